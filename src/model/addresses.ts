@@ -1,0 +1,49 @@
+import { isIP, SocketAddress } from 'node:net';
+
+export type Family = 4 | 6;
+
+export function familyOf(address: string): Family {
+  return address.includes(':') ? 6 : 4;
+}
+
+/** The usual spelling of an IP address, with or without brackets; undefined for anything else. */
+export function normalAddress(text: string): string | undefined {
+  const address = text.replace(/^\[(.*)\]$/, '$1');
+  if (!isIP(address) || address.includes('%')) return undefined;
+  if (familyOf(address) === 4) return address;
+  return new SocketAddress({ address, family: 'ipv6' }).address.replace(/^::ffff:(?=\d+\.)/, '');
+}
+
+export function isLoopback(address: string): boolean {
+  return address === '::1' || address.startsWith('127.');
+}
+
+export function isWildcard(address: string): boolean {
+  return address === '0.0.0.0' || address === '::';
+}
+
+export function bracketed(host: string): string {
+  return familyOf(host) === 6 ? `[${host}]` : host;
+}
+
+/** Whether two sockets on one port would clash. */
+export function addressesOverlap(left: string, right: string): boolean {
+  if (familyOf(left) !== familyOf(right)) return false;
+  return left === right || isWildcard(left) || isWildcard(right);
+}
+
+/** Underscores pass, because Docker's resolver serves container names that have them. */
+export function isHostName(name: string): boolean {
+  const labels = name.replace(/\.$/, '').split('.');
+  const wellFormed = labels.every((label) => /^(?!-)[\w-]{1,63}(?<!-)$/.test(label));
+  return wellFormed && name.length <= 253 && !/^(\d+|0x[\da-f]*)$/i.test(labels.at(-1) ?? '');
+}
+
+export function normalCidr(text: string): string | undefined {
+  const [, host = '', bits] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  const address = normalAddress(host);
+  if (!address) return undefined;
+  const width = familyOf(address) === 4 ? 32 : 128;
+  const prefix = Number(bits ?? width);
+  return prefix <= width ? `${address}/${prefix}` : undefined;
+}

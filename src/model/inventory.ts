@@ -1,0 +1,87 @@
+import type { HostPort } from './ports';
+
+export interface PublishedPort extends HostPort {
+  containerPort: number;
+}
+
+/** A container as the engine lists it. */
+export interface Container {
+  id: string;
+  name: string;
+  imageId: string;
+  /** Docker's word: created, running, paused, restarting, exited, removing or dead. */
+  state: string;
+  createdAt: number;
+  labels: Record<string, string>;
+  networkMode: string;
+  /** Its addresses, by the name of each network that it is on. */
+  networks: Record<string, string[]>;
+  published: PublishedPort[];
+  volumes: { name: string; path: string; writable: boolean }[];
+}
+
+/** What only inspecting a container tells. */
+export interface ContainerDetails extends Container {
+  pid: number;
+  startedAt: number;
+  autoRemove: boolean;
+  environment: string[];
+  command: string[];
+  declaredPorts: Omit<HostPort, 'address'>[];
+  /** The names that it answers to, by network. */
+  dnsNames: Record<string, string[]>;
+}
+
+export interface Network {
+  name: string;
+  driver: string;
+  internal: boolean;
+  ipv6: boolean;
+  joinable: boolean;
+  gateways: string[];
+  project?: string;
+}
+
+export interface SwarmService {
+  name: string;
+  stack?: string;
+  networks: string[];
+  runningTasks: number;
+}
+
+export interface Volume {
+  name: string;
+  labels: Record<string, string>;
+}
+
+export interface Platform {
+  /** How a container reaches the user's machine; null where the host's network is that machine. */
+  hostGateway: string | null;
+  /** What the user must know or do for that to work. */
+  hostAdvice?: string;
+  /** The engine's host, when it is another machine. */
+  remoteHost: string | null;
+  inSwarm: boolean;
+}
+
+export function isRunning({ state }: Container): boolean {
+  return state === 'running';
+}
+
+/** Running, or about to be: such a container holds its names and ports. */
+export function isActive({ state }: Container): boolean {
+  return state === 'running' || state === 'paused' || state === 'restarting';
+}
+
+/** The default bridge, `host` and `none` have no resolver for container names. */
+export function hasDns({ name, driver }: Network): boolean {
+  return !['bridge', 'podman'].includes(name) && driver !== 'host' && driver !== 'null';
+}
+
+export function composeService({ labels }: Container): { project: string; name: string } | null {
+  const project = labels['com.docker.compose.project'];
+  const name = labels['com.docker.compose.service'];
+  // Images that Compose builds carry those two labels as well; only its containers have this one.
+  const isReplica = labels['com.docker.compose.oneoff'] === 'False';
+  return project && name && isReplica ? { project, name } : null;
+}

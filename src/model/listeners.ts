@@ -1,0 +1,50 @@
+import { familyOf, normalAddress } from './addresses';
+import type { HostPort, Protocol } from './ports';
+
+export const SOCKET_TABLES = ['tcp', 'tcp6', 'udp', 'udp6', 'if_inet6'] as const;
+export type SocketTables = Partial<Record<string, string>>;
+
+export interface Listener extends HostPort {
+  inode: string;
+}
+
+/** What listens in one network namespace. */
+export interface Sockets {
+  listeners: Listener[];
+  hasIpv6Loopback: boolean;
+}
+
+const DOCKER_RESOLVER = '127.0.0.11';
+const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
+
+/** The kernel prints an address as 32-bit words in the machine's order: little-endian here. */
+function decodeAddress(hex: string): string | undefined {
+  const bytes = Buffer.from(hex, 'hex').swap32();
+  if (bytes.length === 4) return bytes.join('.');
+  return normalAddress(bytes.toString('hex').replace(/.{4}(?!$)/g, '$&:'));
+}
+
+function parseTable(text: string, protocol: Protocol): Listener[] {
+  return text.split('\n').flatMap((line) => {
+    const [, local = '', , state, , , , , , inode = ''] = line.trim().split(/\s+/);
+    if (state !== LISTENING[protocol]) return [];
+    const [hex = '', port = ''] = local.split(':');
+    const address = decodeAddress(hex);
+    if (!address || address === DOCKER_RESOLVER) return [];
+    return [{ protocol, address, port: parseInt(port, 16), inode }];
+  });
+}
+
+/** Reads the files of /proc/net. */
+export function parseSockets(tables: SocketTables): Sockets {
+  const listeners = (['tcp', 'udp'] as const).flatMap((protocol) =>
+    parseTable(`${tables[protocol] ?? ''}\n${tables[`${protocol}6`] ?? ''}`, protocol),
+  );
+  listeners.sort((a, b) => a.port - b.port || familyOf(a.address) - familyOf(b.address));
+  return { listeners, hasIpv6Loopback: /^0{31}1 /m.test(tables.if_inet6 ?? '') };
+}
+
+/** An unconnected UDP socket in the ephemeral range is most likely a client waiting for a reply. */
+export function isService({ protocol, port }: HostPort): boolean {
+  return protocol === 'tcp' || port < 32768 || port > 60999;
+}

@@ -1,0 +1,58 @@
+import { isHostName, isLoopback, isWildcard, normalAddress } from './addresses';
+import { PortsideError } from './errors';
+import { quote } from './text';
+
+export type Target =
+  { type: 'any' | 'container'; name: string } | { type: 'service'; name: string; project?: string };
+
+export type Destination = { type: 'host' } | { type: 'address'; host: string } | Target;
+
+const DOCKER_NAME = /^[A-Za-z0-9_][\w.-]*$/;
+
+export function parseTarget(text: string): Target {
+  const parts = text.replace(/^\//, '').split('/');
+  const [first = '', second = '', third = ''] = parts;
+  if (parts.every((part) => DOCKER_NAME.test(part))) {
+    if (parts.length === 1) return { type: 'any', name: first };
+    if (parts.length === 2 && (first === 'container' || first === 'service')) {
+      return { type: first, name: second };
+    }
+    if (parts.length === 3 && first === 'service') {
+      return { type: 'service', project: second, name: third };
+    }
+  }
+  throw new PortsideError(
+    `${quote(text)} is not a container or service`,
+    'Write NAME, container/NAME, service/NAME or service/PROJECT/NAME.',
+  );
+}
+
+export function parseDestination(text: string): Destination {
+  if (/^(container|service)\//.test(text)) return parseTarget(text);
+  const address = normalAddress(text);
+  const meansHost = address
+    ? isLoopback(address)
+    : /^(host|localhost\.?|host\.docker\.internal)$/i.test(text);
+  if (meansHost) return { type: 'host' };
+  if (address ? !isWildcard(address) : isHostName(text)) {
+    return { type: 'address', host: address ?? text };
+  }
+  throw new PortsideError(
+    `${quote(text)} is not a valid destination or host name`,
+    'Write host, container/NAME, service/NAME, a host name or an IP address. The port goes in PORTS.',
+  );
+}
+
+export function checkSessionName(name: string): void {
+  if (/^[\w.-]{1,64}$/.test(name)) return;
+  throw new PortsideError(
+    `${quote(name)} is not a valid name`,
+    'Use 1 to 64 letters, digits, dots, dashes and underscores.',
+  );
+}
+
+/** A valid session or set name made from any text. */
+export function toSessionName(text: string, suffix: string = ''): string {
+  const stem = text.replace(/[^\w.-]+/g, '-').replace(/^[-.]+|-+$/g, '') || 'portside';
+  return stem.slice(0, 64 - suffix.length) + suffix;
+}
