@@ -1,0 +1,191 @@
+import type Docker from 'dockerode';
+import { unique } from '../model/collections';
+import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
+import type { Protocol } from '../model/ports';
+import { unless, type Engine } from './client';
+
+// The engine sends null for what is empty, and Docker 29 leaves some of it out.
+type Maybe<T> = T | null | undefined;
+
+interface EndpointInfo {
+  IPAddress?: string;
+  GlobalIPv6Address?: string;
+  Aliases?: Maybe<string[]>;
+  DNSNames?: Maybe<string[]>;
+}
+type Endpoints = Maybe<Record<string, EndpointInfo>>;
+type Bindings = Maybe<Record<string, Maybe<{ HostIp?: string; HostPort?: string }[]>>>;
+type Mounts = Maybe<{ Type?: string; Name?: string; Destination: string; RW: boolean }[]>;
+
+interface Listed {
+  Id: string;
+  Names: Maybe<string[]>;
+  ImageID: string;
+  State: string;
+  Created: number;
+  Labels: Maybe<Record<string, string>>;
+  Ports: Maybe<Partial<Docker.Port>[]>;
+  HostConfig?: { NetworkMode?: string };
+  NetworkSettings: Maybe<{ Networks: Endpoints }>;
+  Mounts: Mounts;
+}
+
+interface Inspected {
+  Id: string;
+  Name: string;
+  Image: string;
+  Created: string;
+  State: { Status: string; Running: boolean; Pid: number; StartedAt: string };
+  Config: {
+    Labels: Maybe<Record<string, string>>;
+    Env: Maybe<string[]>;
+    Cmd: Maybe<string[]>;
+    ExposedPorts: Maybe<Record<string, unknown>>;
+  };
+  HostConfig: { NetworkMode: string; AutoRemove: boolean; PortBindings: Bindings };
+  NetworkSettings: { Networks: Endpoints; Ports: Bindings };
+  Mounts: Mounts;
+}
+
+function byNetwork(
+  endpoints: Endpoints,
+  pick: (info: EndpointInfo) => Maybe<string>[],
+): Record<string, string[]> {
+  return Object.fromEntries(
+    Object.entries(endpoints ?? {}).map(([name, info]) => [
+      name,
+      unique(pick(info).flatMap((item) => item || [])),
+    ]),
+  );
+}
+
+function addressesOf(endpoints: Endpoints): Container['networks'] {
+  return byNetwork(endpoints, (info) => [info.IPAddress, info.GlobalIPv6Address]);
+}
+
+function volumesOf(mounts: Mounts): Container['volumes'] {
+  return (mounts ?? []).flatMap(({ Type, Name, Destination, RW }) =>
+    Type === 'volume' && Name ? [{ name: Name, path: Destination, writable: RW }] : [],
+  );
+}
+
+/** Reads `80/tcp`; nothing for SCTP. */
+function parsePortKey(key: string): { port: number; protocol: Protocol }[] {
+  const [port, protocol = 'tcp'] = key.split('/');
+  return protocol === 'tcp' || protocol === 'udp'
+    ? [{ port: parseInt(port ?? '', 10), protocol }]
+    : [];
+}
+
+function toPublished(key: string, address: Maybe<string>, hostPort: number): PublishedPort[] {
+  return parsePortKey(hostPort ? key : '/').map(({ port, protocol }) => ({
+    protocol,
+    address: address || '0.0.0.0',
+    port: hostPort,
+    containerPort: port,
+  }));
+}
+
+function fromListed(listed: Listed): Container {
+  // Legacy links add names of the form /parent/alias.
+  const name = listed.Names?.find((candidate) => candidate.lastIndexOf('/') <= 0) ?? listed.Id;
+  return {
+    id: listed.Id,
+    name: name.replace(/^\//, ''),
+    imageId: listed.ImageID,
+    state: listed.State,
+    createdAt: listed.Created * 1000,
+    labels: listed.Labels ?? {},
+    networkMode: listed.HostConfig?.NetworkMode ?? '',
+    networks: addressesOf(listed.NetworkSettings?.Networks),
+    published: (listed.Ports ?? []).flatMap(({ PrivatePort = 0, PublicPort = 0, Type = '', IP }) =>
+      toPublished(`${PrivatePort}/${Type}`, IP, PublicPort),
+    ),
+    volumes: volumesOf(listed.Mounts),
+  };
+}
+
+function fromInspected(info: Inspected): ContainerDetails {
+  const { Config: config, HostConfig: host, NetworkSettings: settings, State: state } = info;
+  const name = info.Name.replace(/^\//, '');
+  const bindings = state.Running ? settings.Ports : host.PortBindings;
+  return {
+    id: info.Id,
+    name,
+    imageId: info.Image,
+    state: state.Status,
+    createdAt: Date.parse(info.Created),
+    labels: config.Labels ?? {},
+    networkMode: host.NetworkMode,
+    networks: addressesOf(settings.Networks),
+    published: Object.entries(bindings ?? {}).flatMap(([key, all]) =>
+      (all ?? []).flatMap(({ HostIp, HostPort }) =>
+        toPublished(key, HostIp, parseInt(HostPort ?? '', 10)),
+      ),
+    ),
+    volumes: volumesOf(info.Mounts),
+    pid: state.Pid,
+    startedAt: Date.parse(state.StartedAt),
+    autoRemove: host.AutoRemove,
+    environment: config.Env ?? [],
+    command: config.Cmd ?? [],
+    declaredPorts: Object.keys(config.ExposedPorts ?? {}).flatMap(parsePortKey),
+    // Docker 26 moved the short id from Aliases to DNSNames.
+    dnsNames: byNetwork(settings.Networks, (endpoint) => [
+      name,
+      ...(endpoint.Aliases ?? []),
+      ...(endpoint.DNSNames ?? []),
+    ]),
+  };
+}
+
+export async function listContainers({ docker }: Engine, label?: string): Promise<Container[]> {
+  const listed = await docker.listContainers({
+    all: true,
+    ...(label && { filters: { label: [label] } }),
+  });
+  return listed.map(fromListed).sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+export async function inspectContainer(
+  { docker, limit }: Engine,
+  id: string,
+): Promise<ContainerDetails | undefined> {
+  const info = await unless(
+    [404],
+    limit(() => docker.getContainer(id).inspect()),
+  );
+  return info && fromInspected(info as Inspected);
+}
+
+export async function startContainer({ docker }: Engine, id: string): Promise<void> {
+  await unless([304], docker.getContainer(id).start());
+}
+
+/** Without `seconds`, the container gets the grace period that it asks for. */
+export async function stopContainer(
+  { docker }: Engine,
+  id: string,
+  seconds?: number,
+): Promise<void> {
+  await unless(
+    [304, 404],
+    docker.getContainer(id).stop(seconds === undefined ? {} : { t: seconds }),
+  );
+}
+
+export async function removeContainer({ docker, limit }: Engine, id: string): Promise<void> {
+  const container = docker.getContainer(id);
+  const removed = await limit(() =>
+    unless(
+      [409],
+      unless([404], container.remove({ force: true, v: true })).then(() => true),
+    ),
+  );
+  // Someone else is removing it.
+  if (!removed)
+    await unless(
+      [404],
+      container.wait({ condition: 'removed', abortSignal: AbortSignal.timeout(30_000) }),
+    );
+}

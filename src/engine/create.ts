@@ -1,0 +1,93 @@
+import type Docker from 'dockerode';
+import { groupBy } from '../model/collections';
+import type { Definition, Place } from '../model/definition';
+import type { Engine } from './client';
+
+/** A `session` container comes back with the engine; an `attached` one ends with our connection. */
+export type Lifetime = 'session' | 'task' | 'attached';
+
+export interface NewContainer {
+  name: string;
+  labels: Record<string, string>;
+  lifetime: Lifetime;
+}
+
+function networkMode(place: Place): string {
+  if (place.type === 'container') return `container:${place.id}`;
+  return place.type === 'networks' ? (place.attachments[0]?.network ?? 'none') : place.type;
+}
+
+function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConfig {
+  const bindings = groupBy(
+    definition.published ?? [],
+    (port) => `${port.containerPort}/${port.protocol}`,
+  );
+  return {
+    NetworkMode: networkMode(definition.place),
+    PortBindings: Object.fromEntries(
+      [...bindings].map(([key, ports]) => [
+        key,
+        ports.map(({ address, port }) => ({ HostIp: address, HostPort: String(port) })),
+      ]),
+    ),
+    Mounts: (definition.mounts ?? []).map(({ volume, path, readOnly }) => ({
+      Type: 'volume',
+      Source: volume,
+      Target: path,
+      ReadOnly: readOnly,
+      VolumeOptions: { NoCopy: true } as Docker.MountSettings['VolumeOptions'],
+    })),
+    CapDrop: ['ALL'],
+    CapAdd: definition.capabilities ?? [],
+    SecurityOpt: ['no-new-privileges'],
+    ReadonlyRootfs: !definition.writableRoot,
+    Tmpfs: { '/tmp': 'size=8m' },
+    PidsLimit: definition.maxProcesses ?? 1024,
+    LogConfig: { Type: 'json-file', Config: { 'max-size': '10m', 'max-file': '2' } },
+    RestartPolicy: { Name: lifetime === 'session' ? 'unless-stopped' : 'no' },
+    AutoRemove: lifetime === 'attached',
+    Init: false,
+    Sysctls: definition.sysctls,
+    // Nothing listens there, so an unknown name fails at once.
+    ...(definition.localDnsOnly && { Dns: ['127.0.0.1'], DnsSearch: ['.'] }),
+  };
+}
+
+/** Creates one of Portside's containers, with the least privilege that it needs. */
+export async function createContainer(
+  { docker }: Engine,
+  definition: Definition,
+  { name, labels, lifetime }: NewContainer,
+): Promise<string> {
+  const { place } = definition;
+  const [first, ...others] = place.type === 'networks' ? place.attachments : [];
+  const config = hostConfig(definition, lifetime);
+  const environment = { ...definition.environment, PORTSIDE_SCRIPT: definition.script };
+  const { id } = await docker.createContainer({
+    name,
+    Labels: labels,
+    Image: definition.image,
+    User: '0:0',
+    WorkingDir: '/',
+    // The script travels in the environment, to keep `docker ps` readable.
+    Entrypoint: ['sh', '-c', 'eval "$PORTSIDE_SCRIPT"', 'portside'],
+    Cmd: definition.args,
+    Env: Object.entries(environment).map(([key, value]) => `${key}=${value}`),
+    Healthcheck: { Test: ['NONE'] },
+    StopSignal: 'SIGTERM',
+    OpenStdin: lifetime === 'attached',
+    StdinOnce: lifetime === 'attached',
+    ExposedPorts: Object.fromEntries(
+      Object.keys(config.PortBindings as object).map((key) => [key, {}]),
+    ),
+    HostConfig: config,
+    NetworkingConfig: first && { EndpointsConfig: { [first.network]: { Aliases: first.aliases } } },
+  });
+  // Before API 1.44 a container is created on one network only.
+  for (const { network, aliases } of others) {
+    await docker
+      .getNetwork(network)
+      .connect({ Container: id, EndpointConfig: { Aliases: aliases } });
+  }
+  return id;
+}

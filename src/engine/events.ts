@@ -1,0 +1,38 @@
+import type { Readable } from 'node:stream';
+import { managedField } from '../model/labels';
+import type { Engine } from './client';
+import { splitLines } from './streams';
+
+interface EngineEvent {
+  Type?: string;
+  Actor?: { ID?: string; Attributes?: Record<string, string> };
+}
+
+export interface Change {
+  id: string;
+  /** A user's container changed, rather than one of Portside's or a network. */
+  inTarget: boolean;
+}
+
+async function* changes(stream: Readable): AsyncGenerator<Change> {
+  for await (const line of splitLines(stream)) {
+    const { Type: type, Actor: actor } = JSON.parse(line) as EngineEvent;
+    const labels = actor?.Attributes ?? {};
+    const managed = managedField({ name: labels.name ?? '', labels }, 'type');
+    if (managed !== 'helper')
+      yield { id: actor?.ID ?? '', inTarget: type === 'container' && !managed };
+  }
+}
+
+/** Resolves once subscribed. The changes end when the engine goes away. */
+export async function watchEngine(
+  { docker }: Engine,
+  signal: AbortSignal,
+): Promise<AsyncGenerator<Change>> {
+  const event = ['start', 'die', 'destroy', 'rename', 'pause', 'unpause', 'connect', 'disconnect'];
+  const stream = await docker.getEvents({
+    filters: { type: ['container', 'network'], event },
+    abortSignal: signal,
+  });
+  return changes(stream as Readable);
+}

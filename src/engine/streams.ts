@@ -1,0 +1,106 @@
+import { Readable, type Duplex } from 'node:stream';
+import { unless, type Engine } from './client';
+
+export interface Frame {
+  channel: 'stdout' | 'stderr';
+  data: Buffer;
+}
+
+export interface LogLine {
+  time: string;
+  text: string;
+}
+
+/** Splits the engine's multiplexed output. Unlike dockerode's own, this keeps back-pressure. */
+export async function* frames(stream: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
+  let pending: Buffer = Buffer.alloc(0);
+  for await (const chunk of stream) {
+    pending = pending.length > 0 ? Buffer.concat([pending, chunk]) : chunk;
+    while (pending.length >= 8 && pending.length >= 8 + pending.readUInt32BE(4)) {
+      const end = 8 + pending.readUInt32BE(4);
+      yield { channel: pending[0] === 1 ? 'stdout' : 'stderr', data: pending.subarray(8, end) };
+      pending = pending.subarray(end);
+    }
+  }
+}
+
+export async function* splitLines(chunks: AsyncIterable<Buffer | Frame>): AsyncGenerator<string> {
+  const decoder = new TextDecoder();
+  let pending = '';
+  for await (const chunk of chunks) {
+    const lines = (
+      pending + decoder.decode('data' in chunk ? chunk.data : chunk, { stream: true })
+    ).split('\n');
+    pending = lines.pop() ?? '';
+    yield* lines;
+  }
+  if (pending) yield pending;
+}
+
+/** Attach before starting a container, and none of its output is missed. */
+export async function attach(
+  { docker }: Engine,
+  id: string,
+  stdin: boolean = false,
+): Promise<Duplex> {
+  const options = { stream: true, stdout: true, stderr: true, stdin, hijack: true };
+  const stream = (await docker.getContainer(id).attach(options)) as Duplex;
+  // A reader still gets the error; without one it must not end the process.
+  return stream.on('error', () => undefined);
+}
+
+export async function execute({ docker }: Engine, id: string, command: string[]): Promise<Duplex> {
+  const attachAll = { AttachStdin: true, AttachStdout: true, AttachStderr: true };
+  const exec = await docker.getContainer(id).exec({ Cmd: command, ...attachAll });
+  return exec.start({ hijack: true, stdin: true });
+}
+
+export interface LogQuery {
+  tail?: number;
+  follow?: boolean;
+  /** The time of a line that was read already. */
+  after?: string;
+  signal?: AbortSignal;
+}
+
+export async function* readLog(
+  { docker, limit }: Engine,
+  id: string,
+  query: LogQuery,
+): AsyncGenerator<LogLine> {
+  const { tail, after = '', signal } = query;
+  const container = docker.getContainer(id);
+  const options = {
+    ...{ stdout: true, stderr: true, timestamps: true },
+    ...(tail !== undefined && { tail }),
+    ...(after && { since: Math.floor(Date.parse(after) / 1000) }),
+  };
+  const open = async (): Promise<Readable> =>
+    query.follow
+      ? ((await container.logs({ ...options, follow: true, abortSignal: signal })) as Readable)
+      : Readable.from([await container.logs({ ...options, follow: false })]);
+  const stream = await unless([404, 409], limit(open));
+  if (!stream) return;
+  for await (const line of splitLines(frames(stream))) {
+    const space = line.indexOf(' ');
+    const time = line.slice(0, space);
+    if (time > after) yield { time, text: line.slice(space + 1) };
+  }
+}
+
+export async function uploadArchive(
+  { docker }: Engine,
+  id: string,
+  path: string,
+  tar: Buffer | Readable,
+): Promise<void> {
+  await docker.getContainer(id).putArchive(tar, { path });
+}
+
+export async function downloadArchive(
+  { docker }: Engine,
+  id: string,
+  path: string,
+): Promise<Readable> {
+  return (await docker.getContainer(id).getArchive({ path })) as Readable;
+}

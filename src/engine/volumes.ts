@@ -1,0 +1,33 @@
+import type { Volume } from '../model/inventory';
+import { isManaged, MANAGED } from '../model/labels';
+import { unless, type Engine } from './client';
+
+function toVolume({
+  Name,
+  Labels,
+}: {
+  Name: string;
+  Labels?: Record<string, string> | null;
+}): Volume {
+  return { name: Name, labels: Labels ?? {} };
+}
+
+export async function findVolume({ docker }: Engine, name: string): Promise<Volume | undefined> {
+  const info = await unless([404], docker.getVolume(encodeURIComponent(name)).inspect());
+  return info && toVolume(info);
+}
+
+/** A volume that exists already keeps its labels. */
+export async function createVolume({ docker }: Engine, { name, labels }: Volume): Promise<void> {
+  await unless([409], docker.createVolume({ Name: name, Labels: labels }));
+}
+
+export async function listManagedVolumes({ docker }: Engine): Promise<Volume[]> {
+  const listed = await docker.listVolumes({ filters: { label: [`${MANAGED}owner`] } });
+  const volumes = listed.Volumes as typeof listed.Volumes | null;
+  return (volumes ?? []).map(toVolume).filter(isManaged);
+}
+
+export async function removeVolume({ docker }: Engine, name: string): Promise<void> {
+  await unless([404], docker.getVolume(name).remove());
+}
