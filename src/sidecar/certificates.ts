@@ -1,0 +1,89 @@
+import 'reflect-metadata';
+import { KeyObject, webcrypto, X509Certificate } from 'node:crypto';
+import * as x509 from '@peculiar/x509';
+import { normalAddress } from '../model/addresses';
+
+// Import this file on demand: its library is large.
+
+export interface Issued {
+  certificate: string;
+  key: string;
+  fingerprint: string;
+}
+
+interface Signer {
+  subject: string;
+  keys: webcrypto.CryptoKeyPair;
+}
+
+const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
+const DAY = 86_400_000;
+
+async function issue(
+  name: string,
+  days: number,
+  extensions: x509.Extension[],
+  signer?: Signer,
+): Promise<Issued & Signer> {
+  const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
+  const subject = `CN=${name}`;
+  const issuer = signer ?? { subject, keys };
+  const made = await x509.X509CertificateGenerator.create({
+    subject,
+    issuer: issuer.subject,
+    // A day early, for clocks that disagree.
+    notBefore: new Date(Date.now() - DAY),
+    notAfter: new Date(Date.now() + days * DAY),
+    signingAlgorithm: ALGORITHM,
+    publicKey: keys.publicKey,
+    signingKey: issuer.keys.privateKey,
+    extensions: [
+      ...extensions,
+      await x509.SubjectKeyIdentifierExtension.create(keys.publicKey),
+      await x509.AuthorityKeyIdentifierExtension.create(issuer.keys.publicKey),
+    ],
+  });
+  const certificate = `${made.toString('pem')}\n`;
+  const key = KeyObject.from(keys.privateKey).export({ type: 'pkcs8', format: 'pem' }).toString();
+  return {
+    subject,
+    keys,
+    certificate,
+    key,
+    fingerprint: new X509Certificate(certificate).fingerprint256,
+  };
+}
+
+function leaf(usage: x509.ExtendedKeyUsage): x509.Extension[] {
+  return [
+    new x509.BasicConstraintsExtension(false, undefined, true),
+    new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
+    new x509.ExtendedKeyUsageExtension([usage]),
+  ];
+}
+
+export function issueServer(hosts: string[], days: number, signer?: Signer): Promise<Issued> {
+  const names = hosts.map((host): x509.JsonGeneralName => {
+    const address = normalAddress(host);
+    return address ? { type: 'ip', value: address } : { type: 'dns', value: host };
+  });
+  const extensions = [
+    ...leaf(x509.ExtendedKeyUsage.serverAuth),
+    new x509.SubjectAlternativeNameExtension(names),
+  ];
+  return issue('Portside server', days, extensions, signer);
+}
+
+/** An authority with one server and one client. Its key is dropped, so it can sign nothing more. */
+export async function issueSet(
+  hosts: string[],
+  days: number,
+): Promise<Record<'ca' | 'server' | 'client', Issued>> {
+  const ca = await issue(`Portside authority ${webcrypto.randomUUID().slice(0, 8)}`, days, [
+    new x509.BasicConstraintsExtension(true, 0, true),
+    new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
+  ]);
+  const server = await issueServer(hosts, days, ca);
+  const client = await issue('Portside client', days, leaf(x509.ExtendedKeyUsage.clientAuth), ca);
+  return { ca, server, client };
+}

@@ -1,0 +1,58 @@
+# Carries one connection, which is on standard input, to $CONNECT.
+#   LOOKUP="PROTOCOL PORT FAMILIES SCOPE"  put the address that listens on PORT in place of the @
+#   CLIENT=ADDRESS                         the client's side, if standard input is not a socket
+#   TAP=LABEL                              write all that passes to the log, in hex
+
+# Prints a socket's address as /proc/net has it: loopback if that will do, else any where allowed.
+find_listener() {
+  awk -v port="$(printf ':%04X' "$2")" -v scope="$3" '
+    ($4 == "0A" || $4 == "07") && substr($2, length($2) - 4) == port {
+      address = substr($2, 1, length($2) - 5)
+      sub(/^0000000000000000FFFF0000/, "", address)
+      if (address ~ /^(0+|0100007F|0+01000000)$/) { best = address; exit }
+      if (scope == "any" && address != "0B00007F") best = address
+    }
+    END { print best }' $1
+}
+
+# The kernel prints each 32-bit word of an address with its bytes reversed.
+to_address() {
+  case $1 in
+    00000000) host=127.0.0.1 ;;
+    ????????) host=$((0x${1:6:2})).$((0x${1:4:2})).$((0x${1:2:2})).$((0x${1:0:2})) ;;
+    *[1-9A-F]*) host="[$(echo "$1" | sed -E 's/(..)(..)(..)(..)/\4\3:\2\1:/g; s/:$//')]" ;;
+    *) if grep -qs '^0*1 ' /proc/net/if_inet6; then host='[::1]'; else host=127.0.0.1; fi ;;
+  esac
+}
+
+if [ "$LOOKUP" ]; then
+  set -- $LOOKUP
+  tables=
+  case $3 in *4*) tables=/proc/net/$1 ;; esac
+  [ ! -e "/proc/net/${1}6" ] || tables="$tables /proc/net/${1}6"
+  listener=$(find_listener "${tables:-/dev/null}" "$2" "$4")
+  if [ -z "$listener" ]; then
+    echo "portside: a client came, but nothing listens on $1 port $2" >&2
+    exit 1
+  fi
+  to_address "$listener"
+  [ "$3" != 4 ] || [ "$host" != '[::1]' ] || host=127.0.0.1
+  CONNECT=${CONNECT%%@*}$host${CONNECT#*@}
+fi
+
+[ "$TAP" ] || exec socat $FLAGS "${CLIENT:-FD:0,shut-down}" "$CONNECT"
+
+# socat writes its dump byte by byte. Short whole lines keep two connections from mixing.
+socat -x $FLAGS FD:0,shut-down "$CONNECT" 2>&1 | awk -v tap="$TAP $$" '
+  /^[<>] / { direction = $1; next }
+  /^ [0-9a-f][0-9a-f]/ {
+    size = length($0)
+    for (at = 1; at < size; at += 768) {
+      hex = substr($0, at, 768)
+      gsub(/ /, "", hex)
+      print "data", tap, direction, hex
+      fflush()
+    }
+    next
+  }
+  NF { print; fflush() }' >&2

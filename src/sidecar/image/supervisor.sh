@@ -1,0 +1,160 @@
+# Process 1 of a sidecar. Its arguments are directives, and are never evaluated:
+#   rules RULES                              load nft rules, before anything listens
+#   follow HOST SECONDS ON_ADDRESS ON_LOSS   load nft rules whenever the address of HOST changes
+#   relay FLAGS LISTEN CONNECT               keep a socat running
+#   call FLAGS LISTEN CONNECT LOOKUP TAP     the same, with connect.sh run for each connection
+#   own TABLE RULES                          hold an nft table that the kernel drops when we die
+
+say() { printf 'portside: %s\n' "$*" >&2; }
+
+fail() {
+  say "failed: $*"
+  exit 1
+}
+
+trap 'exit 0' TERM INT
+trap 'exit 1' USR1
+
+# keep_alive NAME COMMAND...
+keep_alive() {
+  name=$1 delay=1
+  shift
+  while :; do
+    read -r started _ </proc/uptime
+    "$@"
+    status=$?
+    if [ ! -e /tmp/ready ]; then
+      say "failed: $name did not start"
+      kill -USR1 $$
+      exit
+    fi
+    read -r ended _ </proc/uptime
+    [ $((${ended%.*} - ${started%.*})) -lt 10 ] || delay=1
+    say "down: $name ended with status $status; restarting in $delay s"
+    sleep $delay
+    say "restarting: $name"
+    delay=$((delay < 30 ? delay * 2 : 60))
+  done
+}
+
+# load_rules RULES [NFT_OPTION]
+load_rules() {
+  command -v nft >/dev/null || fail 'the image has no nft'
+  printf '%s\n' "$1" >/tmp/rules
+  nft $2 -f /tmp/rules || fail 'nft refused the rules'
+}
+
+hold_table() {
+  # Opened for writing too, so that nft never sees the end of its input.
+  nft -i <>/tmp/table >/dev/null 2>&1 &
+  printf '%s\n' "$1" >/tmp/table
+  wait $!
+}
+
+# Sets $found to the IPv4 addresses of a host, with a space on each side of each.
+resolve() {
+  found=' ' answering=
+  while read -r entry names; do
+    case " $names " in *" $1 "*) case $entry in *:* | \#*) ;; *) found=" $entry " && return ;; esac ;; esac
+  done </etc/hosts
+  for word in $(nslookup -type=a -timeout=1 "$1" 2>/dev/null); do
+    case $answering$word in
+      Name:) answering=yes ;;
+      yes*[!0-9.]*) ;;
+      yes*.*.*.*) found="$found$word " ;;
+    esac
+  done
+}
+
+# track HOST ON_ADDRESS ON_LOSS. Each address gets a new conntrack zone, which ends old UDP flows.
+track() {
+  resolve "$1"
+  case $found in
+    *" ${address:-none} "*) ;;
+    ' ')
+      [ "$address" ] && [ "$3" ] || return 0
+      load_rules "$3"
+      address=
+      say "$1 is gone"
+      ;;
+    *)
+      address=${found# } && address=${address%% *} zone=$((${zone:-0} % 60000 + 1))
+      rules=${2//%address%/$address}
+      load_rules "${rules//%zone%/$zone}"
+      say "$1 is at $address"
+      ;;
+  esac
+}
+
+follow() {
+  while :; do
+    if [ "$address" ]; then sleep "$2"; else sleep 1; fi
+    track "$1" "$3" "$4"
+  done
+}
+
+# Only our own sockets count: on a shared network another program may hold the port.
+count_listening() {
+  ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
+    FILENAME == "-" { if (sub(/^socket:\[/, "", $NF)) ours[$NF + 0] = 1; next }
+    FILENAME ~ /unix/ { if ($4 == "00010000" && ($7 + 0) in ours) total++; next }
+    ($4 == "0A" || $4 == "07") && ($10 + 0) in ours { total++ }
+    END { print total + 0 }' - $tables
+}
+
+command -v socat >/dev/null || fail 'the image has no socat'
+rm -f /tmp/ready /tmp/table
+printf '%s\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh
+unset PORTSIDE_SCRIPT PORTSIDE_CONNECT
+relays=0 tables=
+for table in /proc/net/tcp /proc/net/tcp6 /proc/net/udp /proc/net/udp6 /proc/net/unix; do
+  [ ! -e $table ] || tables="$tables $table"
+done
+
+while [ $# -gt 0 ]; do
+  case $1 in
+    rules)
+      load_rules "$2"
+      shift 2
+      ;;
+    follow)
+      set -f
+      track "$2" "$4" "$5"
+      keep_alive "$2" follow "$2" "$3" "$4" "$5" &
+      set +f
+      shift 5
+      ;;
+    relay)
+      keep_alive "${3%%,*}" socat $2 "$3" "$4" &
+      relays=$((relays + 1))
+      shift 4
+      ;;
+    call)
+      keep_alive "${3%%,*}" env "FLAGS=$2" "CONNECT=$4" "LOOKUP=$5" "TAP=$6" \
+        socat "$3" 'EXEC:sh /tmp/connect.sh,nofork' &
+      relays=$((relays + 1))
+      shift 6
+      ;;
+    own)
+      load_rules "$3" --check
+      owned=$2 owned_rules=$3
+      shift 3
+      ;;
+    *) fail "unknown directive $1" ;;
+  esac
+done
+
+until [ $relays = 0 ] || [ "$(count_listening)" -ge $relays ]; do sleep 0.01; done
+if [ "$owned" ]; then
+  mkfifo /tmp/table
+  keep_alive nft hold_table "$owned_rules" &
+  until nft list table inet "$owned" >/dev/null 2>&1; do sleep 0.01; done
+fi
+: >/tmp/ready
+say ready
+
+# Waiting also reaps the connections that a dead relay left to us.
+while :; do
+  sleep 86400 &
+  wait
+done

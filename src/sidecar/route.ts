@@ -1,0 +1,215 @@
+import { familyOf, isHostName, isLoopback, isWildcard } from '../model/addresses';
+import { PortsideError } from '../model/errors';
+import { composeService, hasDns, type Network } from '../model/inventory';
+import type { Listener } from '../model/listeners';
+import { bindAddress, formatPort, parseProtocol, type PortRequest } from '../model/ports';
+import type { Attachment, Link } from '../model/session';
+import { listensOnHost, type SessionSpec } from '../model/spec';
+import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from './facts';
+
+type Path = Pick<Link, 'near' | 'far' | 'via'>;
+
+export interface Routing {
+  spec: SessionSpec;
+  facts: Facts;
+  attachments: Attachment[];
+  noNft: boolean;
+}
+
+/** The protocol and family toward the destination. */
+export function outgoing(
+  spec: SessionSpec,
+  port: Pick<PortRequest, 'protocol'>,
+): Pick<PortRequest, 'protocol' | 'family'> {
+  const { protocols, family } = parseProtocol(spec.to_proto ?? port.protocol);
+  return { protocol: protocols[0] ?? port.protocol, family };
+}
+
+export function listenersFor(spec: SessionSpec, end: ContainerEnd, port: PortRequest): Listener[] {
+  const { protocol, family } = outgoing(spec, port);
+  return end.sockets.listeners.filter(
+    (listener) =>
+      listener.protocol === protocol &&
+      listener.port === port.to &&
+      (!family || familyOf(listener.address) === family || listener.address === '::'),
+  );
+}
+
+function canPublish({ internal, driver }: Network): boolean {
+  return !internal && (driver === 'bridge' || driver === 'overlay');
+}
+
+/** The networks that the listening sidecar joins, should any port take the direct route. */
+export function chooseAttachments(spec: SessionSpec, facts: Facts, before: string[]): Attachment[] {
+  const { end, aliasAttachments } = facts;
+  const plain = (network: string): Attachment => ({ network, aliases: [] });
+  const needed = end.type === 'address' ? end.network : undefined;
+  if (spec.kind === 'redirect') return [];
+  if (spec.kind === 'alias') {
+    const joined = !needed || aliasAttachments.some(({ network }) => network === needed);
+    return joined ? aliasAttachments : [...aliasAttachments, plain(needed)];
+  }
+  if (needed) {
+    const publishes = networksNamed(facts, [needed]).some(canPublish);
+    return publishes ? [plain(needed)] : [plain('bridge'), plain(needed)];
+  }
+  if (end.type !== 'containers') return [];
+  const usable = networksNamed(facts, Object.keys(end.replicas[0].networks))
+    .filter((network) => hasDns(network) && canPublish(network) && network.joinable)
+    .map(({ name }) => name)
+    .filter((name) => !spec.network || name === spec.network);
+  const network = usable.find((name) => before.includes(name)) ?? usable[0];
+  return network ? [plain(network)] : [];
+}
+
+/** The networks that the listening sidecar can send on. */
+export function nearNetworks({ spec, facts, attachments }: Omit<Routing, 'noNft'>): Network[] {
+  const replicas = facts.subject?.replicas ?? [];
+  if (spec.kind !== 'redirect') {
+    return networksNamed(
+      facts,
+      attachments.map(({ network }) => network),
+    );
+  }
+  return facts.networks.filter(({ name }) => replicas.every(({ networks }) => name in networks));
+}
+
+/**
+ * Where to listen when the destination does not decide it. The host's own network needs no proxy,
+ * and opens no port to the containers on the default bridge.
+ */
+function edge({ spec, facts }: Routing): Link['near'] {
+  if (!listensOnHost(spec)) return spec.kind === 'alias' ? 'network' : 'inside';
+  return facts.platform.hostGateway || spec.allow ? 'bridge' : 'host';
+}
+
+/** A name that means the destination on these networks, and nothing else. */
+function dnsName(end: ContainerEnd, facts: Facts, networks: Network[]): string | undefined {
+  const [first] = end.replicas;
+  const service = end.reference.startsWith('service/') ? composeService(first) : null;
+  const isShared = (name: string): boolean =>
+    facts.containers.some((other) => {
+      const otherService = composeService(other);
+      const isReplica =
+        service?.name === otherService?.name && service?.project === otherService?.project;
+      return (
+        other.id !== first.id &&
+        !(service && isReplica) &&
+        (other.name === name || otherService?.name === name) &&
+        networks.some((network) => network.name in other.networks)
+      );
+    });
+  const names = service ? [service.name, first.name] : [first.name];
+  return names.find((name) => isHostName(name) && !isShared(name));
+}
+
+/** The loopback address that reaches one of these listeners, if one is sure to. */
+function loopbackFor(end: ContainerEnd, listeners: Listener[], wantsIpv4: boolean): string | null {
+  const address = listeners.map((l) => l.address).find((a) => isWildcard(a) || isLoopback(a));
+  if (address === '::') return end.sockets.hasIpv6Loopback && !wantsIpv4 ? '::1' : '127.0.0.1';
+  return address === '0.0.0.0' ? '127.0.0.1' : (address ?? null);
+}
+
+function toContainers(routing: Routing, end: ContainerEnd, port: PortRequest, old?: Link): Path {
+  const { spec, facts } = routing;
+  const [first] = end.replicas;
+  const { family } = outgoing(spec, port);
+  const listeners = listenersFor(spec, end, port);
+  const seen = listeners.length > 0;
+  const isSelf = spec.kind === 'redirect' && facts.subject?.replicas.some((r) => r.id === first.id);
+
+  const networks = nearNetworks(routing);
+  const shared = networks.filter((network) => hasDns(network) && network.name in first.networks);
+  const addresses = shared
+    .flatMap(({ name }) => first.networks[name] ?? [])
+    .filter((address) => familyOf(address) === (family ?? 4));
+  const listensThere = listeners.some(
+    ({ address }) => isWildcard(address) || addresses.includes(address),
+  );
+  const name = addresses.length > 0 && !isSelf ? dnsName(end, facts, networks) : undefined;
+  // A route that still works is kept, since changing it would cut its connections.
+  const wasHop = old?.far === 'container';
+  const direct = seen ? listensThere && !wasHop : old ? !wasHop : spec.relay === 'kernel';
+  if (name && direct) {
+    // The final dot keeps a search domain from completing the name to a stranger's.
+    return { near: listensOnHost(spec) ? 'network' : edge(routing), far: null, via: `${name}.` };
+  }
+
+  const far = isSelf && end.replicas.length === facts.subject?.replicas.length ? null : 'container';
+  const keepsVia = old?.far === far && !old.via?.endsWith('.') && (!seen || old.via === null);
+  const via = keepsVia ? old.via : loopbackFor(end, listeners, family === 4);
+  return { near: edge(routing), far, via };
+}
+
+function toAddress(routing: Routing, end: AddressEnd, port: PortRequest, kernel: boolean): Path {
+  const { spec, facts } = routing;
+  const via = end.host;
+  if (end.network) return { near: listensOnHost(spec) ? 'network' : edge(routing), far: null, via };
+
+  const outside = facts.platform.hostGateway ? 'bridge' : 'host';
+  const needsIpv6 = (outgoing(spec, port).family ?? familyOf(via)) === 6;
+  const near = listensOnHost(spec) && kernel && !needsIpv6 ? 'bridge' : edge(routing);
+  const networks = near === 'bridge' ? networksNamed(facts, ['bridge']) : nearNetworks(routing);
+  const reaches = networks.some(
+    ({ internal, driver, ipv6 }) => !internal && driver !== 'null' && (ipv6 || !needsIpv6),
+  );
+  const direct = near === outside || reaches || (near === 'bridge' && !needsIpv6);
+  return { near, far: direct ? null : outside, via };
+}
+
+function choosePath(routing: Routing, port: PortRequest, kernel: boolean, old?: Link): Path {
+  const { end, platform } = routing.facts;
+  const near = edge(routing);
+  if (end.type === 'sink') return { near, far: null, via: null };
+  if (end.type === 'containers') return toContainers(routing, end, port, old);
+  if (end.type === 'address') return toAddress(routing, end, port, kernel);
+  if (!platform.hostGateway) return { near, far: near === 'host' ? null : 'host', via: null };
+  return toAddress(routing, { type: 'address', host: platform.hostGateway }, port, kernel);
+}
+
+/** Why the kernel cannot relay this port, whatever its path. */
+function kernelObstacle(routing: Routing, port: PortRequest): string | undefined {
+  const { spec, facts, noNft } = routing;
+  const out = outgoing(spec, port);
+  const listensIpv6 = listensOnHost(spec)
+    ? familyOf(bindAddress(port)) === 6
+    : port.family !== 4 && nearNetworks(routing).some(({ ipv6 }) => ipv6);
+  const sendsIpv6 = facts.end.type === 'address' && familyOf(facts.end.host) === 6;
+  if (spec.kind === 'redirect' || spec.kind === 'listen') return `${spec.kind} always uses socat`;
+  if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
+  if (spec.capture) return 'the kernel cannot capture';
+  if (spec.socat_opts) return 'socat options are given';
+  if (out.protocol !== port.protocol) return 'the kernel cannot cross between TCP and UDP';
+  if (listensIpv6 || sendsIpv6 || out.family === 6) return 'it serves IPv4 only';
+  return noNft ? 'nft does not work in the sidecar' : undefined;
+}
+
+function pathObstacle({ facts }: Routing, path: Path): string | undefined {
+  if (!path.far && path.via) return undefined;
+  if (facts.end.type === 'host') return "the host's loopback is not routable from a container";
+  if (facts.end.type !== 'containers') return 'the destination is not routable from there';
+  return 'the destination listens only on loopback, or not on a user-defined network in reach';
+}
+
+export interface Route extends Path {
+  relay: Link['relay'];
+  /** Why the kernel relay, though preferred, does not serve. */
+  obstacle?: string;
+}
+
+/** `old` is how the same session carries this port now. */
+export function chooseRoute(routing: Routing, port: PortRequest, old?: Link): Route {
+  const { spec } = routing;
+  const wanted = spec.relay ?? old?.relay ?? (port.protocol === 'udp' ? 'kernel' : 'socat');
+  if (wanted === 'socat') return { ...choosePath(routing, port, false, old), relay: 'socat' };
+
+  const ruledOut = kernelObstacle(routing, port);
+  const path = choosePath(routing, port, !ruledOut, old);
+  const obstacle = ruledOut ?? pathObstacle(routing, path);
+  if (!obstacle) return { ...path, relay: 'kernel' };
+  if (spec.relay !== 'kernel') return { ...path, relay: 'socat', obstacle };
+  throw new PortsideError(
+    `the kernel relay cannot serve port ${formatPort(port.to, port.protocol)}: ${obstacle}`,
+    'Leave the relay to Portside, or ask for socat.',
+  );
+}
