@@ -1,0 +1,194 @@
+import { existsSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { isRecord, unique } from '../model/collections';
+import { explain, PortsideError, ProblemsError } from '../model/errors';
+import { formatHostPort, formatPort, portsClash, type HostPort } from '../model/ports';
+import { declare, requestedPorts, type Declaration, type SessionSet } from '../model/spec';
+import { fixedHostPorts, problemsOf, type Problem } from '../model/spec-check';
+import { checkSessionName, toSessionName } from '../model/targets';
+import { parseDotenv } from './dotenv';
+import { fileSchema, MAX_SESSIONS } from './file-schema';
+import { interpolate, type Variables } from './interpolate';
+import { readSession } from './session-input';
+import { readTextFile, UNDECODED } from './text-file';
+import { locate, parseYaml, type Fault, type Tree } from './yaml-tree';
+
+const DEFAULT_NAMES = ['portside.yaml', 'portside.yml'];
+const MAX_REPORTED = 200;
+
+export interface LoadedFile extends SessionSet {
+  warnings: string[];
+}
+
+/** The file in this folder or the nearest one above, as Compose finds its own. */
+export function findFile(from: string = '.'): string | undefined {
+  const found = DEFAULT_NAMES.map((name) => join(from, name)).find((path) => existsSync(path));
+  return found ?? (resolve(from) === resolve(from, '..') ? undefined : findFile(join(from, '..')));
+}
+
+/** Plain values with variables filled in. `x-` keys are left out, except as names of sessions. */
+function toValue(tree: Tree, path: string[], variables: Variables, problems: Problem[]): unknown {
+  if (tree.type === 'list')
+    return tree.items.map((item) => toValue(item, path, variables, problems));
+  if (tree.type === 'map') {
+    const fields = [...tree.fields].filter(
+      ([key]) => !key.startsWith('x-') || path.join() === 'sessions',
+    );
+    return Object.fromEntries(
+      fields.map(([key, { value }]) => [key, toValue(value, [...path, key], variables, problems)]),
+    );
+  }
+  try {
+    if (tree.type === 'empty') throw new PortsideError('a value is missing');
+    const text = interpolate(tree.text, variables);
+    if (text.includes(UNDECODED))
+      throw new PortsideError('this value is not UTF-8', 'Save the file as UTF-8.');
+    return text;
+  } catch (error) {
+    problems.push({ path, message: explain(error) });
+    return null;
+  }
+}
+
+/** What two sessions of one file cannot both have. */
+function clashes(declarations: Declaration[]): Problem[] {
+  const hostPorts = new Map<number, { name: string; port: HostPort }[]>();
+  const others = new Map<string, string>();
+  return declarations.flatMap(({ name, spec }) => {
+    const messages = fixedHostPorts(spec).flatMap((port) => {
+      const earlier = hostPorts.get(port.port) ?? [];
+      const rival = earlier.find((claim) => portsClash(claim.port, port));
+      if (!rival) hostPorts.set(port.port, [...earlier, { name, port }]);
+      return rival ? `${formatHostPort(port)} is used by the session ${rival.name} too` : [];
+    });
+    const redirected = spec.kind === 'redirect' ? (requestedPorts(spec) ?? []) : [];
+    const claims = redirected.map(
+      ({ listen, protocol }) =>
+        `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''}`,
+    );
+    if (spec.kind === 'alias')
+      claims.push(`the name ${spec.target ?? ''}${spec.network ? ` on ${spec.network}` : ''}`);
+    for (const claim of claims) {
+      const rival = others.get(claim);
+      if (rival) messages.push(`${claim} is used by the session ${rival} too`);
+      else others.set(claim, name);
+    }
+    return messages.slice(0, 1).map((message) => ({ path: ['sessions', name, 'ports'], message }));
+  });
+}
+
+function readSessions(
+  sessions: Record<string, unknown>,
+  set: string,
+  folder: string,
+  problems: Problem[],
+): Declaration[] {
+  const entries = Object.entries(sessions);
+  if (entries.length > MAX_SESSIONS) {
+    problems.push({
+      path: ['sessions'],
+      atKey: true,
+      message: `a file takes at most ${MAX_SESSIONS} sessions`,
+    });
+    return [];
+  }
+  const declarations = entries.flatMap(([name, input]) => {
+    const path = ['sessions', name];
+    try {
+      checkSessionName(name);
+    } catch (error) {
+      problems.push({ path, atKey: true, message: explain(error) });
+    }
+    const { session, problems: own } = readSession(input, folder);
+    problems.push(...own.map((problem) => ({ ...problem, path: [...path, ...problem.path] })));
+    return session ? [declare({ source: 'file', set, name }, session.spec, session.secrets)] : [];
+  });
+  problems.push(...clashes(declarations));
+  return declarations;
+}
+
+function report(faults: Fault[], text: string, fileName: string): ProblemsError {
+  const sorted = faults.sort((a, b) => a.offset - b.offset);
+  const lines = sorted.slice(0, MAX_REPORTED).map(({ offset, message }) => {
+    const before = text.slice(0, offset).split('\n');
+    return `${fileName}:${before.length}:${(before.at(-1)?.length ?? 0) + 1}: ${message}`;
+  });
+  const rest = sorted.length - lines.length;
+  return new ProblemsError([
+    ...unique(lines),
+    ...(rest > 0 ? [`${fileName}: and ${rest} more`] : []),
+  ]);
+}
+
+export function parseFile(
+  text: string,
+  fileName: string,
+  folder: string,
+  variables: Variables,
+): SessionSet {
+  const { tree, faults } = parseYaml(text);
+  if (tree?.type === 'empty')
+    faults.push({
+      offset: 0,
+      message: 'the file is empty. To remove its sessions, run `portside down`.',
+    });
+  if (!tree || tree.type === 'empty') throw report(faults, text, fileName);
+
+  const unreadable: Problem[] = [];
+  const value = toValue(tree, [], variables, unreadable);
+  const top = fileSchema.safeParse(value);
+  const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
+  const name = top.data?.name ?? toSessionName(basename(folder));
+  const declarations = readSessions(
+    isRecord(value) && isRecord(value.sessions) ? value.sessions : {},
+    name,
+    folder,
+    problems,
+  );
+
+  const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
+  for (const { path, atKey, message } of [
+    ...unreadable,
+    ...problems.filter((p) => p.atKey ?? !explained.has(p.path.join('\n'))),
+  ]) {
+    const where = path.slice(0, atKey ? -1 : undefined).join('.');
+    faults.push({
+      offset: locate(tree, path, atKey),
+      message: where ? `${where}: ${message}` : message,
+    });
+  }
+  if (faults.length > 0) throw report(faults, text, fileName);
+  return { name, declarations };
+}
+
+export function dotenvBeside(path: string): string {
+  return join(dirname(path), '.env');
+}
+
+/** `-` is standard input. */
+export function loadFile(path: string, environment: NodeJS.ProcessEnv = process.env): LoadedFile {
+  const text = readTextFile(path);
+  const dotenvPath = dotenvBeside(path);
+  // A Python virtual environment is often a folder of that name.
+  const hasDotenv = statSync(dotenvPath, { throwIfNoEntry: false })?.isFile();
+  let dotenv: Map<string, string> | undefined;
+  const unset = new Set<string>();
+  const variables: Variables = {
+    get: (name) => (Object.hasOwn(environment, name) ? environment[name] : dotenv?.get(name)),
+    onUnset: (name) => unset.add(name),
+  };
+  if (hasDotenv && text.includes('$'))
+    dotenv = parseDotenv(readTextFile(dotenvPath), dotenvPath, environment);
+  const warnings = (): string[] =>
+    [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
+  try {
+    return {
+      ...parseFile(text, path === '-' ? '<stdin>' : path, resolve(dirname(path)), variables),
+      warnings: warnings(),
+    };
+  } catch (error) {
+    throw error instanceof ProblemsError
+      ? new ProblemsError([...error.problems, ...warnings()])
+      : error;
+  }
+}
