@@ -1,0 +1,42 @@
+interface Failure {
+  count: number;
+  at: number;
+  message: string;
+}
+
+/** 1 s, doubling up to a minute. */
+export function backoffMs(failures: number): number {
+  return Math.min(1000 * 2 ** (failures - 1), 60_000);
+}
+
+/** Keeps a session that fails from being tried, and reported, without end. */
+export class Retries {
+  private readonly failures = new Map<string, Failure>();
+
+  /** Whether this failure is news. */
+  failed(id: string, message: string): boolean {
+    const before = this.failures.get(id);
+    this.failures.set(id, { count: (before?.count ?? 0) + 1, at: Date.now(), message });
+    return before?.message !== message;
+  }
+
+  succeeded(id: string): void {
+    this.failures.delete(id);
+  }
+
+  /** How long until the next try; 0 when it is due. */
+  delayFor(id: string): number {
+    const failure = this.failures.get(id);
+    return failure ? Math.max(0, failure.at + backoffMs(failure.count) - Date.now()) : 0;
+  }
+
+  /** Something changed, so try again now. Not just after a failure: its undoing caused the change. */
+  hasten(): void {
+    for (const failure of this.failures.values())
+      if (Date.now() - failure.at > 2000) failure.at = 0;
+  }
+
+  keepOnly(ids: Set<string>): void {
+    for (const id of this.failures.keys()) if (!ids.has(id)) this.failures.delete(id);
+  }
+}

@@ -1,0 +1,80 @@
+import type { Engine } from '../engine/client';
+import { inspectContainer, listContainers } from '../engine/containers';
+import { NotUpError } from '../model/errors';
+import { isRunning, type ContainerDetails } from '../model/inventory';
+import { isManaged } from '../model/labels';
+import { requireTarget } from '../model/lookup';
+
+export type Variable = [name: string, value: string];
+
+/** A running replica if there is one. A stopped one will do, as an alias leaves it. */
+export async function findReplica(engine: Engine, target: string): Promise<ContainerDetails> {
+  const { containers } = requireTarget(
+    (await listContainers(engine)).filter((item) => !isManaged(item)),
+    target,
+  );
+  const details = await inspectContainer(
+    engine,
+    (containers.find(isRunning) ?? containers[0])?.id ?? '',
+  );
+  if (!details) throw new NotUpError(`${target} was removed`);
+  return details;
+}
+
+export function environmentOf({ environment }: ContainerDetails): Variable[] {
+  return environment.flatMap((entry): Variable[] => {
+    const at = entry.indexOf('=');
+    return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
+  });
+}
+
+/** What `docker run --link TARGET:ALIAS` would set in a container named `consumer`. */
+export function linkVariables(
+  container: ContainerDetails,
+  alias: string,
+  consumer: string,
+): Variable[] {
+  const [address] = container.networks.bridge ?? Object.values(container.networks).flat();
+  if (!address)
+    throw new NotUpError(
+      `${container.name} has no address to link to`,
+      'Start it, on a bridge network.',
+    );
+  const prefix = alias.toUpperCase().replaceAll('-', '_');
+  // Docker takes the lowest TCP port as the main one.
+  const ports = [...container.declaredPorts].sort(
+    (a, b) => a.protocol.localeCompare(b.protocol) || a.port - b.port,
+  );
+  const url = (protocol: string, port: number): string => `${protocol}://${address}:${port}`;
+  const isDeclared = (protocol: string, port: number): boolean =>
+    ports.some((p) => p.protocol === protocol && p.port === port);
+
+  const variables = ports.flatMap(({ port, protocol }): Variable[] => {
+    const name = `${prefix}_PORT_${port}_${protocol.toUpperCase()}`;
+    let end = port;
+    if (!isDeclared(protocol, port - 1)) while (isDeclared(protocol, end + 1)) end++;
+    const range = {
+      _START: url(protocol, port),
+      _PORT_START: port,
+      _END: url(protocol, end),
+      _PORT_END: end,
+    };
+    const parts = {
+      '': url(protocol, port),
+      _ADDR: address,
+      _PORT: port,
+      _PROTO: protocol,
+      ...(end > port && range),
+    };
+    return Object.entries(parts).map(([suffix, value]) => [name + suffix, String(value)]);
+  });
+  const inherited = environmentOf(container).filter(([name]) => name !== 'HOME' && name !== 'PATH');
+  return [
+    ...ports
+      .slice(0, 1)
+      .map(({ port, protocol }): Variable => [`${prefix}_PORT`, url(protocol, port)]),
+    ...variables,
+    [`${prefix}_NAME`, `/${consumer}/${alias}`],
+    ...inherited.map(([name, value]): Variable => [`${prefix}_ENV_${name}`, value]),
+  ];
+}

@@ -1,0 +1,55 @@
+import { inspectContainer, removeContainer, stopContainer } from '../engine/containers';
+import { removeVolume } from '../engine/volumes';
+import { settleAll } from '../model/collections';
+import type { Session } from '../model/session';
+import { fingerprint } from '../model/spec';
+import { sessionVolume } from '../sidecar/layout';
+import type { Context } from './context';
+import { withLock } from './locks';
+import { isClaimed, markStopped } from './marks';
+import { observeSession } from './observe';
+import { putBack } from './stand-in';
+
+const LONGEST_STOP_MS = 120_000;
+
+/** Removes a session, and starts what it stopped. The caller holds its lock. */
+export async function dismantle(context: Context, session: Session): Promise<void> {
+  const { engine, progress } = context;
+  const containers = session.sidecars.map(({ container }) => container);
+  progress.step(`Stopping ${session.name}`);
+  try {
+    if (session.stopped.length === 0) return;
+    // The sidecars give up their ports first, but stay as the record until the service is back.
+    await settleAll(containers.map(({ id }) => stopContainer(engine, id, 0)));
+    const wasCutShort = containers.some(
+      ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
+    );
+    await putBack(context, session.stopped, wasCutShort);
+  } finally {
+    await settleAll(containers.map(({ id }) => removeContainer(engine, id)));
+    if (containers.some(({ volumes }) => volumes.length > 0))
+      await removeVolume(engine, sessionVolume(session.id));
+  }
+}
+
+/** Leaves word for any controller that would otherwise start the session again. */
+async function keepStopped({ engine }: Context, session: Session): Promise<void> {
+  const { source, set, sidecars } = session;
+  if (!set) return;
+  if (source === 'label') {
+    const container = await inspectContainer(engine, set);
+    if (container) await markStopped(engine, session, container.id);
+  } else if (sidecars.some(({ byController }) => byController) || (await isClaimed(engine, set))) {
+    await markStopped(engine, session, fingerprint(session));
+  }
+}
+
+/** `forGood` is the user's own stop, as opposed to a session that is no longer declared. */
+export async function stopSession(context: Context, id: string, forGood: boolean): Promise<void> {
+  await withLock(context, id, async () => {
+    const session = await observeSession(context.engine, id);
+    if (!session) return;
+    if (forGood) await keepStopped(context, session);
+    await dismantle(context, session);
+  });
+}
