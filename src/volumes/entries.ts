@@ -1,0 +1,78 @@
+import { PortsideError } from '../model/errors';
+import { encodeHeader, fromTarText, paddingFor, TYPE, type TarHeader } from '../model/tar-header';
+import { quote } from '../model/text';
+import type { TarEntry } from './tar-reader';
+
+/** The folder inside a volume where new data waits until all of it is there. */
+export const STAGE = '.portside-restore';
+
+export interface VolumeInfo {
+  name: string;
+  /** Where its container mounts it; null when the volume was named directly. */
+  path: string | null;
+}
+
+/** An entry whose names are relative to its volume's root, which is itself named ''. */
+export interface VolumeEntry extends TarEntry {
+  volume: number;
+}
+
+/** Data on its way from a volume or a backup. `volumes` is null for a plain archive. */
+export interface Contents {
+  volumes: VolumeInfo[] | null;
+  entries: AsyncIterable<VolumeEntry>;
+}
+
+export function outside(name: string): PortsideError {
+  return new PortsideError(
+    `the entry ${quote(fromTarText(name))} would land outside the volume`,
+    'Nothing was changed.',
+  );
+}
+
+/** The parts of a path, which must stay below where it starts. */
+export function partsOf(name: string): string[] {
+  const parts = name.split('/').filter((part) => part !== '' && part !== '.');
+  if (name.startsWith('/') || name.includes('\0') || parts.includes('..')) throw outside(name);
+  return parts;
+}
+
+/** Changes an entry's name, and with it the name that a hard link refers to. */
+export function renamed(header: TarHeader, rename: (name: string) => string): TarHeader {
+  const linkName = header.type === TYPE.hardLink ? rename(header.linkName) : header.linkName;
+  return { ...header, name: rename(header.name), linkName };
+}
+
+export function dropParts(amount: number): (name: string) => string {
+  return (name) => partsOf(name).slice(amount).join('/');
+}
+
+const BATCH = 1024 * 1024;
+
+/** Writes entries as tar, without the end marker, in large pieces: small ones cost a call each. */
+export async function* packEntries(
+  entries: AsyncIterable<VolumeEntry>,
+  folderOf: (volume: number) => string,
+): AsyncGenerator<Buffer> {
+  let pieces: Buffer[] = [];
+  let size = 0;
+  const add = (piece: Buffer): boolean => {
+    pieces.push(piece);
+    size += piece.length;
+    return size >= BATCH;
+  };
+  const flush = (): Buffer => {
+    const batch = Buffer.concat(pieces, size);
+    pieces = [];
+    size = 0;
+    return batch;
+  };
+  for await (const { volume, header, body } of entries) {
+    const placed = renamed(header, (name) => `${folderOf(volume)}/${name}`);
+    if (header.type === TYPE.folder && header.name) placed.name += '/';
+    if (add(encodeHeader(placed))) yield flush();
+    for await (const piece of body) if (add(piece)) yield flush();
+    add(Buffer.alloc(paddingFor(header.size)));
+  }
+  yield flush();
+}

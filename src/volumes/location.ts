@@ -1,0 +1,80 @@
+import type { Engine } from '../engine/client';
+import { listContainers } from '../engine/containers';
+import { findVolume } from '../engine/volumes';
+import { groupBy, uniqueBy } from '../model/collections';
+import { PortsideError } from '../model/errors';
+import { isManaged } from '../model/labels';
+import { findTarget, unknownTarget } from '../model/lookup';
+import type { Progress } from '../model/progress';
+import { parseTarget } from '../model/targets';
+import { quote } from '../model/text';
+import type { VolumeInfo } from './entries';
+
+/** One engine's part in a transfer. */
+export interface Side {
+  engine: Engine;
+  progress: Progress;
+  signal: AbortSignal;
+  /** Fetches the sidecar image if need be, and names it. */
+  image(): Promise<string>;
+}
+
+export interface Location {
+  name: string;
+  volumes: VolumeInfo[];
+  /** False for a volume that is yet to be made. */
+  exists: boolean;
+}
+
+/** A volume, `volume/NAME`, or all the volumes of a TARGET. */
+export async function findLocation({ engine }: Side, text: string): Promise<Location> {
+  const name = text.replace(/^volume\//, '');
+  const target = name === text ? parseTarget(text) : undefined;
+  const mayBeVolume = !target || target.type === 'any';
+  const [containers, volume] = await Promise.all([
+    listContainers(engine),
+    mayBeVolume ? findVolume(engine, name) : undefined,
+  ]);
+  const users = containers.filter((container) => !isManaged(container));
+  const match = target && findTarget(users, target, { shortIds: !mayBeVolume });
+  if (match && volume) {
+    throw new PortsideError(
+      `${quote(text)} is ambiguous`,
+      `Name one of volume/${name}, ${match.reference}.`,
+    );
+  }
+  if (!match) {
+    if (!mayBeVolume) throw unknownTarget(users, target);
+    if (!/^[A-Za-z0-9][\w.-]+$/.test(name))
+      throw new PortsideError(`${quote(name)} is not a valid volume name`);
+    return { name, volumes: [{ name, path: null }], exists: volume !== undefined };
+  }
+  const mounted = uniqueBy(
+    match.containers.flatMap(({ volumes }) => volumes),
+    (mount) => mount.name,
+  );
+  if (mounted.length === 0)
+    throw new PortsideError(
+      `${text} has no volumes`,
+      'Bind mounts are folders of the host; copy them with tar.',
+    );
+  if (groupBy(mounted, ({ path }) => path).size < mounted.length) {
+    throw new PortsideError(
+      `the replicas of ${text} have volumes of their own`,
+      `Name one, such as ${match.containers[0]?.name ?? ''}.`,
+    );
+  }
+  const volumes = mounted
+    .map((mount) => ({ name: mount.name, path: mount.path }))
+    .sort((a, b) => (a.path < b.path ? -1 : 1));
+  return { name: text, volumes, exists: true };
+}
+
+export async function findSource(side: Side, text: string): Promise<Location> {
+  const location = await findLocation(side, text);
+  if (location.exists) return location;
+  throw new PortsideError(
+    `there is no volume, container or service named ${quote(location.name)}`,
+    'List volumes with `docker volume ls`.',
+  );
+}

@@ -1,0 +1,59 @@
+import { addAbortSignal } from 'node:stream';
+import { withHelper } from '../engine/helpers';
+import { downloadArchive } from '../engine/streams';
+import { some } from '../model/text';
+import { dropParts, renamed, STAGE, type VolumeEntry } from './entries';
+import type { Location, Side } from './location';
+import { TarReader } from './tar-reader';
+import { usersOf, whileStopped } from './users';
+
+async function* download(
+  { engine, signal }: Side,
+  id: string,
+  count: number,
+  stop: AbortSignal,
+): AsyncGenerator<VolumeEntry> {
+  for (let volume = 0; volume < count; volume++) {
+    const stream = await downloadArchive(engine, id, `/volumes/${volume}`);
+    const reader = new TarReader(addAbortSignal(stop, addAbortSignal(signal, stream)));
+    for (let entry; (entry = await reader.next());) {
+      const header = renamed(entry.header, dropParts(1));
+      if (header.name.split('/')[0] !== STAGE) yield { volume, header, body: entry.body };
+    }
+  }
+}
+
+/** Gives `use` the entries of some volumes. The container that mounts them is never started. */
+export async function readVolumes<T>(
+  side: Side,
+  { volumes }: Location,
+  stop: boolean,
+  use: (entries: AsyncIterable<VolumeEntry>) => Promise<T>,
+): Promise<T> {
+  const [image, writers] = await Promise.all([side.image(), usersOf(side, volumes, true)]);
+  if (writers.length > 0 && !stop) {
+    const names = some(writers.map(({ name }) => name));
+    side.progress.note(
+      `Warning: ${names} may write during the copy, which can leave it inconsistent. --stop avoids that.`,
+    );
+  }
+  const mounts = volumes.map(({ name }, index) => ({
+    volume: name,
+    path: `/volumes/${index}`,
+    readOnly: true,
+  }));
+  return withHelper(
+    side.engine,
+    { image, place: { type: 'none' }, script: '', args: [], mounts },
+    (id) =>
+      whileStopped(side, stop ? writers : [], async () => {
+        // The engine keeps the container locked while a download is open.
+        const done = new AbortController();
+        try {
+          return await use(download(side, id, volumes.length, done.signal));
+        } finally {
+          done.abort();
+        }
+      }),
+  );
+}

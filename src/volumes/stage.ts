@@ -1,0 +1,86 @@
+import { startAttached, type Attached } from '../engine/helpers';
+import { frames, splitLines } from '../engine/streams';
+import { PortsideError } from '../model/errors';
+import { STAGE, type VolumeInfo } from './entries';
+import type { Side } from './location';
+import script from './stage.sh?raw';
+
+export function holdsData(volume: VolumeInfo | undefined): PortsideError {
+  return new PortsideError(
+    `the volume ${volume?.name ?? ''} holds data`,
+    'Add --replace to replace it, or name a new volume.',
+  );
+}
+
+/** The conversation with stage.sh. */
+export class Stage {
+  private readonly lines: AsyncGenerator<string>;
+
+  constructor(
+    readonly helper: Attached,
+    private readonly volumes: VolumeInfo[],
+  ) {
+    this.lines = splitLines(frames(helper.stream));
+  }
+
+  /** Reads up to a word, or to the script's end. Returns what it said on the way. */
+  private async readUntil(word?: string): Promise<{ said: string[]; reached: boolean }> {
+    const said: string[] = [];
+    for (let next; !(next = await this.lines.next()).done; said.push(next.value)) {
+      if (next.value === word) return { said, reached: true };
+    }
+    return { said, reached: false };
+  }
+
+  private named(said: string[], word: string): number[] {
+    return said
+      .filter((line) => line.startsWith(`${word} `))
+      .map((line) => Number(line.slice(word.length)));
+  }
+
+  /** Returns the volumes that hold data. */
+  async open(): Promise<number[]> {
+    const { said, reached } = await this.readUntil('ready');
+    if (reached) return this.named(said, 'data');
+    const [interrupted] = this.named(said, 'interrupted');
+    if (interrupted === undefined)
+      throw new PortsideError(`cannot prepare the volume: ${said[0] ?? 'no reason given'}`);
+    throw new PortsideError(
+      `an earlier restore of ${this.volumes[interrupted]?.name ?? ''} was cut off while it swapped the data`,
+      `The old data is in ${STAGE}/old inside the volume. Move it back or remove it.`,
+    );
+  }
+
+  async commit(indexes: number[], replace: boolean): Promise<void> {
+    this.helper.stream.write(`\ncommit ${replace ? 'yes' : 'no'} ${indexes.join(' ')}\n`);
+    const { said, reached } = await this.readUntil('committed');
+    if (reached) return;
+    const [filled] = this.named(said, 'data');
+    if (filled !== undefined) throw holdsData(this.volumes[filled]);
+    throw new PortsideError(
+      `cannot swap the new data in: ${said[0] ?? 'no reason given'}`,
+      'The old data was put back.',
+    );
+  }
+
+  /** Waits for the script to clean up. */
+  async close(): Promise<void> {
+    this.helper.stream.write('\nquit\n');
+    await this.readUntil().catch(() => undefined);
+    await this.helper.close();
+  }
+}
+
+export async function startStage(side: Side, volumes: VolumeInfo[]): Promise<Stage> {
+  const helper = await startAttached(side.engine, {
+    image: await side.image(),
+    place: { type: 'none' },
+    script,
+    args: [STAGE],
+    mounts: volumes.map(({ name }, index) => ({ volume: name, path: `/volumes/${index}` })),
+    capabilities: ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID'],
+    // The engine refuses a symbolic link that points above the place of the upload, so that is /.
+    writableRoot: true,
+  });
+  return new Stage(helper, volumes);
+}

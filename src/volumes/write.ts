@@ -1,0 +1,128 @@
+import { addAbortSignal, Readable } from 'node:stream';
+import { EngineError } from '../engine/client';
+import { uploadArchive } from '../engine/streams';
+import { createVolume, removeVolume } from '../engine/volumes';
+import { PortsideError } from '../model/errors';
+import type { Container } from '../model/inventory';
+import { END_OF_TAR } from '../model/tar-header';
+import { some } from '../model/text';
+import { packEntries, STAGE, type Contents, type VolumeEntry, type VolumeInfo } from './entries';
+import type { Location, Side } from './location';
+import { linkGuard, placeContents, type Placement } from './placement';
+import { holdsData, startStage, type Stage } from './stage';
+import { usersOf, whileStopped } from './users';
+
+export interface WriteOptions {
+  replace?: boolean;
+  stop?: boolean;
+  only?: string;
+  onBytes(amount: number): void;
+}
+
+async function upload(
+  side: Side,
+  id: string,
+  entries: AsyncIterable<VolumeEntry>,
+  options: WriteOptions,
+): Promise<void> {
+  let fault: unknown;
+  async function* tar(): AsyncGenerator<Buffer> {
+    try {
+      for await (const batch of packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`)) {
+        options.onBytes(batch.length);
+        yield batch;
+      }
+      yield END_OF_TAR;
+    } catch (error) {
+      // Ending the upload, rather than breaking it, lets us wait until the engine has stopped writing.
+      fault = error;
+    }
+  }
+  const stream = addAbortSignal(side.signal, Readable.from(tar(), { objectMode: false }));
+  try {
+    await uploadArchive(side.engine, id, '/', stream);
+  } catch (error) {
+    side.signal.throwIfAborted();
+    const isFull =
+      error instanceof EngineError && /no space left|quota exceeded/i.test(error.message);
+    fault ??= isFull
+      ? new PortsideError(
+          'the disk is full',
+          'The old data is whole. There must be room for the old and the new.',
+        )
+      : error;
+  } finally {
+    stream.destroy();
+  }
+  if (fault) throw fault as Error;
+}
+
+async function fill(
+  side: Side,
+  stage: Stage,
+  contents: Contents,
+  placement: Placement,
+  options: WriteOptions,
+  users: Container[],
+): Promise<VolumeInfo[]> {
+  const { volumes } = placement;
+  const filled = await stage.open();
+  const touched = new Set<number>();
+  const touch = (index: number): void => {
+    if (filled.includes(index) && !options.replace) throw holdsData(volumes[index]);
+    touched.add(index);
+  };
+  if (placement.isExact) volumes.forEach((_, index) => touch(index));
+
+  const guard = linkGuard();
+  let count = 0;
+  async function* placed(): AsyncGenerator<VolumeEntry> {
+    for await (const given of contents.entries) {
+      const entry = placement.place(given);
+      if (!entry) continue;
+      guard(entry);
+      touch(entry.volume);
+      count++;
+      yield entry;
+    }
+    if (count === 0)
+      throw new PortsideError('the archive holds nothing to restore', 'Nothing was changed.');
+  }
+  await whileStopped(side, users, async () => {
+    await upload(side, stage.helper.id, placed(), options);
+    side.signal.throwIfAborted();
+    side.progress.step('Swapping the new data in');
+    await stage.commit([...touched], options.replace ?? false);
+  });
+  return volumes.filter((_, index) => touched.has(index));
+}
+
+/** Puts contents into volumes. Nothing old is touched until all of the new is there and checked. */
+export async function writeVolumes(
+  side: Side,
+  contents: Contents,
+  destination: Location,
+  options: WriteOptions,
+): Promise<VolumeInfo[]> {
+  const { engine } = side;
+  const placement = placeContents(contents, destination, options.only);
+  const { volumes } = placement;
+  const users = await usersOf(side, volumes, false);
+  if (users.length > 0 && !options.stop) {
+    const names = some(users.map(({ name }) => name));
+    throw new PortsideError(
+      `${destination.name} is in use by ${names}`,
+      'Add --stop to stop them for the time, or stop them yourself.',
+    );
+  }
+  if (!destination.exists) await createVolume(engine, { name: destination.name, labels: {} });
+  try {
+    const stage = await startStage(side, volumes);
+    return await fill(side, stage, contents, placement, options, users).finally(() =>
+      stage.close(),
+    );
+  } catch (error) {
+    if (!destination.exists) await removeVolume(engine, destination.name);
+    throw error;
+  }
+}
