@@ -1,0 +1,20 @@
+import type { Command } from 'commander';
+import { addEngineCommand, contextFor } from '../command';
+import type { ControllerFlags } from '../controller/run';
+
+export function register(program: Command): void {
+  const command = addEngineCommand(
+    program,
+    'controller',
+    'keep sessions true to labels, a file and events',
+    ['controller', 'controller -f portside.yaml --listen 127.0.0.1:9090'],
+  )
+    .option('-f, --file <file>', 'the file to follow (default: portside.yaml, if there is one)')
+    .option('--listen <address>', 'serve /healthz and /metrics on [ADDRESS:]PORT')
+    .option('--resync <seconds>', 'look at everything this often', '60')
+    .option('--log-level <level>', 'debug, info, warn or error', 'info');
+  command.action(async (flags: ControllerFlags) => {
+    const { runController } = await import('../controller/run');
+    await runController(contextFor(command), flags);
+  });
+}

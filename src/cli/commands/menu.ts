@@ -1,0 +1,25 @@
+import type { Command } from 'commander';
+import { PortsideError } from '../../model/errors';
+import { addEngineCommand, engineFor } from '../command';
+
+export function hasTerminal(): boolean {
+  return process.stdin.isTTY && process.stdout.isTTY;
+}
+
+export function register(program: Command): void {
+  const command = addEngineCommand(program, 'menu', 'pick a container and an action from lists', [
+    'menu',
+  ]);
+  command.action(async () => {
+    if (!hasTerminal())
+      throw new PortsideError(
+        'the menu needs a terminal',
+        'See `portside --help` for the commands.',
+      );
+    const { askForCommand } = await import('../menu');
+    const words = await askForCommand(engineFor(command));
+    const chosen = program.commands.find((candidate) => candidate.name() === words?.[0]);
+    for (const [flag, value] of Object.entries(command.opts())) chosen?.setOptionValue(flag, value);
+    await chosen?.parseAsync(words?.slice(1), { from: 'user' });
+  });
+}

@@ -1,0 +1,50 @@
+import { lstatSync, mkdirSync, readlinkSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import type { Command } from 'commander';
+import { description, version } from '../../../package.json';
+import { configFolder } from '../../engine/endpoint';
+import { fileError, PortsideError } from '../../model/errors';
+import { addCommand, globalFlags } from '../command';
+import { print, printJson } from '../terminal';
+
+export const PLUGIN_FILE = 'docker-portside';
+
+function install(config: string): void {
+  const folder = join(config, 'cli-plugins');
+  const link = join(folder, PLUGIN_FILE);
+  const program = realpathSync(process.argv[1] ?? '');
+  const existing = lstatSync(link, { throwIfNoEntry: false });
+  if (
+    existing &&
+    !(existing.isSymbolicLink() && basename(readlinkSync(link)) === basename(program))
+  ) {
+    throw new PortsideError(`${link} exists, and Portside did not make it`, 'Move it away first.');
+  }
+  try {
+    mkdirSync(folder, { recursive: true });
+    rmSync(link, { force: true });
+    symlinkSync(program, link);
+  } catch (error) {
+    throw fileError('write', link, error);
+  }
+  print(`Installed ${link}. Try \`docker portside status\`.`);
+}
+
+export function register(program: Command): void {
+  const group = addCommand(program, 'plugin', 'use Portside as `docker portside`', [
+    'plugin install',
+  ]);
+  addCommand(group, 'install', 'link Portside into the Docker CLI', ['plugin install']).action(() =>
+    install(configFolder(globalFlags(program))),
+  );
+  program
+    .command('docker-cli-plugin-metadata', { hidden: true })
+    .action(() =>
+      printJson({
+        SchemaVersion: '0.1.0',
+        Vendor: 'Portside',
+        Version: version,
+        ShortDescription: description,
+      }),
+    );
+}

@@ -1,0 +1,47 @@
+import type { Command } from 'commander';
+import pLimit from 'p-limit';
+import { PortsideError } from '../../model/errors';
+import { SESSIONS_AT_ONCE } from '../../sessions/batch';
+import { observe } from '../../sessions/observe';
+import { selectSessions, type Selection } from '../../sessions/select';
+import { stopSession } from '../../sessions/stop';
+import { addEngineCommand, contextFor, type JsonOption } from '../command';
+import { note, print, printError, printJson } from '../terminal';
+
+export function register(program: Command): void {
+  const command = addEngineCommand(
+    program,
+    'stop [sessions...]',
+    'stop sessions, and put back what they changed',
+    ['stop web-8080', 'stop --port 53/udp', 'stop --target api', 'stop --all'],
+  )
+    .option('--port <port>', 'those that listen on this port, such as 8080 or 53/udp')
+    .option('--target <target>', 'those that concern this container or service')
+    .option('--all', 'every session on the engine')
+    .option('--json', 'print the stopped sessions as JSON');
+  command.action(
+    async (names: string[], flags: Omit<Selection, 'names'> & JsonOption & { all?: boolean }) => {
+      const isNarrowed = names.length > 0 || flags.port !== undefined || flags.target !== undefined;
+      if (!isNarrowed && !flags.all)
+        command.error('error: name a session, or give --port, --target or --all');
+      const context = contextFor(command);
+      const sessions = selectSessions(await observe(context.engine), { ...flags, names });
+      if (sessions.length === 0 && isNarrowed)
+        throw new PortsideError('no session matches', 'List them with `portside status`.');
+      if (sessions.length === 0) note('There are no sessions.');
+      const stopped = await pLimit(SESSIONS_AT_ONCE).map(sessions, async ({ id, name, spec }) => {
+        try {
+          context.signal.throwIfAborted();
+          await stopSession(context, id, true);
+          if (!flags.json) print(`Stopped ${name} (${id})`);
+          return [{ id, name, kind: spec.kind }];
+        } catch (error) {
+          printError(error, `${name}: `);
+          process.exitCode = 1;
+          return [];
+        }
+      });
+      if (flags.json) printJson(stopped.flat());
+    },
+  );
+}

@@ -1,0 +1,36 @@
+import { constants } from 'node:os';
+import { note } from './terminal';
+
+const controller = new AbortController();
+let exitStatus = 0;
+let isCatching = false;
+
+/** What an interrupted command exits with: 128 and the signal, or 0 when its reader just left. */
+export function interruptedStatus(): number | undefined {
+  return controller.signal.aborted ? exitStatus : undefined;
+}
+
+/** A closed pipe or terminal ends the command in good order, with no stack trace. */
+export function watchOutput(): void {
+  process.stdout.on('error', () => controller.abort());
+  process.stderr.on('error', () => undefined);
+}
+
+/** From here on a signal does not kill the process, but asks the work in hand to undo itself. */
+export function catchSignals(): AbortSignal {
+  if (isCatching) return controller.signal;
+  isCatching = true;
+  let interrupts = 0;
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    process.on(signal, () => {
+      exitStatus = 128 + constants.signals[signal];
+      controller.abort();
+      if (signal !== 'SIGINT') return;
+      // A wrapper such as npx passes one Ctrl-C on as two.
+      if (++interrupts === 2)
+        note('Cleaning up. One more Ctrl-C quits at once; then run `portside prune`.');
+      if (interrupts === 3) process.exit(exitStatus);
+    });
+  }
+  return controller.signal;
+}

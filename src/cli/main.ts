@@ -1,0 +1,54 @@
+import { basename } from 'node:path';
+import { CommanderError, type Command } from 'commander';
+import { hasTerminal } from './commands/menu';
+import { PLUGIN_FILE } from './commands/plugin';
+import { interruptedStatus, watchOutput } from './interrupt';
+import { createProgram } from './program';
+import { note, printError, stopSpinner } from './terminal';
+
+/** Where the command's name stands, after the global flags and their values. */
+function commandIndex(program: Command, args: string[]): number {
+  let at = 0;
+  while (args[at]?.startsWith('-')) {
+    const takesValue = program.options.some(
+      ({ long, short, required }) => required && [long, short].includes(args[at]),
+    );
+    at += takesValue ? 2 : 1;
+  }
+  return at;
+}
+
+function argumentsFor(program: Command): string[] {
+  const args = process.argv.slice(2);
+  const at = commandIndex(program, args);
+  // The Docker CLI runs a plugin as `docker-portside [GLOBAL FLAGS] portside ...`.
+  if (basename(process.argv[1] ?? '') === PLUGIN_FILE && args[at] === 'portside')
+    args.splice(at, 1);
+  return at === args.length && hasTerminal() ? [...args, 'menu'] : args;
+}
+
+function exitStatusFor(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  const interrupted = interruptedStatus();
+  const isOnlyTheInterrupt = error instanceof Error && error.name === 'AbortError';
+  if (interrupted === undefined || !isOnlyTheInterrupt) printError(error);
+  else if (interrupted > 0) note('Interrupted.');
+  return interrupted === undefined || (interrupted === 0 && !isOnlyTheInterrupt) ? 1 : interrupted;
+}
+
+export async function main(): Promise<void> {
+  watchOutput();
+  const program = createProgram();
+  try {
+    await program.parseAsync(argumentsFor(program), { from: 'user' });
+  } catch (error) {
+    stopSpinner();
+    process.exitCode = exitStatusFor(error);
+  }
+  stopSpinner();
+  // Connections to the engine may still be open. Leave as soon as the output is written.
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))),
+  );
+  process.exit();
+}
