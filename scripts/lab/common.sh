@@ -1,0 +1,10 @@
+# Shared by the scripts that run private Docker engines for the tests, the demo and the benchmark.
+LAB=${PORTSIDE_LAB:-/var/tmp/portside-lab}
+DEBIAN_13=$LAB/debian-13
+
+say() { printf '%s\n' "$*" >&2; }
+
+can_run_private_engines() {
+  [[ ${PORTSIDE_TEST_ENGINE:-} != current && $EUID == 0 ]] &&
+    grep -qsx 'VERSION_CODENAME=bookworm' /etc/os-release
+}

@@ -1,0 +1,64 @@
+#!/usr/bin/env bash
+# A private Docker engine whose network namespace has no way out. All its state is in FOLDER.
+#   engine.sh start FOLDER [26|20]     engine.sh restart FOLDER
+#   engine.sh exec FOLDER COMMAND...   engine.sh remove FOLDER
+set -euo pipefail
+here=$(dirname "$0")
+source "$here/common.sh"
+
+action=$1 folder=$2
+export DOCKER_HOST=unix://$folder/docker.sock DOCKER_CONFIG=$folder/client
+unset DOCKER_CONTEXT DOCKER_TLS_VERIFY DOCKER_CERT_PATH
+
+# wait_for COMMAND...: a minute at most.
+wait_for() {
+  local deadline=$((SECONDS + 60))
+  until "$@" >/dev/null 2>&1; do
+    ((SECONDS < deadline)) || { tail -n 20 "$folder/daemon.log" >&2 && return 1; }
+    sleep 0.1
+  done
+}
+
+daemon_is_gone() { ! grep -qsF "$folder/" "/proc/$(cat "$folder/daemon.pid" 2>/dev/null || echo 0)/cmdline"; }
+
+start_daemon() {
+  local path=$PATH:/usr/sbin
+  [[ $(<"$folder/version") == 20 ]] || path=$DEBIAN_13/usr/sbin:$DEBIAN_13/usr/bin:$path
+  # A containerd namespace of its own keeps it apart from an engine that this machine may run.
+  PATH=$path nsenter --net="$folder/net" setsid --fork dockerd --host "$DOCKER_HOST" \
+    --config-file "$folder/daemon.json" --pidfile "$folder/daemon.pid" \
+    --data-root "$folder/data" --exec-root "$folder/run" \
+    --containerd-namespace "${folder##*/}" --containerd-plugins-namespace "${folder##*/}-plugins" \
+    >>"$folder/daemon.log" 2>&1 </dev/null
+  wait_for docker version
+}
+
+stop_daemon() {
+  daemon_is_gone || kill "$(<"$folder/daemon.pid")"
+  wait_for daemon_is_gone
+}
+
+case $action in
+  start)
+    mkdir -p "$DOCKER_CONFIG/cli-plugins"
+    ln -s "$DEBIAN_13/usr/libexec/docker/cli-plugins/docker-compose" "$DOCKER_CONFIG/cli-plugins/"
+    echo "${3:-26}" >"$folder/version"
+    echo '{ "shutdown-timeout": 2 }' >"$folder/daemon.json"
+    touch "$folder/net"
+    unshare --net="$folder/net" ip link set lo up
+    start_daemon
+    bash "$here/images.sh" app socat-1.7 socat-1.8
+    ;;
+  restart) stop_daemon && start_daemon ;;
+  exec) PORTSIDE_TEST_LAB=$folder PORTSIDE_TEST_OUTER_PID=$PPID exec nsenter --net="$folder/net" "${@:3}" ;;
+  remove)
+    [[ -e $folder/version ]] || exit 0
+    docker swarm leave --force >/dev/null 2>&1 || true
+    docker ps --all --quiet 2>/dev/null | xargs --no-run-if-empty docker rm --force >/dev/null 2>&1 || true
+    stop_daemon
+    awk -v under="$folder/" 'index($2, under) == 1 { print $2 }' /proc/mounts | sort -r |
+      xargs --no-run-if-empty umount --lazy
+    rm -rf "$folder"
+    ;;
+  *) say "unknown action: $action" && exit 2 ;;
+esac

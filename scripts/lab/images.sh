@@ -1,0 +1,62 @@
+#!/usr/bin/env bash
+# Makes stand-in images from Debian's programs in the engine at DOCKER_HOST. No registry is needed.
+#   images.sh [app] [socat-1.7] [socat-1.8] [node]
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+
+# add_program PATH: copies a program and its libraries into $root.
+add_program() {
+  local library
+  install -D "$1" "$root/usr/bin/${1##*/}"
+  for library in $(ldd "$1" 2>/dev/null | grep -oP '/\S+(?= \(0x)'); do
+    install -D "$library" "$root$library"
+  done
+}
+
+add_base() {
+  install -D /bin/busybox "$root/bin/busybox"
+  chroot "$root" /bin/busybox --install -s /bin
+  install -d -m 1777 "$root/tmp"
+  install -D -m 644 -t "$root/etc" /etc/protocols /etc/services
+  printf '%s\n' root:x:0:0::/:/bin/sh nobody:x:65534:65534::/:/bin/sh >"$root/etc/passwd"
+  printf '%s\n' root:x:0: nogroup:x:65534: >"$root/etc/group"
+}
+
+add_app() {
+  local program
+  for program in /usr/bin/{socat,redis-cli,redis-benchmark} /usr/sbin/dnsmasq \
+    "$LAB"/debian-12/usr/{sbin/nginx,sbin/haproxy,bin/iperf3}; do add_program "$program"; done
+  # Debian builds the server and its checker as one program, which goes by its name.
+  add_program /usr/bin/redis-check-rdb
+  mv "$root/usr/bin/redis-check-rdb" "$root/usr/bin/redis-server"
+  install -d "$root"/var/{lib,log}/nginx "$root/run"
+}
+
+# Like alpine/socat, this one has no nft.
+add_socat-1.7() { add_program /usr/bin/socat; }
+
+add_socat-1.8() {
+  local newer=$DEBIAN_13/usr/lib/$(uname -m)-linux-gnu file
+  add_program /usr/bin/socat
+  add_program /usr/sbin/nft
+  install "$DEBIAN_13/usr/bin/socat1" "$root/usr/bin/socat"
+  install -t "$root/lib/${newer##*/}" "$newer"/lib{z,zstd}.so.1
+  for file in $(find "$root"/lib* -type f); do
+    [[ ! -e $newer/${file##*/} ]] || install "$newer/${file##*/}" "$file"
+  done
+}
+
+add_node() { add_program "$(command -v node)"; }
+
+recipe=$(cksum <"$0" | cut -d' ' -f1)
+for image in "$@"; do
+  archive=$LAB/$image-$recipe.tar
+  if [[ ! -e $archive ]]; then
+    root=$(mktemp -d) && chmod 755 "$root"
+    add_base && "add_$image"
+    tar -C "$root" -cf "$archive.$$" . && mv "$archive.$$" "$archive" && rm -r "$root"
+  fi
+  changes=(--change 'ENV PATH=/usr/bin:/bin')
+  [[ $image != socat-* ]] || changes+=(--change 'ENTRYPOINT ["socat"]')
+  docker import "${changes[@]}" "$archive" "portside-test-$image" >/dev/null
+done

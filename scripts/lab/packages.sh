@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Gets what a private engine needs on Debian 12. Only Docker and plain tools are installed. Servers
+# are unpacked into the lab folder, so that no service of theirs starts on this machine.
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+
+INSTALLED=(docker.io iproute2 iptables nftables socat busybox-static ca-certificates curl git
+  openssh-client redis-tools tmux zsh fish libiperf0 liblua5.3-0 libopentracing-c-wrapper0
+  libpcre2-8-0 libwrap0 dnsmasq-base)
+UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server)
+UNPACKED_13=(docker.io containerd docker-compose socat libc6 libssl3t64 libzstd1 zlib1g)
+
+# unpack FOLDER PACKAGE... with apt's extra options in $apt_options
+unpack() (
+  folder=$1 && shift
+  [[ $(cat "$folder/.packages" 2>/dev/null) != "$*" ]] || exit 0
+  say "Unpacking Debian packages into $folder: $*"
+  downloads=$(mktemp -d) && trap 'rm -rf "$downloads"' EXIT && cd "$downloads"
+  mkdir -p "$folder"
+  apt-get -qq "${apt_options[@]}" update
+  apt-get -qq -o APT::Sandbox::User=root "${apt_options[@]}" download "$@"
+  for package in ./*.deb; do dpkg-deb --extract "$package" "$folder"; done
+  echo "$*" >"$folder/.packages"
+)
+
+missing=()
+for package in "${INSTALLED[@]}"; do
+  [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+done
+if ((${#missing[@]})); then
+  say "Installing Debian packages for a private Docker engine: ${missing[*]}"
+  apt-get -qq update
+  DEBIAN_FRONTEND=noninteractive apt-get -qq --no-install-recommends install "${missing[@]}" >/dev/null
+fi
+
+apt_options=()
+unpack "$LAB/debian-12" "${UNPACKED_12[@]}"
+
+# Docker 26, Compose 2 and socat 1.8 come from Debian 13, through the mirror that apt already uses.
+mkdir -p "$LAB/apt/lists/partial"
+mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Release: bookworm' | sed -n 1p)
+echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main" >"$LAB/apt/sources.list"
+apt_options=(-o "Dir::Etc::SourceList=$LAB/apt/sources.list" -o Dir::Etc::SourceParts=/dev/null
+  -o "Dir::State::Lists=$LAB/apt/lists" -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache=)
+unpack "$DEBIAN_13" "${UNPACKED_13[@]}"
