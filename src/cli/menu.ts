@@ -49,7 +49,7 @@ async function ask(
       const isOpen = this.state !== 'submit' && this.state !== 'cancel';
       const lines = [
         S_BAR,
-        `${symbol(this.state) ?? ''}  ${message}`,
+        `${symbol(this.state)}  ${message}`,
         `${S_BAR}  ${isOpen ? this.userInputWithCursor : this.userInput}`,
       ];
       if (isOpen)

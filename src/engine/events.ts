@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import { managedField } from '../model/labels';
 import type { Engine } from './client';
-import { splitLines } from './streams';
+import { asReadable, splitLines } from './streams';
 
 interface EngineEvent {
   Type?: string;
@@ -34,5 +34,5 @@ export async function watchEngine(
     filters: { type: ['container', 'network'], event },
     abortSignal: signal,
   });
-  return changes(stream as Readable);
+  return changes(asReadable(stream));
 }

@@ -5,7 +5,7 @@ import type { Progress } from '../model/progress';
 import { packFiles } from '../model/tar-header';
 import { unless, UnreachableError, type Engine } from './client';
 import { credentialsFor } from './credentials';
-import { splitLines } from './streams';
+import { asReadable, splitLines } from './streams';
 
 /** The default image's build context: file names and their text. */
 export type ImageFiles = Record<string, string>;
@@ -34,7 +34,7 @@ async function follow(
   hint?: string,
 ): Promise<void> {
   try {
-    for await (const line of splitLines((await start) as Readable)) {
+    for await (const line of splitLines(asReadable(await start))) {
       const report = JSON.parse(line.trim() || '{}') as Report;
       const failure = report.errorDetail?.message ?? report.error;
       if (failure) throw new Error(failure);

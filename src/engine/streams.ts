@@ -1,4 +1,4 @@
-import { Readable, type Duplex } from 'node:stream';
+import { Duplex, Readable } from 'node:stream';
 import { unless, type Engine } from './client';
 
 export interface Frame {
@@ -9,6 +9,12 @@ export interface Frame {
 export interface LogLine {
   time: string;
   text: string;
+}
+
+/** dockerode's types promise less than it gives. */
+export function asReadable(stream: unknown): Readable {
+  if (stream instanceof Readable) return stream;
+  throw new TypeError('expected a stream from the engine');
 }
 
 /** Splits the engine's multiplexed output. Unlike dockerode's own, this keeps back-pressure. */
@@ -44,7 +50,8 @@ export async function attach(
   stdin: boolean = false,
 ): Promise<Duplex> {
   const options = { stream: true, stdout: true, stderr: true, stdin, hijack: true };
-  const stream = (await docker.getContainer(id).attach(options)) as Duplex;
+  const stream = await docker.getContainer(id).attach(options);
+  if (!(stream instanceof Duplex)) throw new TypeError('expected a connection from the engine');
   // A reader still gets the error; without one it must not end the process.
   return stream.on('error', () => undefined);
 }
@@ -77,7 +84,7 @@ export async function* readLog(
   };
   const open = async (): Promise<Readable> =>
     query.follow
-      ? ((await container.logs({ ...options, follow: true, abortSignal: signal })) as Readable)
+      ? asReadable(await container.logs({ ...options, follow: true, abortSignal: signal }))
       : Readable.from([await container.logs({ ...options, follow: false })]);
   const stream = await unless([404, 409], limit(open));
   if (!stream) return;
@@ -102,5 +109,5 @@ export async function downloadArchive(
   id: string,
   path: string,
 ): Promise<Readable> {
-  return (await docker.getContainer(id).getArchive({ path })) as Readable;
+  return asReadable(await docker.getContainer(id).getArchive({ path }));
 }

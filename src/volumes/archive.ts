@@ -56,7 +56,10 @@ async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buff
     yield head;
     yield* { [Symbol.asyncIterator]: () => chunks };
   })();
-  if (head[0] !== 0x1f || head[1] !== 0x8b) return yield* whole;
+  if (head[0] !== 0x1f || head[1] !== 0x8b) {
+    yield* whole;
+    return;
+  }
   try {
     yield* pipeline(
       Readable.from(whole),

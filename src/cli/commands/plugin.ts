@@ -37,14 +37,12 @@ export function register(program: Command): void {
   addCommand(group, 'install', 'link Portside into the Docker CLI', ['plugin install']).action(() =>
     install(configFolder(globalFlags(program))),
   );
-  program
-    .command('docker-cli-plugin-metadata', { hidden: true })
-    .action(() =>
-      printJson({
-        SchemaVersion: '0.1.0',
-        Vendor: 'Portside',
-        Version: version,
-        ShortDescription: description,
-      }),
-    );
+  program.command('docker-cli-plugin-metadata', { hidden: true }).action(() =>
+    printJson({
+      SchemaVersion: '0.1.0',
+      Vendor: 'Portside',
+      Version: version,
+      ShortDescription: description,
+    }),
+  );
 }

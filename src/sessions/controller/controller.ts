@@ -84,9 +84,11 @@ export class Controller {
       const changes = await watchEngine(engine, connection.signal);
       void this.listen(changes).then(hangUp, hangUp);
       this.retries.hasten();
-      for (this.resyncAt = 0; !connection.signal.aborted; await this.alarm.wait()) {
+      this.resyncAt = 0;
+      while (!connection.signal.aborted) {
         await this.pass();
         onHealthy();
+        await this.alarm.wait();
       }
       throw new Error('the engine closed the connection');
     } catch (error) {

@@ -96,7 +96,7 @@ follow() {
 # Only our own sockets count: on a shared network another program may hold the port.
 count_listening() {
   ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
-    FILENAME == "-" { if (sub(/^socket:\[/, "", $NF)) ours[$NF + 0] = 1; next }
+    NR == FNR { if (sub(/^socket:\[/, "", $NF)) ours[$NF + 0] = 1; next }
     FILENAME ~ /unix/ { if ($4 == "00010000" && ($7 + 0) in ours) total++; next }
     ($4 == "0A" || $4 == "07") && ($10 + 0) in ours { total++ }
     END { print total + 0 }' - $tables

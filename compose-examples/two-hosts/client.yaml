@@ -1,0 +1,5 @@
+services:
+  app:
+    image: redis:7-alpine
+    init: true
+    command: sleep 86400

@@ -1,0 +1,12 @@
+import { expect } from 'vitest';
+import { holdings, ownEngineTest } from '../support/engine';
+import { runPage, tagStandIns } from '../support/examples';
+
+for (const example of ['expose', 'debug-on-host', 'file']) {
+  ownEngineTest(`the ${example} example does what its README says`, async () => {
+    await tagStandIns();
+    const before = await holdings();
+    await runPage(`compose-examples/${example}`);
+    expect(await holdings()).toEqual(before);
+  });
+}

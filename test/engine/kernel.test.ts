@@ -1,0 +1,105 @@
+import { createSocket } from 'node:dgram';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, onTestFinished, test } from 'vitest';
+import {
+  addressOf,
+  container,
+  fetchFrom,
+  inspect,
+  network,
+  ownEngineTest,
+  refused,
+  serve,
+  sidecars,
+  start,
+} from '../support/engine';
+import { background, docker, must, ok, words } from '../support/run';
+import { greeting, udpClient } from '../support/traffic';
+
+ownEngineTest('a UDP flow of 10,000 datagrams loses none and keeps one source port', async () => {
+  const app = await container(`--network ${await network()}`);
+  const counter = `const ports = []; const s = dgram.createSocket({ type: 'udp4', recvBufferSize: 4e6 });
+    s.on('message', (m, from) => m.length > 1 ? s.send(ports.length + ' ' + new Set(ports).size, from.port, from.address) : ports.push(from.port));
+    s.bind(9, () => console.log('bound'))`;
+  const server = background('nsenter', [
+    '-t',
+    String((await inspect(app)).State.Pid),
+    '-n',
+    process.execPath,
+    '-e',
+    counter,
+  ]);
+  await expect.poll(() => server.output().stdout).toBe('bound');
+  const { port, ports } = await start(`expose ${app} :9/udp`);
+  expect(ports[0]!.relay).toBe('kernel');
+  const socket = createSocket('udp4');
+  onTestFinished(() => void socket.close());
+  for (let sent = 1; sent <= 10_000; sent++) {
+    socket.send('x', port, '127.0.0.1');
+    if (sent % 20 === 0) await sleep(10);
+  }
+  await expect.poll(() => greetingOverUdp(port)).toBe('10000 1');
+});
+
+const greetingOverUdp = async (port: number, flow = udpClient(port)) =>
+  String(await flow('hi\n', 300)).trim();
+
+test('follows a name to a new address, UDP flows included, and never to the heir of the old one', async () => {
+  const net = await network();
+  const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
+  const app = await container(`--network ${net}`, both('app'));
+  const { port } = await start(`expose ${app} :80/tcp+udp --relay kernel`);
+  const flow = udpClient(port);
+  const answers = () => Promise.all([greeting(port), greetingOverUdp(port, flow)]);
+  expect(await answers()).toEqual(['app', 'app']);
+
+  const address = await addressOf(app, net);
+  await docker(`stop ${app}`);
+  const heir = await container(`--network ${net}`, both('heir'));
+  expect(await addressOf(heir, net)).toBe(address);
+  expect(await fetchFrom(heir, `${address}:80`)).toBe('heir');
+  expect(await answers()).toEqual(['', '']);
+  await docker(`start ${app}`);
+  await expect.poll(answers).toEqual(['app', 'app']);
+});
+
+ownEngineTest("is no router, and leaves the host's rules alone", async () => {
+  const [outer, inner] = [await network(), await network()];
+  const secret = await container(`--network ${inner}`, [
+    serve.greeting('served'),
+    serve.greeting('secret', 81),
+  ]);
+  const api = await container(`--network ${outer}`);
+  await docker(`network connect ${inner} ${api}`);
+  const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
+  const rules = () => must('nft', words('--stateless list ruleset'));
+  const before = await rules();
+  const { id } = await start(`alias ${api} 80 --to container/${secret} --relay kernel`);
+  expect(await fetchFrom(client, `${api}:80`)).toBe('served');
+  expect(await rules()).toBe(before);
+
+  const [sidecar] = await sidecars(id);
+  const address = await addressOf(secret, inner);
+  await docker(`exec ${client} ip route add ${address} via ${await addressOf(sidecar!, outer)}`);
+  const arrivals = () => docker(`exec ${secret} grep ^Ip:.[0-9] /proc/net/snmp`);
+  const seen = await arrivals();
+  expect(
+    await Promise.all([80, 81].map((port) => fetchFrom(client, `${address}:${port}`))),
+  ).toEqual(['', '']);
+  expect(await arrivals()).toBe(seen);
+  await ok(`stop ${id}`);
+});
+
+test('says why it cannot serve, and what socat costs UDP', async () => {
+  const app = await container(`--network ${await network()}`, [
+    serve.greeting('a'),
+    serve.udpEcho(7, '127.0.0.1'),
+  ]);
+  await refused(`expose ${app} :80 --relay kernel --tls`, /cannot add TLS/);
+  await refused(`expose ${app} :80 --relay kernel --capture`, /cannot capture/);
+  await refused(`expose ${app} :7/udp --relay kernel`, /loopback/);
+  await refused('forward :80 --to host --relay kernel', /loopback/);
+  const { stderr, ports } = await start(`expose ${app} :7/udp`);
+  expect(ports[0]!.relay).toBe('socat');
+  expect(stderr).toMatch(/^7\/udp uses socat .*new source port\.\n$/);
+});

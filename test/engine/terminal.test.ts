@@ -1,0 +1,135 @@
+import { join } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
+import {
+  container,
+  holdings,
+  inspect,
+  network,
+  ownEngineTest,
+  serve,
+  sessions,
+  start,
+} from '../support/engine';
+import { pathWithPortside } from '../support/examples';
+import { folderWith, must, run } from '../support/run';
+import { freePort, greeting } from '../support/traffic';
+
+/** A real terminal of 80 columns, with a shell in it. */
+async function terminal(shell = 'bash --norc', columns = 80) {
+  const folder = folderWith();
+  const env = {
+    PATH: pathWithPortside(),
+    HOME: folder,
+    LANG: 'C.UTF-8',
+    CI: undefined,
+    NO_COLOR: undefined,
+  };
+  const tmux = (...args: string[]) =>
+    must('tmux', ['-u', '-S', join(folder, 'socket'), ...args], { env, cwd: folder });
+  const close = () => tmux('kill-server').catch(() => '');
+  await tmux(
+    'new-session',
+    '-d',
+    '-x',
+    String(columns),
+    '-y',
+    '60',
+    `env PATH="${env.PATH}" ${shell}`,
+  );
+  onTestFinished(async () => void (await close()));
+  const screen = (...flags: string[]) => tmux('capture-pane', '-p', '-J', ...flags);
+  return {
+    ...{ screen, close },
+    press: (...keys: string[]) => tmux('send-keys', ...keys),
+    shows: (text: string | RegExp) => expect.poll(() => screen()).toMatch(text),
+  };
+}
+
+ownEngineTest(
+  'the menu exposes a port, validates as one types, stops it, and can be cancelled',
+  async () => {
+    await container('', [serve.greeting('hello')], 'a-web');
+    const [port, before] = [await freePort(), await holdings()];
+    const { press, shows, screen } = await terminal();
+    await press('portside', 'Enter');
+    await shows(/Pick a container\s+│ +● a-web/);
+    await press('Enter');
+    await shows(/It listens on 0.0.0.0:80[^]*What should happen/);
+    await press('Enter');
+    await shows('Ports, as HOST:CONTAINER');
+    await press('999');
+    await shows('port 80999 is out of range');
+    await press(...Array(5).fill('BSpace'), `${port}:80`, 'Enter');
+    await shows(new RegExp(`portside expose a-web ${port}:80\\s+a-web-${port} .* is ready`));
+    expect(await greeting(port)).toBe('hello');
+    expect(await screen()).not.toContain('out of range');
+    expect((await screen()).split('\n').filter((line) => line.trimEnd().length > 80)).toEqual([]);
+
+    await press('clear; portside menu; echo status $?', 'Enter');
+    await shows('Stop a session');
+    await press('Enter');
+    await shows('What should happen');
+    await press('C-c');
+    await shows(/Nothing was changed[^]*status 0/);
+
+    await press('clear; portside', 'Enter');
+    await shows(/^(?![^]*status 0)[^]*Stop a session/);
+    await press('Up', 'Enter');
+    await shows('Which session?');
+    await press('Enter');
+    await shows(`Stopped a-web-${port}`);
+    expect(await holdings()).toEqual(before);
+  },
+);
+
+ownEngineTest(
+  'status fits a narrow terminal, and respects NO_COLOR and a closed pipe',
+  async () => {
+    const { id, name } = await start(
+      `expose ${await container('', [serve.greeting('hello')])} :80`,
+    );
+    const { press, shows, screen } = await terminal('bash --norc', 44);
+    await press('portside status', 'Enter');
+    await shows(new RegExp(`ID +${id}\\s+NAME +${name}\\s+KIND`));
+    expect(await screen('-e')).toContain('\x1b[32mready');
+    await press('clear; NO_COLOR=1 portside status; echo end$?', 'Enter');
+    await shows('end0');
+    expect(await screen('-e')).toMatch(/STATE +ready/);
+    const piped = await run(
+      'bash',
+      ['-o', 'pipefail', '-c', `portside status | true; portside logs ${id} --follow | true`],
+      { env: { PATH: pathWithPortside() } },
+    );
+    expect(piped).toMatchObject({ status: 0, stderr: '' });
+  },
+);
+
+ownEngineTest('closing the terminal undoes an attached session', async () => {
+  const api = await container(`--network ${await network()}`);
+  const { press, shows, close } = await terminal();
+  await press(`portside alias ${api} 80:3000 --attach`, 'Enter');
+  await shows('Press Ctrl-C');
+  await close();
+  await expect.poll(() => sessions()).toEqual([]);
+  expect((await inspect(api)).State.Running).toBe(true);
+});
+
+const shells = {
+  'bash --norc': 'source <(portside completion bash)',
+  'zsh -f': 'autoload compinit; compinit -u; source <(portside completion zsh)',
+  'fish --no-config': 'portside completion fish | source',
+};
+for (const [shell, load] of Object.entries(shells)) {
+  ownEngineTest(`${shell} completes commands, flags and live names`, async () => {
+    await start(
+      `expose ${await container('', [serve.greeting('hello')], 'zebra-web')} :80 --name quagga`,
+    );
+    const { press, shows } = await terminal(shell);
+    await press(`${load}; echo loaded''.`, 'Enter');
+    await shows('loaded.');
+    await press('portside expo', 'Tab', 'zeb', 'Tab', '--capt', 'Tab');
+    await shows('portside expose zebra-web --capture');
+    await press('C-u', 'portside logs qu', 'Tab');
+    await shows('portside logs quagga');
+  });
+}

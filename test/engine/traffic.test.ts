@@ -1,0 +1,87 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { connect } from 'node:net';
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { container, network, ownEngineTest, serve, sidecars, start } from '../support/engine';
+import { docker, ok } from '../support/run';
+import { exchange, udpClient } from '../support/traffic';
+
+const lateAnswer = `echo 'cat; sleep 2; echo late' >/tmp/late; socat TCP4-LISTEN:8,fork 'EXEC:sh /tmp/late,nofork' &`;
+const servers = [serve.echo(7), lateAnswer, serve.udpEcho(7)];
+
+/** Sends 128 MB while reading the echo, and stalls twice so that every buffer on the way fills. */
+async function echoesUnchanged(port: number) {
+  const [sent, received] = [createHash('md5'), createHash('md5')];
+  const block = randomBytes(1 << 20);
+  const socket = connect({ port, host: '127.0.0.1', allowHalfOpen: true });
+  socket.setTimeout(20_000, () => socket.destroy(new Error('deadlock')));
+  const blocks = Array.from({ length: 128 }, (_, index) => [Buffer.from([index]), block]).flat();
+  blocks.forEach((piece) => sent.update(piece));
+  Readable.from(blocks).pipe(socket);
+  let size = 0;
+  const stalls = [0, 64 << 20];
+  for await (const chunk of socket) {
+    if (size >= (stalls[0] ?? Infinity)) await sleep(700, stalls.shift());
+    size += chunk.length;
+    received.update(chunk);
+  }
+  expect(received.digest('hex')).toBe(sent.digest('hex'));
+}
+
+async function carriesEverything(route: string, flags: string) {
+  const target = await container(
+    route === 'hop' ? '' : `--network ${await network()}`,
+    route === 'late hop' ? [] : servers,
+  );
+  const { id, ports } = await start(`expose ${target} :7 :8 :7/udp ${flags}`);
+  if (route === 'late hop')
+    await docker(`exec ${target} sh -c`, `(${servers.join(' ')}) >/dev/null 2>&1; sleep 0.5`);
+  const [echo, late, udp] = ports.map(({ listen }) => listen) as [number, number, number];
+  expect(await ok(`status ${id}`)).toMatch(route === 'direct' ? /Route +direct/ : /Route +hop/);
+  const processes = async () =>
+    Promise.all(
+      (await sidecars(id)).map(
+        async (sidecar) => (await docker(`top ${sidecar}`)).match(/socat /g)?.length,
+      ),
+    );
+  const idle = await processes();
+
+  const clients = Array.from({ length: 30 }, () => udpClient(udp));
+  const talks = clients.map(async (send, client) => {
+    for (let round = 0; round < 5; round++)
+      expect(String(await send(`${client}.${round}`))).toBe(`${client}.${round}`);
+  });
+  await Promise.all(talks);
+  const datagram = randomBytes(20_000);
+  expect((await udpClient(udp)(datagram)).equals(datagram)).toBe(true);
+
+  expect(String(await exchange(late, 'answer '))).toBe('answer late\n');
+  await echoesUnchanged(echo);
+  const names = Array.from({ length: 200 }, (_, client) => `client ${client}`);
+  expect((await Promise.all(names.map((name) => exchange(echo, name)))).map(String)).toEqual(names);
+
+  const rude = connect({ port: echo, host: '127.0.0.1' });
+  rude.write('unread', () => setTimeout(() => rude.resetAndDestroy(), 200));
+  await sleep(300);
+  await expect.poll(processes, { interval: 500 }).toEqual(idle);
+}
+
+test.for(['direct', 'hop', 'late hop'])(
+  'the %s route carries everything with the default image',
+  (route) => carriesEverything(route, '--relay socat'),
+);
+
+test('the kernel relay carries everything', () => carriesEverything('direct', '--relay kernel'));
+
+for (const route of ['direct', 'hop']) {
+  for (const version of ['1.7', '1.8']) {
+    ownEngineTest(`the ${route} route carries everything with socat ${version}`, () =>
+      // The 1.7 image has no nft, so there UDP must fall back to socat unasked.
+      carriesEverything(
+        route,
+        `--image portside-test-socat-${version} ${version === '1.8' ? '--relay socat' : ''}`,
+      ),
+    );
+  }
+}

@@ -1,0 +1,36 @@
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'vitest';
+import { labScript } from './engine';
+import { folderWith, must, portsideInBackground, ROOT } from './run';
+
+export async function startController(flags = '', cwd = folderWith()) {
+  const running = portsideInBackground(`controller ${flags}`, { cwd });
+  const log = (): Record<string, unknown>[] =>
+    running
+      .output()
+      .stderr.split('\n')
+      .slice(0, -1)
+      .map((line) => JSON.parse(line));
+  await expect.poll(() => log().map(({ msg }) => msg)).toContain('watching the engine');
+  return { ...running, log };
+}
+
+/** Builds the top-level Dockerfile on a base that holds this machine's Node. */
+export async function buildControllerImage() {
+  const context = folderWith();
+  for (const path of ['Dockerfile', 'dist'])
+    cpSync(join(ROOT, path), join(context, path), { recursive: true });
+  await labScript('images.sh', ['node']);
+  const args = [
+    'build',
+    '-q',
+    '--force-rm',
+    '--build-arg',
+    'BASE=portside-test-node',
+    '-t',
+    'portside-controller',
+    context,
+  ];
+  await must('docker', args, { env: { DOCKER_BUILDKIT: '0' } });
+}

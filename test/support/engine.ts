@@ -1,0 +1,174 @@
+import { randomBytes } from 'node:crypto';
+import { mkdtempSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, onTestFinished, test, type TestContext } from 'vitest';
+import { docker, must, ok, portside, ROOT, run, words, type Options } from './run';
+
+export const APP = 'portside-test-app';
+
+/** The folder of the private engine that this run has to itself, if it has one. */
+export const LAB = process.env.PORTSIDE_TEST_LAB ?? '';
+export const unpacked = (path: string) => join(dirname(LAB), 'debian-12', path);
+export const labScript = (name: string, args: string[], options?: Options) =>
+  must('bash', [join(ROOT, 'scripts/lab', name), ...args], options);
+
+/** A test that restarts the engine, acts on all that it holds, or needs the lab's programs. */
+export function ownEngineTest(
+  name: string,
+  body: (context: TestContext) => Promise<void>,
+  timeout?: number,
+) {
+  const guarded = async (context: TestContext) => {
+    const reason = 'it needs an engine of its own, which takes root on Debian 12';
+    if (!LAB && process.env.CI) throw new Error(`A skip is a failure in CI: ${reason}`);
+    context.skip(!LAB, reason);
+    onTestFinished(async () => void (await portside('stop --all')));
+    await body(context);
+  };
+  test(name, guarded, timeout);
+}
+
+export const uniqueName = (stem: string) => `${stem}-${randomBytes(3).toString('hex')}`;
+
+/** Sidecars on a network would keep it from being removed. */
+export async function removeNetwork(name: string) {
+  const attached = await docker(`ps -aq --filter network=${name}`);
+  await run('docker', ['rm', '-fv', ...attached.split('\n')]);
+  await run('docker', ['network', 'rm', name]);
+}
+
+export async function network(flags = '') {
+  const name = uniqueName('net');
+  await docker(`network create ${flags} ${name}`);
+  onTestFinished(() => removeNetwork(name));
+  return name;
+}
+
+export function volume() {
+  const name = uniqueName('vol');
+  onTestFinished(async () => void (await run('docker', ['volume', 'rm', '-f', name])));
+  return name;
+}
+
+/** Shell lines for the servers that a test container can run. */
+export const serve = {
+  greeting: (text: string, port = 80, address = '0.0.0.0') => {
+    const listen = address.includes(':')
+      ? `TCP6-LISTEN:${port},bind=[${address}]`
+      : `TCP4-LISTEN:${port},bind=${address}`;
+    return `echo ${text} >/tmp/${port}; socat -U ${listen},fork,reuseaddr,backlog=512 OPEN:/tmp/${port} &`;
+  },
+  echo: (port: number, address = '0.0.0.0') =>
+    `socat TCP4-LISTEN:${port},bind=${address},fork,reuseaddr,backlog=512 EXEC:cat,nofork &`,
+  udpEcho: (port: number, address = '0.0.0.0') =>
+    `socat -b 65536 UDP4-RECVFROM:${port},bind=${address},fork PIPE &`,
+  udpGreeting: (text: string, port: number) =>
+    `socat UDP4-RECVFROM:${port},fork SYSTEM:'read _; echo ${text}' &`,
+  redis: 'redis-server --protected-mode no --dir /tmp >/dev/null &',
+};
+
+export const asScript = (servers: string[]) =>
+  `trap exit TERM; ${servers.join(' ')} sleep 86400 & wait`;
+
+export async function container(flags: string, servers: string[] = [], name = uniqueName('app')) {
+  onTestFinished(async () => void (await run('docker', ['rm', '-fv', name])));
+  await docker(`run -d --name ${name} ${flags} ${APP} sh -c`, asScript(servers));
+  return name;
+}
+
+export interface SessionJson {
+  id: string;
+  name: string;
+  kind: string;
+  source: string;
+  state: string;
+  reason: string | null;
+  fingerprint?: string;
+  ports: { protocol: string; address: string; listen: number; to: number; relay: string }[];
+}
+
+/** Starts a session that is stopped with the test. */
+export async function start(line: string | string[], options?: Options) {
+  const { status, stdout, stderr } = await portside([...words(line), '--json'], options);
+  if (status !== 0) throw new Error(`portside ${line} gave ${status}: ${stderr}`);
+  const session: SessionJson = JSON.parse(stdout);
+  onTestFinished(async () => void (await portside(`stop ${session.id}`, options)));
+  return { ...session, port: session.ports[0]!.listen, stderr };
+}
+
+export const sessions = async (name = '', options?: Options): Promise<SessionJson[]> =>
+  JSON.parse(await ok(`status --json ${name}`, options));
+export const stateOf = async (name: string) => (await sessions(name))[0]!.state;
+
+export async function sidecars(id: string, role = '') {
+  const filter = role && `--filter label=portside.managed.role=${role}`;
+  return (await docker(`ps -aq --filter label=portside.managed.id=${id} ${filter}`))
+    .split('\n')
+    .filter(Boolean);
+}
+
+export const inspect = async (name: string) => JSON.parse(await docker(`inspect ${name}`))[0];
+export const addressOf = async (name: string, net: string): Promise<string> =>
+  (await inspect(name)).NetworkSettings.Networks[net].IPAddress;
+
+/** All that the engine holds, to compare before and after. */
+export async function holdings() {
+  const lists = ['ps -a --format {{.Names}}:{{.State}}', 'volume ls -q', 'network ls -q'];
+  return (await Promise.all(lists.map((list) => docker(list)))).join('\n').split('\n').sort();
+}
+
+/** Expects one clear refusal. */
+export async function refused(
+  line: string | string[],
+  message: RegExp,
+  options?: Options & { status?: number },
+) {
+  const { status, stdout, stderr } = await portside(line, options);
+  expect(stderr).toMatch(message);
+  expect(stderr).not.toMatch(/^\s+at /m);
+  expect({ status, stdout }).toEqual({ status: options?.status ?? 1, stdout: '' });
+}
+
+/** What a container gets from an address; empty if it cannot connect. */
+export async function fetchFrom(client: string, address: string, protocol = 'TCP') {
+  const command =
+    protocol === 'UDP'
+      ? `echo hi | socat -t 1 - UDP:${address}`
+      : `socat -T 3 -u ${protocol}:${address},connect-timeout=2 -`;
+  return (await run('docker', ['exec', client, 'sh', '-c', command])).stdout;
+}
+
+/** Another engine, joined to this namespace by a cable: we are 10.77.0.1, and it is 10.77.0.2. */
+export async function secondEngine() {
+  const folder = mkdtempSync(join(dirname(LAB), 'e'));
+  const env = { DOCKER_HOST: `unix://${folder}/docker.sock` };
+  const inside = (line: string) => labScript('engine.sh', ['exec', folder, ...words(line)]);
+  onTestFinished(async () => {
+    await run('ip', words('link del cable'));
+    await labScript('engine.sh', ['remove', folder]);
+  });
+  await labScript('engine.sh', ['start', folder]);
+  await must('ip', words(`link add cable type veth peer name cable netns ${folder}/net`));
+  await must('sh', ['-c', 'ip address add 10.77.0.1/24 dev cable && ip link set cable up']);
+  await inside('ip address add 10.77.0.2/24 dev cable');
+  await inside('ip link set cable up');
+  const share = (image: string) =>
+    must('sh', ['-c', `docker save ${image} | docker -H ${env.DOCKER_HOST} load`]);
+  await share('portside-sidecar:1');
+  return {
+    address: '10.77.0.2',
+    host: env.DOCKER_HOST,
+    ...{ env, inside, share },
+    docker: (line: string, ...more: string[]) => must('docker', [...words(line), ...more], { env }),
+  };
+}
+
+/** An image made from another by Dockerfile lines. */
+export async function image(dockerfile: string, name = uniqueName('image')) {
+  await must('docker', ['build', '-q', '--force-rm', '-t', name, '-'], {
+    input: dockerfile,
+    env: { DOCKER_BUILDKIT: LAB ? '0' : undefined },
+  });
+  onTestFinished(async () => void (await run('docker', ['rmi', '-f', name])));
+  return name;
+}

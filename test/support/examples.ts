@@ -1,0 +1,38 @@
+import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { expect } from 'vitest';
+import { APP } from './engine';
+import { CLI, docker, folderWith, ROOT, run } from './run';
+
+/** Gives the test image the names that the examples use. */
+export async function tagStandIns(runDocker: (line: string) => Promise<string> = docker) {
+  for (const name of ['busybox:1.37', 'redis:7-alpine']) await runDocker(`tag ${APP} ${name}`);
+}
+
+export function pathWithPortside() {
+  const folder = folderWith();
+  symlinkSync(CLI, join(folder, 'portside'));
+  return `${folder}:${process.env.PATH}`;
+}
+
+/** Runs the `sh` blocks of a page in a copy of its folder. A `# comment` after a command is output that it must give. */
+export async function runPage(page: string, env: NodeJS.ProcessEnv = {}) {
+  const isExample = existsSync(join(ROOT, page, 'README.md'));
+  const cwd = join(folderWith(), isExample ? basename(page) : '');
+  if (isExample) cpSync(join(ROOT, page), cwd, { recursive: true });
+  const text = readFileSync(join(ROOT, page, isExample ? 'README.md' : ''), 'utf8');
+  const lines = [...text.matchAll(/```sh\n(.*?)```/gs)].flatMap(([, block]) =>
+    block!.replaceAll('\\\n', '').trim().split('\n'),
+  );
+  const expected = lines.map((line) => / # (.*)/.exec(line)?.[1]);
+  const script = lines.map((line) => `${line}\necho '<next>'`).join('\n');
+  const withJobsEnded = `trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n${script}`;
+  const { status, stdout, stderr } = await run('bash', ['-ec', withJobsEnded], {
+    cwd,
+    env: { ...env, PATH: pathWithPortside() },
+  });
+  expect(status, stdout + stderr).toBe(0);
+  const outputs = stdout.split('<next>');
+  expect(expected.some(Boolean)).toBe(true);
+  expected.forEach((wanted, index) => expect(outputs[index], lines[index]).toContain(wanted ?? ''));
+}

@@ -1,0 +1,79 @@
+import { spawn } from 'node:child_process';
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { onTestFinished } from 'vitest';
+
+export const ROOT = resolve(import.meta.dirname, '../..');
+export const CLI = join(ROOT, 'dist/portside.cjs');
+
+export interface Options {
+  env?: NodeJS.ProcessEnv;
+  cwd?: string;
+  input?: string | Buffer;
+}
+
+export function launch(program: string, args: string[], { env, cwd, input }: Options = {}) {
+  const child = spawn(program, args, { cwd, env: { ...process.env, ...env } });
+  const chunks = { out: [] as Buffer[], err: [] as Buffer[] };
+  child.stdout.on('data', (chunk) => chunks.out.push(chunk));
+  child.stderr.on('data', (chunk) => chunks.err.push(chunk));
+  child.stdin.on('error', () => undefined);
+  if (input !== undefined) child.stdin.end(input);
+  const output = () => {
+    const bytes = Buffer.concat(chunks.out);
+    return { bytes, stdout: bytes.toString().trim(), stderr: Buffer.concat(chunks.err).toString() };
+  };
+  const done = new Promise<{ status: number | null } & ReturnType<typeof output>>(
+    (resolve, reject) =>
+      child.on('error', reject).on('close', (status) => resolve({ status, ...output() })),
+  );
+  return { child, output, done };
+}
+
+export function run(program: string, args: string[], options: Options = {}) {
+  return launch(program, args, { input: '', ...options }).done;
+}
+
+/** The output of a command that must succeed. */
+export async function must(program: string, args: string[], options?: Options) {
+  const { status, stdout, stderr } = await run(program, args, options);
+  if (status !== 0)
+    throw new Error(`${program} ${args.join(' ')} gave ${status}: ${stdout}\n${stderr}`);
+  return stdout;
+}
+
+/** Words from a line with no quoting, then any that hold spaces. */
+export function words(line: string | string[]) {
+  return typeof line === 'string' ? line.split(' ').filter(Boolean) : line;
+}
+
+export const docker = (line: string | string[], ...more: string[]) =>
+  must('docker', [...words(line), ...more]);
+export const portside = (line: string | string[], options?: Options) =>
+  run(process.execPath, [CLI, ...words(line)], options);
+export const ok = (line: string | string[], options?: Options) =>
+  must(process.execPath, [CLI, ...words(line)], options);
+
+/** A process that is ended with the test. */
+export function background(program: string, args: string[], options?: Options) {
+  const running = launch(program, args, options);
+  onTestFinished(async () => {
+    running.child.kill();
+    await running.done;
+  });
+  return running;
+}
+
+export const portsideInBackground = (line: string, options?: Options) =>
+  background(process.execPath, [CLI, ...words(line)], options);
+
+export function folderWith(files: Record<string, string | Buffer> = {}) {
+  const folder = mkdtempSync(join(tmpdir(), 'portside-test-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), content);
+  }
+  return folder;
+}

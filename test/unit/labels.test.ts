@@ -1,0 +1,48 @@
+import { expect, test } from 'vitest';
+import type { Container } from '../../src/model/inventory';
+import { readLabels } from '../../src/sources/labels';
+
+const prefixed = (labels: object) =>
+  Object.fromEntries(Object.entries(labels).map(([key, value]) => [`portside.${key}`, value]));
+const read = (labels: object, ofImage = {}) =>
+  readLabels({ name: 'web', labels: prefixed(labels) } as Container, prefixed(ofImage));
+const long = (fields: object) =>
+  Object.fromEntries(Object.entries(fields).map(([key, value]) => [`sessions.a.${key}`, value]));
+
+test('reads short and long labels', () => {
+  const { declarations, problems } = read({
+    expose: '8080:80,53/udp',
+    redirect: '80:3000',
+    ...long({ kind: 'redirect', ports: '1:2', to: 'web', capture: 'yes' }),
+  });
+  const target = 'container/web';
+  expect(problems).toEqual([]);
+  expect(declarations.map(({ name, spec }) => [name, spec])).toEqual([
+    ['web-expose', { kind: 'expose', target, ports: ['8080:80', '53/udp'] }],
+    ['web-redirect', { kind: 'redirect', target, ports: ['80:3000'], to: 'host' }],
+    ['a', { kind: 'redirect', target, ports: ['1:2'], to: target, capture: true }],
+  ]);
+});
+
+test("ignores the image's labels, even within a session of the user's", () => {
+  const ofImage = { expose: '0.0.0.0:22:22', ...long({ to: 'evil.test' }) };
+  expect(
+    read({ ...ofImage, ...long({ kind: 'redirect', ports: '80' }) }, ofImage).declarations,
+  ).toMatchObject([{ name: 'a', spec: { to: 'host' } }]);
+});
+
+test.for([
+  [long({ kind: 'expose', target: 'db' }), /only on its own container/],
+  [long({ kind: 'redirect', ports: '1', to: 'container/db' }), /only on its own container/],
+  [long({ kind: 'alias', ports: '1' }), /belongs in a file/],
+  [long({ kind: 'forward', ports: '1', to: 'host' }), /belongs in a file/],
+  ...['image', 'tls_key', 'to_ca', 'ports_file', 'network'].map(
+    (key) => [long({ kind: 'expose', [key]: 'x' }), /is not allowed in a label/] as const,
+  ),
+  [{ expsoe: '80' }, /Did you mean "portside.expose"/],
+  [{ expose: '' }, /empty/],
+] as const)('refuses %o, and keeps the rest', ([labels, message]) => {
+  const { declarations, problems } = read({ ...labels, redirect: '80' });
+  expect(problems).toEqual([expect.stringMatching(message)]);
+  expect(declarations).toMatchObject([{ name: 'web-redirect' }]);
+});
