@@ -1,0 +1,78 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import { connect } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { run, seconds } from './measure';
+
+const unpacked = `${process.env.PORTSIDE_TEST_LAB ?? ''}/../debian-12/usr/bin/iperf3`;
+const IPERF = existsSync(unpacked) ? unpacked : 'iperf3';
+
+interface IperfSum {
+  bits_per_second: number;
+  lost_percent: number;
+}
+
+async function iperf(port: number, flags: string): Promise<IperfSum> {
+  // The server takes a moment to be ready for its next client.
+  await sleep(300);
+  const report = JSON.parse(await run(IPERF, `-c 127.0.0.1 -p ${port} -J ${flags}`)) as {
+    end: { sum_received: IperfSum };
+  };
+  return report.end.sum_received;
+}
+
+export const throughput = async (port: number): Promise<number> =>
+  (await iperf(port, '-t 2')).bits_per_second / 1e9;
+
+/** Thousands of 1000-byte datagrams a second that arrive when the sender does not hold back. */
+export const udpRate = async (port: number): Promise<number> =>
+  (await iperf(port, '-u -b 0 -l 1000 -t 1')).bits_per_second / 8e6;
+
+/** The percentage lost of 10,000 datagrams, at 2,500 a second. */
+export const udpLoss = async (port: number): Promise<number> =>
+  (await iperf(port, '-u -b 20M -l 1000 -k 10000')).lost_percent;
+
+async function redis(port: number, flags: string): Promise<number> {
+  const lines = (await run('redis-benchmark', `-p ${port} -t ping_mbulk --csv ${flags}`)).split(
+    '\n',
+  );
+  return Number(JSON.parse(`[${lines.at(-1) ?? ''}]`)[1]);
+}
+
+export const roundTrips = (port: number): Promise<number> => redis(port, '-c 1 -n 10000');
+export const newConnections = (port: number): Promise<number> => redis(port, '-c 4 -k 0 -n 1000');
+
+export async function pings(port: number): Promise<boolean> {
+  const socket = connect(port, '127.0.0.1');
+  socket.write('PING\r\n');
+  const answered = await new Promise<boolean>((resolve) =>
+    socket
+      .on('data', () => resolve(true))
+      .on('error', () => resolve(false))
+      .on('close', () => resolve(false)),
+  );
+  socket.destroy();
+  return answered;
+}
+
+/** Seconds until the last of 200 clients that start together has its answer, or is dropped. */
+export function slowestOfBurst(port: number): Promise<number> {
+  return seconds(() => Promise.all(Array.from({ length: 200 }, () => pings(port))));
+}
+
+/** Asks for the address of the name `a`. */
+const DNS_QUERY = Buffer.from('00010100000100000000000001610000010001', 'hex');
+
+export async function udpRoundTrips(port: number): Promise<number> {
+  const socket = createSocket('udp4');
+  const count = 200;
+  const time = await seconds(async () => {
+    for (let sent = 0; sent < count; sent++) {
+      socket.send(DNS_QUERY, port, '127.0.0.1');
+      await once(socket, 'message', { signal: AbortSignal.timeout(5000) });
+    }
+  });
+  socket.close();
+  return count / time;
+}

@@ -1,0 +1,29 @@
+import { cpus } from 'node:os';
+import { cleanUp, docker } from './measure';
+import { scale } from './scale';
+import { ranges, startup } from './startup';
+import { traffic } from './traffic';
+import { volumes } from './volumes';
+import { window } from './window';
+
+const SECTIONS: Record<string, () => Promise<void>> = {
+  traffic,
+  startup,
+  ranges,
+  scale,
+  volumes,
+  window,
+};
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
+
+console.log(
+  `Docker ${await docker('version --format {{.Server.Version}}')}, Node ${process.version}, ${cpus().length} cores of ${cpus()[0]?.model ?? ''}`,
+);
+for (const name of chosen) {
+  const section = SECTIONS[name];
+  if (!section)
+    throw new Error(`There is no section ${name}. There are: ${Object.keys(SECTIONS).join(', ')}.`);
+  console.log(`\n## ${name}`);
+  await docker('network create bench-net');
+  await section().finally(cleanUp);
+}

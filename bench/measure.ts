@@ -1,0 +1,119 @@
+import { execFile } from 'node:child_process';
+import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+
+export const APP = 'portside-test-app';
+export const SIDECAR = 'portside-sidecar:1';
+export const CLI = resolve('dist/portside.cjs');
+export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 5);
+
+// Loading extra certificates would pad the start of Node, and flatter the ratios against it.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
+export async function run(program: string, line: string, ...more: string[]): Promise<string> {
+  const args = [...line.split(' ').filter(Boolean), ...more];
+  return (
+    await promisify(execFile)(program, args, { maxBuffer: 1 << 28, timeout: 900_000 })
+  ).stdout.trim();
+}
+
+export const docker = (line: string, ...more: string[]): Promise<string> =>
+  run('docker', line, ...more);
+export const portside = (line: string): Promise<string> => run(process.execPath, `${CLI} ${line}`);
+
+export async function seconds(work: () => Promise<unknown>): Promise<number> {
+  const start = performance.now();
+  await work();
+  return (performance.now() - start) / 1000;
+}
+
+export async function until(isDone: () => Promise<boolean>): Promise<void> {
+  for (const deadline = Date.now() + 120_000; !(await isDone()); await sleep(10)) {
+    if (Date.now() > deadline) throw new Error('gave up waiting');
+  }
+}
+
+export function median(values: number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
+}
+
+/** The median of each subject. Every round takes them all in turn, so noise falls on all alike. */
+export async function interleave<K extends string>(
+  subjects: Record<K, () => Promise<number>>,
+  rounds = ROUNDS,
+): Promise<Record<K, number>> {
+  const entries = Object.entries<() => Promise<number>>(subjects).map(([name, measure]) => ({
+    name,
+    measure,
+    values: [] as number[],
+  }));
+  for (let round = 0; round < rounds; round++)
+    for (const { measure, values } of entries) values.push(await measure());
+  return Object.fromEntries(entries.map(({ name, values }) => [name, median(values)])) as Record<
+    K,
+    number
+  >;
+}
+
+function figure(value: string | number | undefined): string {
+  if (typeof value !== 'number') return value ?? '';
+  return value >= 100 ? value.toFixed(0) : value >= 10 ? value.toFixed(1) : value.toFixed(2);
+}
+
+export function table(headings: string[], rows: (string | number | undefined)[][]): void {
+  const lines = [headings, headings.map(() => '---'), ...rows].map(
+    (row) => `| ${row.map(figure).join(' | ')} |`,
+  );
+  console.log(`\n${lines.join('\n')}`);
+}
+
+export type Goal = [what: string, value: number, bound: 'at least' | 'at most', limit: number];
+
+export function goals(all: Goal[]): void {
+  const isMet = ([, value, bound, limit]: Goal): boolean =>
+    bound === 'at least' ? value >= limit : value <= limit;
+  table(
+    ['Goal', 'Measured', 'Bound', 'Met'],
+    all.map((goal) => [goal[0], goal[1], `${goal[2]} ${goal[3]}`, isMet(goal) ? 'yes' : 'no']),
+  );
+}
+
+/** Removes what a section made. All of it is named bench-*. */
+export async function cleanUp(): Promise<void> {
+  const all = JSON.parse(await portside('status --json')) as { id: string; name: string }[];
+  const ids = all.filter(({ name }) => name.startsWith('bench-')).map(({ id }) => id);
+  if (ids.length > 0) await portside(`stop ${ids.join(' ')}`);
+  for (const [list, remove] of [
+    ['ps -aq', 'rm -fv'],
+    ['network ls -q', 'network rm'],
+    ['volume ls -q', 'volume rm'],
+  ] as const) {
+    const found = (await docker(`${list} --filter name=^bench-`)).replaceAll('\n', ' ');
+    if (found) await docker(`${remove} ${found}`);
+  }
+}
+
+export function serve(name: string, flags: string, script: string): Promise<string> {
+  return docker(
+    `run -d --name ${name} ${flags} ${APP} sh -c`,
+    `trap exit TERM; ${script} sleep 86400 & wait`,
+  );
+}
+
+export const REDIS = 'redis-server --protected-mode no --save "" --tcp-backlog 4096 >/dev/null &';
+
+/** What people paste today. */
+export function recipe(
+  name: string,
+  hostPort: number,
+  target: string,
+  port: number,
+  protocol = 'tcp',
+): Promise<string> {
+  const addresses = `${protocol}-listen:${port},reuseaddr,fork ${protocol}:${target}:${port}`;
+  return docker(
+    `run -d --name ${name} --network bench-net -p 127.0.0.1:${hostPort}:${port}/${protocol} --entrypoint socat ${SIDECAR} ${addresses}`,
+  );
+}

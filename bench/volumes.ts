@@ -1,0 +1,81 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import {
+  APP,
+  CLI,
+  docker,
+  goals,
+  interleave,
+  portside,
+  run,
+  seconds,
+  table,
+  type Goal,
+} from './measure';
+
+/** The most MiB that the CLI held. */
+async function peakMemory(line: string): Promise<number> {
+  const report =
+    "data:text/javascript,process.on('exit',()=>console.log(process.resourceUsage().maxRSS))";
+  return (
+    Number((await run(process.execPath, `--import ${report} ${CLI} ${line}`)).split('\n').at(-1)) /
+    1024
+  );
+}
+
+async function measure(megabytes: number, folder: string): Promise<Record<string, number>> {
+  const fill = `for i in $(seq ${megabytes / 5}); do head -c 4900000 /dev/urandom >big$i; mkdir d$i; for j in $(seq 25); do head -c 4000 /dev/urandom >d$i/$j; done; done`;
+  await docker(`run --rm -v bench-source:/data -w /data ${APP} sh -c`, fill);
+  const byHand = (volume: string, tar: string): Promise<string> =>
+    docker(`run --rm -v ${volume}:/data -v ${folder}:/backup ${APP} tar ${tar}`);
+  // Each run starts with nothing waiting to be written, and with its output gone.
+  const timed = (work: () => Promise<unknown>, file?: string) => async (): Promise<number> => {
+    if (file) rmSync(join(folder, file), { force: true });
+    await docker('volume rm -f bench-restored');
+    await run('sync', '');
+    return seconds(work);
+  };
+  const [backup, restore] = [
+    `volume backup bench-source -o ${folder}/ours.tar`,
+    `volume restore ${folder}/ours.tar bench-restored`,
+  ];
+  const time = await interleave({
+    tarBackup: timed(() => byHand('bench-source', '-C /data -cf /backup/hand.tar .'), 'hand.tar'),
+    backup: timed(() => portside(backup), 'ours.tar'),
+    tarRestore: timed(() => byHand('bench-restored', '-C /data -xf /backup/hand.tar')),
+    restore: timed(() => portside(restore)),
+  });
+  await docker('volume rm bench-restored');
+  const memory = {
+    backupMemory: await peakMemory(backup),
+    restoreMemory: await peakMemory(restore),
+  };
+  await docker('volume rm bench-source bench-restored');
+  return { ...time, ...memory };
+}
+
+export async function volumes(): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  try {
+    const results = { '100 MB': await measure(100, folder), '1 GB': await measure(1000, folder) };
+    table(
+      ['Volume', 'tar c, s', 'Backup, s', 'tar x, s', 'Restore, s', 'Backup, MiB', 'Restore, MiB'],
+      Object.entries(results).map(([size, figures]) => [size, ...Object.values(figures)]),
+    );
+    goals([
+      ...Object.entries(results).flatMap(([size, r]): Goal[] => [
+        [`Backup / tar, ${size}`, r.backup! / r.tarBackup!, 'at most', 1.5],
+        [`Restore / tar, ${size}`, r.restore! / r.tarRestore!, 'at most', 1.5],
+      ]),
+      ...['backup', 'restore'].map((verb): Goal => [
+        `Memory of ${verb}, 1 GB / 100 MB`,
+        results['1 GB'][`${verb}Memory`]! / results['100 MB'][`${verb}Memory`]!,
+        'at most',
+        1.2,
+      ]),
+    ]);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
