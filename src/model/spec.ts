@@ -1,5 +1,5 @@
 import { digest } from './collections';
-import { parsePorts, type PortRequest } from './ports';
+import { bindAddress, parsePorts, type PortRequest } from './ports';
 import type { SessionSpec } from './spec-schema';
 
 export type { SessionSpec };
@@ -55,7 +55,9 @@ export function fingerprint({
   spec,
   secretsDigest,
 }: Pick<Declaration, 'spec' | 'secretsDigest'>): string {
-  const ports = requestedPorts(spec)?.map((port) => JSON.stringify(port));
+  const ports = requestedPorts(spec)?.map((port) =>
+    JSON.stringify([port.protocol, port.family, bindAddress(port), port.listen, port.to]),
+  );
   const files = Object.fromEntries(TLS_FILES.map((option) => [option, undefined]));
   return digest({ ...spec, ...files, ports: ports?.sort() ?? spec.ports, secretsDigest });
 }

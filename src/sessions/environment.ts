@@ -41,9 +41,9 @@ export function linkVariables(
       'Start it, on a bridge network.',
     );
   const prefix = alias.toUpperCase().replaceAll('-', '_');
-  // Docker takes the lowest TCP port as the main one.
+  // Docker takes the lowest port as the main one, and three in a row as a range.
   const ports = [...container.declaredPorts].sort(
-    (a, b) => a.protocol.localeCompare(b.protocol) || a.port - b.port,
+    (a, b) => a.port - b.port || a.protocol.localeCompare(b.protocol),
   );
   const url = (protocol: string, port: number): string => `${protocol}://${address}:${port}`;
   const isDeclared = (protocol: string, port: number): boolean =>
@@ -64,7 +64,7 @@ export function linkVariables(
       _ADDR: address,
       _PORT: port,
       _PROTO: protocol,
-      ...(end > port && range),
+      ...(end > port + 1 && range),
     };
     return Object.entries(parts).map(([suffix, value]) => [name + suffix, String(value)]);
   });

@@ -7,33 +7,34 @@ import { observeSession } from './observe';
 
 export interface SessionLine extends LogLine {
   role: string;
+  /** The container's id. */
+  sidecar: string;
 }
 
 export type OnLine = (line: SessionLine) => Promise<void>;
 
-/** Shows what the sidecars have logged so far, in order. Returns how far each one was read. */
-export async function showLog(
+/** What the sidecars have logged so far, in order. */
+export async function pastLines(
   { engine }: Context,
   { sidecars }: Session,
-  onLine: OnLine,
-): Promise<Map<string, string>> {
+): Promise<SessionLine[]> {
   const lines: SessionLine[] = [];
-  const reached = new Map<string, string>();
   for (const { container, role } of sidecars) {
-    for await (const line of readLog(engine, container.id, {})) {
-      lines.push({ ...line, role });
-      reached.set(container.id, line.time);
-    }
+    for await (const line of readLog(engine, container.id, {}))
+      lines.push({ ...line, role, sidecar: container.id });
   }
-  for (const line of lines.sort((a, b) => (a.time < b.time ? -1 : Number(a.time > b.time))))
-    await onLine(line);
-  return reached;
+  return lines.sort((a, b) => (a.time < b.time ? -1 : Number(a.time > b.time)));
 }
 
 /** Goes on through mends and retargets, until the session is stopped or the context aborted. */
 export async function followLog(context: Context, first: Session, onLine: OnLine): Promise<void> {
   const { engine } = context;
-  const reached = await showLog(context, first, onLine);
+  const reached = new Map<string, string>();
+  const show = (line: SessionLine): Promise<void> => {
+    reached.set(line.sidecar, line.time);
+    return onLine(line);
+  };
+  for (const line of await pastLines(context, first)) await show(line);
   const following = new Set<string>();
   const done = new AbortController();
   const follow = async ({ container: { id }, role }: Sidecar): Promise<void> => {
@@ -43,8 +44,7 @@ export async function followLog(context: Context, first: Session, onLine: OnLine
       after: reached.get(id),
       signal: done.signal,
     })) {
-      reached.set(id, line.time);
-      await onLine({ ...line, role });
+      await show({ ...line, role, sidecar: id });
     }
   };
   for (let session: Session | undefined = first; session && !context.signal.aborted;) {

@@ -97,11 +97,10 @@ test('listen records the exact bytes, shows them safely, and stops by port and p
   await exchange(port, bytes);
   await exchange(other, 'plain words\n');
   await expect.poll(() => ok(`logs ${tcp.name}`)).toContain('    plain words');
-  expect(
-    (await portside(`logs ${tcp.name} --raw`)).bytes.equals(
-      Buffer.concat([bytes, Buffer.from('plain words\n')]),
-    ),
-  ).toBe(true);
+  const sent = Buffer.concat([bytes, Buffer.from('plain words\n')]);
+  await expect
+    .poll(async () => (await portside(`logs ${tcp.name} --raw`)).bytes.equals(sent))
+    .toBe(true);
   expect(await ok(`logs ${tcp.name}`)).toMatch(/^[\n -~]+$/);
 
   await udpClient(port)('a datagram', 1);
@@ -188,10 +187,10 @@ test('retarget keeps the session, and the old destination if it fails', async ()
 });
 
 test('env --as equals a real --link, and the image drops in as an ambassador', async () => {
-  const redis = await container('--expose 6379 --expose 53/udp --expose 7000-7002 -e MODE=a=b', [
-    serve.redis,
-    serve.udpGreeting('udp', 53),
-  ]);
+  const redis = await container(
+    '--expose 6379 --expose 53/udp --expose 7000-7002 --expose 8000-8001 -e MODE=a=b',
+    [serve.redis, serve.udpGreeting('udp', 53)],
+  );
   const consumer = uniqueName('consumer');
   const real = (await docker(`run --rm --name ${consumer} --link ${redis}:my-db ${APP} env`))
     .split('\n')

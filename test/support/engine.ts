@@ -113,8 +113,16 @@ export const addressOf = async (name: string, net: string): Promise<string> =>
 
 /** All that the engine holds, to compare before and after. */
 export async function holdings() {
-  const lists = ['ps -a --format {{.Names}}:{{.State}}', 'volume ls -q', 'network ls -q'];
-  return (await Promise.all(lists.map((list) => docker(list)))).join('\n').split('\n').sort();
+  const lists = [
+    'ps -a --format {{.Names}}:{{.State}}',
+    'volume ls -q',
+    'network ls --format {{.Name}}',
+  ];
+  return (await Promise.all(lists.map((list) => docker(list))))
+    .join('\n')
+    .split('\n')
+    .filter(Boolean)
+    .sort();
 }
 
 /** Expects one clear refusal. */

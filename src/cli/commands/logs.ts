@@ -1,7 +1,9 @@
 import { Option, type Command } from 'commander';
+import { groupBy } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
-import { followLog, showLog, type OnLine } from '../../sessions/logs';
+import { followLog, pastLines, type OnLine, type SessionLine } from '../../sessions/logs';
 import { findSession, observe } from '../../sessions/observe';
+import { parseCaptured } from '../../sidecar/log-lines';
 import { addEngineCommand, contextFor, type JsonOption } from '../command';
 import { formatLine, type LogFormat } from '../log-view';
 import { stream } from '../terminal';
@@ -42,6 +44,14 @@ export function register(program: Command): void {
       const output = formatLine(line, format, capture);
       if (output) await stream(output);
     };
-    await (flags.follow ? followLog : showLog)(context, session, onLine);
+    if (flags.follow) return followLog(context, session, onLine);
+    const lines = await pastLines(context, session);
+    // Connections overlap in time, and their bytes are of use only in one piece each.
+    const byConnection = (line: SessionLine): string =>
+      `${line.sidecar} ${parseCaptured(line.text)?.connection ?? ''}`;
+    for (const line of format.startsWith('raw')
+      ? [...groupBy(lines, byConnection).values()].flat()
+      : lines)
+      await onLine(line);
   });
 }
