@@ -45,7 +45,7 @@ export const newConnections = (port: number): Promise<number> => redis(port, '-c
 
 export async function pings(port: number): Promise<boolean> {
   const socket = connect(port, '127.0.0.1');
-  socket.write('PING\r\n');
+  socket.setTimeout(10_000, () => socket.destroy()).write('PING\r\n');
   const answered = await new Promise<boolean>((resolve) =>
     socket
       .on('data', () => resolve(true))
@@ -56,7 +56,7 @@ export async function pings(port: number): Promise<boolean> {
   return answered;
 }
 
-/** Seconds until the last of 200 clients that start together has its answer, or is dropped. */
+/** Seconds until the last of 200 clients that start together has its answer, or gives up at 10 s. */
 export function slowestOfBurst(port: number): Promise<number> {
   return seconds(() => Promise.all(Array.from({ length: 200 }, () => pings(port))));
 }

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { build, type BuildOptions, type Plugin } from 'esbuild';
+import { BUNDLE, CODE_CACHE, loadBundle } from '../src/cli/bundle';
 import { jsonSchema } from '../src/sources/file-schema';
 
 const rawText: Plugin = {
@@ -28,6 +29,10 @@ const withoutUnused: Plugin = {
     );
     bundler.onLoad({ filter: /./, namespace: 'unused' }, () => ({
       contents: 'module.exports = {};',
+    }));
+    // It also inspects every request in full, for a debug log that is off.
+    bundler.onLoad({ filter: /docker-modem.lib.modem\.js$/ }, ({ path }) => ({
+      contents: readFileSync(path, 'utf8').replace("debug('Sending:", "false && debug('Sending:"),
     }));
     bundler.onResolve({ filter: /^readable-stream$/ }, () => ({
       path: 'node:stream',
@@ -62,31 +67,25 @@ const common: BuildOptions = {
   logLevel: 'warning',
 };
 
-// Split into chunks, so that a command loads only what it needs.
+// What is imported on demand stays unevaluated in the bundle until a command needs it.
 const { metafile } = await build({
   ...common,
   entryPoints: ['src/cli/main.ts'],
-  outdir: 'dist',
-  format: 'esm',
-  splitting: true,
+  outfile: join('dist', BUNDLE),
   metafile: true,
   plugins: [rawText, withoutUnused],
-  banner: {
-    js: 'import{createRequire as __createRequire}from"node:module";const require=__createRequire(import.meta.url);',
-  },
+  supported: { 'dynamic-import': false },
 });
-await build({
-  ...common,
-  entryPoints: ['src/cli/entry.ts'],
-  outfile: 'dist/portside.cjs',
-  plugins: [
-    {
-      name: 'main',
-      setup: (bundler) =>
-        bundler.onResolve({ filter: /^\.\/main$/ }, () => ({ path: './main.js', external: true })),
-    },
-  ],
-});
-writeFileSync('dist/package.json', '{ "type": "module" }\n');
+await build({ ...common, entryPoints: ['src/cli/entry.ts'], outfile: 'dist/portside.cjs' });
+
+// V8 caches only what it has compiled, so run a command as far as it gets with no engine.
+const { exports: bundled, script } = loadBundle(resolve('dist'));
+const rehearsal = ['expose', 'web', '8080:80', '--host', `unix://${resolve('dist/no-engine')}`];
+await bundled
+  .createProgram()
+  .parseAsync(rehearsal, { from: 'user' })
+  .catch(() => undefined);
+writeFileSync(join('dist', CODE_CACHE), script.createCachedData());
+
 writeFileSync('dist/THIRD-PARTY-LICENSES.txt', notices(Object.keys(metafile.inputs)));
 writeFileSync('dist/portside.schema.json', `${JSON.stringify(jsonSchema(), null, 2)}\n`);

@@ -6,6 +6,9 @@ import { interruptedStatus, watchOutput } from './interrupt';
 import { createProgram } from './program';
 import { note, printError, stopSpinner } from './terminal';
 
+// For the build, which rehearses a command.
+export { createProgram };
+
 /** Where the command's name stands, after the global flags and their values. */
 function commandIndex(program: Command, args: string[]): number {
   let at = 0;

@@ -50,7 +50,9 @@ function translate(error: Error, url: string): Error {
 function newDocker(agent: Agent): Docker {
   const { DOCKER_HOST: host } = process.env;
   delete process.env.DOCKER_HOST;
-  const docker = new Docker({ socketPath: 'set by the agent', agent } as Docker.DockerOptions);
+  // With a name for Host, Node spends 10 ms on compiling its pattern for IPv6 addresses.
+  const options = { socketPath: 'set by the agent', agent, headers: { Host: '127.0.0.1' } };
+  const docker = new Docker(options);
   if (host !== undefined) process.env.DOCKER_HOST = host;
   return docker;
 }

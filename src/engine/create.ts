@@ -63,8 +63,7 @@ export async function createContainer(
   const [first, ...others] = place.type === 'networks' ? place.attachments : [];
   const config = hostConfig(definition, lifetime);
   const environment = { ...definition.environment, PORTSIDE_SCRIPT: definition.script };
-  const { id } = await docker.createContainer({
-    name,
+  const body: Docker.ContainerCreateOptions = {
     Labels: labels,
     Image: definition.image,
     User: '0:0',
@@ -82,7 +81,9 @@ export async function createContainer(
     ),
     HostConfig: config,
     NetworkingConfig: first && { EndpointsConfig: { [first.network]: { Aliases: first.aliases } } },
-  });
+  };
+  // Without this split dockerode repeats the whole body in the URL, which has a size limit.
+  const { id } = await docker.createContainer({ _query: { name }, _body: body } as object);
   // Before API 1.44 a container is created on one network only.
   for (const { network, aliases } of others) {
     await docker

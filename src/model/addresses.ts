@@ -1,4 +1,4 @@
-import { isIP, SocketAddress } from 'node:net';
+import { isIPv4, isIPv6, SocketAddress } from 'node:net';
 
 export type Family = 4 | 6;
 
@@ -9,8 +9,8 @@ export function familyOf(address: string): Family {
 /** The usual spelling of an IP address, with or without brackets; undefined for anything else. */
 export function normalAddress(text: string): string | undefined {
   const address = text.replace(/^\[(.*)\]$/, '$1');
-  if (!isIP(address) || address.includes('%')) return undefined;
-  if (familyOf(address) === 4) return address;
+  if (familyOf(address) === 4) return isIPv4(address) ? address : undefined;
+  if (!isIPv6(address) || address.includes('%')) return undefined;
   return new SocketAddress({ address, family: 'ipv6' }).address.replace(/^::ffff:(?=\d+\.)/, '');
 }
 
