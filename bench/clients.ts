@@ -43,9 +43,9 @@ async function redis(port: number, flags: string): Promise<number> {
 export const roundTrips = (port: number): Promise<number> => redis(port, '-c 1 -n 10000');
 export const newConnections = (port: number): Promise<number> => redis(port, '-c 4 -k 0 -n 1000');
 
-export async function pings(port: number): Promise<boolean> {
+export async function pings(port: number, patienceMs = 10_000): Promise<boolean> {
   const socket = connect(port, '127.0.0.1');
-  socket.setTimeout(10_000, () => socket.destroy()).write('PING\r\n');
+  socket.setTimeout(patienceMs, () => socket.destroy()).write('PING\r\n');
   const answered = await new Promise<boolean>((resolve) =>
     socket
       .on('data', () => resolve(true))

@@ -31,7 +31,8 @@ function cpuSeconds(pid: number): number {
 
 /** Each clock starts when the Docker command returns, and stops at the first answer. */
 function reactions(): Promise<Record<'bare' | 'label' | 'mend', number>> {
-  const answer = (port: number): Promise<number> => seconds(() => until(() => pings(port)));
+  // A call that comes while the port is being published hangs for a second, so none waits long.
+  const answer = (port: number): Promise<number> => seconds(() => until(() => pings(port, 50)));
   const settle = (): Promise<void> => sleep(1500);
   return interleave({
     bare: async () => {

@@ -12,6 +12,8 @@ export async function window(): Promise<void> {
   await docker(`create --name bench-heir --network bench-net ${APP} sh -c`, answering('heir'));
   const sidecar = await docker('ps -q --filter label=portside.managed.name=bench-window');
 
+  const idle = await docker(`stats --no-stream --format {{.CPUPerc}} ${sidecar}`);
+
   let strayAnswers = 0;
   const socket = createSocket('udp4').on(
     'message',
@@ -49,5 +51,7 @@ export async function window(): Promise<void> {
     ['After the target dies, ms', 'Least', 'Median', 'Most'],
     [row('The rule is gone', windows), row('The next container runs', heirs)],
   );
-  console.log(`\nAnswers from the next container in ${windows.length} rounds: ${strayAnswers}`);
+  console.log(
+    `\nAnswers from the next container in ${windows.length} rounds: ${strayAnswers}. Idle CPU of the sidecar: ${idle}.`,
+  );
 }

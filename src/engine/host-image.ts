@@ -6,6 +6,7 @@ import { PortsideError } from '../model/errors';
 import { END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
 import { importImage, type ImageFiles, type ImageTask } from './images';
 
+const RESOLVER_LIBRARIES = ['libnss_files.so.2', 'libnss_dns.so.2', 'libresolv.so.2'];
 const DATA_FILES = ['/etc/protocols', '/etc/services', '/etc/ssl/certs/ca-certificates.crt'];
 
 function findProgram(name: string): string | undefined {
@@ -16,7 +17,13 @@ function findProgram(name: string): string | undefined {
 function librariesOf(program: string): string[] {
   // ldd fails for a static program, which needs none.
   const listing = (spawnSync('ldd', [program], { encoding: 'utf8' }).stdout as string | null) ?? '';
-  return listing.match(/\/\S+(?= \(0x)/g) ?? [];
+  const libraries = listing.match(/\/\S+(?= \(0x)/g) ?? [];
+  // Before 2.34, glibc loads these by itself to resolve a name.
+  const libc = libraries.filter((path) => path.endsWith('/libc.so.6'));
+  return [
+    ...libraries,
+    ...libc.flatMap((path) => RESOLVER_LIBRARIES.map((name) => join(path, '..', name))),
+  ];
 }
 
 /** Makes the default image from this machine's own BusyBox, socat and nft. */

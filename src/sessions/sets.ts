@@ -46,7 +46,9 @@ export async function planSet(context: Context, set: SessionSet): Promise<Result
 
 export async function bringUp(context: Context, set: SessionSet): Promise<Result[]> {
   await clearMarks(context, set.name);
-  return runSteps(context, ...(await planFor(context, set)));
+  const results = await runSteps(context, ...(await planFor(context, set)));
+  context.signal.throwIfAborted();
+  return results;
 }
 
 export async function takeSetDown(context: Context, name: string): Promise<Result[]> {

@@ -1,10 +1,10 @@
 import { shellWord } from '../model/text';
 
 /** How many values follow each of the supervisor's directives. */
-const ARITY: Record<string, number> = { rules: 1, follow: 4, relay: 3, call: 5, own: 2 };
+const ARITY: Record<string, number> = { rules: 1, follow: 3, relay: 3, call: 5, own: 2 };
 
 function describe([verb, first = '', second = '', third = '']: string[]): string[] {
-  if (verb === 'follow') return [`nft: DNAT to ${first}, looked up every ${second} s`];
+  if (verb === 'follow') return [`nft: DNAT to the address of ${first}`];
   if (verb === 'own') return [`nft: the owned table ${first} diverts the ports`];
   if (verb === 'rules')
     return /dnat to \S+|saddr/.test(first)

@@ -1,4 +1,3 @@
-import { familyOf } from '../model/addresses';
 import { digest, groupBy, uniqueBy } from '../model/collections';
 import { DEFAULT_IMAGE, type Definition, type Place } from '../model/definition';
 import type { PublishedPort } from '../model/inventory';
@@ -64,7 +63,7 @@ function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Fa
   const kernel = links.filter(({ relay }) => relay === 'kernel');
   const directives = [
     ...allowDirectives(record, links),
-    ...kernelDirectives(record, kernel),
+    ...kernelDirectives(kernel),
     ...socatDirectives(
       record,
       links,
@@ -91,10 +90,8 @@ function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Fa
 }
 
 function insideParts(record: SessionRecord, links: Link[], facts: Facts): Part[] {
-  return (facts.subject?.replicas ?? []).map(({ id, name, networks }) => {
-    const hasIpv6 = Object.values(networks)
-      .flat()
-      .some((address) => familyOf(address) === 6);
+  const hasIpv6 = facts.subject?.sockets.hasIpv6Loopback ?? false;
+  return (facts.subject?.replicas ?? []).map(({ id, name }) => {
     const directives = [
       redirectDirective(record, links),
       ...socatDirectives(record, links, hasIpv6),

@@ -115,14 +115,13 @@ function relayRules(links: Link[], address: string, zone: string): string {
 }
 
 /** The kernel relay: DNAT inside the sidecar's own namespace. */
-export function kernelDirectives(record: SessionRecord, links: Link[]): string[][] {
+export function kernelDirectives(links: Link[]): string[][] {
   const via = links[0]?.via;
   if (!via) return [];
   if (!isHostName(via)) return [['rules', `${RELAY_TABLE}\n${relayRules(links, via, '1')}`]];
-  // A container's address passes to a stranger within moments; an outside name outlasts a DNS fault.
-  const [seconds, onLoss] = record.destination ? ['0.2', FORGET] : ['2', ''];
+
   return [
     ['rules', RELAY_TABLE],
-    ['follow', via, seconds, relayRules(links, '%address%', '%zone%'), onLoss],
+    ['follow', via, relayRules(links, '%address%', '%zone%'), FORGET],
   ];
 }

@@ -7,6 +7,9 @@ import type { Attachment, Link } from '../model/session';
 import { listensOnHost, type SessionSpec } from '../model/spec';
 import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from './facts';
 
+/** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
+const MOST_PUBLISHED = 32;
+
 type Path = Pick<Link, 'near' | 'far' | 'via'>;
 
 export interface Routing {
@@ -14,6 +17,7 @@ export interface Routing {
   facts: Facts;
   attachments: Attachment[];
   noNft: boolean;
+  portCount: number;
 }
 
 /** The protocol and family toward the destination. */
@@ -63,7 +67,7 @@ export function chooseAttachments(spec: SessionSpec, facts: Facts, before: strin
 }
 
 /** The networks that the listening sidecar can send on. */
-export function nearNetworks({ spec, facts, attachments }: Omit<Routing, 'noNft'>): Network[] {
+function nearNetworks({ spec, facts, attachments }: Routing): Network[] {
   const replicas = facts.subject?.replicas ?? [];
   if (spec.kind !== 'redirect') {
     return networksNamed(
@@ -110,7 +114,13 @@ function loopbackFor(end: ContainerEnd, listeners: Listener[], wantsIpv4: boolea
   return address === '0.0.0.0' ? '127.0.0.1' : (address ?? null);
 }
 
-function toContainers(routing: Routing, end: ContainerEnd, port: PortRequest, old?: Link): Path {
+function toContainers(
+  routing: Routing,
+  end: ContainerEnd,
+  port: PortRequest,
+  kernel: boolean,
+  old?: Link,
+): Path {
   const { spec, facts } = routing;
   const [first] = end.replicas;
   const { family } = outgoing(spec, port);
@@ -130,7 +140,8 @@ function toContainers(routing: Routing, end: ContainerEnd, port: PortRequest, ol
   // A route that still works is kept, since changing it would cut its connections.
   const wasHop = old?.far === 'container';
   const direct = seen ? listensThere && !wasHop : old ? !wasHop : spec.relay === 'kernel';
-  if (name && direct) {
+  const isBulk = !kernel && routing.portCount > MOST_PUBLISHED && edge(routing) === 'host';
+  if (name && direct && (old ?? !isBulk)) {
     // The final dot keeps a search domain from completing the name to a stranger's.
     return { near: listensOnHost(spec) ? 'network' : edge(routing), far: null, via: `${name}.` };
   }
@@ -161,7 +172,7 @@ function choosePath(routing: Routing, port: PortRequest, kernel: boolean, old?: 
   const { end, platform } = routing.facts;
   const near = edge(routing);
   if (end.type === 'sink') return { near, far: null, via: null };
-  if (end.type === 'containers') return toContainers(routing, end, port, old);
+  if (end.type === 'containers') return toContainers(routing, end, port, kernel, old);
   if (end.type === 'address') return toAddress(routing, end, port, kernel);
   if (!platform.hostGateway) return { near, far: near === 'host' ? null : 'host', via: null };
   return toAddress(routing, { type: 'address', host: platform.hostGateway }, port, kernel);

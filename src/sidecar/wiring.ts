@@ -101,8 +101,15 @@ function portsToTake(
   links: Link[],
   before: PublishedPort[],
 ): [PublishedPort[], string[]] {
-  const published =
-    before.length > 0 ? before : (facts.subject?.replicas ?? []).flatMap((r) => r.published);
+  // A stopped container no longer shows the host ports that Docker chose for it.
+  const isNew = (port: PublishedPort): boolean =>
+    !before.some(
+      (old) => old.containerPort === port.containerPort && old.protocol === port.protocol,
+    );
+  const published = [
+    ...before,
+    ...(facts.subject?.replicas ?? []).flatMap((r) => r.published).filter(isNew),
+  ];
   const served = uniqueBy(published, (port) => JSON.stringify(port)).filter((port) =>
     links.some(
       ({ protocol, listen }) => protocol === port.protocol && listen === port.containerPort,
@@ -182,7 +189,7 @@ export function wire(
     facts,
     current?.attachments.map(({ network }) => network) ?? [],
   );
-  const routing = { spec, facts, attachments, noNft: lessons.noNft };
+  const routing = { spec, facts, attachments, noNft: lessons.noNft, portCount: requests.length };
   const oldRoutes = groupBy(same?.links ?? [], ({ to, protocol }) => formatPort(to, protocol));
   const routed = requests.map((port) => {
     const old = oldRoutes.get(formatPort(port.to, port.protocol));
@@ -209,7 +216,7 @@ export function wire(
 
   const isAlias = spec.kind === 'alias';
   const [takenPorts, aliasNotes] = isAlias
-    ? portsToTake(facts, links, same?.takenPorts ?? [])
+    ? portsToTake(facts, links, sameSubject?.takenPorts ?? [])
     : [[], []];
   for (const port of takenPorts) {
     const holder = holderOf(port);

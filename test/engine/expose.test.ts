@@ -144,6 +144,18 @@ test('picks a route for each port, and keeps a loopback port off the network', a
   expect(await fetchFrom(target, `${front}:${ports[1]!.listen}`)).toBe('');
 });
 
+test('a large range pairs its ports in order', async () => {
+  const target = await container(`--network ${await network()}`, [
+    serve.greeting('first', 9001),
+    serve.greeting('last', 9100),
+  ]);
+  const { ports } = await start(`expose ${target} :9001-9100`);
+  expect([await greeting(ports[0]!.listen), await greeting(ports[99]!.listen)]).toEqual([
+    'first',
+    'last',
+  ]);
+});
+
 test('with no ports takes what the target listens on, else what it declares', async () => {
   const listening = await container(`--network ${await network()} --expose 9`, [
     serve.greeting('hello', 18080),

@@ -186,6 +186,16 @@ test('retarget keeps the session, and the old destination if it fails', async ()
   expect(await greeting(port)).toBe('second');
 });
 
+test('retarget of an alias keeps the host port that Docker chose for the service', async () => {
+  const api = await container(`--network ${await network()} -p 127.0.0.1::80`, [
+    serve.greeting('api'),
+  ]);
+  const published = Number((await docker(`port ${api} 80`)).split(':')[1]);
+  const { name } = await start(`alias ${api} 80`);
+  await start(`retarget ${name} container/${await container('', [serve.greeting('next')])}`);
+  expect(await greeting(published)).toBe('next');
+});
+
 test('env --as equals a real --link, and the image drops in as an ambassador', async () => {
   const redis = await container(
     '--expose 6379 --expose 53/udp --expose 7000-7002 --expose 8000-8001 -e MODE=a=b',

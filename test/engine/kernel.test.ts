@@ -44,24 +44,29 @@ ownEngineTest('a UDP flow of 10,000 datagrams loses none and keeps one source po
 const greetingOverUdp = async (port: number, flow = udpClient(port)) =>
   String(await flow('hi\n', 300)).trim();
 
-test('follows a name to a new address, UDP flows included, and never to the heir of the old one', async () => {
-  const net = await network();
-  const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
-  const app = await container(`--network ${net}`, both('app'));
-  const { port } = await start(`expose ${app} :80/tcp+udp --relay kernel`);
-  const flow = udpClient(port);
-  const answers = () => Promise.all([greeting(port), greetingOverUdp(port, flow)]);
-  expect(await answers()).toEqual(['app', 'app']);
+test.for(['expose', 'forward'])(
+  '%s follows a name to a new address, UDP flows included, and never to the heir of the old one',
+  async (kind) => {
+    const net = await network();
+    const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
+    const app = await container(`--network ${net} --network-alias app.test`, both('app'));
+    const { port } = await start(
+      `${kind === 'expose' ? `expose ${app}` : `forward --to app.test --network ${net}`} :80/tcp+udp --relay kernel`,
+    );
+    const flow = udpClient(port);
+    const answers = () => Promise.all([greeting(port), greetingOverUdp(port, flow)]);
+    expect(await answers()).toEqual(['app', 'app']);
 
-  const address = await addressOf(app, net);
-  await docker(`stop ${app}`);
-  const heir = await container(`--network ${net}`, both('heir'));
-  expect(await addressOf(heir, net)).toBe(address);
-  expect(await fetchFrom(heir, `${address}:80`)).toBe('heir');
-  expect(await answers()).toEqual(['', '']);
-  await docker(`start ${app}`);
-  await expect.poll(answers).toEqual(['app', 'app']);
-});
+    const address = await addressOf(app, net);
+    await docker(`stop ${app}`);
+    const heir = await container(`--network ${net}`, both('heir'));
+    expect(await addressOf(heir, net)).toBe(address);
+    expect(await fetchFrom(heir, `${address}:80`)).toBe('heir');
+    expect(await answers()).toEqual(['', '']);
+    await docker(`start ${app}`);
+    await expect.poll(answers).toEqual(['app', 'app']);
+  },
+);
 
 ownEngineTest("is no router, and leaves the host's rules alone", async () => {
   const [outer, inner] = [await network(), await network()];

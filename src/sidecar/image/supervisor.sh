@@ -1,6 +1,6 @@
 # Process 1 of a sidecar. Its arguments are directives, and are never evaluated:
 #   rules RULES                              load nft rules, before anything listens
-#   follow HOST SECONDS ON_ADDRESS ON_LOSS   load nft rules whenever the address of HOST changes
+#   follow HOST ON_ADDRESS ON_LOSS           load nft rules whenever the address of HOST changes
 #   relay FLAGS LISTEN CONNECT               keep a socat running
 #   call FLAGS LISTEN CONNECT LOOKUP TAP     the same, with connect.sh run for each connection
 #   own TABLE RULES                          hold an nft table that the kernel drops when we die
@@ -12,6 +12,7 @@ fail() {
   exit 1
 }
 
+set -f
 trap 'exit 0' TERM INT
 trap 'exit 1' USR1
 
@@ -67,34 +68,38 @@ resolve() {
 }
 
 # track HOST ON_ADDRESS ON_LOSS. Each address gets a new conntrack zone, which ends old UDP flows.
+# A neighbour's address passes to another container within moments, so it is watched closely and
+# dropped when its name goes. An outside address outlasts a fault of DNS.
 track() {
   resolve "$1"
   case $found in
     *" ${address:-none} "*) ;;
     ' ')
-      [ "$address" ] && [ "$3" ] || return 0
+      [ "$address" ] && [ "$is_neighbour" ] || return 0
       load_rules "$3"
-      address=
+      address= pause=1
       say "$1 is gone"
       ;;
     *)
       address=${found# } && address=${address%% *} zone=$((${zone:-0} % 60000 + 1))
       rules=${2//%address%/$address}
       load_rules "${rules//%zone%/$zone}"
+      case $(ip route get "$address") in
+        *' via '*) is_neighbour= pause=2 ;;
+        *) is_neighbour=yes pause=0.1 ;;
+      esac
       say "$1 is at $address"
       ;;
   esac
 }
 
 follow() {
-  while :; do
-    if [ "$address" ]; then sleep "$2"; else sleep 1; fi
-    track "$1" "$3" "$4"
-  done
+  while sleep "${pause:-1}"; do track "$@"; done
 }
 
 # Only our own sockets count: on a shared network another program may hold the port.
 count_listening() {
+  set +f
   ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
     NR == FNR { if (sub(/^socket:\[/, "", $NF)) ours[$NF + 0] = 1; next }
     FILENAME ~ /unix/ { if ($4 == "00010000" && ($7 + 0) in ours) total++; next }
@@ -106,43 +111,45 @@ command -v socat >/dev/null || fail 'the image has no socat'
 rm -f /tmp/ready /tmp/table
 printf '%s\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh
 unset PORTSIDE_SCRIPT PORTSIDE_CONNECT
-relays=0 tables=
+relays=0 tables= got=
 for table in /proc/net/tcp /proc/net/tcp6 /proc/net/udp /proc/net/udp6 /proc/net/unix; do
   [ ! -e $table ] || tables="$tables $table"
 done
 
-while [ $# -gt 0 ]; do
-  case $1 in
-    rules)
-      load_rules "$2"
-      shift 2
-      ;;
-    follow)
-      set -f
-      track "$2" "$4" "$5"
-      keep_alive "$2" follow "$2" "$3" "$4" "$5" &
-      set +f
-      shift 5
-      ;;
-    relay)
-      keep_alive "${3%%,*}" socat $2 "$3" "$4" &
-      relays=$((relays + 1))
-      shift 4
-      ;;
-    call)
-      keep_alive "${3%%,*}" env "FLAGS=$2" "CONNECT=$4" "LOOKUP=$5" "TAP=$6" \
-        socat "$3" 'EXEC:sh /tmp/connect.sh,nofork' &
-      relays=$((relays + 1))
-      shift 6
-      ;;
-    own)
-      load_rules "$3" --check
-      owned=$2 owned_rules=$3
-      shift 3
-      ;;
-    *) fail "unknown directive $1" ;;
+# `shift` would rewrite the whole list each time, and every child would keep its own copy of it.
+for argument; do
+  case $got in
+    '') verb=$argument got=0 ;;
+    0) first=$argument got=1 ;;
+    1) second=$argument got=2 ;;
+    2) third=$argument got=3 ;;
+    3) fourth=$argument got=4 ;;
+    4) got=5 ;;
   esac
+  case $verb/$got in
+    rules/1) load_rules "$first" ;;
+    follow/3)
+      track "$first" "$second" "$third"
+      keep_alive "$first" follow "$first" "$second" "$third" &
+      ;;
+    relay/3)
+      keep_alive "${second%%,*}" socat $first "$second" "$third" &
+      relays=$((relays + 1))
+      ;;
+    call/5)
+      keep_alive "${second%%,*}" env "FLAGS=$first" "CONNECT=$third" "LOOKUP=$fourth" "TAP=$argument" \
+        socat "$second" 'EXEC:sh /tmp/connect.sh,nofork' &
+      relays=$((relays + 1))
+      ;;
+    own/2)
+      load_rules "$second" --check
+      owned=$first owned_rules=$second
+      ;;
+    *) continue ;;
+  esac
+  got=
 done
+[ -z "$got" ] || fail "bad directive $verb"
 
 until [ $relays = 0 ] || [ "$(count_listening)" -ge $relays ]; do sleep 0.01; done
 if [ "$owned" ]; then
