@@ -40,7 +40,7 @@ export function formatLine(
     };
     return `${JSON.stringify({ time, sidecar: role, ...(payload ?? { message: printable(message) }) })}\n`;
   }
-  const stamp = `${time.slice(0, 23)}Z`;
+  const stamp = new Date(time).toISOString();
   if (!data) return `${stamp} ${role}: ${printable(message)}\n`;
   const heading = `${stamp} port ${data.port} #${data.connection} ${data.fromClient ? '> from' : '< to'} the client, ${data.bytes.length} bytes`;
   return `${[heading, ...dataRows(data, asHex)].join('\n')}\n`;

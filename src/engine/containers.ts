@@ -1,6 +1,7 @@
 import type Docker from 'dockerode';
 import { unique } from '../model/collections';
 import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
+import { managedField } from '../model/labels';
 import type { Protocol } from '../model/ports';
 import { unless, type Engine } from './client';
 
@@ -88,15 +89,17 @@ function toPublished(key: string, address: Maybe<string>, hostPort: number): Pub
 
 function fromListed(listed: Listed): Container {
   // Legacy links add names of the form /parent/alias.
-  const name = listed.Names?.find((candidate) => candidate.lastIndexOf('/') <= 0) ?? listed.Id;
+  const own = listed.Names?.find((candidate) => candidate.lastIndexOf('/') <= 0) ?? listed.Id;
+  const name = own.replace(/^\//, '');
+  const labels = listed.Labels ?? {};
   return {
     id: listed.Id,
-    name: name.replace(/^\//, ''),
+    name,
     imageId: listed.ImageID,
     state: listed.State,
     createdAt: listed.Created * 1000,
-    labels: listed.Labels ?? {},
-    networkMode: listed.HostConfig?.NetworkMode ?? '',
+    labels,
+    networkMode: managedField({ name, labels }, 'network') ?? listed.HostConfig?.NetworkMode ?? '',
     networks: addressesOf(listed.NetworkSettings?.Networks),
     published: (listed.Ports ?? []).flatMap(({ PrivatePort = 0, PublicPort = 0, Type = '', IP }) =>
       toPublished(`${PrivatePort}/${Type}`, IP, PublicPort),

@@ -1,6 +1,7 @@
 import type Docker from 'dockerode';
 import { groupBy } from '../model/collections';
 import type { Definition, Place } from '../model/definition';
+import { MANAGED } from '../model/labels';
 import type { Engine } from './client';
 
 /** A `session` container comes back with the engine; an `attached` one ends with our connection. */
@@ -64,7 +65,8 @@ export async function createContainer(
   const config = hostConfig(definition, lifetime);
   const environment = { ...definition.environment, PORTSIDE_SCRIPT: definition.script };
   const body: Docker.ContainerCreateOptions = {
-    Labels: labels,
+    // Podman leaves the network mode out of its list of containers.
+    Labels: { ...labels, [`${MANAGED}network`]: config.NetworkMode ?? '' },
     Image: definition.image,
     User: '0:0',
     WorkingDir: '/',

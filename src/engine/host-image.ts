@@ -7,7 +7,10 @@ import { END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
 import { importImage, type ImageFiles, type ImageTask } from './images';
 
 const RESOLVER_LIBRARIES = ['libnss_files.so.2', 'libnss_dns.so.2', 'libresolv.so.2'];
-const DATA_FILES = ['/etc/protocols', '/etc/services', '/etc/ssl/certs/ca-certificates.crt'];
+const AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
+/** Where the distributions' builds of OpenSSL look for them. */
+const AUTHORITY_LINKS = ['usr/lib/ssl/cert.pem', 'etc/ssl/cert.pem', 'etc/pki/tls/cert.pem'];
+const DATA_FILES = ['/etc/protocols', '/etc/services', AUTHORITIES];
 
 function findProgram(name: string): string | undefined {
   const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/sbin'];
@@ -58,14 +61,14 @@ export async function buildImageFromHost(task: ImageTask, files: ImageFiles): Pr
     ...applets
       .filter((applet) => applet && applet !== 'busybox')
       .map((applet) => packEntry(`bin/${applet}`, '', { type: TYPE.symlink, linkName: 'busybox' })),
+    ...AUTHORITY_LINKS.map((name) =>
+      packEntry(name, '', { type: TYPE.symlink, linkName: AUTHORITIES }),
+    ),
     ...Object.entries(files)
       .filter(([name]) => name.endsWith('.sh'))
       .map(([name, text]) => packEntry(`usr/lib/portside/${name}`, text)),
     END_OF_TAR,
   ]);
   const [entrypoint = ''] = /^ENTRYPOINT .*/m.exec(files.Dockerfile ?? '') ?? [];
-  await importImage(task, root, [
-    'ENV PATH=/bin SSL_CERT_FILE=/etc/ssl/certs/ca-certificates.crt',
-    entrypoint,
-  ]);
+  await importImage(task, root, entrypoint);
 }

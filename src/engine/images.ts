@@ -84,12 +84,11 @@ export async function buildImage(task: ImageTask, files: ImageFiles): Promise<vo
   await follow(task, 'build the sidecar image', build, OFFLINE);
 }
 
-export async function importImage(task: ImageTask, root: Buffer, changes: string[]): Promise<void> {
-  const [repo, tag] = DEFAULT_IMAGE.split(':');
+export async function importImage(task: ImageTask, root: Buffer, change: string): Promise<void> {
+  // Podman ignores a tag that is given apart.
   const start = task.engine.docker.importImage(Readable.from([root]), {
-    repo,
-    tag,
-    changes: changes.join('\n'),
+    repo: DEFAULT_IMAGE,
+    changes: change,
   });
   await follow(task, 'import the sidecar image', start);
 }

@@ -20,13 +20,17 @@ export function describePlatform(
   remoteHost: string | null,
   system: string,
 ): Platform {
-  const always = { remoteHost, inSwarm: info.Swarm?.LocalNodeState === 'active' };
+  const always = {
+    remoteHost,
+    inSwarm: info.Swarm?.LocalNodeState === 'active',
+    isPodman: Boolean(info.BuildahVersion),
+  };
   const isRootless = info.SecurityOptions?.some((option) => option.includes('name=rootless'));
   const isInVm =
     /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? '') ||
     /^(colima|lima-)/.test(info.Name ?? '') ||
     (system !== 'linux' && !remoteHost);
-  if (info.BuildahVersion && (isInVm || isRootless)) {
+  if (always.isPodman && (isInVm || isRootless)) {
     const hostAdvice = 'Rootless Podman may not reach a process that listens on 127.0.0.1 only.';
     return { ...always, hostGateway: 'host.containers.internal', hostAdvice };
   }

@@ -62,6 +62,7 @@ export interface Platform {
   /** The engine's host, when it is another machine. */
   remoteHost: string | null;
   inSwarm: boolean;
+  isPodman: boolean;
 }
 
 export function isRunning({ state }: Container): boolean {

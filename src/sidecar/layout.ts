@@ -84,8 +84,12 @@ function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Fa
       'net.ipv4.ip_forward': kernel.length > 0 ? '1' : '0',
       'net.ipv4.ip_unprivileged_port_start': '0',
     },
+    // On Podman the setting would replace the resolver for container names too.
     localDnsOnly:
-      !onBridge && record.destination !== null && links.every(({ inner }) => inner !== 53),
+      !onBridge &&
+      !facts.platform.isPodman &&
+      record.destination !== null &&
+      links.every(({ inner }) => inner !== 53),
   };
 }
 

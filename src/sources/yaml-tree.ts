@@ -113,15 +113,23 @@ class Builder {
   }
 }
 
+function isTabbed(text: string, offset: number): boolean {
+  return /^ *\t/.test(text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset + 80));
+}
+
 /** There is no tree when the text is not YAML at all. */
-export function parseYaml(text: string): { tree?: Tree; faults: Fault[] } {
+export function parseYaml(given: string): { tree?: Tree; faults: Fault[] } {
+  // Text that is pasted from a web page often has no-break spaces.
+  const text = given.replaceAll('\u00a0', ' ');
   try {
     // The library's own check for duplicate keys takes quadratic time.
     const composer = new Composer({ schema: 'failsafe', uniqueKeys: false });
     const [document, second] = composer.compose(tokens(text), true, text.length);
-    const faults = (document?.errors ?? []).map(({ pos, message }) => ({
-      offset: pos[0],
-      message,
+    const faults = (document?.errors ?? []).map(({ pos: [offset], message }) => ({
+      offset,
+      message: isTabbed(text, offset)
+        ? 'YAML is indented with spaces, and this line has a tab'
+        : message,
     }));
     if (second?.contents?.range[1] !== second?.contents?.range[0]) {
       faults.push({

@@ -2,7 +2,7 @@ import { addAbortSignal } from 'node:stream';
 import { withHelper } from '../engine/helpers';
 import { downloadArchive } from '../engine/streams';
 import { some } from '../model/text';
-import { dropParts, renamed, STAGE, type VolumeEntry } from './entries';
+import { dropParts, partsOf, renamed, STAGE, type VolumeEntry } from './entries';
 import type { Location, Side } from './location';
 import { TarReader } from './tar-reader';
 import { usersOf, whileStopped } from './users';
@@ -16,8 +16,11 @@ async function* download(
   for (let volume = 0; volume < count; volume++) {
     const stream = await downloadArchive(engine, id, `/volumes/${volume}`);
     const reader = new TarReader(addAbortSignal(stop, addAbortSignal(signal, stream)));
+    let depth: number | undefined;
     for (let entry; (entry = await reader.next());) {
-      const header = renamed(entry.header, dropParts(1));
+      // The root comes first. Docker names it after the folder, and Podman names it /.
+      const drop = dropParts((depth ??= partsOf(`./${entry.header.name}`).length));
+      const header = renamed(entry.header, (name) => drop(`./${name}`));
       if (header.name.split('/')[0] !== STAGE) yield { volume, header, body: entry.body };
     }
   }

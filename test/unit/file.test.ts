@@ -44,6 +44,7 @@ test.for(
     CR: CLEAN.replaceAll('\n', '\r'),
     'a code page in a comment': Buffer.from(CLEAN, 'latin1'),
     'stray spaces': CLEAN.replaceAll('\n', ' \t\n').replace('"53/udp"', '" 53/udp "'),
+    'no-break spaces': CLEAN.replaceAll(': ', ':\u00a0'),
     'letter case': CLEAN.replace('expose', 'Expose').replace('udp', 'UDP'),
     'YAML 1.1, where 22:22 is a number': `%YAML 1.1\n---\n${CLEAN}`,
   }),
@@ -100,6 +101,7 @@ test.for([
   ['runaway aliases', bomb, /aliases expand/],
   ['an alias within itself', 'sessions: &a {a: *a}', /no anchor named "a"/],
   ['runaway nesting', '['.repeat(500_000), /nested more than 32/],
+  ['a tab', 'sessions:\n  a: {}\n\tb: {}', /:3:\d+: YAML is indented with spaces/],
   ['two documents', 'sessions: {}\n---\nsessions: {}', /more than one/],
   ['a later version', 'version: 2\nsessions: {}', /version 1 only/],
   [
