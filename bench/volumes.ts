@@ -40,12 +40,19 @@ async function measure(megabytes: number, folder: string): Promise<Record<string
     `volume backup bench-source -o ${folder}/ours.tar`,
     `volume restore ${folder}/ours.tar bench-restored`,
   ];
+  await docker(`create --name bench-holder -v bench-source:/data ${APP} true`);
   const time = await interleave({
     tarBackup: timed(() => byHand('bench-source', '-C /data -cf /backup/hand.tar .'), 'hand.tar'),
     backup: timed(() => portside(backup), 'ours.tar'),
+    // The engine's own client, with no checksum: the least that its API allows.
+    cpBackup: timed(
+      () => run('sh', '-c', `docker cp bench-holder:/data - >${folder}/cp.tar`),
+      'cp.tar',
+    ),
     tarRestore: timed(() => byHand('bench-restored', '-C /data -xf /backup/hand.tar')),
     restore: timed(() => portside(restore)),
   });
+  await docker('rm bench-holder');
   await docker('volume rm bench-restored');
   const memory = {
     backupMemory: await peakMemory(backup),
@@ -60,7 +67,16 @@ export async function volumes(): Promise<void> {
   try {
     const results = { '100 MB': await measure(100, folder), '1 GB': await measure(1000, folder) };
     table(
-      ['Volume', 'tar c, s', 'Backup, s', 'tar x, s', 'Restore, s', 'Backup, MiB', 'Restore, MiB'],
+      [
+        'Volume',
+        'tar c, s',
+        'Backup, s',
+        '`docker cp`, s',
+        'tar x, s',
+        'Restore, s',
+        'Backup, MiB',
+        'Restore, MiB',
+      ],
       Object.entries(results).map(([size, figures]) => [size, ...Object.values(figures)]),
     );
     goals([

@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { connect, isIP } from 'node:net';
+import { connect, isIP, type Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { isLoopback } from '../model/addresses';
@@ -56,6 +56,11 @@ function openSsh(url: URL, host: string): Duplex {
   });
 }
 
+function withDeadline(socket: Socket): Socket {
+  const timer = setTimeout(() => socket.destroy(new Error('no answer in 15 s')), 15_000).unref();
+  return socket.setNoDelay().once('connect', () => clearTimeout(timer));
+}
+
 export function transportFor({ url: text, tls }: Endpoint): Transport {
   const [, path] = /^(?:unix|npipe):\/\/(.+)$/.exec(text) ?? [];
   if (path) return { open: () => connect(path), remoteHost: null };
@@ -73,7 +78,7 @@ export function transportFor({ url: text, tls }: Endpoint): Transport {
   const servername = isIP(host) ? undefined : host;
   return {
     open: () =>
-      (tls ? connectTls({ host, port, servername, ...tls }) : connect({ host, port })).setNoDelay(),
+      withDeadline(tls ? connectTls({ host, port, servername, ...tls }) : connect({ host, port })),
     remoteHost: host === 'localhost' || isLoopback(host) ? null : host,
   };
 }

@@ -30,25 +30,23 @@ function listensOn(text: string): (session: Session) => boolean {
   };
 }
 
-/** A target that is gone still matches by name. */
-function concerns({ containers }: World, text: string): (session: Session) => boolean {
+function referencesOf({ subject, destination, spec }: Session): string[] {
+  // Until a session has found its target, the spec's word for it is all that there is.
+  const own = spec.kind === 'expose' ? destination : subject;
+  return [own ?? spec.target, destination].filter((item) => typeof item === 'string');
+}
+
+/** A target that is gone still matches by name, and is then not mistaken for an id prefix. */
+function concerns({ containers, sessions }: World, text: string): (session: Session) => boolean {
   const target = parseTarget(text);
-  const match = findTarget(containers, target, { shortIds: true });
-  return ({ subject, destination, spec }) => {
-    const references = [
-      subject ?? (spec.kind === 'expose' ? null : spec.target),
-      destination ?? spec.target,
-    ].filter((item) => typeof item === 'string');
-    return references.some((reference) => {
-      if (match)
-        return containersOf(containers, reference).some((container) =>
-          match.containers.includes(container),
-        );
-      return text.split('/').length === 3
-        ? reference === text
-        : shortName(reference) === target.name;
-    });
-  };
+  const isNamed = (reference: string): boolean =>
+    text.split('/').length === 3 ? reference === text : shortName(reference) === target.name;
+  const match = findTarget(containers, target, {
+    shortIds: !sessions.flatMap(referencesOf).some(isNamed),
+  });
+  const isMatch = (reference: string): boolean =>
+    containersOf(containers, reference).some((container) => match?.containers.includes(container));
+  return (session) => referencesOf(session).some(match ? isMatch : isNamed);
 }
 
 /** The named sessions, or all of them, narrowed by port and target. */

@@ -10,3 +10,12 @@ for (const example of ['expose', 'debug-on-host', 'file']) {
     expect(await holdings()).toEqual(before);
   });
 }
+
+for (const page of ['tls-and-capture', 'volumes']) {
+  ownEngineTest(`the commands in docs/${page}.md do what it says`, async () => {
+    await tagStandIns();
+    const before = await holdings();
+    await runPage(`docs/${page}.md`);
+    expect(await holdings()).toEqual(before);
+  });
+}

@@ -96,5 +96,8 @@ export function register(program: Command): void {
       if (json) printJson(observed.map(({ session, health }) => sessionJson(session, health)));
       else if (name !== undefined && observed[0]) await printDetails(engine, observed[0]);
       else printTable(observed);
+      if (!json && observed.some(({ health }) => health.state === 'broken')) {
+        note('To mend a broken session, run its command or `portside up` again.');
+      }
     });
 }

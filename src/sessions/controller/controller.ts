@@ -32,7 +32,7 @@ export class Controller {
   private readonly desired: Desired;
   private readonly alarm = new Alarm();
   private readonly retries = new Retries();
-  private readonly busy = new Map<string, Promise<void>>();
+  private readonly busy = new Map<string, Promise<unknown>>();
   private startedAt = new Map<string, number>();
   /** Containers that changed since the last pass began, whose start times are in doubt. */
   private readonly changed = new Set<string>();
@@ -150,9 +150,18 @@ export class Controller {
       world,
       due.filter(({ action }) => action === 'check'),
     );
-    if (isResync && this.busy.size === 0) await removeStrays(this.context, world);
+    if (isResync && this.busy.size === 0) this.sweep(world);
     this.reporter.passed(observed.map(({ health }) => health));
     this.alarm.setIn(this.resyncAt - Date.now());
+  }
+
+  private sweep(world: World): void {
+    const work = removeStrays(this.context, world)
+      .catch((error: unknown) =>
+        this.context.progress.note(`cannot clear what a killed command left: ${explain(error)}`),
+      )
+      .finally(() => this.busy.delete('sweep'));
+    this.busy.set('sweep', work);
   }
 
   /** Works in the background, so that a slow session does not hold up the next event. */

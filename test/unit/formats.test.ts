@@ -1,0 +1,57 @@
+import { createReadStream, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+import { expect, test } from 'vitest';
+import type { Container } from '../../src/model/inventory';
+import { readSidecar } from '../../src/model/labels';
+import { declare, fingerprint, sessionId } from '../../src/model/spec';
+import { checkSpec } from '../../src/model/spec-check';
+import { readArchive } from '../../src/volumes/archive';
+import { ROOT } from '../support/run';
+
+// What released versions stored. These files never change; a new format gets a folder of its own.
+const stored = (name: string) => join(ROOT, 'test/fixtures/format-1', name);
+const sidecars: Container[] = JSON.parse(readFileSync(stored('sidecars.json'), 'utf8'));
+
+test('a session in format 1 opens whole, and the same command still finds it', () => {
+  const { spec } = checkSpec({ kind: 'alias', target: 'api', ports: ['80:3000'] });
+  const again = declare({ source: 'cli', set: null, name: 'api-alias' }, spec!);
+  expect(sidecars.map((container) => readSidecar(container)?.role).sort()).toEqual([
+    'back',
+    'front',
+  ]);
+  for (const container of sidecars) {
+    const { session, links } = readSidecar(container)!;
+    expect(session).toMatchObject({
+      id: sessionId(again),
+      stopped: ['api'],
+      takenPorts: [{ port: 8080, containerPort: 80 }],
+    });
+    expect(links).toMatchObject([
+      { protocol: 'tcp', listen: 80, to: 3000, near: 'network', far: 'host' },
+    ]);
+    expect(fingerprint(session)).toBe(fingerprint(again));
+  }
+});
+
+test('a sidecar in a later format is not read as this one', () => {
+  const [{ name, labels }] = sidecars as [Container];
+  expect(
+    readSidecar({
+      name,
+      labels: { ...labels, 'portside.managed.format': '2' },
+    } as unknown as Container),
+  ).toBeUndefined();
+});
+
+test('a backup in format 1 opens whole', async () => {
+  const { volumes, entries } = await readArchive(createReadStream(stored('backup.tar.gz')));
+  const files = [];
+  for await (const { header, body } of entries) files.push([header.name, await text(body)]);
+  expect(volumes).toEqual([{ name: 'data', path: '/data' }]);
+  expect(files).toEqual([
+    ['', ''],
+    ['sub', ''],
+    ['sub/file', 'kept\n'],
+  ]);
+});
