@@ -18,7 +18,7 @@ import { checkSpec } from '../model/spec-check';
 import { printable, shellWord, some } from '../model/text';
 import { observe, type World } from '../sessions/observe';
 import { readSockets, runningReplicas } from '../sessions/targets';
-import { servedPorts } from '../sidecar/wiring';
+import { servedPorts } from '../sidecar/served-ports';
 import { portLines } from './session-view';
 import { paint, progress, stopSpinner } from './terminal';
 

@@ -14,7 +14,8 @@ import {
 } from '../model/spec';
 import type { Facts, Lessons, Wiring } from '../sidecar/facts';
 import { layOut, placeholder, sessionVolume, type Blueprint } from '../sidecar/layout';
-import { bareRecord, NoPortsError, wire } from '../sidecar/wiring';
+import { NoPortsError } from '../sidecar/served-ports';
+import { bareRecord, wire } from '../sidecar/wiring';
 import { apply, type Change } from './apply';
 import type { Context } from './context';
 import { findEnd } from './destination';

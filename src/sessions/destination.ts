@@ -11,11 +11,10 @@ import { quote, some } from '../model/text';
 import type { AddressEnd, End } from '../sidecar/facts';
 import type { Context } from './context';
 import type { World } from './observe';
-import { matchTarget, requireNetwork } from './subject';
-import { readSockets, runningReplicas } from './targets';
+import { matchTarget, readSockets, requireNetwork, runningReplicas } from './targets';
 
 /** Where the spec sends its traffic, as the user wrote it. */
-export function writtenDestination({ kind, target, to }: SessionSpec): string | undefined {
+function writtenDestination({ kind, target, to }: SessionSpec): string | undefined {
   return kind === 'expose' ? target : to;
 }
 

@@ -11,7 +11,7 @@ import { containersOf, requireTarget } from '../model/lookup';
 import { bindAddress, formatHostPort, type HostPort, type PortRequest } from '../model/ports';
 import { requestedPorts, type SessionSpec } from '../model/spec';
 import { tunnelCommand, tunnelEnd } from '../sidecar/tunnel';
-import { servedPorts } from '../sidecar/wiring';
+import { servedPorts } from '../sidecar/served-ports';
 import { readyImage, type Context } from './context';
 import { readSockets, runningReplicas } from './targets';
 

@@ -1,63 +1,15 @@
-import { isHostName } from '../model/addresses';
-import { unique } from '../model/collections';
-import { NotUpError, PortsideError } from '../model/errors';
-import {
-  composeService,
-  hasDns,
-  isActive,
-  isRunning,
-  type Container,
-  type ContainerDetails,
-  type Network,
-} from '../model/inventory';
-import { containersOf, findTarget, unknownTarget, type Match } from '../model/lookup';
-import type { Attachment, Session } from '../model/session';
+import { PortsideError } from '../model/errors';
+import type { Container } from '../model/inventory';
+import { unknownTarget, type Match } from '../model/lookup';
+import type { Session } from '../model/session';
 import type { Declaration } from '../model/spec';
-import { parseTarget, type Target } from '../model/targets';
-import { quote, some, suggestion } from '../model/text';
-import type { Facts } from '../sidecar/facts';
+import { parseTarget } from '../model/targets';
+import type { SubjectFacts } from '../sidecar/facts';
+import { aliasSubject } from './alias-subject';
 import type { Context } from './context';
 import type { World } from './observe';
-import { inspectAll, NO_SOCKETS, readSockets, runningReplicas } from './targets';
+import { matchTarget, readSockets, runningReplicas } from './targets';
 import { namespaceOwner } from './vitals';
-
-type SubjectFacts = Pick<Facts, 'subject' | 'aliasAttachments'>;
-
-/** A session stays with the container or service that it first found. */
-export function matchTarget(
-  world: World,
-  target: Target,
-  project: string | null,
-  pinned?: string | null,
-): Match | undefined {
-  if (pinned) return { reference: pinned, containers: containersOf(world.containers, pinned) };
-  return findTarget(world.containers, target, { project });
-}
-
-export function requireNetwork({ networks }: World, name: string): Network {
-  const network = networks.find((candidate) => candidate.name === name);
-  if (!network) {
-    const hint =
-      suggestion(
-        name,
-        networks.map((other) => other.name),
-      ) ?? 'List them with `docker network ls`.';
-    throw new NotUpError(`there is no network named ${quote(name)}`, hint);
-  }
-  if (!hasDns(network)) {
-    throw new PortsideError(
-      `the network ${name} has no DNS for container names`,
-      'Use a network made with `docker network create`.',
-    );
-  }
-  if (!network.joinable) {
-    throw new PortsideError(
-      `the overlay network ${name} is not attachable`,
-      'Create it with --attachable.',
-    );
-  }
-  return network;
-}
 
 function isOnHostNetwork(container: Container, world: World): boolean {
   const shared = namespaceOwner(container);
@@ -82,98 +34,6 @@ async function redirectSubject(
   return { subject: { reference: match.reference, replicas, sockets }, aliasAttachments: [] };
 }
 
-function refuseUnstoppable(replicas: ContainerDetails[], name: string): void {
-  const doomed = replicas.find(
-    (replica) =>
-      isActive(replica) && (replica.autoRemove || 'com.docker.swarm.task.id' in replica.labels),
-  );
-  if (!doomed) return;
-  throw new PortsideError(
-    `an alias must stop ${doomed.name}, and that would destroy it (${doomed.autoRemove ? 'it runs with --rm' : 'it is a Swarm task'})`,
-    `Use \`portside redirect ${name} PORTS\`, which leaves it running.`,
-  );
-}
-
-function replicaAttachments(replicas: ContainerDetails[], world: World): Attachment[] {
-  return world.networks.filter(hasDns).flatMap(({ name: network }) => {
-    const names = replicas.flatMap(({ dnsNames }) => dnsNames[network] ?? []);
-    const aliases = unique(names.filter(isHostName)).sort();
-    return aliases.length > 0 ? [{ network: requireNetwork(world, network).name, aliases }] : [];
-  });
-}
-
-/** The Compose project that a service which is not created yet most likely belongs to. */
-function likelyProject(world: World, target: Target, set: string | null): string {
-  const projects = unique(world.networks.flatMap(({ project }) => project ?? []));
-  const here = world.containers.find(
-    ({ labels }) => labels['com.docker.compose.project.working_dir'] === process.cwd(),
-  );
-  const named = target.type === 'service' ? target.project : undefined;
-  const guesses = named
-    ? [named]
-    : [set, here && composeService(here)?.project, projects.length === 1 ? projects[0] : null];
-  const project = projects.find(
-    (name) => name === guesses.find((guess) => guess && projects.includes(guess)),
-  );
-  if (project) return project;
-  const choices = world.networks.filter(hasDns).map(({ name }) => name);
-  throw new NotUpError(
-    `there is no container or service named ${quote(target.name)}, so its network is not known`,
-    `Give one with --network${choices.length > 0 ? `: ${some(choices)}` : ''}.`,
-  );
-}
-
-async function aliasSubject(
-  context: Context,
-  declaration: Declaration,
-  world: World,
-  match?: Match,
-  current?: Session,
-): Promise<SubjectFacts> {
-  const { spec, set } = declaration;
-  const target = parseTarget(spec.target ?? '');
-  const given = spec.network ? requireNetwork(world, spec.network) : undefined;
-  const found = await inspectAll(context, match?.containers ?? []);
-  // A container elsewhere that happens to have the name is not in the way of a new name.
-  const isMeant = !given || found.some(({ networks }) => given.name in networks);
-  const replicas = isMeant ? found : [];
-  refuseUnstoppable(replicas, target.name);
-
-  let attachments = replicaAttachments(replicas, world);
-  let reference = isMeant ? (match?.reference ?? null) : null;
-  if (replicas[0] && attachments.length === 0) {
-    throw new PortsideError(
-      `${replicas[0].name} is not on a user-defined network, and the default bridge has no DNS`,
-      `Use \`portside redirect ${target.name} PORTS\`, which works by address.`,
-    );
-  }
-  if (replicas.length === 0) {
-    const project = given ? given.project : current ? undefined : likelyProject(world, target, set);
-    const networks = given
-      ? [given]
-      : world.networks.filter((network) => project && network.project === project);
-    attachments = networks.map(({ name }) => ({ network: name, aliases: [target.name] }));
-    reference = current?.subject ?? (project ? `service/${project}/${target.name}` : null);
-  }
-  // Callers may still use the names that the service had when the session began.
-  const kept = (current?.attachments ?? []).filter(({ aliases }) => aliases.length > 0);
-  for (const { network } of kept) requireNetwork(world, network);
-  attachments = [
-    ...kept,
-    ...attachments.filter(({ network }) => !kept.some((old) => old.network === network)),
-  ];
-  // Ports are published through the first network, which an internal one cannot do.
-  const isInternal = ({ network }: Attachment): number =>
-    Number(requireNetwork(world, network).internal);
-  attachments.sort((a, b) => isInternal(a) - isInternal(b));
-
-  const listening = spec.ports ? undefined : replicas.find(isRunning);
-  const sockets = listening
-    ? await readSockets(context, listening, { image: spec.image })
-    : NO_SOCKETS;
-  return { subject: { reference, replicas, sockets }, aliasAttachments: attachments };
-}
-
 /** What an alias or redirect acts on. */
 export async function findSubject(
   context: Context,
@@ -191,7 +51,8 @@ export async function findSubject(
     current.spec.network === spec.network &&
     current.links.length > 0;
   const earlier = continues ? current : undefined;
-  const match = matchTarget(world, target, set, earlier?.subject);
+  const project = world.networks.find(({ name }) => name === spec.network)?.project ?? set;
+  const match = matchTarget(world, target, project, earlier?.subject);
   if (spec.kind === 'alias') return aliasSubject(context, declaration, world, match, earlier);
   if (!match) throw unknownTarget(world.containers, target);
   return redirectSubject(context, declaration, world, match);

@@ -43,6 +43,8 @@ export interface Facts {
   end: End;
 }
 
+export type SubjectFacts = Pick<Facts, 'subject' | 'aliasAttachments'>;
+
 /** What earlier attempts to start a session have shown. */
 export interface Lessons {
   busyPorts: Map<number, string>;

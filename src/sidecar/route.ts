@@ -1,8 +1,7 @@
 import { familyOf, isHostName, isLoopback, isWildcard } from '../model/addresses';
-import { PortsideError } from '../model/errors';
 import { composeService, hasDns, type Network } from '../model/inventory';
 import type { Listener } from '../model/listeners';
-import { bindAddress, formatPort, parseProtocol, type PortRequest } from '../model/ports';
+import { parseProtocol, type PortRequest } from '../model/ports';
 import type { Attachment, Link } from '../model/session';
 import { listensOnHost, type SessionSpec } from '../model/spec';
 import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from './facts';
@@ -10,7 +9,7 @@ import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from '.
 /** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
 const MOST_PUBLISHED = 32;
 
-type Path = Pick<Link, 'near' | 'far' | 'via'>;
+export type Path = Pick<Link, 'near' | 'far' | 'via'>;
 
 export interface Routing {
   spec: SessionSpec;
@@ -39,35 +38,8 @@ export function listenersFor(spec: SessionSpec, end: ContainerEnd, port: PortReq
   );
 }
 
-function canPublish({ internal, driver }: Network): boolean {
-  return !internal && (driver === 'bridge' || driver === 'overlay');
-}
-
-/** The networks that the listening sidecar joins, should any port take the direct route. */
-export function chooseAttachments(spec: SessionSpec, facts: Facts, before: string[]): Attachment[] {
-  const { end, aliasAttachments } = facts;
-  const plain = (network: string): Attachment => ({ network, aliases: [] });
-  const needed = end.type === 'address' ? end.network : undefined;
-  if (spec.kind === 'redirect') return [];
-  if (spec.kind === 'alias') {
-    const joined = !needed || aliasAttachments.some(({ network }) => network === needed);
-    return joined ? aliasAttachments : [...aliasAttachments, plain(needed)];
-  }
-  if (needed) {
-    const publishes = networksNamed(facts, [needed]).some(canPublish);
-    return publishes ? [plain(needed)] : [plain('bridge'), plain(needed)];
-  }
-  if (end.type !== 'containers') return [];
-  const usable = networksNamed(facts, Object.keys(end.replicas[0].networks))
-    .filter((network) => hasDns(network) && canPublish(network) && network.joinable)
-    .map(({ name }) => name)
-    .filter((name) => !spec.network || name === spec.network);
-  const network = usable.find((name) => before.includes(name)) ?? usable[0];
-  return network ? [plain(network)] : [];
-}
-
 /** The networks that the listening sidecar can send on. */
-function nearNetworks({ spec, facts, attachments }: Routing): Network[] {
+export function nearNetworks({ spec, facts, attachments }: Routing): Network[] {
   const replicas = facts.subject?.replicas ?? [];
   if (spec.kind !== 'redirect') {
     return networksNamed(
@@ -168,7 +140,8 @@ function toAddress(routing: Routing, end: AddressEnd, port: PortRequest, kernel:
   return { near, far: direct ? null : outside, via };
 }
 
-function choosePath(routing: Routing, port: PortRequest, kernel: boolean, old?: Link): Path {
+/** Where a port listens, and where its connection to the destination is made. */
+export function choosePath(routing: Routing, port: PortRequest, kernel: boolean, old?: Link): Path {
   const { end, platform } = routing.facts;
   const near = edge(routing);
   if (end.type === 'sink') return { near, far: null, via: null };
@@ -176,51 +149,4 @@ function choosePath(routing: Routing, port: PortRequest, kernel: boolean, old?: 
   if (end.type === 'address') return toAddress(routing, end, port, kernel);
   if (!platform.hostGateway) return { near, far: near === 'host' ? null : 'host', via: null };
   return toAddress(routing, { type: 'address', host: platform.hostGateway }, port, kernel);
-}
-
-/** Why the kernel cannot relay this port, whatever its path. */
-function kernelObstacle(routing: Routing, port: PortRequest): string | undefined {
-  const { spec, facts, noNft } = routing;
-  const out = outgoing(spec, port);
-  const listensIpv6 = listensOnHost(spec)
-    ? familyOf(bindAddress(port)) === 6
-    : port.family !== 4 && nearNetworks(routing).some(({ ipv6 }) => ipv6);
-  const sendsIpv6 = facts.end.type === 'address' && familyOf(facts.end.host) === 6;
-  if (spec.kind === 'redirect' || spec.kind === 'listen') return `${spec.kind} always uses socat`;
-  if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
-  if (spec.capture) return 'the kernel cannot capture';
-  if (spec.socat_opts) return 'socat options are given';
-  if (out.protocol !== port.protocol) return 'the kernel cannot cross between TCP and UDP';
-  if (listensIpv6 || sendsIpv6 || out.family === 6) return 'it serves IPv4 only';
-  return noNft ? 'nft does not work in the sidecar' : undefined;
-}
-
-function pathObstacle({ facts }: Routing, path: Path): string | undefined {
-  if (!path.far && path.via) return undefined;
-  if (facts.end.type === 'host') return "the host's loopback is not routable from a container";
-  if (facts.end.type !== 'containers') return 'the destination is not routable from there';
-  return 'the destination listens only on loopback, or not on a user-defined network in reach';
-}
-
-export interface Route extends Path {
-  relay: Link['relay'];
-  /** Why the kernel relay, though preferred, does not serve. */
-  obstacle?: string;
-}
-
-/** `old` is how the same session carries this port now. */
-export function chooseRoute(routing: Routing, port: PortRequest, old?: Link): Route {
-  const { spec } = routing;
-  const wanted = spec.relay ?? old?.relay ?? (port.protocol === 'udp' ? 'kernel' : 'socat');
-  if (wanted === 'socat') return { ...choosePath(routing, port, false, old), relay: 'socat' };
-
-  const ruledOut = kernelObstacle(routing, port);
-  const path = choosePath(routing, port, !ruledOut, old);
-  const obstacle = ruledOut ?? pathObstacle(routing, path);
-  if (!obstacle) return { ...path, relay: 'kernel' };
-  if (spec.relay !== 'kernel') return { ...path, relay: 'socat', obstacle };
-  throw new PortsideError(
-    `the kernel relay cannot serve port ${formatPort(port.to, port.protocol)}: ${obstacle}`,
-    'Leave the relay to Portside, or ask for socat.',
-  );
 }

@@ -120,7 +120,7 @@ function report(faults: Fault[], text: string, fileName: string): ProblemsError 
   ]);
 }
 
-export function parseFile(
+function parseFile(
   text: string,
   fileName: string,
   folder: string,

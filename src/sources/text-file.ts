@@ -13,7 +13,7 @@ function encodingOf([first, second]: Buffer): string {
 }
 
 /** Text as editors save it: any byte-order mark, UTF-16, and any line ending. */
-export function decodeText(bytes: Buffer): string {
+function decodeText(bytes: Buffer): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   const withoutDosEnd = text.endsWith('\x1a') ? text.slice(0, -1) : text;
   return withoutDosEnd.replace(/^\uFEFF+/, '').replace(/\r{1,2}\n|\r/g, '\n');

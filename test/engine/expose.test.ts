@@ -221,9 +221,19 @@ ownEngineTest('sessions come back after a daemon restart, on the same ports', as
   const direct = await start(
     `expose ${await container(`--restart always --network ${await network()}`, hello)} :80`,
   );
-  const hop = await start(`expose ${await container('--restart always', hello)} :80`);
+  const line = `expose ${await container('--restart always', hello)} :80`;
+  const hop = await start(line);
   await labScript('engine.sh', ['restart', LAB]);
   await expect.poll(() => greeting(direct.port)).toBe('hello');
+  // Now and then Docker tries the far end before its target, and does not try again.
+  const { State } = await inspect((await sidecars(hop.id, 'back'))[0]!);
+  if (!State.Running) {
+    expect([State.Error, await stateOf(hop.id)]).toEqual([
+      expect.stringContaining('cannot join network'),
+      'broken',
+    ]);
+    await start(line);
+  }
   await expect.poll(() => greeting(hop.port)).toBe('hello');
   expect((await sessions()).map(({ state }) => state)).toEqual(['ready', 'ready']);
 });

@@ -13,7 +13,7 @@ export interface Options {
   input?: string | Buffer;
 }
 
-export function launch(program: string, args: string[], { env, cwd, input }: Options = {}) {
+function launch(program: string, args: string[], { env, cwd, input }: Options = {}) {
   const child = spawn(program, args, { cwd, env: { ...process.env, ...env } });
   const chunks = { out: [] as Buffer[], err: [] as Buffer[] };
   child.stdout.on('data', (chunk) => chunks.out.push(chunk));
