@@ -24,12 +24,14 @@ add_base() {
 
 add_app() {
   local program
-  for program in /usr/bin/{socat,redis-cli,redis-benchmark} /usr/sbin/dnsmasq \
+  for program in /usr/bin/{redis-cli,redis-benchmark} /usr/sbin/dnsmasq \
     "$LAB"/debian-12/usr/{sbin/nginx,sbin/haproxy,bin/iperf3}; do add_program "$program"; done
   # Debian builds the server and its checker as one program, which goes by its name.
   add_program /usr/bin/redis-check-rdb
   mv "$root/usr/bin/redis-check-rdb" "$root/usr/bin/redis-server"
   install -d "$root"/var/{lib,log}/nginx "$root/run"
+  # socat 1.7 loses datagrams when it is the echo server itself.
+  add_socat-1.8
 }
 
 # Like alpine/socat, this one has no nft.

@@ -27,7 +27,13 @@ async function tradePorts(
     .map(({ container }) => container.id);
   await settleAll(ids.map((id) => stopContainer(context.engine, id, 0)));
   remember(world, yielding.id, undefined);
-  const results = await runUntilStuck(context, world, steps);
+  const isOwn = (step: Step): boolean => sessionId(identityOf(step)) === yielding.id;
+  const others = await runUntilStuck(
+    context,
+    world,
+    steps.filter((step) => !isOwn(step)),
+  );
+  const results = [...others, ...(await runUntilStuck(context, world, steps.filter(isOwn)))];
   if (results.some(({ identity, error }) => error && sessionId(identity) === yielding.id)) {
     await settleAll(
       ids.map((id) => launch({ ...context, signal: new AbortController().signal }, id)),

@@ -60,6 +60,8 @@ function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Fa
   const { attachments, spec } = record;
   const onBridge = links[0].near === 'bridge';
   const names = onBridge ? ['bridge'] : attachments.map(({ network }) => network);
+  const isDockerName =
+    facts.end.type === 'containers' || (facts.end.type === 'address' && Boolean(facts.end.network));
   const kernel = links.filter(({ relay }) => relay === 'kernel');
   const directives = [
     ...allowDirectives(record, links),
@@ -88,7 +90,7 @@ function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Fa
     localDnsOnly:
       !onBridge &&
       !facts.platform.isPodman &&
-      record.destination !== null &&
+      isDockerName &&
       links.every(({ inner }) => inner !== 53),
   };
 }

@@ -21,9 +21,10 @@ export function secretName({ secretsDigest }: SessionRecord, file: TlsFile): str
  * -t is how long an answer may stay silent after the other side has finished sending. socat blocks
  * in its writes, so a buffer above 128 KiB deadlocks full-duplex traffic on a Unix socket.
  */
-function flags(spec: SessionSpec, link: Link): string {
+function flags(spec: SessionSpec, link: Link, isLast: boolean): string {
   const isStream = link.protocol === 'tcp' && outgoing(spec, link).protocol === 'tcp';
-  const oneWay = spec.kind === 'listen' ? ' -u' : '';
+  // A TCP client of `listen` sees the end only when its bytes are in the log.
+  const oneWay = spec.kind === 'listen' && (isLast || !isStream) ? ' -u' : '';
   return (isStream ? '-b 131072 -t 60' : '-b 65536 -t 5') + oneWay;
 }
 
@@ -134,7 +135,7 @@ function socketAddress(verb: string, link: Link): string {
 export function farRelay(record: SessionRecord, link: Link): string[] {
   const { spec } = record;
   const listen = `${socketAddress('LISTEN', link)},fork,${BACKLOG},unlink-early,unlink-close=0`;
-  const relay = [flags(spec, link), listen, connectAddress(record, link)];
+  const relay = [flags(spec, link, true), listen, connectAddress(record, link)];
   if (!needsCall(record, link)) return ['relay', ...relay];
   const { protocol, family } = outgoing(spec, link);
   const scope = record.destination ? 'any' : 'loopback';
@@ -150,7 +151,7 @@ export function farRelay(record: SessionRecord, link: Link): string[] {
 
 /** The directives for a link's listening sidecar. */
 export function nearRelays(record: SessionRecord, link: Link, hasIpv6: boolean): string[][] {
-  const start = ['relay', flags(record.spec, link), listenAddress(record, link, hasIpv6)];
+  const start = ['relay', flags(record.spec, link, false), listenAddress(record, link, hasIpv6)];
   if (!link.far && !needsCall(record, link)) return [[...start, connectAddress(record, link)]];
   const toSocket = [...start, socketAddress('CONNECT', link)];
   return link.far ? [toSocket] : [farRelay(record, link), toSocket];
