@@ -36,7 +36,7 @@ export function followFile(path: string, rereadMs: number, listener: FileListene
   };
   // Polling sees through renames and bind mounts, where notifications do not.
   for (const watched of [path, dotenvBeside(path)])
-    watchFile(watched, { interval: 250, persistent: false }, onChange);
+    watchFile(watched, { interval: 700, persistent: false }, onChange);
   // Certificates and lists of ports can change too.
   setInterval(onChange, rereadMs).unref();
 }

@@ -125,7 +125,8 @@ export class Controller {
     const wasBusy = new Set(this.busy.keys());
     const world = await observe(engine);
     const observed = await examine(engine, world, world.sessions, {
-      skipLogs: !isResync,
+      // A dead relay is its supervisor's to restart, and reading every log would be most of our work.
+      skipLogs: true,
       startedAt: this.startedAt,
     });
     const steps = planSessions(await this.desired.list(world), observed).filter(
