@@ -19,7 +19,7 @@ import { bareRecord, wire } from '../sidecar/wiring';
 import { apply, type Change } from './apply';
 import type { Context } from './context';
 import { findEnd } from './destination';
-import { isStranded, sidecarFault } from './health';
+import { hasTwin, isStranded, sidecarFault } from './health';
 import { LaunchError } from './launch';
 import { observeSession, remember, type World } from './observe';
 import { planSidecars } from './plan';
@@ -103,7 +103,11 @@ function planChange(
   const existing = current?.sidecars ?? [];
   const volume = sessionVolume(record.id);
   return {
-    ...planSidecars(wanted, existing, (sidecar) => !sidecarFault(sidecar, vitals)),
+    ...planSidecars(
+      wanted,
+      existing,
+      (sidecar) => !sidecarFault(sidecar, vitals) && !hasTwin(sidecar, existing),
+    ),
     record,
     stranded: existing.filter((sidecar) => isStranded(sidecar, vitals)),
     putBack: (current?.stopped ?? []).filter((name) => !record.stopped.includes(name)),

@@ -29,6 +29,11 @@ export function sidecarFault(sidecar: Sidecar, vitals: Vitals): string | undefin
   return report && `a relay is down: ${report}`;
 }
 
+/** A change that was cut short leaves two sidecars in one role, and either may own the socket. */
+export function hasTwin(sidecar: Sidecar, all: Sidecar[]): boolean {
+  return all.some((other) => other !== sidecar && other.role === sidecar.role);
+}
+
 function absence(name: string, containers: Container[]): string | undefined {
   if (containers.some(isRunning)) return undefined;
   if (containers.length === 0) return `${name} does not exist`;
@@ -100,6 +105,7 @@ function wiringFault(session: Session, world: World): string | undefined {
   const roles = new Set(sidecars.map(({ role }) => role));
   const replicas = containersOf(world.containers, subject).filter(isActive);
   const missing = sidecars.flatMap(({ peers }) => peers).find((role) => !roles.has(role));
+  if (sidecars.some((sidecar) => hasTwin(sidecar, sidecars))) return 'a change to it was cut short';
   if (missing) return `its ${missing} sidecar was removed`;
   if (spec.kind === 'alias' && replicas[0]) {
     return `${replicas[0].name} is running again beside the alias, so callers reach either one`;
