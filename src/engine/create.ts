@@ -82,6 +82,8 @@ export async function createContainer(
       Object.keys(config.PortBindings as object).map((key) => [key, {}]),
     ),
     HostConfig: config,
+    // The container is just as cut off, and starts sooner.
+    NetworkDisabled: place.type === 'none',
     NetworkingConfig: first && { EndpointsConfig: { [first.network]: { Aliases: first.aliases } } },
   };
   // Without this split dockerode repeats the whole body in the URL, which has a size limit.

@@ -94,20 +94,3 @@ export async function* readLog(
     if (time > after) yield { time, text: line.slice(space + 1) };
   }
 }
-
-export async function uploadArchive(
-  { docker }: Engine,
-  id: string,
-  path: string,
-  tar: Buffer | Readable,
-): Promise<void> {
-  await docker.getContainer(id).putArchive(tar, { path });
-}
-
-export async function downloadArchive(
-  { docker }: Engine,
-  id: string,
-  path: string,
-): Promise<Readable> {
-  return asReadable(await docker.getContainer(id).getArchive({ path }));
-}

@@ -37,6 +37,7 @@ const FILE_FAULTS: Record<string, string> = {
   EACCES: 'permission denied',
   EISDIR: 'it is a folder',
   ENOSPC: 'the disk is full',
+  EPIPE: 'its reader has left',
 };
 
 export function fileError(verb: string, path: string, error: unknown): PortsideError {

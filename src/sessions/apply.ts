@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { removeContainer, stopContainer } from '../engine/containers';
 import { createContainer } from '../engine/create';
-import { uploadArchive } from '../engine/streams';
+import { uploadArchive } from '../engine/archives';
 import { createVolume, removeVolume } from '../engine/volumes';
 import { settleAll } from '../model/collections';
 import { explain } from '../model/errors';

@@ -3,8 +3,9 @@ import { pipeline, Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import * as z from 'zod';
+import { CHUNK_SIZE, copied, joined, type Chunks } from '../model/chunks';
 import { codeOf, messageOf, PortsideError } from '../model/errors';
-import { END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
+import { BLOCK, END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
 import {
   dropParts,
   packEntries,
@@ -26,28 +27,23 @@ const manifestSchema = z.object({
   volumes: z.array(z.object({ name: z.string(), path: z.string().nullable() })),
 });
 
-export async function* writeBackup(
-  volumes: VolumeInfo[],
-  entries: Contents['entries'],
-): AsyncGenerator<Buffer> {
+export async function* writeBackup(volumes: VolumeInfo[], entries: Contents['entries']): Chunks {
   const manifest = { format: FORMAT, created: new Date().toISOString(), volumes };
   const start = packEntry(MANIFEST, `${JSON.stringify(manifest, null, 2)}\n`);
   const hash = createHash('sha256').update(start);
   let size = start.length;
   yield start;
-  for await (const batch of packEntries(
-    entries,
-    (index) => `volumes/${volumes[index]?.name ?? ''}`,
-  )) {
-    hash.update(batch);
-    size += batch.length;
-    yield batch;
+  const folderOf = (index: number): string => `volumes/${volumes[index]?.name ?? ''}`;
+  for await (const chunk of joined(packEntries(entries, folderOf))) {
+    hash.update(chunk);
+    size += chunk.length;
+    yield chunk;
   }
   yield Buffer.concat([packEntry(CHECKSUM, `${hash.digest('hex')} ${size}\n`), END_OF_TAR]);
 }
 
 /** Goes by the content, since standard input has no name. */
-async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+async function* uncompressed(source: Chunks): Chunks {
   const chunks = source[Symbol.asyncIterator]();
   let head: Buffer = Buffer.alloc(0);
   for (let next; head.length < 2 && !(next = await chunks.next()).done;)
@@ -62,8 +58,8 @@ async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buff
   }
   try {
     yield* pipeline(
-      Readable.from(whole),
-      createGunzip({ chunkSize: 256 * 1024 }),
+      Readable.from(copied(whole)),
+      createGunzip({ chunkSize: CHUNK_SIZE }),
       () => undefined,
     ) as AsyncIterable<Buffer>;
   } catch (error) {
@@ -76,7 +72,7 @@ async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buff
 
 async function smallText({ header, body }: TarEntry): Promise<string> {
   if (header.size > 1024 * 1024) throw damaged(`is corrupt: ${header.name} is too large`);
-  return (await buffer(body)).toString();
+  return (await buffer(copied(body))).toString();
 }
 
 function parseManifest(text: string): VolumeInfo[] {
@@ -97,17 +93,28 @@ function parseManifest(text: string): VolumeInfo[] {
   return data.volumes;
 }
 
+class Checksum {
+  /** Of all before the last block that looked like the checksum's header. */
+  sum?: string;
+  private readonly hash = createHash('sha256');
+
+  add(bytes: Buffer): void {
+    if (bytes.length === BLOCK && bytes.toString('latin1', 0, CHECKSUM.length) === CHECKSUM)
+      this.sum = this.hash.copy().digest('hex');
+    this.hash.update(bytes);
+  }
+}
+
 async function* backupEntries(
   reader: TarReader,
   volumes: VolumeInfo[],
-  sumSoFar: () => string,
+  checksum: Checksum,
 ): AsyncGenerator<VolumeEntry> {
   for (;;) {
-    await reader.finishEntry();
-    const sum = sumSoFar();
     const entry = await reader.next();
     if (!entry) throw damaged('is cut short: its checksum is missing');
     if (entry.header.name === CHECKSUM) {
+      const { sum } = checksum;
       if ((await smallText(entry)).split(' ')[0] !== sum || (await reader.next()))
         throw damaged('is corrupt: its checksum does not match');
       return;
@@ -142,13 +149,10 @@ async function* plainEntries(
 }
 
 /** Opens a backup or a plain archive. Its entries end in an error unless all of it is sound. */
-export async function readArchive(
-  source: AsyncIterable<Buffer>,
-  strip?: number,
-): Promise<Contents> {
-  const hash = createHash('sha256');
+export async function readArchive(source: Chunks, strip?: number): Promise<Contents> {
+  const checksum = new Checksum();
   let isBackup = true;
-  const reader = new TarReader(uncompressed(source), (bytes) => isBackup && hash.update(bytes));
+  const reader = new TarReader(uncompressed(source), (bytes) => isBackup && checksum.add(bytes));
   const first = await reader.next();
   isBackup = first?.header.name === MANIFEST;
   if (!first || !isBackup)
@@ -159,5 +163,5 @@ export async function readArchive(
       'Leave it out.',
     );
   const volumes = parseManifest(await smallText(first));
-  return { volumes, entries: backupEntries(reader, volumes, () => hash.copy().digest('hex')) };
+  return { volumes, entries: backupEntries(reader, volumes, checksum) };
 }

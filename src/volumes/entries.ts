@@ -1,5 +1,13 @@
+import { type Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
-import { encodeHeader, fromTarText, paddingFor, TYPE, type TarHeader } from '../model/tar-header';
+import {
+  encodeHeader,
+  END_OF_TAR,
+  fromTarText,
+  paddingFor,
+  TYPE,
+  type TarHeader,
+} from '../model/tar-header';
 import { quote } from '../model/text';
 import type { TarEntry } from './tar-reader';
 
@@ -47,32 +55,16 @@ export function dropParts(amount: number): (name: string) => string {
   return (name) => partsOf(name).slice(amount).join('/');
 }
 
-const BATCH = 1024 * 1024;
-
-/** Writes entries as tar, without the end marker, in large pieces: small ones cost a call each. */
+/** Writes entries as tar, without the end marker. */
 export async function* packEntries(
   entries: AsyncIterable<VolumeEntry>,
   folderOf: (volume: number) => string,
-): AsyncGenerator<Buffer> {
-  let pieces: Buffer[] = [];
-  let size = 0;
-  const add = (piece: Buffer): boolean => {
-    pieces.push(piece);
-    size += piece.length;
-    return size >= BATCH;
-  };
-  const flush = (): Buffer => {
-    const batch = Buffer.concat(pieces, size);
-    pieces = [];
-    size = 0;
-    return batch;
-  };
+): Chunks {
   for await (const { volume, header, body } of entries) {
     const placed = renamed(header, (name) => `${folderOf(volume)}/${name}`);
     if (header.type === TYPE.folder && header.name) placed.name += '/';
-    if (add(encodeHeader(placed))) yield flush();
-    for await (const piece of body) if (add(piece)) yield flush();
-    add(Buffer.alloc(paddingFor(header.size)));
+    yield encodeHeader(placed);
+    yield* body;
+    yield END_OF_TAR.subarray(0, paddingFor(header.size));
   }
-  yield flush();
 }

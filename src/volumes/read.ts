@@ -1,6 +1,5 @@
-import { addAbortSignal } from 'node:stream';
+import { downloadArchive } from '../engine/archives';
 import { withHelper } from '../engine/helpers';
-import { downloadArchive } from '../engine/streams';
 import { some } from '../model/text';
 import { dropParts, partsOf, renamed, STAGE, type VolumeEntry } from './entries';
 import type { Location, Side } from './location';
@@ -8,14 +7,13 @@ import { TarReader } from './tar-reader';
 import { usersOf, whileStopped } from './users';
 
 async function* download(
-  { engine, signal }: Side,
+  { engine }: Side,
   id: string,
   count: number,
-  stop: AbortSignal,
+  signal: AbortSignal,
 ): AsyncGenerator<VolumeEntry> {
   for (let volume = 0; volume < count; volume++) {
-    const stream = await downloadArchive(engine, id, `/volumes/${volume}`);
-    const reader = new TarReader(addAbortSignal(stop, addAbortSignal(signal, stream)));
+    const reader = new TarReader(downloadArchive(engine, id, `/volumes/${volume}`, signal));
     let depth: number | undefined;
     for (let entry; (entry = await reader.next());) {
       // The root comes first. Docker names it after the folder, and Podman names it /.
@@ -53,7 +51,9 @@ export async function readVolumes<T>(
         // The engine keeps the container locked while a download is open.
         const done = new AbortController();
         try {
-          return await use(download(side, id, volumes.length, done.signal));
+          return await use(
+            download(side, id, volumes.length, AbortSignal.any([side.signal, done.signal])),
+          );
         } finally {
           done.abort();
         }

@@ -13,7 +13,7 @@ move_all() {
 }
 
 copy_attributes() {
-  chown "$(stat -c %u:%g "$1")" "$2" && chmod "$(stat -c %a "$1")" "$2" && touch -r "$1" "$2"
+  found=$(stat -c '%u:%g %a' "$1") && chown "${found% *}" "$2" && chmod "${found#* }" "$2" && touch -r "$1" "$2"
 }
 
 # The root's own attributes wait in /tmp, since every change below it alters its time.
@@ -55,6 +55,13 @@ commit() {
   echo committed
 }
 
+# One at a time, and in the background, so that "quit" never waits for it.
+flush() {
+  [ ! -e /tmp/flushing ] || return 0
+  : >/tmp/flushing
+  { sync -f /volumes/*; rm /tmp/flushing; } >/dev/null 2>&1 &
+}
+
 trap '' PIPE
 for volume in /volumes/*; do
   index=${volume##*/}
@@ -72,6 +79,7 @@ echo ready
 while read -r line; do
   case $line in
     commit\ *) $line; break ;;
+    flush) flush ;;
     quit) break ;;
   esac
 done

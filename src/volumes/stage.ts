@@ -5,6 +5,8 @@ import { STAGE, type VolumeInfo } from './entries';
 import type { Side } from './location';
 import script from './stage.sh?raw';
 
+const FLUSH_EVERY = 16 * 1024 * 1024;
+
 export function holdsData(volume: VolumeInfo | undefined): PortsideError {
   return new PortsideError(
     `the volume ${volume?.name ?? ''} holds data`,
@@ -15,6 +17,7 @@ export function holdsData(volume: VolumeInfo | undefined): PortsideError {
 /** The conversation with stage.sh. */
 export class Stage {
   private readonly lines: AsyncGenerator<string>;
+  private unflushed = 0;
 
   constructor(
     readonly helper: Attached,
@@ -49,6 +52,14 @@ export class Stage {
       `an earlier restore of ${this.volumes[interrupted]?.name ?? ''} was cut off while it swapped the data`,
       `The old data is in ${STAGE}/old inside the volume. Move it back or remove it.`,
     );
+  }
+
+  /** The engine flushes the disk when a container ends. Starting on that early shortens the wait. */
+  noteWritten(amount: number): void {
+    this.unflushed += amount;
+    if (this.unflushed < FLUSH_EVERY) return;
+    this.unflushed = 0;
+    this.helper.stream.write('\nflush\n');
   }
 
   async commit(indexes: number[], replace: boolean): Promise<void> {

@@ -1,3 +1,4 @@
+import type { Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import {
   BLOCK,
@@ -16,7 +17,7 @@ const KNOWN_TYPES = /^[0-7]$/;
 export interface TarEntry {
   header: TarHeader;
   /** Read it before asking for the next entry; what is left is skipped. */
-  body: AsyncIterable<Buffer>;
+  body: Chunks;
 }
 
 export function damaged(cause: string): PortsideError {
@@ -31,9 +32,9 @@ export class TarReader {
   private isFirst = true;
   private readonly chunks: AsyncIterator<Buffer>;
 
-  /** `onBytes` sees every byte that is consumed, in order. */
+  /** `onBytes` sees every byte that is consumed, in order, and each header in one piece. */
   constructor(
-    source: AsyncIterable<Buffer>,
+    source: Chunks,
     private readonly onBytes?: (bytes: Buffer) => void,
   ) {
     this.chunks = source[Symbol.asyncIterator]();
@@ -48,29 +49,31 @@ export class TarReader {
     }
     const bytes = this.pending.subarray(0, most);
     this.pending = this.pending.subarray(bytes.length);
-    this.onBytes?.(bytes);
     return bytes;
   }
 
   private async takeExactly(size: number): Promise<Buffer> {
-    const parts: Buffer[] = [];
-    for (let left = size; left > 0; left -= parts.at(-1)?.length ?? 0)
-      parts.push(await this.take(left));
-    return parts.length === 1 && parts[0] ? parts[0] : Buffer.concat(parts);
+    const whole = Buffer.allocUnsafe(size);
+    for (let at = 0; at < size;) at += (await this.take(size - at)).copy(whole, at);
+    this.onBytes?.(whole);
+    return whole;
   }
 
-  private async *body(): AsyncGenerator<Buffer> {
-    while (this.unread > 0) {
-      const bytes = await this.take(this.unread);
-      this.unread -= bytes.length;
-      yield bytes;
-    }
+  private async takeUnread(): Promise<Buffer> {
+    const bytes = await this.take(this.unread);
+    this.unread -= bytes.length;
+    this.onBytes?.(bytes);
+    return bytes;
   }
 
-  /** Moves to the boundary after the current entry. */
-  async finishEntry(): Promise<void> {
-    for (let left = this.unread + this.padding; left > 0;) left -= (await this.take(left)).length;
-    this.unread = this.padding = 0;
+  private async *body(): Chunks {
+    while (this.unread > 0) yield await this.takeUnread();
+  }
+
+  private async finishEntry(): Promise<void> {
+    this.unread += this.padding;
+    this.padding = 0;
+    while (this.unread > 0) await this.takeUnread();
   }
 
   /** Reading on makes gzip check its sum, and shows a hole of zeros for what it is. */

@@ -1,40 +1,15 @@
-import { randomBytes } from 'node:crypto';
-import { open, realpath, rename, rm, stat } from 'node:fs/promises';
-import type { Readable, Writable } from 'node:stream';
+import { addAbortSignal, type Readable, type Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { readInfo } from '../engine/platform';
-import { codeOf, fileError, PortsideError } from '../model/errors';
+import { CHUNK_SIZE, pour, type Chunks } from '../model/chunks';
+import { fileError, PortsideError } from '../model/errors';
 import { readArchive, writeBackup } from './archive';
 import type { VolumeInfo } from './entries';
+import { readChunks, writeWhole, type Fill } from './files';
 import { findLocation, findSource, type Side } from './location';
 import { readVolumes } from './read';
 import { writeVolumes, type WriteOptions } from './write';
-
-type Fill = (output: Writable) => Promise<void>;
-
-/** The file appears under its name only when complete. A device or a pipe is written as it is. */
-async function writeWhole(given: string, fill: Fill): Promise<void> {
-  const existing = await stat(given).catch(() => undefined);
-  const isSpecial = existing && !existing.isFile();
-  const path = existing && !isSpecial ? await realpath(given) : given;
-  const partial = isSpecial ? path : `${path}.${randomBytes(4).toString('hex')}.partial`;
-  try {
-    // Volumes hold secrets as often as not. An older backup is given up only for one that is on disk.
-    const file = await open(partial, isSpecial ? 'w' : 'wx', 0o600);
-    const stream = file.createWriteStream({
-      highWaterMark: 4 * 1024 * 1024,
-      flush: existing?.isFile(),
-    });
-    await fill(stream).finally(() => stream.destroy());
-    if (!isSpecial) await rename(partial, path);
-  } catch (error) {
-    if (!isSpecial) await rm(partial, { force: true });
-    throw error instanceof Error && 'syscall' in error && codeOf(error) !== 'ECONNRESET'
-      ? fileError('write', given, error)
-      : error;
-  }
-}
 
 export interface BackupOptions extends Pick<WriteOptions, 'stop' | 'onBytes'> {
   /** A path, or a stream such as standard output. */
@@ -51,29 +26,40 @@ export async function backUp(
   const compresses = typeof output === 'string' && /\.(tar\.gz|tgz)$/i.test(output);
   const fill: Fill = (stream) =>
     readVolumes(side, location, stop, async (entries) => {
-      async function* counted(): AsyncGenerator<Buffer> {
-        for await (const batch of writeBackup(location.volumes, entries)) {
-          options.onBytes(batch.length);
-          yield batch;
+      async function* counted(): Chunks {
+        for await (const chunk of writeBackup(location.volumes, entries)) {
+          options.onBytes(chunk.length);
+          yield chunk;
         }
       }
-      const { signal } = side;
-      await (compresses
-        ? pipeline(counted, createGzip({ chunkSize: 256 * 1024 }), stream, { signal })
-        : pipeline(counted, stream, { signal }));
+      const gzip = compresses ? createGzip({ chunkSize: CHUNK_SIZE }) : undefined;
+      await Promise.all([
+        gzip && pipeline(gzip, stream),
+        pour(counted(), gzip ?? stream, side.signal),
+      ]);
     });
-  await (typeof output === 'string' ? writeWhole(output, fill) : fill(output));
+  try {
+    await (typeof output === 'string' ? writeWhole(output, fill) : fill(output));
+  } catch (error) {
+    // Reading is the engine's side.
+    if (!(error instanceof Error && 'syscall' in error) || error.syscall === 'read') throw error;
+    throw fileError('write', typeof output === 'string' ? output : 'the output', error);
+  }
   return location.volumes;
 }
 
 export async function restore(
   side: Side,
-  input: Readable,
+  input: string | Readable,
   destination: string,
   options: WriteOptions & { strip?: number },
 ): Promise<VolumeInfo[]> {
+  const chunks =
+    typeof input === 'string'
+      ? readChunks(input)
+      : addAbortSignal(side.signal, input).on('error', () => undefined);
   const [contents, location] = await Promise.all([
-    readArchive(input, options.strip),
+    readArchive(chunks, options.strip),
     findLocation(side, destination),
   ]);
   return writeVolumes(side, contents, location, options);

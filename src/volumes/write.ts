@@ -1,7 +1,7 @@
-import { addAbortSignal, Readable } from 'node:stream';
+import { uploadArchive } from '../engine/archives';
 import { EngineError } from '../engine/client';
-import { uploadArchive } from '../engine/streams';
 import { createVolume, removeVolume } from '../engine/volumes';
+import { joined, type Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
@@ -21,16 +21,19 @@ export interface WriteOptions {
 
 async function upload(
   side: Side,
-  id: string,
+  stage: Stage,
   entries: AsyncIterable<VolumeEntry>,
   options: WriteOptions,
 ): Promise<void> {
   let fault: unknown;
-  async function* tar(): AsyncGenerator<Buffer> {
+  async function* tar(): Chunks {
     try {
-      for await (const batch of packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`)) {
-        options.onBytes(batch.length);
-        yield batch;
+      for await (const chunk of joined(
+        packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`),
+      )) {
+        options.onBytes(chunk.length);
+        yield chunk;
+        stage.noteWritten(chunk.length);
       }
       yield END_OF_TAR;
     } catch (error) {
@@ -38,9 +41,10 @@ async function upload(
       fault = error;
     }
   }
-  const stream = addAbortSignal(side.signal, Readable.from(tar(), { objectMode: false }));
+  const done = new AbortController();
+  const signal = AbortSignal.any([side.signal, done.signal]);
   try {
-    await uploadArchive(side.engine, id, '/', stream);
+    await uploadArchive(side.engine, stage.helper.id, '/', { chunks: tar(), signal });
   } catch (error) {
     side.signal.throwIfAborted();
     const isFull =
@@ -52,7 +56,7 @@ async function upload(
         )
       : error;
   } finally {
-    stream.destroy();
+    done.abort();
   }
   if (fault) throw fault as Error;
 }
@@ -89,7 +93,7 @@ async function fill(
       throw new PortsideError('the archive holds nothing to restore', 'Nothing was changed.');
   }
   await whileStopped(side, users, async () => {
-    await upload(side, stage.helper.id, placed(), options);
+    await upload(side, stage, placed(), options);
     side.signal.throwIfAborted();
     side.progress.step('Swapping the new data in');
     await stage.commit([...touched], options.replace ?? false);

@@ -1,17 +1,22 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { downloadArchive } from '../../src/engine/archives';
+import { connectEngine } from '../../src/engine/client';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
   APP,
   container,
   holdings,
   inspect,
+  LAB,
   ownEngineTest,
   refused,
   volume,
 } from '../support/engine';
 import {
+  CLI,
   docker,
   folderWith,
   must,
@@ -170,8 +175,9 @@ test.for(['SIGINT', 'SIGKILL'] as const)(
     const user = signal === 'SIGINT' ? await container(`-v ${old}:/data`) : undefined;
     const [expected, before] = [await listing(old), await holdings()];
     const running = portsideInBackground(`volume restore - ${old} --replace --stop`);
-    running.child.stdin.write(packEntry('big', Buffer.alloc(8 << 20)).subarray(0, 4 << 20));
-    await expect.poll(() => inVolume(old, 'find . -name big')).toContain('big');
+    // Enough for the helper to be asked to flush.
+    running.child.stdin.write(packEntry('big', Buffer.alloc(48 << 20)).subarray(0, 40 << 20));
+    await expect.poll(() => inVolume(old, 'find . -name big -size +36000k')).toContain('big');
     running.child.kill(signal);
     await running.done;
     await expect.poll(holdings).toEqual(before);
@@ -194,4 +200,89 @@ ownEngineTest('a full disk leaves the old data and the old backup whole', async 
   await refused(`volume copy ${source} ${small} --replace`, /the disk is full/);
   expect(readdirSync(disk)).toEqual(['a.tar']);
   expect(readFileSync(join(disk, 'a.tar'), 'utf8')).toBe('precious');
+});
+
+test('a backup to standard output goes to a file too, and fails when its reader leaves', async () => {
+  const [source, restored, cwd] = [await filled(TREE), volume(), folderWith()];
+  const backup = `"${process.execPath}" "${CLI}" volume backup ${source} -o -`;
+  const before = await holdings();
+  const left = await run('bash', ['-o', 'pipefail', '-c', `${backup} | head -c 8`]);
+  expect(left).toMatchObject({
+    status: 1,
+    stdout: 'portside',
+    stderr: 'error: cannot write the output: its reader has left\n',
+  });
+  expect(await holdings()).toEqual(before);
+  await must('sh', ['-c', `${backup} >a.tar`], { cwd });
+  await ok(`volume restore a.tar ${restored}`, { cwd });
+  expect(await listing(restored)).toBe(await listing(source));
+  await refused(`volume restore b.tar ${restored}`, /cannot read b.tar/, { cwd });
+  await refused(`volume restore . ${restored}`, /cannot read \./, { cwd });
+});
+
+ownEngineTest('a local download takes no memory beyond its one buffer', async () => {
+  const app = await container(`-v ${await filled('head -c 3000000 /dev/urandom >big')}:/data`);
+  const buffers = [];
+  const { signal } = new AbortController();
+  for await (const chunk of downloadArchive(connectEngine({}), app, '/data', signal))
+    buffers.push(chunk.buffer);
+  expect(buffers.length).toBeGreaterThan(10);
+  expect(new Set(buffers).size).toBe(1);
+});
+
+/** A socket in front of the engine's. `meddle` takes over each download in HTTP/1.0. */
+function frontOfEngine(meddle: (client: Socket, engine: Socket) => void) {
+  const path = join(folderWith(), 'docker.sock');
+  const server = createServer((client) => {
+    const engine = connect(`${LAB}/docker.sock`).on('error', () => client.destroy());
+    client.on('error', () => undefined).on('close', () => engine.destroy());
+    client.once('data', (request) =>
+      request.includes(' HTTP/1.0\r\n') ? meddle(client, engine) : engine.pipe(client),
+    );
+    client.pipe(engine);
+  }).listen(path);
+  onTestFinished(() => void server.close());
+  return { DOCKER_HOST: `unix://${path}` };
+}
+
+ownEngineTest('a proxy that will not speak plain HTTP/1.0 is asked again', async () => {
+  const [source, cwd] = [await filled(TREE), folderWith()];
+  for (const answer of [
+    'HTTP/1.1 426 Upgrade Required\r\n\r\n',
+    'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n',
+    '',
+  ]) {
+    const copied = volume();
+    let refusals = 0;
+    const env = frontOfEngine((client) => void client.end(answer, () => refusals++));
+    await ok(`volume backup ${source} -o a.tar`, { env, cwd });
+    await ok(`volume restore a.tar ${copied}`, { cwd });
+    expect([refusals, await listing(copied)]).toEqual([1, await listing(source)]);
+  }
+});
+
+ownEngineTest('a backup that is cut off or interrupted keeps the older one', async () => {
+  const source = await filled('head -c 6000000 /dev/urandom >big');
+  const [user, cwd] = [await container(`-v ${source}:/data`), folderWith({ 'a.tgz': 'precious' })];
+  const before = await holdings();
+  const afterAMegabyte = (act: (client: Socket) => void) =>
+    frontOfEngine((client, engine) =>
+      engine.on('data', (chunk) => {
+        client.write(chunk);
+        if (engine.bytesRead < 1_000_000) return;
+        engine.pause();
+        act(client);
+      }),
+    );
+  const line = `volume backup ${source} -o a.tgz --stop`;
+  await refused(line, /cut short/, { cwd, env: afterAMegabyte((client) => client.end()) });
+  const running = portsideInBackground(line, {
+    cwd,
+    env: afterAMegabyte(() => running.child.kill('SIGINT')),
+  });
+  expect((await running.done).status).toBe(130);
+  expect(readdirSync(cwd)).toEqual(['a.tgz']);
+  expect(readFileSync(join(cwd, 'a.tgz'), 'utf8')).toBe('precious');
+  expect(await holdings()).toEqual(before);
+  expect(before).toContain(`${user}:running`);
 });

@@ -1,16 +1,31 @@
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
+import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { copied } from '../../src/model/chunks';
 import { encodeHeader, END_OF_TAR, newHeader, packEntry, TYPE } from '../../src/model/tar-header';
 import { readArchive, writeBackup } from '../../src/volumes/archive';
 import { TarReader } from '../../src/volumes/tar-reader';
 
-async function readAll(bytes: Buffer) {
-  const { volumes, entries } = await readArchive(Readable.from([bytes]));
+/** Lends one buffer again and again, as files and sockets do. */
+async function* lent(bytes: Buffer, size = bytes.length) {
+  const chunk = Buffer.alloc(size);
+  for (let at = 0; at < bytes.length; at += size)
+    yield chunk.subarray(0, bytes.copy(chunk.fill('?'), 0, at));
+}
+
+async function backupOf(files: string[][], size?: number) {
+  const tar = Buffer.concat([...files.map(([name, text]) => packEntry(name!, text!)), END_OF_TAR]);
+  const { entries } = await readArchive(lent(tar, size));
+  return buffer(copied(writeBackup([{ name: 'v', path: null }], entries)));
+}
+
+async function readAll(bytes: Buffer, size?: number) {
+  const { volumes, entries } = await readArchive(lent(bytes, size));
   const files = [];
   for await (const { header, body } of entries)
-    files.push([header.name, String(await buffer(body))]);
+    files.push([header.name, String(await buffer(copied(body)))]);
   return { volumes, files };
 }
 
@@ -42,10 +57,7 @@ test('any header survives being written and read', async () => {
 });
 
 test('a backup that is cut anywhere, or has any bit of its content changed, is never taken for sound', async () => {
-  const entry = (await new TarReader(Readable.from([packEntry('a', 'text'), END_OF_TAR])).next())!;
-  const backup = await buffer(
-    writeBackup([{ name: 'v', path: null }], Readable.from([{ ...entry, volume: 0 }])),
-  );
+  const backup = await backupOf([['a', 'text']]);
   expect((await readAll(backup)).files).toEqual([['a', 'text']]);
   for (let at = 0; at < backup.length - 1024; at += 7) {
     await expect(readAll(backup.subarray(0, at)), `cut at ${at}`).rejects.toThrow(/the archive/);
@@ -53,4 +65,18 @@ test('a backup that is cut anywhere, or has any bit of its content changed, is n
     if (at < backup.length - 2048)
       await expect(readAll(changed), `changed at ${at}`).rejects.toThrow();
   }
+});
+
+test('a backup reads the same wherever its chunks are cut', async () => {
+  const files = [
+    ['n'.repeat(300), 'long name'],
+    ['large', Array.from({ length: 100_000 }, (_, index) => index).join()],
+    ['portside-backup.sha256', 'portside-backup.sha256'.padEnd(512)],
+  ];
+  const sizes = fc.oneof(fc.integer({ min: 100, max: 1100 }), fc.integer({ min: 1, max: 300_000 }));
+  const isTheSame = fc.asyncProperty(sizes, fc.boolean(), async (size, compresses) => {
+    const backup = await backupOf(files, size);
+    expect((await readAll(compresses ? gzipSync(backup) : backup, size)).files).toEqual(files);
+  });
+  await fc.assert(isTheSame, { seed: 7, numRuns: 8 });
 });

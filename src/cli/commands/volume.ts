@@ -1,8 +1,6 @@
-import { open } from 'node:fs/promises';
-import { addAbortSignal, type Readable } from 'node:stream';
 import type { Command } from 'commander';
 import { connectEngine } from '../../engine/client';
-import { fileError, PortsideError } from '../../model/errors';
+import { PortsideError } from '../../model/errors';
 import { quote, some } from '../../model/text';
 import { readyImage, type Context } from '../../sessions/context';
 import type { VolumeInfo } from '../../volumes/entries';
@@ -35,17 +33,6 @@ function meter(verb: string): {
     },
     summary: (volumes) => `${some(volumes.map(({ name }) => name))} (${size()})`,
   };
-}
-
-async function openInput(path: string): Promise<Readable> {
-  if (path === '-') return process.stdin;
-  try {
-    const file = await open(path);
-    if ((await file.stat()).isDirectory()) await file.read().finally(() => file.close());
-    return file.createReadStream({ highWaterMark: 1024 * 1024 });
-  } catch (error) {
-    throw fileError('read', path, error);
-  }
 }
 
 function addWriteOptions(command: Command): Command {
@@ -106,7 +93,7 @@ function registerRestore(group: Command): void {
         throw new PortsideError(`--strip takes a number, not ${quote(flags.strip ?? '')}`);
       const { restore } = await import('../../volumes/transfers');
       const side = sideOf(contextFor(command), flags);
-      const input = addAbortSignal(side.signal, await openInput(file)).on('error', () => undefined);
+      const input = file === '-' ? process.stdin : file;
       const { onBytes, summary } = meter('Restoring');
       const strip = flags.strip === undefined ? undefined : Number(flags.strip);
       print(

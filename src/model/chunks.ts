@@ -1,0 +1,44 @@
+import { addAbortSignal, type Writable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+
+/**
+ * Bytes on loan: a chunk is overwritten once the next is asked for, so copy what you keep. Fresh
+ * memory for each chunk costs more than all else that a volume's transfer does.
+ */
+export type Chunks = AsyncIterable<Buffer>;
+
+/** Few calls, and still within the processor's cache. */
+export const CHUNK_SIZE = 256 * 1024;
+
+/** For a reader that keeps chunks, as any stream does. */
+export async function* copied(chunks: Chunks): AsyncGenerator<Buffer> {
+  for await (const chunk of chunks) yield Buffer.from(chunk);
+}
+
+/** Joins small pieces, which would cost a system call each. */
+export async function* joined(pieces: Chunks): Chunks {
+  const chunk = Buffer.allocUnsafeSlow(CHUNK_SIZE);
+  let filled = 0;
+  for await (const piece of pieces) {
+    for (let at = 0; at < piece.length;) {
+      const amount = piece.copy(chunk, filled, at);
+      at += amount;
+      filled = (filled + amount) % CHUNK_SIZE;
+      if (filled === 0) yield chunk;
+    }
+  }
+  yield chunk.subarray(0, filled);
+}
+
+/** Like `pipeline`, but each chunk is written in full before the next is taken. */
+export async function pour(chunks: Chunks, sink: Writable, signal: AbortSignal): Promise<void> {
+  const writeAll = async (): Promise<void> => {
+    for await (const chunk of chunks) {
+      await new Promise<void>((resolve, reject) => {
+        sink.write(chunk, (error) => (error ? reject(error) : resolve()));
+      });
+    }
+    sink.end();
+  };
+  await Promise.all([finished(addAbortSignal(signal, sink), { readable: false }), writeAll()]);
+}
