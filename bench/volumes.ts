@@ -24,9 +24,12 @@ async function peakMemory(line: string): Promise<number> {
   );
 }
 
-async function measure(megabytes: number, folder: string): Promise<Record<string, number>> {
-  const fill = `for i in $(seq ${megabytes / 5}); do head -c 4900000 /dev/urandom >big$i; mkdir d$i; for j in $(seq 25); do head -c 4000 /dev/urandom >d$i/$j; done; done`;
-  await docker(`run --rm -v bench-source:/data -w /data ${APP} sh -c`, fill);
+const mixed = (megabytes: number): string =>
+  `for i in $(seq ${megabytes / 5}); do head -c 4900000 /dev/urandom >big$i; mkdir d$i; for j in $(seq 25); do head -c 4000 /dev/urandom >d$i/$j; done; done`;
+const SMALL_FILES = `mkdir $(seq 500); awk 'BEGIN { for (i = 0; i < 50000; i++) { file = (i % 500 + 1) "/" i; printf "%2000d", i >file; close(file) } }'`;
+
+async function measure(fill: string, folder: string): Promise<Record<string, number>> {
+  await docker(`run --rm -v bench-source:/data -w /data ${APP} sh -ec`, fill);
   const byHand = (volume: string, tar: string): Promise<string> =>
     docker(`run --rm -v ${volume}:/data -v ${folder}:/backup ${APP} tar ${tar}`);
   // Each run starts with nothing waiting to be written, and with its output gone.
@@ -44,7 +47,7 @@ async function measure(megabytes: number, folder: string): Promise<Record<string
   const time = await interleave({
     tarBackup: timed(() => byHand('bench-source', '-C /data -cf /backup/hand.tar .'), 'hand.tar'),
     backup: timed(() => portside(backup), 'ours.tar'),
-    // The engine's own client, with no checksum: the least that its API allows.
+    // The engine's own client, with no checksum.
     cpBackup: timed(
       () => run('sh', '-c', `docker cp bench-holder:/data - >${folder}/cp.tar`),
       'cp.tar',
@@ -65,7 +68,11 @@ async function measure(megabytes: number, folder: string): Promise<Record<string
 export async function volumes(): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
   try {
-    const results = { '100 MB': await measure(100, folder), '1 GB': await measure(1000, folder) };
+    const results = {
+      '100 MB': await measure(mixed(100), folder),
+      '1 GB': await measure(mixed(1000), folder),
+    };
+    const all = { ...results, '50,000 files': await measure(SMALL_FILES, folder) };
     table(
       [
         'Volume',
@@ -77,7 +84,7 @@ export async function volumes(): Promise<void> {
         'Backup, MiB',
         'Restore, MiB',
       ],
-      Object.entries(results).map(([size, figures]) => [size, ...Object.values(figures)]),
+      Object.entries(all).map(([size, figures]) => [size, ...Object.values(figures)]),
     );
     goals([
       ...Object.entries(results).flatMap(([size, r]): Goal[] => [

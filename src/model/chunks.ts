@@ -15,21 +15,6 @@ export async function* copied(chunks: Chunks): AsyncGenerator<Buffer> {
   for await (const chunk of chunks) yield Buffer.from(chunk);
 }
 
-/** Joins small pieces, which would cost a system call each. */
-export async function* joined(pieces: Chunks): Chunks {
-  const chunk = Buffer.allocUnsafeSlow(CHUNK_SIZE);
-  let filled = 0;
-  for await (const piece of pieces) {
-    for (let at = 0; at < piece.length;) {
-      const amount = piece.copy(chunk, filled, at);
-      at += amount;
-      filled = (filled + amount) % CHUNK_SIZE;
-      if (filled === 0) yield chunk;
-    }
-  }
-  yield chunk.subarray(0, filled);
-}
-
 /** Like `pipeline`, but each chunk is written in full before the next is taken. */
 export async function pour(chunks: Chunks, sink: Writable, signal: AbortSignal): Promise<void> {
   const writeAll = async (): Promise<void> => {

@@ -4,6 +4,10 @@
 export const BLOCK = 512;
 export const END_OF_TAR = Buffer.alloc(2 * BLOCK);
 
+const MAGIC = Buffer.from('ustar\x0000');
+const ZERO = 0x30;
+const SPACE = 0x20;
+
 export const TYPE = { file: '0', hardLink: '1', symlink: '2', folder: '5' } as const;
 
 export interface TarHeader {
@@ -39,15 +43,20 @@ export function newHeader(name: string, fields: Partial<TarHeader>): TarHeader {
 }
 
 function checksum(block: Buffer): number {
-  let sum = 8 * 32;
+  let sum = 8 * SPACE;
   for (let at = 0; at < BLOCK; at++) if (at < 148 || at >= 156) sum += block[at] ?? 0;
   return sum;
 }
 
-/** Octal where it fits, else GNU's base 256. */
+/** Octal where it fits, else GNU's base 256. Digit by digit, which is quicker than by way of text. */
 function writeNumber(block: Buffer, value: number, at: number, width: number): void {
   if (value >= 0 && value < 8 ** (width - 1)) {
-    block.write(value.toString(8).padStart(width - 1, '0'), at, 'latin1');
+    for (
+      let place = at + width - 2, rest = value;
+      place >= at;
+      place--, rest = Math.floor(rest / 8)
+    )
+      block[place] = ZERO + (rest % 8);
     return;
   }
   block.fill(value < 0 ? 0xff : 0, at, at + width);
@@ -57,14 +66,24 @@ function writeNumber(block: Buffer, value: number, at: number, width: number): v
 
 function readNumber(block: Buffer, at: number, width: number): number {
   const first = block[at] ?? 0;
-  if (first < 0x80) return parseInt(block.toString('latin1', at, at + width), 8) || 0;
-  const low = block.readBigInt64BE(at + width - 8);
-  return Number(first === 0xff ? low : BigInt.asUintN(56, low));
+  if (first >= 0x80) {
+    const low = block.readBigInt64BE(at + width - 8);
+    return Number(first === 0xff ? low : BigInt.asUintN(56, low));
+  }
+  let value = 0;
+  for (let place = at; place < at + width; place++) {
+    const digit = (block[place] ?? 0) - ZERO;
+    if (digit >= 0 && digit < 8) value = value * 8 + digit;
+    // Old tars pad with spaces in front.
+    else if (value > 0 || block[place] !== SPACE) break;
+  }
+  return value;
 }
 
 function readText(block: Buffer, at: number, width: number): string {
-  const end = block.indexOf(0, at);
-  return block.toString('latin1', at, end < 0 || end > at + width ? at + width : end);
+  let end = at;
+  while (end < at + width && block[end]) end++;
+  return block.toString('latin1', at, end);
 }
 
 function encodeBlock(header: TarHeader): Buffer {
@@ -75,12 +94,13 @@ function encodeBlock(header: TarHeader): Buffer {
   writeNumber(block, header.gid, 116, 8);
   writeNumber(block, header.size, 124, 12);
   writeNumber(block, header.mtime, 136, 12);
-  block.write(header.type, 156, 1, 'latin1');
-  block.write(header.linkName, 157, 100, 'latin1');
-  block.write('ustar\x0000', 257, 'latin1');
+  block[156] = header.type.charCodeAt(0);
+  if (header.linkName) block.write(header.linkName, 157, 100, 'latin1');
+  block.set(MAGIC, 257);
   writeNumber(block, header.device[0], 329, 8);
   writeNumber(block, header.device[1], 337, 8);
-  block.write(`${checksum(block).toString(8).padStart(6, '0')}\0 `, 148, 'latin1');
+  writeNumber(block, checksum(block), 148, 7);
+  block[155] = SPACE;
   return block;
 }
 

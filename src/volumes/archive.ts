@@ -3,7 +3,7 @@ import { pipeline, Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import * as z from 'zod';
-import { CHUNK_SIZE, copied, joined, type Chunks } from '../model/chunks';
+import { CHUNK_SIZE, copied, type Chunks } from '../model/chunks';
 import { codeOf, messageOf, PortsideError } from '../model/errors';
 import { BLOCK, END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
 import {
@@ -34,7 +34,7 @@ export async function* writeBackup(volumes: VolumeInfo[], entries: Contents['ent
   let size = start.length;
   yield start;
   const folderOf = (index: number): string => `volumes/${volumes[index]?.name ?? ''}`;
-  for await (const chunk of joined(packEntries(entries, folderOf))) {
+  for await (const chunk of packEntries(entries, folderOf)) {
     hash.update(chunk);
     size += chunk.length;
     yield chunk;
@@ -119,7 +119,7 @@ async function* backupEntries(
         throw damaged('is corrupt: its checksum does not match');
       return;
     }
-    const [top, name] = partsOf(entry.header.name);
+    const [top, name] = entry.header.name.split('/', 2);
     const volume = top === 'volumes' ? volumes.findIndex((info) => info.name === name) : -1;
     if (volume < 0) throw damaged('is corrupt: it holds an entry of no volume in its manifest');
     yield { volume, header: renamed(entry.header, dropParts(2)), body: entry.body };

@@ -1,4 +1,4 @@
-import { type Chunks } from '../model/chunks';
+import { CHUNK_SIZE, type Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import {
   encodeHeader,
@@ -51,20 +51,44 @@ export function renamed(header: TarHeader, rename: (name: string) => string): Ta
   return { ...header, name: rename(header.name), linkName };
 }
 
+/** Has an empty, . or .. part, or a NUL. Few names do, and the others need no splitting. */
+const NEEDS_TIDYING = /(^|\/)\.{0,2}(\/|$)|\0/;
+
 export function dropParts(amount: number): (name: string) => string {
-  return (name) => partsOf(name).slice(amount).join('/');
+  return (name) => {
+    if (NEEDS_TIDYING.test(name)) return partsOf(name).slice(amount).join('/');
+    let start = 0;
+    for (let left = amount; left > 0; left--) start = name.indexOf('/', start) + 1 || name.length;
+    return name.slice(start);
+  };
 }
 
-/** Writes entries as tar, without the end marker. */
+export function isInStage(name: string): boolean {
+  return name === STAGE || name.startsWith(`${STAGE}/`);
+}
+
+/** Writes entries as tar, without the end marker, in full chunks: small ones cost a call each. */
 export async function* packEntries(
   entries: AsyncIterable<VolumeEntry>,
   folderOf: (volume: number) => string,
 ): Chunks {
+  const chunk = Buffer.allocUnsafeSlow(CHUNK_SIZE);
+  let filled = 0;
+  function* add(piece: Buffer): Generator<Buffer> {
+    for (let at = 0; at < piece.length;) {
+      const amount = piece.copy(chunk, filled, at);
+      at += amount;
+      filled = (filled + amount) % CHUNK_SIZE;
+      if (filled === 0) yield chunk;
+    }
+  }
   for await (const { volume, header, body } of entries) {
     const placed = renamed(header, (name) => `${folderOf(volume)}/${name}`);
     if (header.type === TYPE.folder && header.name) placed.name += '/';
-    yield encodeHeader(placed);
-    yield* body;
-    yield END_OF_TAR.subarray(0, paddingFor(header.size));
+    // Here yield* would wait a turn even when there is nothing to yield.
+    for (const full of add(encodeHeader(placed))) yield full;
+    for await (const piece of body) for (const full of add(piece)) yield full;
+    for (const full of add(END_OF_TAR.subarray(0, paddingFor(header.size)))) yield full;
   }
+  yield chunk.subarray(0, filled);
 }

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { open, realpath, rename, rm, stat, type FileHandle } from 'node:fs/promises';
 import { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -22,10 +23,17 @@ export async function* readChunks(path: string): Chunks {
 
 export type Fill = (output: Writable) => Promise<void>;
 
-/** Unlike the file's own stream, it leaves the file open however it ends. */
-function writerOf(file: FileHandle): Writable {
+/** Writes in this thread: the page cache takes a chunk sooner than another thread wakes. */
+function writerOf({ fd }: FileHandle): Writable {
   return new Writable({
-    write: (chunk: Buffer, _encoding, done) => void file.writeFile(chunk).then(() => done(), done),
+    write(chunk: Buffer, _encoding, done) {
+      try {
+        writeFileSync(fd, chunk);
+        done();
+      } catch (error) {
+        done(error as Error);
+      }
+    },
   });
 }
 
@@ -52,17 +60,21 @@ async function flushThroughout(file: FileHandle, work: Promise<void>): Promise<v
 /** The file takes its name only when all of it is on disk. A device or a pipe is written as it is. */
 export async function writeWhole(given: string, fill: Fill): Promise<void> {
   const existing = await stat(given).catch(() => undefined);
-  const isSpecial = existing && !existing.isFile();
-  const path = existing && !isSpecial ? await realpath(given) : given;
-  const partial = isSpecial ? path : `${path}.${randomBytes(4).toString('hex')}.partial`;
+  if (existing && !existing.isFile()) return fill((await open(given, 'w')).createWriteStream());
+  const path = existing ? await realpath(given) : given;
+  const partial = `${path}.${randomBytes(4).toString('hex')}.partial`;
+  // Volumes hold secrets as often as not.
+  const file = await open(partial, 'wx', 0o600);
+  const writer = writerOf(file);
   try {
-    // Volumes hold secrets as often as not.
-    const file = await open(partial, isSpecial ? 'w' : 'wx', 0o600);
-    const filled = fill(writerOf(file));
-    await (isSpecial ? filled : flushThroughout(file, filled)).finally(() => file.close());
-    if (!isSpecial) await rename(partial, path);
+    await flushThroughout(file, fill(writer)).finally(() => {
+      // A late write must not reach whatever gets the descriptor next.
+      writer.destroy();
+      return file.close();
+    });
+    await rename(partial, path);
   } catch (error) {
-    if (!isSpecial) await rm(partial, { force: true });
+    await rm(partial, { force: true });
     throw error;
   }
 }

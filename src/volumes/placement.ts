@@ -2,10 +2,10 @@ import { PortsideError } from '../model/errors';
 import { toTarText, TYPE } from '../model/tar-header';
 import { some } from '../model/text';
 import {
+  isInStage,
   outside,
   partsOf,
   renamed,
-  STAGE,
   type Contents,
   type VolumeEntry,
   type VolumeInfo,
@@ -99,8 +99,7 @@ export function linkGuard(): (entry: VolumeEntry) => void {
     }
   };
   return ({ volume, header: { name, type, linkName } }) => {
-    if ((!name && type !== TYPE.folder) || name.split('/', 1)[0] === STAGE)
-      throw outside(name || '.');
+    if ((!name && type !== TYPE.folder) || isInStage(name)) throw outside(name || '.');
     check(volume, name);
     if (type === TYPE.hardLink) check(volume, linkName);
     if (type === TYPE.symlink || (type === TYPE.hardLink && links.has(`${volume}/${linkName}`)))

@@ -1,7 +1,7 @@
 import { downloadArchive } from '../engine/archives';
 import { withHelper } from '../engine/helpers';
 import { some } from '../model/text';
-import { dropParts, partsOf, renamed, STAGE, type VolumeEntry } from './entries';
+import { dropParts, isInStage, partsOf, renamed, type VolumeEntry } from './entries';
 import type { Location, Side } from './location';
 import { TarReader } from './tar-reader';
 import { usersOf, whileStopped } from './users';
@@ -14,12 +14,15 @@ async function* download(
 ): AsyncGenerator<VolumeEntry> {
   for (let volume = 0; volume < count; volume++) {
     const reader = new TarReader(downloadArchive(engine, id, `/volumes/${volume}`, signal));
-    let depth: number | undefined;
-    for (let entry; (entry = await reader.next());) {
+    let drop: ((name: string) => string) | undefined;
+    const rename = (name: string): string => {
       // The root comes first. Docker names it after the folder, and Podman names it /.
-      const drop = dropParts((depth ??= partsOf(`./${entry.header.name}`).length));
-      const header = renamed(entry.header, (name) => drop(`./${name}`));
-      if (header.name.split('/')[0] !== STAGE) yield { volume, header, body: entry.body };
+      const relative = name.startsWith('/') ? `.${name}` : name;
+      return (drop ??= dropParts(partsOf(relative).length))(relative);
+    };
+    for (let entry; (entry = await reader.next());) {
+      const header = renamed(entry.header, rename);
+      if (!isInStage(header.name)) yield { volume, header, body: entry.body };
     }
   }
 }

@@ -24,9 +24,29 @@ export function damaged(cause: string): PortsideError {
   return new PortsideError(`the archive ${cause}`, 'Nothing was changed.');
 }
 
+function extended(header: TarHeader, records: Record<string, string>): TarHeader {
+  const { path = header.name, linkpath = header.linkName, size = header.size, ...extra } = records;
+  return { ...header, name: path, linkName: linkpath, size: Number(size), extra };
+}
+
+/** Refuses what cannot be restored, and gives each kind of entry one spelling. */
+function checked(header: TarHeader): TarHeader {
+  const { name, type, size, extra } = header;
+  if (!KNOWN_TYPES.test(type) || Object.keys(extra).some((key) => key.startsWith('GNU.sparse'))) {
+    throw damaged(
+      `holds ${fromTarText(name)} in a form that Portside does not read, such as tar --sparse`,
+    );
+  }
+  if ((type !== TYPE.file && type !== '7') || name.endsWith('/'))
+    return { ...header, type: type === TYPE.file ? TYPE.folder : type, size: 0 };
+  if (!Number.isSafeInteger(size) || size < 0) throw damaged('is corrupt: a size cannot be read');
+  return type === TYPE.file ? header : { ...header, type: TYPE.file };
+}
+
 /** Reads a tar stream strictly: one that stops before its end marker is an error. */
 export class TarReader {
-  private pending: Buffer = Buffer.alloc(0);
+  private chunk: Buffer = Buffer.alloc(0);
+  private at = 0;
   private unread = 0;
   private padding = 0;
   private isFirst = true;
@@ -40,45 +60,47 @@ export class TarReader {
     this.chunks = source[Symbol.asyncIterator]();
   }
 
-  private async take(most: number): Promise<Buffer> {
-    while (this.pending.length === 0) {
+  private async refill(): Promise<void> {
+    while (this.at === this.chunk.length) {
       const next = await this.chunks.next();
       if (next.done)
         throw damaged(this.isFirst ? 'is empty, or is not a tar file' : 'is cut short');
-      this.pending = next.value;
+      [this.chunk, this.at] = [next.value, 0];
     }
-    const bytes = this.pending.subarray(0, most);
-    this.pending = this.pending.subarray(bytes.length);
+  }
+
+  /** Takes from the chunk in hand. Most calls find enough there, and need not wait. */
+  private take(most: number): Buffer {
+    const bytes = this.chunk.subarray(this.at, this.at + most);
+    this.at += bytes.length;
     return bytes;
   }
 
+  /** The result is on loan, like a chunk. */
   private async takeExactly(size: number): Promise<Buffer> {
-    const whole = Buffer.allocUnsafe(size);
-    for (let at = 0; at < size;) at += (await this.take(size - at)).copy(whole, at);
-    this.onBytes?.(whole);
-    return whole;
-  }
-
-  private async takeUnread(): Promise<Buffer> {
-    const bytes = await this.take(this.unread);
-    this.unread -= bytes.length;
+    let bytes = this.take(size);
+    while (bytes.length < size) {
+      const kept = Buffer.from(bytes);
+      await this.refill();
+      bytes = Buffer.concat([kept, this.take(size - kept.length)]);
+    }
     this.onBytes?.(bytes);
     return bytes;
   }
 
-  private async *body(): Chunks {
-    while (this.unread > 0) yield await this.takeUnread();
-  }
-
-  private async finishEntry(): Promise<void> {
-    this.unread += this.padding;
-    this.padding = 0;
-    while (this.unread > 0) await this.takeUnread();
+  private async *body(): AsyncGenerator<Buffer> {
+    while (this.unread > 0) {
+      if (this.at === this.chunk.length) await this.refill();
+      const bytes = this.take(this.unread);
+      this.unread -= bytes.length;
+      this.onBytes?.(bytes);
+      yield bytes;
+    }
   }
 
   /** Reading on makes gzip check its sum, and shows a hole of zeros for what it is. */
   private async expectOnlyZeros(): Promise<void> {
-    for (let bytes = this.pending; ;) {
+    for (let bytes = this.take(this.chunk.length); ;) {
       if (bytes.some(Boolean)) throw damaged('is corrupt: data follows its end marker');
       const next = await this.chunks.next();
       if (next.done) return;
@@ -88,7 +110,7 @@ export class TarReader {
 
   private async readMetadata({ type, size }: TarHeader): Promise<Record<string, string>> {
     const body =
-      size <= MAX_METADATA
+      size >= 0 && size <= MAX_METADATA
         ? (await this.takeExactly(size + paddingFor(size))).subarray(0, size)
         : undefined;
     const name = body?.toString('latin1').replace(/\0+$/, '');
@@ -99,8 +121,10 @@ export class TarReader {
   }
 
   async next(): Promise<TarEntry | undefined> {
-    await this.finishEntry();
-    for (let records: Record<string, string> = {}; ;) {
+    while (this.unread > 0) await this.body().next();
+    if (this.padding > 0) await this.takeExactly(this.padding);
+    this.padding = 0;
+    for (let records: Record<string, string> | undefined; ;) {
       const block = await this.takeExactly(BLOCK);
       if (!block.some(Boolean)) return this.expectOnlyZeros().then(() => undefined);
       const raw = decodeHeader(block);
@@ -113,25 +137,10 @@ export class TarReader {
         records = { ...records, ...(await this.readMetadata(raw)) };
         continue;
       }
-      const { path: name = raw.name, linkpath: linkName = raw.linkName, size, ...extra } = records;
-      if (
-        !KNOWN_TYPES.test(raw.type) ||
-        Object.keys(extra).some((key) => key.startsWith('GNU.sparse'))
-      ) {
-        throw damaged(
-          `holds ${fromTarText(name)} in a form that Portside does not read, such as tar --sparse`,
-        );
-      }
-      const isFile = (raw.type === TYPE.file || raw.type === '7') && !name.endsWith('/');
-      const type = isFile ? TYPE.file : raw.type === TYPE.file ? TYPE.folder : raw.type;
-      this.unread = isFile ? Number(size ?? raw.size) : 0;
-      if (!Number.isSafeInteger(this.unread) || this.unread < 0)
-        throw damaged('is corrupt: a size cannot be read');
-      this.padding = paddingFor(this.unread);
-      return {
-        header: { ...raw, name, linkName, type, size: this.unread, extra },
-        body: this.body(),
-      };
+      const header = checked(records ? extended(raw, records) : raw);
+      this.unread = header.size;
+      this.padding = paddingFor(header.size);
+      return { header, body: this.body() };
     }
   }
 }

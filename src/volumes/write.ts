@@ -1,7 +1,7 @@
 import { uploadArchive } from '../engine/archives';
 import { EngineError } from '../engine/client';
 import { createVolume, removeVolume } from '../engine/volumes';
-import { joined, type Chunks } from '../model/chunks';
+import type { Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
@@ -28,9 +28,7 @@ async function upload(
   let fault: unknown;
   async function* tar(): Chunks {
     try {
-      for await (const chunk of joined(
-        packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`),
-      )) {
+      for await (const chunk of packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`)) {
         options.onBytes(chunk.length);
         yield chunk;
         stage.noteWritten(chunk.length);

@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { copied } from '../../src/model/chunks';
 import { encodeHeader, END_OF_TAR, newHeader, packEntry, TYPE } from '../../src/model/tar-header';
 import { readArchive, writeBackup } from '../../src/volumes/archive';
+import { dropParts, partsOf } from '../../src/volumes/entries';
 import { TarReader } from '../../src/volumes/tar-reader';
 
 /** Lends one buffer again and again, as files and sockets do. */
@@ -79,4 +80,32 @@ test('a backup reads the same wherever its chunks are cut', async () => {
     expect((await readAll(compresses ? gzipSync(backup) : backup, size)).files).toEqual(files);
   });
   await fc.assert(isTheSame, { seed: 7, numRuns: 8 });
+});
+
+test('the quick way to drop parts of a name agrees with the thorough one', () => {
+  const outcome = (work: () => string) => {
+    try {
+      return work();
+    } catch (error) {
+      return error;
+    }
+  };
+  const names = fc.string({ unit: fc.constantFrom('a', 'b', '/', '/', '.', '..', '\n', '\0') });
+  const agrees = fc.property(names, fc.nat(3), (name, amount) => {
+    expect(outcome(() => dropParts(amount)(name))).toEqual(
+      outcome(() => partsOf(name).slice(amount).join('/')),
+    );
+  });
+  fc.assert(agrees, { seed: 7, numRuns: 3000 });
+});
+
+test('numbers padded with spaces are read, and negative sizes refused', async () => {
+  const padded = packEntry('a', 'text');
+  // Ten zeros of the size become spaces. A byte of the owner's name keeps the checksum right.
+  padded.fill(' ', 124, 134).writeUInt8(10 * 16, 265);
+  expect((await readAll(Buffer.concat([padded, END_OF_TAR]))).files).toEqual([['a', 'text']]);
+  for (const type of [TYPE.file, 'x']) {
+    const header = encodeHeader(newHeader('a', { type, size: -600 }));
+    await expect(readAll(Buffer.concat([header, END_OF_TAR]))).rejects.toThrow(/is corrupt/);
+  }
 });
