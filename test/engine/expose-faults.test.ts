@@ -1,6 +1,7 @@
 import { chmodSync, cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { connectEngine } from '../../src/engine/client';
 import { composeProject, service } from '../support/compose';
 import {
   APP,
@@ -200,6 +201,23 @@ ownEngineTest(
     expect(JSON.parse(await ok('prune --json')).volumes).toEqual([`portside-${started[1]!.id}`]);
   },
 );
+
+test('a second sidecar in one role breaks a session, and the same command mends it', async () => {
+  const line = `expose ${await container('', hello)} :80`;
+  const { id, port } = await start(line);
+  const { Config, HostConfig } = await inspect((await sidecars(id, 'back'))[0]!);
+  const name = uniqueName('portside-twin');
+  const Labels = { ...Config.Labels, 'portside.managed.owner': name };
+  const twin = { ...Config, Hostname: '', HostConfig, Labels };
+  await connectEngine({}).docker.createContainer({ _query: { name }, _body: twin } as object);
+  await docker(`start ${name}`);
+  expect(await sessions(id)).toMatchObject([
+    { state: 'broken', reason: 'a change to it was cut short' },
+  ]);
+  expect(await start(line)).toMatchObject({ id, port, state: 'ready' });
+  expect(await sidecars(id)).toHaveLength(2);
+  expect(await greeting(port)).toBe('hello');
+});
 
 test('the supervisor restarts a relay with backoff, reaps, and stops at once', async () => {
   const target = await container(`--network ${await network()}`, [serve.greeting('hello')]);
