@@ -2,6 +2,7 @@ import { Agent } from 'node:http';
 import Docker from 'dockerode';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
+import type { Progress } from '../model/progress';
 import { findEndpoint, type Endpoint, type EngineFlags } from './endpoint';
 import { transportFor } from './transport';
 
@@ -13,6 +14,12 @@ export interface Engine {
   socketPath?: string;
   /** Bounds a fan-out of calls: over ssh each one in flight is a login. */
   limit: LimitFunction;
+}
+
+/** An engine, and where to tell of slow work on it. */
+export interface Reporting {
+  engine: Engine;
+  progress: Progress;
 }
 
 /** The engine answered, and said no. */

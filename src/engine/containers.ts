@@ -1,7 +1,7 @@
 import type Docker from 'dockerode';
 import { unique } from '../model/collections';
 import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
-import { managedField } from '../model/labels';
+import { isManaged, managedField } from '../model/labels';
 import type { Protocol } from '../model/ports';
 import { unless, type Engine } from './client';
 
@@ -150,6 +150,10 @@ export async function listContainers({ docker }: Engine, label?: string): Promis
   return listed.map(fromListed).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
+export async function listUserContainers(engine: Engine): Promise<Container[]> {
+  return (await listContainers(engine)).filter((container) => !isManaged(container));
+}
+
 export async function inspectContainer(
   { docker, limit }: Engine,
   id: string,
@@ -159,6 +163,15 @@ export async function inspectContainer(
     limit(() => docker.getContainer(id).inspect()),
   );
   return info && fromInspected(info as Inspected);
+}
+
+/** Leaves out those that are gone. */
+export async function inspectAll(
+  engine: Engine,
+  containers: Container[],
+): Promise<ContainerDetails[]> {
+  const found = await Promise.all(containers.map(({ id }) => inspectContainer(engine, id)));
+  return found.filter((details) => details !== undefined);
 }
 
 export async function startContainer({ docker }: Engine, id: string): Promise<void> {

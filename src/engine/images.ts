@@ -1,18 +1,15 @@
 import { Readable } from 'node:stream';
 import { DEFAULT_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
-import type { Progress } from '../model/progress';
 import { packFiles } from '../model/tar-header';
-import { unless, UnreachableError, type Engine } from './client';
+import { unless, UnreachableError, type Engine, type Reporting } from './client';
 import { credentialsFor } from './credentials';
 import { asReadable, splitLines } from './streams';
 
 /** The default image's build context: file names and their text. */
 export type ImageFiles = Record<string, string>;
 
-export interface ImageTask {
-  engine: Engine;
-  progress: Progress;
+export interface ImageTask extends Reporting {
   signal?: AbortSignal;
 }
 

@@ -74,6 +74,12 @@ export function isActive({ state }: Container): boolean {
   return state === 'running' || state === 'paused' || state === 'restarting';
 }
 
+/** Why stopping a container would destroy it, if it would. */
+export function whyUnstoppable({ autoRemove, labels }: ContainerDetails): string | undefined {
+  if (autoRemove) return 'it runs with --rm';
+  return 'com.docker.swarm.task.id' in labels ? 'it is a Swarm task' : undefined;
+}
+
 /** The default bridge, `host` and `none` have no resolver for container names. */
 export function hasDns({ name, driver }: Network): boolean {
   return !['bridge', 'podman'].includes(name) && driver !== 'host' && driver !== 'null';

@@ -1,3 +1,4 @@
+import { inspectAll } from '../engine/containers';
 import { isHostName } from '../model/addresses';
 import { unique } from '../model/collections';
 import { NotUpError, PortsideError } from '../model/errors';
@@ -6,6 +7,7 @@ import {
   hasDns,
   isActive,
   isRunning,
+  whyUnstoppable,
   type ContainerDetails,
 } from '../model/inventory';
 import type { Match } from '../model/lookup';
@@ -16,18 +18,17 @@ import { quote, some } from '../model/text';
 import type { SubjectFacts } from '../sidecar/facts';
 import type { Context } from './context';
 import type { World } from './observe';
-import { inspectAll, NO_SOCKETS, readSockets, requireNetwork } from './targets';
+import { NO_SOCKETS, readSockets, requireNetwork } from './targets';
 
 function refuseUnstoppable(replicas: ContainerDetails[], name: string): void {
-  const doomed = replicas.find(
-    (replica) =>
-      isActive(replica) && (replica.autoRemove || 'com.docker.swarm.task.id' in replica.labels),
-  );
-  if (!doomed) return;
-  throw new PortsideError(
-    `an alias must stop ${doomed.name}, and that would destroy it (${doomed.autoRemove ? 'it runs with --rm' : 'it is a Swarm task'})`,
-    `Use \`portside redirect ${name} PORTS\`, which leaves it running.`,
-  );
+  for (const replica of replicas.filter(isActive)) {
+    const reason = whyUnstoppable(replica);
+    if (!reason) continue;
+    throw new PortsideError(
+      `an alias must stop ${replica.name}, and that would destroy it (${reason})`,
+      `Use \`portside redirect ${name} PORTS\`, which leaves it running.`,
+    );
+  }
 }
 
 function replicaAttachments(replicas: ContainerDetails[], world: World): Attachment[] {
@@ -70,7 +71,7 @@ export async function aliasSubject(
   const { spec, set } = declaration;
   const target = parseTarget(spec.target ?? '');
   const given = spec.network ? requireNetwork(world, spec.network) : undefined;
-  const found = await inspectAll(context, match?.containers ?? []);
+  const found = await inspectAll(context.engine, match?.containers ?? []);
   // A container elsewhere that happens to have the name is not in the way of a new name.
   const isMeant = !given || found.some(({ networks }) => given.name in networks);
   const replicas = isMeant ? found : [];

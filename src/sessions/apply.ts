@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
+import { uploadArchive } from '../engine/archives';
 import { removeContainer, stopContainer } from '../engine/containers';
 import { createContainer } from '../engine/create';
-import { uploadArchive } from '../engine/archives';
+import { putBack, takeDown } from '../engine/take-down';
 import { createVolume, removeVolume } from '../engine/volumes';
 import { settleAll } from '../model/collections';
 import { explain } from '../model/errors';
@@ -15,7 +16,6 @@ import { secretName, SHARED } from '../sidecar/socat';
 import { readyImage, type Context } from './context';
 import { launch } from './launch';
 import type { SidecarPlan } from './plan';
-import { putBack, takeDown } from './stand-in';
 
 export interface Change extends SidecarPlan {
   record: SessionRecord;
@@ -83,7 +83,7 @@ async function switchOver(
   undo.push(() => settleAll(displaced.map((id) => launch(despiteAbort, id))));
   await settleAll(displaced.map((id) => stopContainer(engine, id, 0)));
   undo.push(() => putBack(context, change.takeDown));
-  await takeDown(context, change.takeDown);
+  await takeDown(context, change.takeDown, 'the alias stops');
 
   signal.throwIfAborted();
   progress.step(`Starting ${change.record.name}`);

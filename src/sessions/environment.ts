@@ -1,18 +1,14 @@
 import type { Engine } from '../engine/client';
-import { inspectContainer, listContainers } from '../engine/containers';
+import { inspectContainer, listUserContainers } from '../engine/containers';
 import { NotUpError } from '../model/errors';
 import { isRunning, type ContainerDetails } from '../model/inventory';
-import { isManaged } from '../model/labels';
 import { requireTarget } from '../model/lookup';
 
 export type Variable = [name: string, value: string];
 
 /** A running replica if there is one. A stopped one will do, as an alias leaves it. */
 export async function findReplica(engine: Engine, target: string): Promise<ContainerDetails> {
-  const { containers } = requireTarget(
-    (await listContainers(engine)).filter((item) => !isManaged(item)),
-    target,
-  );
+  const { containers } = requireTarget(await listUserContainers(engine), target);
   const details = await inspectContainer(
     engine,
     (containers.find(isRunning) ?? containers[0])?.id ?? '',

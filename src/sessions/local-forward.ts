@@ -2,11 +2,10 @@ import { once } from 'node:events';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { inspectContainer, listContainers } from '../engine/containers';
+import { inspectContainer, listUserContainers } from '../engine/containers';
 import { startAttached, type Attached } from '../engine/helpers';
 import { execute, frames } from '../engine/streams';
 import { codeOf, explain, messageOf, PortsideError } from '../model/errors';
-import { isManaged } from '../model/labels';
 import { containersOf, requireTarget } from '../model/lookup';
 import { bindAddress, formatHostPort, type HostPort, type PortRequest } from '../model/ports';
 import { requestedPorts, type SessionSpec } from '../model/spec';
@@ -40,7 +39,7 @@ class FarEnd {
     this.current = undefined;
     await current?.helper.close();
     this.context.signal.throwIfAborted();
-    const containers = containersOf(await listContainers(engine), reference);
+    const containers = containersOf(await listUserContainers(engine), reference);
     const [{ id, startedAt }] = await runningReplicas(this.context, { reference, containers });
     const helper = await startAttached(engine, tunnelEnd(this.image, id));
     helper.stream.resume();
@@ -129,8 +128,7 @@ export async function forwardLocally(
   spec: SessionSpec,
   onReady: (ports: LocalPort[]) => void,
 ): Promise<void> {
-  const users = (await listContainers(context.engine)).filter((container) => !isManaged(container));
-  const match = requireTarget(users, spec.target ?? '');
+  const match = requireTarget(await listUserContainers(context.engine), spec.target ?? '');
   const [target] = await runningReplicas(context, match);
   const given = requestedPorts(spec);
   if (given?.some(({ protocol }) => protocol === 'udp')) {

@@ -1,6 +1,7 @@
 import type { Engine } from '../engine/client';
 import { removeContainer } from '../engine/containers';
 import { holderState } from '../engine/holder';
+import { endOutage } from '../engine/outages';
 import { listManagedVolumes, removeVolume } from '../engine/volumes';
 import type { Container, Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
@@ -20,19 +21,22 @@ export interface Strays {
   volumes: Volume[];
 }
 
+function isLeftBehind(item: Container | Volume, since: number): boolean {
+  const state = holderState(managedField(item, 'holder') ?? '');
+  return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
+}
+
 /** What killed commands left behind. */
 export async function findStrays(engine: Engine, world: World): Promise<Strays> {
   const inUse = new Set([
     ...world.sessions.map(({ id }) => id),
     ...world.unreadable.map((sidecar) => managedField(sidecar, 'id')),
   ]);
-  const containers = world.helpers.filter((helper) => {
-    const state = holderState(managedField(helper, 'holder') ?? '');
-    return state === 'dead' || (state === 'unknown' && Date.now() - helper.createdAt > DAY_MS);
-  });
+  const containers = world.helpers.filter((helper) => isLeftBehind(helper, helper.createdAt));
   const volumes = (await listManagedVolumes(engine)).filter((volume) => {
     const field = (key: string): string | undefined => managedField(volume, key);
     if (field('type') === 'lock') return isAbandoned(volume);
+    if (field('type') === 'outage') return isLeftBehind(volume, Number(field('since')));
     if (field('type') === 'session') return !inUse.has(field('id'));
     return (
       field('source') === 'label' && !world.containers.some(({ id }) => id === field('version'))
@@ -50,6 +54,7 @@ export async function removeStrays(context: Context, world: World): Promise<Stra
     // Taking a lock clears an abandoned one, and waits for a session that is only just being made.
     await withLock(context, id, async () => {
       const type = managedField(volume, 'type');
+      if (type === 'outage') await endOutage(context, volume);
       if (type === 'stopped' || (type === 'session' && !(await observeSession(engine, id))))
         await removeVolume(engine, volume.name);
     });

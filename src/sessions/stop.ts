@@ -1,4 +1,5 @@
 import { inspectContainer, removeContainer, stopContainer } from '../engine/containers';
+import { LONGEST_STOP_MS, putBack } from '../engine/take-down';
 import { removeVolume } from '../engine/volumes';
 import { settleAll } from '../model/collections';
 import type { Session } from '../model/session';
@@ -8,9 +9,6 @@ import type { Context } from './context';
 import { withLock } from './locks';
 import { isClaimed, markStopped } from './marks';
 import { observeSession } from './observe';
-import { putBack } from './stand-in';
-
-const LONGEST_STOP_MS = 120_000;
 
 /** Removes a session, and starts what it stopped. The caller holds its lock. */
 export async function dismantle(context: Context, session: Session): Promise<void> {

@@ -1,14 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { inspectContainer } from '../engine/containers';
+import { inspectAll } from '../engine/containers';
 import { probeSockets, readSocketsLocally } from '../engine/sockets';
 import { NotUpError, PortsideError } from '../model/errors';
-import {
-  hasDns,
-  isRunning,
-  type Container,
-  type ContainerDetails,
-  type Network,
-} from '../model/inventory';
+import { hasDns, isRunning, type ContainerDetails, type Network } from '../model/inventory';
 import type { Sockets } from '../model/listeners';
 import { containersOf, findTarget, shortName, type Match } from '../model/lookup';
 import type { Target } from '../model/targets';
@@ -57,19 +51,11 @@ export function requireNetwork({ networks }: World, name: string): Network {
   return network;
 }
 
-export async function inspectAll(
-  { engine }: Context,
-  containers: Container[],
-): Promise<ContainerDetails[]> {
-  const details = await Promise.all(containers.map(({ id }) => inspectContainer(engine, id)));
-  return details.filter((container) => container !== undefined);
-}
-
 export async function runningReplicas(
   context: Context,
   match: Match,
 ): Promise<[ContainerDetails, ...ContainerDetails[]]> {
-  const [first, ...others] = (await inspectAll(context, match.containers)).filter(isRunning);
+  const [first, ...others] = (await inspectAll(context.engine, match.containers)).filter(isRunning);
   if (first) return [first, ...others];
   const name = shortName(match.reference);
   const [container] = match.containers;

@@ -1,9 +1,8 @@
 import type { Engine } from '../engine/client';
-import { listContainers } from '../engine/containers';
+import { listUserContainers } from '../engine/containers';
 import { findVolume } from '../engine/volumes';
 import { groupBy, uniqueBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
-import { isManaged } from '../model/labels';
 import { findTarget, unknownTarget } from '../model/lookup';
 import type { Progress } from '../model/progress';
 import { parseTarget } from '../model/targets';
@@ -31,11 +30,10 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
   const name = text.replace(/^volume\//, '');
   const target = name === text ? parseTarget(text) : undefined;
   const mayBeVolume = !target || target.type === 'any';
-  const [containers, volume] = await Promise.all([
-    listContainers(engine),
+  const [users, volume] = await Promise.all([
+    listUserContainers(engine),
     mayBeVolume ? findVolume(engine, name) : undefined,
   ]);
-  const users = containers.filter((container) => !isManaged(container));
   const match = target && findTarget(users, target, { shortIds: !mayBeVolume });
   if (match && volume) {
     throw new PortsideError(

@@ -1,12 +1,7 @@
-import {
-  inspectContainer,
-  listContainers,
-  startContainer,
-  stopContainer,
-} from '../engine/containers';
-import { settleAll } from '../model/collections';
+import { inspectAll, listContainers } from '../engine/containers';
+import { withOutage } from '../engine/outages';
 import { PortsideError } from '../model/errors';
-import { isActive, type Container } from '../model/inventory';
+import { isActive, whyUnstoppable, type Container } from '../model/inventory';
 import type { VolumeInfo } from './entries';
 import type { Side } from './location';
 
@@ -26,36 +21,22 @@ export async function usersOf(
   );
 }
 
-/** Stops the containers for the work, and starts them again whatever happens. */
 export async function whileStopped<T>(
-  { engine, progress, signal }: Side,
+  side: Side,
   containers: Container[],
   work: () => Promise<T>,
 ): Promise<T> {
-  for (const { id, name, labels } of containers) {
-    if ((await inspectContainer(engine, id))?.autoRemove || 'com.docker.swarm.task.id' in labels) {
-      throw new PortsideError(
-        `stopping ${name} would destroy it, as it runs with --rm or as a Swarm task`,
-        'Stop it yourself first.',
-      );
-    }
-  }
-  try {
-    await settleAll(
-      containers.map(async ({ id, name }) => {
-        progress.step(`Stopping ${name}`);
-        await stopContainer(engine, id);
-        progress.note(`Stopped ${name}.`);
-      }),
-    );
-    signal.throwIfAborted();
-    return await work();
-  } finally {
-    await settleAll(
-      containers.map(async ({ id, name }) => {
-        await startContainer(engine, id);
-        progress.note(`Started ${name} again.`);
-      }),
+  const running = (await inspectAll(side.engine, containers)).filter(isActive);
+  for (const container of running) {
+    const reason = whyUnstoppable(container);
+    if (!reason) continue;
+    throw new PortsideError(
+      `stopping ${container.name} would destroy it (${reason})`,
+      'Stop it yourself first.',
     );
   }
+  return withOutage(side, running, () => {
+    side.signal.throwIfAborted();
+    return work();
+  });
 }

@@ -286,3 +286,24 @@ ownEngineTest('a backup that is cut off or interrupted keeps the older one', asy
   expect(await holdings()).toEqual(before);
   expect(before).toContain(`${user}:running`);
 });
+
+ownEngineTest('prune starts what a killed --stop left stopped, and nothing else', async () => {
+  const data = await filled('echo precious >file');
+  const [user, handled] = [await container(`-v ${data}:/d`), await container(`-v ${data}:/d`)];
+  const before = await holdings();
+  const running = portsideInBackground(`volume restore - ${data} --replace --stop`);
+  running.child.stdin.write(packEntry('first', 'x'));
+  await expect.poll(() => running.output().stderr.match(/^Stopped /gm)).toHaveLength(2);
+  await ok('prune');
+  expect((await inspect(user)).State.Running).toBe(false);
+
+  running.child.kill('SIGKILL');
+  await running.done;
+  await docker(`start ${handled}`);
+  await docker(`stop ${handled}`);
+  expect((await portside('prune')).stderr).toBe(`Started ${user} again.\n`);
+  await expect
+    .poll(holdings)
+    .toEqual(before.map((item) => item.replace(`${handled}:running`, `${handled}:exited`)));
+  expect(await inVolume(data, 'ls -A; cat file')).toBe('file\nprecious');
+});

@@ -1,24 +1,30 @@
-import { inspectContainer, startContainer, stopContainer } from '../engine/containers';
 import { settleAll } from '../model/collections';
 import { messageOf, PortsideError } from '../model/errors';
 import { isActive } from '../model/inventory';
-import type { Context } from './context';
+import type { Reporting } from './client';
+import { inspectContainer, startContainer, stopContainer } from './containers';
 
-// The only changes that a session makes to a user's container: an alias stops it, and starts it.
+// The only changes that Portside makes to a user's container: it stops it, and starts it again.
 
-export async function takeDown({ engine, progress }: Context, names: string[]): Promise<void> {
+export const LONGEST_STOP_MS = 120_000;
+
+export async function takeDown(
+  { engine, progress }: Reporting,
+  names: string[],
+  until: string,
+): Promise<void> {
   await settleAll(
     names.map(async (name) => {
       progress.step(`Stopping ${name}`);
       await stopContainer(engine, name);
-      progress.note(`Stopped ${name}. It starts again when the alias stops.`);
+      progress.note(`Stopped ${name}. It starts again when ${until}.`);
     }),
   );
 }
 
 /** `mayBeStopping`: the engine carries on with a stop whose caller was killed, so wait it out. */
 export async function putBack(
-  { engine, progress }: Context,
+  { engine, progress }: Reporting,
   names: string[],
   mayBeStopping: boolean = false,
 ): Promise<void> {
