@@ -45,7 +45,7 @@ function plainBodyStart(answer: Buffer): number | undefined {
 /**
  * A container's folder as tar. A cut shows only in the tar's missing end marker.
  *
- * Node's HTTP client takes fresh memory for each 32 KiB, which doubles the time of a local download.
+ * Node's HTTP client takes fresh memory for each 32 KiB, which slows a download by a third.
  * So a local socket is asked in HTTP/1.0, whose body has no framing. Any other answer than a plain
  * success is asked for again through dockerode, which knows what to make of it.
  */

@@ -3,7 +3,7 @@ import { finished } from 'node:stream/promises';
 
 /**
  * Bytes on loan: a chunk is overwritten once the next is asked for, so copy what you keep. Fresh
- * memory for each chunk costs more than all else that a volume's transfer does.
+ * memory for each chunk would cost a volume's transfer more than its checksum does.
  */
 export type Chunks = AsyncIterable<Buffer>;
 

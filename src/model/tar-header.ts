@@ -51,12 +51,10 @@ function checksum(block: Buffer): number {
 /** Octal where it fits, else GNU's base 256. Digit by digit, which is quicker than by way of text. */
 function writeNumber(block: Buffer, value: number, at: number, width: number): void {
   if (value >= 0 && value < 8 ** (width - 1)) {
-    for (
-      let place = at + width - 2, rest = value;
-      place >= at;
-      place--, rest = Math.floor(rest / 8)
-    )
+    for (let place = at + width - 2, rest = value; place >= at; place--) {
       block[place] = ZERO + (rest % 8);
+      rest = Math.floor(rest / 8);
+    }
     return;
   }
   block.fill(value < 0 ? 0xff : 0, at, at + width);

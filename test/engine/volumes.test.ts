@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { downloadArchive } from '../../src/engine/archives';
 import { connectEngine } from '../../src/engine/client';
+import { runHelper } from '../../src/engine/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
   APP,
@@ -306,4 +307,13 @@ ownEngineTest('prune starts what a killed --stop left stopped, and nothing else'
     .poll(holdings)
     .toEqual(before.map((item) => item.replace(`${handled}:running`, `${handled}:exited`)));
   expect(await inVolume(data, 'ls -A; cat file')).toBe('file\nprecious');
+});
+
+test('a helper that needs no network has none', async () => {
+  const routes = async (type: 'none' | 'host') => {
+    const definition = { image: APP, place: { type }, script: 'cat /proc/net/route', args: [] };
+    return (await runHelper(connectEngine({}), definition)).stdout.trim().split('\n').slice(1);
+  };
+  expect(await routes('none')).toEqual([]);
+  expect(await routes('host')).not.toEqual([]);
 });
