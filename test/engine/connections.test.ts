@@ -1,12 +1,32 @@
 import { chmodSync, copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { container, ownEngineTest, refused, serve, start, unpacked } from '../support/engine';
+import {
+  container,
+  inVolume,
+  ownEngineTest,
+  refused,
+  serve,
+  start,
+  unpacked,
+  volume,
+} from '../support/engine';
 import { background, CLI, folderWith, must, ok, run, words } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
 const host = process.env.DOCKER_HOST ?? '';
 const withoutHost = (config: string) => ({ DOCKER_HOST: undefined, DOCKER_CONFIG: config });
+
+async function expectVolumesToCross(env: NodeJS.ProcessEnv) {
+  const [source, restored, copied, cwd] = [volume(), volume(), volume(), folderWith()];
+  const sum = await inVolume(source, 'head -c 20000000 /dev/urandom >big; md5sum big');
+  await ok(`volume backup ${source} -o a.tar`, { env, cwd });
+  await ok(`volume restore a.tar ${restored}`, { env, cwd });
+  const input = readFileSync(join(cwd, 'a.tar')).subarray(0, 2_000_000);
+  await refused(`volume restore - ${restored} --replace`, /cut short/, { env, input });
+  await ok(`volume copy ${restored} ${copied}`, { env });
+  expect(await inVolume(copied, 'md5sum big')).toBe(sum);
+}
 
 ownEngineTest('a context exposes a port, and so does `docker portside`', async () => {
   const app = await container('', [serve.greeting('hello')]);
@@ -35,7 +55,7 @@ ownEngineTest('a context exposes a port, and so does `docker portside`', async (
 });
 
 ownEngineTest(
-  'a TLS engine exposes a port, and one with a foreign certificate is refused',
+  'a TLS engine exposes a port and moves volumes, and one with a foreign certificate is refused',
   async () => {
     const app = await container('', [serve.greeting('hello')]);
     const [cwd, port] = [folderWith(), await freePort()];
@@ -57,6 +77,7 @@ ownEngineTest(
     const session = await start(`expose ${app} :80`, { env: env('ours') });
     expect(await greeting(session.port)).toBe('hello');
     await refused('status', /cannot reach.*certificate/, { env: env('foreign') });
+    await expectVolumesToCross(env('ours'));
 
     const inContext = { cwd, env: withoutHost(folderWith()) };
     await must(
@@ -77,7 +98,7 @@ ownEngineTest(
 );
 
 ownEngineTest(
-  "an ssh engine exposes a port through the user's ssh, and an unknown host key is refused",
+  "an ssh engine exposes a port and moves volumes through the user's ssh, and an unknown host key is refused",
   async () => {
     const app = await container('', [serve.greeting('hello'), serve.redis]);
     const [folder, port] = [folderWith(), await freePort()];
@@ -123,6 +144,7 @@ ownEngineTest(
     const session = await start(`expose ${app} :80`, { env });
     expect(session.stderr).toMatch(/open on the remote host lab, not on this machine.*--local/);
     expect(await greeting(session.port)).toBe('hello');
+    await expectVolumesToCross(env);
     const local = await freePort();
     const running = background(
       process.execPath,

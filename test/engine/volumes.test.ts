@@ -11,6 +11,7 @@ import {
   container,
   holdings,
   inspect,
+  inVolume,
   LAB,
   ownEngineTest,
   refused,
@@ -27,9 +28,6 @@ import {
   run,
   words,
 } from '../support/run';
-
-const inVolume = (name: string, script: string) =>
-  docker(`run --rm -v ${name}:/v -w /v ${APP} sh -ec`, script);
 
 const TREE = `
   mkdir -p empty .hidden/deep "$(printf 'd%.0s' $(seq 120))"; echo dot >.hidden/.file; echo 'naïve' >'café 日本.txt'

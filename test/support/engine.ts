@@ -50,6 +50,9 @@ export function volume() {
   return name;
 }
 
+export const inVolume = (name: string, script: string) =>
+  docker(`run --rm -v ${name}:/v -w /v ${APP} sh -ec`, script);
+
 /** Shell lines for the servers that a test container can run. */
 export const serve = {
   greeting: (text: string, port = 80, address = '0.0.0.0') => {
