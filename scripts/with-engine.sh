@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs a command beside a real engine that has the test images: a private one as root on Debian 12
-# (Docker $DOCKER_VERSION, 26 or 20), else the current one.
+# (of the flavour $ENGINE, as in lab/engine.sh), else the current one.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lab/common.sh
@@ -15,8 +15,8 @@ fi
 folder=$(mktemp -d "$LAB/eXXXXXX")
 engine() { bash scripts/lab/engine.sh "$1" "$folder" "${@:2}"; }
 trap 'engine remove' EXIT
-say "Starting a private Docker ${DOCKER_VERSION:-26} engine in a network namespace of its own."
-engine start "${DOCKER_VERSION:-26}"
+say "Starting a private Docker engine (${ENGINE:-main}) in a network namespace of its own."
+engine start "${ENGINE:-main}"
 if [[ ${PORTSIDE_TEST_IMAGE_ARCHIVE:-} ]]; then
   engine exec docker load --quiet --input "$PORTSIDE_TEST_IMAGE_ARCHIVE" >&2
 else

@@ -1,6 +1,7 @@
 # Shared by the scripts that run private Docker engines for the tests, the demo and the benchmark.
 LAB=${PORTSIDE_LAB:-/var/tmp/portside-lab}
 DEBIAN_13=$LAB/debian-13
+DEBIAN_14=$LAB/debian-14
 
 say() { printf '%s\n' "$*" >&2; }
 

@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
 # A private Docker engine whose network namespace has no way out. All its state is in FOLDER.
-#   engine.sh start FOLDER [26|20]     engine.sh restart FOLDER
-#   engine.sh exec FOLDER COMMAND...   engine.sh remove FOLDER
+#   engine.sh start FOLDER [main|20|remapped|rootless]   engine.sh restart FOLDER
+#   engine.sh exec FOLDER COMMAND...                     engine.sh remove FOLDER
+# A rootless engine takes more flags for rootlesskit from ROOTLESSKIT_FLAGS.
 set -euo pipefail
 here=$(dirname "$0")
 source "$here/common.sh"
 
 action=$1 folder=$2
 export DOCKER_HOST=unix://$folder/docker.sock DOCKER_CONFIG=$folder/client
+export PATH=$DEBIAN_14/usr/bin:$PATH
 unset DOCKER_CONTEXT DOCKER_TLS_VERIFY DOCKER_CERT_PATH
 
 # wait_for COMMAND...: a minute at most.
@@ -22,10 +24,13 @@ wait_for() {
 daemon_is_gone() { ! grep -qsF "$folder/" "/proc/$(cat "$folder/daemon.pid" 2>/dev/null || echo 0)/cmdline"; }
 
 start_daemon() {
-  local path=$PATH:/usr/sbin
-  [[ $(<"$folder/version") == 20 ]] || path=$DEBIAN_13/usr/sbin:$DEBIAN_13/usr/bin:$path
+  local flavour=$(<"$folder/flavour") path=$DEBIAN_14/usr/sbin:$PATH:/usr/sbin wrapper=()
+  case $flavour in
+    20) path=/usr/sbin:/usr/bin:/sbin:/bin ;;
+    remapped | rootless) wrapper=(unshare --mount bash "$here/as-user.sh" "$folder" "$flavour") ;;
+  esac
   # A containerd namespace of its own keeps it apart from an engine that this machine may run.
-  PATH=$path nsenter --net="$folder/net" setsid --fork dockerd --host "$DOCKER_HOST" \
+  PATH=$path nsenter --net="$folder/net" setsid --fork "${wrapper[@]}" dockerd --host "$DOCKER_HOST" \
     --config-file "$folder/daemon.json" --pidfile "$folder/daemon.pid" \
     --data-root "$folder/data" --exec-root "$folder/run" \
     --containerd-namespace "${folder##*/}" --containerd-plugins-namespace "${folder##*/}-plugins" \
@@ -41,8 +46,8 @@ stop_daemon() {
 case $action in
   start)
     mkdir -p "$DOCKER_CONFIG/cli-plugins"
-    ln -s "$DEBIAN_13/usr/libexec/docker/cli-plugins/docker-compose" "$DOCKER_CONFIG/cli-plugins/"
-    echo "${3:-26}" >"$folder/version"
+    ln -s "$DEBIAN_14/usr/libexec/docker/cli-plugins/docker-compose" "$DOCKER_CONFIG/cli-plugins/"
+    echo "${3:-main}" >"$folder/flavour"
     echo '{ "shutdown-timeout": 2 }' >"$folder/daemon.json"
     touch "$folder/net"
     unshare --net="$folder/net" ip link set lo up
@@ -52,7 +57,7 @@ case $action in
   restart) stop_daemon && start_daemon ;;
   exec) PORTSIDE_TEST_LAB=$folder PORTSIDE_TEST_OUTER_PID=$PPID exec nsenter --net="$folder/net" "${@:3}" ;;
   remove)
-    [[ -e $folder/version ]] || exit 0
+    [[ -e $folder/flavour ]] || exit 0
     docker swarm leave --force >/dev/null 2>&1 || true
     docker ps --all --quiet 2>/dev/null | xargs --no-run-if-empty docker rm --force >/dev/null 2>&1 || true
     stop_daemon

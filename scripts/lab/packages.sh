@@ -6,9 +6,10 @@ source "$(dirname "$0")/common.sh"
 
 INSTALLED=(docker.io iproute2 iptables nftables socat busybox-static ca-certificates curl git
   openssh-client redis-tools tmux zsh fish libiperf0 liblua5.3-0 libopentracing-c-wrapper0
-  libpcre2-8-0 libwrap0 dnsmasq-base)
+  libpcre2-8-0 libwrap0 dnsmasq-base bzip2 xz-utils zstd rootlesskit slirp4netns uidmap)
 UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server)
-UNPACKED_13=(docker.io containerd docker-compose socat libc6 libssl3t64 libzstd1 zlib1g)
+UNPACKED_13=(socat libc6 libssl3t64 libzstd1 zlib1g)
+UNPACKED_14=(docker.io docker-cli containerd docker-compose)
 
 # unpack FOLDER PACKAGE... with apt's extra options in $apt_options
 unpack() (
@@ -36,10 +37,17 @@ fi
 apt_options=()
 unpack "$LAB/debian-12" "${UNPACKED_12[@]}"
 
-# Docker 26, Compose 2 and socat 1.8 come from Debian 13, through the mirror that apt already uses.
-mkdir -p "$LAB/apt/lists/partial"
-mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Release: bookworm' | sed -n 1p)
-echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main" >"$LAB/apt/sources.list"
-apt_options=(-o "Dir::Etc::SourceList=$LAB/apt/sources.list" -o Dir::Etc::SourceParts=/dev/null
-  -o "Dir::State::Lists=$LAB/apt/lists" -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache=)
-unpack "$DEBIAN_13" "${UNPACKED_13[@]}"
+# unpack_from RELEASE FOLDER PACKAGE..., through the mirror that apt already uses.
+unpack_from() {
+  local home=$LAB/apt-$1 keyring=/usr/share/keyrings/debian-archive-keyring.gpg mirror
+  mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Release: bookworm' | sed -n 1p)
+  mkdir -p "$home/lists/partial"
+  echo "deb [signed-by=$keyring] $mirror $1 main" >"$home/sources.list"
+  apt_options=(-o "Dir::Etc::SourceList=$home/sources.list" -o Dir::Etc::SourceParts=/dev/null
+    -o "Dir::State::Lists=$home/lists" -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache=)
+  unpack "${@:2}"
+}
+
+unpack_from trixie "$DEBIAN_13" "${UNPACKED_13[@]}"
+# Whichever Docker and Compose that release has by now: 28 and 2.40, or later.
+unpack_from forky "$DEBIAN_14" "${UNPACKED_14[@]}"
