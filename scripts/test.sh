@@ -20,8 +20,8 @@ with_engine --shard 2/2 >"$logs/second" 2>&1 &
 with_engine --shard 1/2 || status=1
 wait $! || status=1
 cat "$logs/second"
-ENGINE=remapped with_engine test/engine/{expose,compose,tls}.test.ts >"$logs/remapped" 2>&1 &
-ENGINE=20 with_engine test/engine/{expose,compose}.test.ts || status=1
+ENGINE=remapped with_engine test/engine/{expose,compose,tls,host-users}.test.ts >"$logs/remapped" 2>&1 &
+ENGINE=20 with_engine test/engine/{expose,compose,link}.test.ts || status=1
 wait $! || status=1
 cat "$logs/remapped"
 exit $status

@@ -14,6 +14,9 @@ jobs:
     timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The upgrade tests build earlier releases.
+          fetch-depth: 0
       - name: Build the real Alpine images
         run: |
           docker build --tag portside-sidecar:1 src/sidecar/image

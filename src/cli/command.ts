@@ -1,6 +1,7 @@
 import { Option, type Command } from 'commander';
 import { connectEngine, type Engine } from '../engine/client';
 import type { EngineFlags } from '../engine/endpoint';
+import { checkImageName } from '../model/targets';
 import type { Context } from '../sessions/context';
 import { catchSignals } from './interrupt';
 import { progress } from './terminal';
@@ -55,7 +56,10 @@ export function engineFor(command: Command): Engine {
 
 /** For a command that changes things, or stays in the foreground. */
 export function contextFor(command: Command): Context {
-  return { engine: engineFor(command), progress, signal: catchSignals() };
+  const image =
+    (command.opts<{ image?: string }>().image ?? process.env.PORTSIDE_IMAGE)?.trim() || undefined;
+  if (image) checkImageName(image);
+  return { engine: engineFor(command), progress, image, signal: catchSignals() };
 }
 
 export function collect(value: string, earlier: string[] = []): string[] {

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { explain, PortsideError } from '../model/errors';
 import type { SessionSet } from '../model/spec';
 import type { Result } from '../sessions/steps';
+import { findFile } from '../sources/text-file';
 import type { JsonOption } from './command';
 import { portLines, sessionJson } from './session-view';
 import { note, print, printError, printJson } from './terminal';
@@ -16,15 +17,19 @@ export function addFileOptions(command: Command): Command {
     .option('--json', 'print JSON');
 }
 
-export async function loadSet({ file }: FileFlags): Promise<SessionSet> {
-  const { findFile, loadFile } = await import('../sources/file');
+export function pathOf({ file }: FileFlags): string {
   const path = file ?? findFile();
   if (path === undefined)
     throw new PortsideError(
       'there is no portside.yaml in this folder or above it',
       'Write one, or name a file with -f.',
     );
-  const loaded = loadFile(path);
+  return path;
+}
+
+export async function loadSet(flags: FileFlags): Promise<SessionSet> {
+  const { loadFile } = await import('../sources/file');
+  const loaded = loadFile(pathOf(flags));
   loaded.warnings.forEach((warning) => note(warning));
   return loaded;
 }
@@ -62,10 +67,13 @@ export function printResults(
       printError(error, `${identity.name}: `);
       process.exitCode = 1;
     }
-    const word = error ? 'failed' : waitsFor ? 'waiting' : isPlan ? action : DONE[action];
+    const word = error ? 'failed' : isPlan ? action : waitsFor ? 'waiting' : DONE[action];
     const detail = waitsFor ?? (session ? portLines(session).join(', ') : '');
     if (!json) print(`${word.padEnd(9)}  ${identity.name.padEnd(width)}  ${detail}`.trimEnd());
   }
-  if (json) printJson(results.map(resultJson));
+  if (json)
+    printJson(
+      results.map((result) => resultJson(isPlan ? { ...result, session: undefined } : result)),
+    );
   else if (results.length === 0) note('There is nothing to do.');
 }

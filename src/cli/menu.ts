@@ -10,17 +10,17 @@ import {
   S_BAR,
   S_BAR_END,
 } from '@clack/prompts';
-import type { Engine } from '../engine/client';
 import { composeService, isRunning, type Container } from '../model/inventory';
 import { formatHostPort, formatPort } from '../model/ports';
 import { fullName, type Session } from '../model/session';
 import { checkSpec } from '../model/spec-check';
 import { printable, shellWord, some } from '../model/text';
+import type { Context } from '../sessions/context';
 import { observe, type World } from '../sessions/observe';
 import { readSockets, runningReplicas } from '../sessions/targets';
 import { servedPorts } from '../sidecar/served-ports';
 import { portLines } from './session-view';
-import { paint, progress, stopSpinner } from './terminal';
+import { paint, stopSpinner } from './terminal';
 
 class Cancelled extends Error {}
 
@@ -61,11 +61,10 @@ async function ask(
 }
 
 async function askForSession(
-  engine: Engine,
+  context: Context,
   world: World,
   container: Container,
 ): Promise<string[]> {
-  const context = { engine, progress, signal: new AbortController().signal };
   const [details] = await runningReplicas(context, {
     reference: container.name,
     containers: [container],
@@ -86,7 +85,7 @@ async function askForSession(
   const service = composeService(container);
   const target =
     kind !== 'expose' && service ? `service/${service.project}/${service.name}` : container.name;
-  const [first] = servedPorts(details, sockets, world.sessions);
+  const [first] = servedPorts(details, sockets, world.sessions, kind !== 'expose');
   const usual = first && formatPort(first.to, first.protocol);
   const faultIn = (input: object): string | undefined =>
     checkSpec({ kind, target: 'name', ...input }).problems[0]?.message;
@@ -108,7 +107,7 @@ async function askToStop(sessions: Session[]): Promise<string[]> {
   return ['stop', await choose('Which session?', options)];
 }
 
-async function askForWords(engine: Engine, world: World): Promise<string[]> {
+async function askForWords(context: Context, world: World): Promise<string[]> {
   const running = world.containers.filter(isRunning);
   const choice = await choose(running.length > 0 ? 'Pick a container' : 'No container is running', [
     ...running.map((container) => ({
@@ -120,16 +119,16 @@ async function askForWords(engine: Engine, world: World): Promise<string[]> {
     ...(world.sessions.length > 0 ? [{ value: 'stop', label: 'Stop a session' }] : []),
   ]);
   const container = running.find(({ id }) => id === choice);
-  if (container) return askForSession(engine, world, container);
+  if (container) return askForSession(context, world, container);
   return choice === 'stop' ? askToStop(world.sessions) : ['status'];
 }
 
 /** The words of the command that the user picks; nothing if they cancel. */
-export async function askForCommand(engine: Engine): Promise<string[] | undefined> {
-  const world = await observe(engine);
+export async function askForCommand(context: Context): Promise<string[] | undefined> {
+  const world = await observe(context.engine);
   intro('Portside');
   try {
-    const words = await askForWords(engine, world);
+    const words = await askForWords(context, world);
     outro(`portside ${words.map(shellWord).join(' ')}`);
     return words;
   } catch (error) {

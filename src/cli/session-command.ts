@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
+import { thisHolder } from '../engine/holder';
 import { ProblemsError } from '../model/errors';
 import type { Secrets, SessionSpec } from '../model/spec';
 import { checkSessionName } from '../model/targets';
 import type { Context } from '../sessions/context';
 import type { Outcome } from '../sessions/converge';
 import { followLog } from '../sessions/logs';
-import { stopSession } from '../sessions/stop';
+import { stopAttached } from '../sessions/stop';
 import { collect, contextFor, imageOption, type JsonOption } from './command';
 import { formatLine } from './log-view';
 import { portLines, remoteNote, sessionJson } from './session-view';
@@ -87,8 +88,18 @@ export function printOutcome(
   if (session.certificate) print(`  SHA-256 fingerprint ${session.certificate}`);
 }
 
-async function stayAttached(context: Context, { session }: Outcome, json: boolean): Promise<void> {
-  note('Press Ctrl-C to stop.');
+async function stayAttached(
+  context: Context,
+  { session }: Outcome,
+  holder: string,
+  json: boolean,
+): Promise<void> {
+  const isOwn = session.origin.attached === holder;
+  note(
+    isOwn
+      ? 'Press Ctrl-C to stop.'
+      : `${session.name} was there before, so Ctrl-C leaves it running.`,
+  );
   try {
     await followLog(context, session, async (line) => {
       const text = formatLine(line, 'text', session.spec.capture === true) ?? '';
@@ -97,8 +108,9 @@ async function stayAttached(context: Context, { session }: Outcome, json: boolea
       else await stream(text);
     });
   } finally {
-    await stopSession({ ...context, signal: new AbortController().signal }, session.id, true);
-    note(`Stopped ${session.name}.`);
+    const despiteAbort = { ...context, signal: new AbortController().signal };
+    if (isOwn && (await stopAttached(despiteAbort, session.id, holder)))
+      note(`Stopped ${session.name}.`);
   }
 }
 
@@ -113,9 +125,10 @@ export async function startFromFlags(
   const { startSession } = await import('../sessions/start');
   const context = contextFor(command);
   progress.step('Starting the session');
-  const outcome = await startSession(context, spec, secrets, name);
+  const attached = attach ? await thisHolder(context.engine) : undefined;
+  const outcome = await startSession(context, spec, secrets, { name, attached });
   printOutcome(context, outcome, json);
-  if (attach) await stayAttached(context, outcome, json);
+  if (attached) await stayAttached(context, outcome, attached, json);
 }
 
 /** Ports are an argument unless a file gives them. */

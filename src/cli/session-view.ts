@@ -1,4 +1,4 @@
-import { bracketed, isWildcard } from '../model/addresses';
+import { bracketed, isLoopback, isWildcard } from '../model/addresses';
 import { unique } from '../model/collections';
 import { shortName } from '../model/lookup';
 import { bindAddress } from '../model/ports';
@@ -79,7 +79,8 @@ export function portLines(session: Session): string[] {
 }
 
 export function routeOf({ spec, destination }: Session, link: Link): string {
-  const toHost = !destination && spec.kind !== 'listen' && link.via === null;
+  const toHost =
+    !destination && spec.kind !== 'listen' && (link.via === null || isLoopback(link.via));
   const onward = toHost ? 'to host' : link.far ? 'hop' : 'direct';
   return spec.kind === 'redirect' ? `redirect, then ${onward}` : onward;
 }

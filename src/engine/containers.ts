@@ -4,6 +4,7 @@ import type { Container, ContainerDetails, PublishedPort } from '../model/invent
 import { isManaged, managedField } from '../model/labels';
 import type { Protocol } from '../model/ports';
 import { unless, type Engine } from './client';
+import { withOwnLabels } from './inherited';
 
 // The engine sends null for what is empty, and Docker 29 leaves some of it out.
 type Maybe<T> = T | null | undefined;
@@ -13,6 +14,7 @@ interface EndpointInfo {
   GlobalIPv6Address?: string;
   Aliases?: Maybe<string[]>;
   DNSNames?: Maybe<string[]>;
+  Links?: Maybe<string[]>;
 }
 type Endpoints = Maybe<Record<string, EndpointInfo>>;
 type Bindings = Maybe<Record<string, Maybe<{ HostIp?: string; HostPort?: string }[]>>>;
@@ -43,7 +45,13 @@ interface Inspected {
     Cmd: Maybe<string[]>;
     ExposedPorts: Maybe<Record<string, unknown>>;
   };
-  HostConfig: { NetworkMode: string; AutoRemove: boolean; PortBindings: Bindings };
+  HostConfig: {
+    NetworkMode: string;
+    AutoRemove: boolean;
+    PortBindings: Bindings;
+    UsernsMode?: string;
+    ExtraHosts?: Maybe<string[]>;
+  };
   NetworkSettings: { Networks: Endpoints; Ports: Bindings };
   Mounts: Mounts;
 }
@@ -139,15 +147,25 @@ function fromInspected(info: Inspected): ContainerDetails {
       ...(endpoint.Aliases ?? []),
       ...(endpoint.DNSNames ?? []),
     ]),
+    privateNames: [
+      ...(host.ExtraHosts ?? []).map((entry) => entry.replace(/[:=].*/, '')),
+      ...Object.values(settings.Networks ?? {})
+        .flatMap(({ Links }) => Links ?? [])
+        .map((link) => link.replace(/.*[:/]/, '')),
+    ],
+    hasHostUsers: host.UsernsMode === 'host',
   };
 }
 
-export async function listContainers({ docker }: Engine, label?: string): Promise<Container[]> {
-  const listed = await docker.listContainers({
+export async function listContainers(engine: Engine, label?: string): Promise<Container[]> {
+  const listed = await engine.docker.listContainers({
     all: true,
     ...(label && { filters: { label: [label] } }),
   });
-  return listed.map(fromListed).sort((a, b) => (a.name < b.name ? -1 : 1));
+  const containers = await Promise.all(
+    listed.map((item) => withOwnLabels(engine, fromListed(item))),
+  );
+  return containers.sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
 export async function listUserContainers(engine: Engine): Promise<Container[]> {
@@ -155,14 +173,15 @@ export async function listUserContainers(engine: Engine): Promise<Container[]> {
 }
 
 export async function inspectContainer(
-  { docker, limit }: Engine,
+  engine: Engine,
   id: string,
 ): Promise<ContainerDetails | undefined> {
+  const { docker, limit } = engine;
   const info = await unless(
     [404],
     limit(() => docker.getContainer(id).inspect()),
   );
-  return info && fromInspected(info as Inspected);
+  return info && withOwnLabels(engine, fromInspected(info as Inspected));
 }
 
 /** Leaves out those that are gone. */
@@ -190,7 +209,8 @@ export async function stopContainer(
   );
 }
 
-export async function removeContainer({ docker, limit }: Engine, id: string): Promise<void> {
+export async function removeContainer(engine: Engine, id: string): Promise<void> {
+  const { docker, limit } = engine;
   const container = docker.getContainer(id);
   const removed = await limit(() =>
     unless(
@@ -199,9 +219,13 @@ export async function removeContainer({ docker, limit }: Engine, id: string): Pr
     ),
   );
   // Someone else is removing it.
-  if (!removed)
-    await unless(
-      [404],
-      container.wait({ condition: 'removed', abortSignal: AbortSignal.timeout(30_000) }),
-    );
+  if (!removed) await untilRemoved(engine, id, AbortSignal.timeout(30_000));
+}
+
+export async function untilRemoved(
+  { docker }: Engine,
+  id: string,
+  abortSignal?: AbortSignal,
+): Promise<void> {
+  await unless([404], docker.getContainer(id).wait({ condition: 'removed', abortSignal }));
 }

@@ -3,6 +3,9 @@ import { groupBy } from '../model/collections';
 import type { Definition, Place } from '../model/definition';
 import { MANAGED } from '../model/labels';
 import type { Engine } from './client';
+import { inspectContainer } from './containers';
+import { joinNetwork } from './networks';
+import { readPlatform } from './platform';
 
 /** A `session` container comes back with the engine; an `attached` one ends with our connection. */
 export type Lifetime = 'session' | 'task' | 'attached';
@@ -54,15 +57,29 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
   };
 }
 
+/** Under userns-remap, a network of the host's own users can be joined only as one of them. */
+async function needsHostUsers(engine: Engine, place: Place): Promise<boolean> {
+  if (place.type !== 'host' && place.type !== 'container') return false;
+  if (!(await readPlatform(engine)).remapsUsers) return false;
+  if (place.type !== 'container') return true;
+  return (await inspectContainer(engine, place.id))?.hasHostUsers ?? false;
+}
+
 /** Creates one of Portside's containers, with the least privilege that it needs. */
 export async function createContainer(
-  { docker }: Engine,
+  engine: Engine,
   definition: Definition,
   { name, labels, lifetime }: NewContainer,
 ): Promise<string> {
   const { place } = definition;
   const [first, ...others] = place.type === 'networks' ? place.attachments : [];
   const config = hostConfig(definition, lifetime);
+  if (await needsHostUsers(engine, place)) {
+    config.UsernsMode = 'host';
+    // The session's volume belongs to the remapped root.
+    if (definition.mounts?.length)
+      config.CapAdd = [...(definition.capabilities ?? []), 'DAC_OVERRIDE'];
+  }
   const environment = { ...definition.environment, PORTSIDE_SCRIPT: definition.script };
   const body: Docker.ContainerCreateOptions = {
     // Podman leaves the network mode out of its list of containers.
@@ -87,12 +104,8 @@ export async function createContainer(
     NetworkingConfig: first && { EndpointsConfig: { [first.network]: { Aliases: first.aliases } } },
   };
   // Without this split dockerode repeats the whole body in the URL, which has a size limit.
-  const { id } = await docker.createContainer({ _query: { name }, _body: body } as object);
+  const { id } = await engine.docker.createContainer({ _query: { name }, _body: body } as object);
   // Before API 1.44 a container is created on one network only.
-  for (const { network, aliases } of others) {
-    await docker
-      .getNetwork(network)
-      .connect({ Container: id, EndpointConfig: { Aliases: aliases } });
-  }
+  for (const attachment of others) await joinNetwork(engine, id, attachment);
   return id;
 }

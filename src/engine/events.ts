@@ -12,6 +12,8 @@ export interface Change {
   id: string;
   /** A user's container changed, rather than one of Portside's or a network. */
   inTarget: boolean;
+  /** A controller's claim went, as it does in `docker volume prune -a`. */
+  inClaim: boolean;
 }
 
 async function* changes(stream: Readable): AsyncGenerator<Change> {
@@ -19,8 +21,10 @@ async function* changes(stream: Readable): AsyncGenerator<Change> {
     const { Type: type, Actor: actor } = JSON.parse(line) as EngineEvent;
     const labels = actor?.Attributes ?? {};
     const managed = managedField({ name: labels.name ?? '', labels }, 'type');
-    if (managed !== 'helper')
-      yield { id: actor?.ID ?? '', inTarget: type === 'container' && !managed };
+    const id = (type === 'network' ? labels.container : undefined) ?? actor?.ID ?? '';
+    const inClaim = type === 'volume';
+    if (inClaim ? id.startsWith('portside-controller-') : managed !== 'helper')
+      yield { id, inTarget: type === 'container' && !managed, inClaim };
   }
 }
 
@@ -31,7 +35,7 @@ export async function watchEngine(
 ): Promise<AsyncGenerator<Change>> {
   const event = ['start', 'die', 'destroy', 'rename', 'pause', 'unpause', 'connect', 'disconnect'];
   const stream = await docker.getEvents({
-    filters: { type: ['container', 'network'], event },
+    filters: { type: ['container', 'network', 'volume'], event },
     abortSignal: signal,
   });
   return changes(asReadable(stream));

@@ -21,9 +21,13 @@ export interface Attached {
   close(): Promise<void>;
 }
 
-function createHelper(engine: Engine, definition: Definition, lifetime: Lifetime): Promise<string> {
+export async function createHelper(
+  engine: Engine,
+  definition: Definition,
+  lifetime: Lifetime = 'task',
+): Promise<string> {
   const name = `portside-helper-${randomBytes(4).toString('hex')}`;
-  const labels = managedLabels(name, { type: 'helper', holder: thisHolder() });
+  const labels = managedLabels(name, { type: 'helper', holder: await thisHolder(engine) });
   return createContainer(engine, definition, { name, labels, lifetime });
 }
 
@@ -33,7 +37,7 @@ export async function withHelper<T>(
   definition: Definition,
   use: (id: string) => Promise<T>,
 ): Promise<T> {
-  const id = await createHelper(engine, definition, 'task');
+  const id = await createHelper(engine, definition);
   try {
     return await use(id);
   } finally {

@@ -1,6 +1,10 @@
 import type Docker from 'dockerode';
 import type { Network, SwarmService } from '../model/inventory';
+import type { Attachment } from '../model/session';
+import { isDockerName } from '../model/targets';
 import { unless, type Engine } from './client';
+
+const BRIDGE = 'com.docker.network.bridge.';
 
 type Listed = Partial<Docker.NetworkInspectInfo> & { Name: string; Id: string };
 
@@ -23,7 +27,11 @@ export async function listNetworks({ docker }: Engine): Promise<Network[]> {
       ipv6: network.EnableIPv6 ?? false,
       joinable: network.Scope !== 'swarm' || network.Attachable === true,
       gateways: network.IPAM?.Config?.flatMap(({ Gateway }) => Gateway ?? []) ?? [],
-      project: network.Labels?.['com.docker.compose.project'],
+      isolating: /^(0|f|false)$/i.test(network.Options?.[`${BRIDGE}enable_icc`] ?? ''),
+      routed: (network.EnableIPv6 ? [4, 6] : [4]).some(
+        (family) => (network.Options?.[`${BRIDGE}gateway_mode_ipv${family}`] ?? 'nat') !== 'nat',
+      ),
+      project: [network.Labels?.['com.docker.compose.project']].find(isDockerName),
     }))
     .sort((a, b) => (a.name < b.name ? -1 : 1));
 }
@@ -41,4 +49,12 @@ export async function listSwarmServices({ docker }: Engine): Promise<SwarmServic
       .map(({ Name }) => Name),
     runningTasks: status?.RunningTasks ?? 0,
   }));
+}
+
+export async function joinNetwork(
+  { docker }: Engine,
+  id: string,
+  { network, aliases }: Attachment,
+): Promise<void> {
+  await docker.getNetwork(network).connect({ Container: id, EndpointConfig: { Aliases: aliases } });
 }

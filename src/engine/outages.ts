@@ -25,7 +25,7 @@ export async function withOutage<T>(
   );
   const name = `portside-outage-${randomBytes(4).toString('hex')}`;
   const fields = {
-    holder: thisHolder(),
+    holder: await thisHolder(context.engine),
     since: String(Date.now()),
     starts: JSON.stringify(starts),
   };
@@ -48,7 +48,7 @@ export async function endOutage(context: Reporting, record: Volume): Promise<voi
     if ((await inspectContainer(context.engine, name))?.startedAt === startedAt) names.push(name);
   const isRecent = Date.now() - Number(managedField(record, 'since')) < LONGEST_STOP_MS;
   try {
-    await putBack(context, names, isRecent);
+    await putBack(context, names, { mayBeStopping: isRecent });
   } finally {
     await removeVolume(context.engine, record.name);
   }

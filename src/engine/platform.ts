@@ -15,20 +15,31 @@ export interface EngineInfo {
   BuildahVersion?: string;
 }
 
+export const USUAL_ROOTLESS_GATEWAY = '10.0.2.2';
+
 export function describePlatform(
   info: EngineInfo,
   remoteHost: string | null,
   system: string,
 ): Platform {
+  const hasOption = (name: string): boolean =>
+    info.SecurityOptions?.some((option) => option.includes(`name=${name}`)) ?? false;
+  const isRootless = hasOption('rootless');
+  const isLima = /^(colima|lima-)/.test(info.Name ?? '');
   const always = {
     remoteHost,
+    majorVersion: parseInt(info.ServerVersion ?? '', 10),
     inSwarm: info.Swarm?.LocalNodeState === 'active',
     isPodman: Boolean(info.BuildahVersion),
+    isRootless,
+    remapsUsers: hasOption('userns'),
+    udpAdvice: isLima
+      ? "By default Colima forwards no UDP, so a UDP port is open in its VM only. Lima's gRPC port forwarder carries UDP, and its SSH forwarder does not."
+      : undefined,
   };
-  const isRootless = info.SecurityOptions?.some((option) => option.includes('name=rootless'));
   const isInVm =
     /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? '') ||
-    /^(colima|lima-)/.test(info.Name ?? '') ||
+    isLima ||
     (system !== 'linux' && !remoteHost);
   if (always.isPodman && (isInVm || isRootless)) {
     const hostAdvice = 'Rootless Podman may not reach a process that listens on 127.0.0.1 only.';
@@ -38,7 +49,7 @@ export function describePlatform(
   if (isRootless) {
     const hostAdvice =
       'A rootless engine reaches the host only if it runs with DOCKERD_ROOTLESS_ROOTLESSKIT_DISABLE_HOST_LOOPBACK=false.';
-    return { ...always, hostGateway: '10.0.2.2', hostAdvice };
+    return { ...always, hostGateway: USUAL_ROOTLESS_GATEWAY, hostAdvice };
   }
   const onWsl = /microsoft/i.test(info.KernelVersion ?? '')
     ? '`host` is this WSL distribution. To reach a Windows process, set networkingMode=mirrored in .wslconfig.'

@@ -1,7 +1,12 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
 import { readdir, readFile, readlink } from 'node:fs/promises';
-import { PortsideError } from '../model/errors';
+import { createServer } from 'node:net';
+import { familyOf } from '../model/addresses';
+import { codeOf, PortsideError } from '../model/errors';
 import type { ContainerDetails } from '../model/inventory';
 import { parseSockets, SOCKET_TABLES, type Sockets } from '../model/listeners';
+import type { HostPort } from '../model/ports';
 import type { Engine } from './client';
 import { runHelper } from './helpers';
 
@@ -62,4 +67,22 @@ export async function describePortHolder(
     return `the process ${(await readOptional(`/proc/${pid}/comm`))?.trim() ?? ''} (pid ${pid})`;
   }
   return undefined;
+}
+
+/** Why a port of this machine cannot be bound now, as an error code. */
+export async function bindFault({
+  protocol,
+  address,
+  port,
+}: HostPort): Promise<string | undefined> {
+  const socket =
+    protocol === 'tcp'
+      ? createServer().listen({ host: address, port, ipv6Only: true })
+      : createSocket({ type: `udp${familyOf(address)}`, ipv6Only: familyOf(address) === 6 }).bind(
+          port,
+          address,
+        );
+  const fault = await once(socket, 'listening').then(() => undefined, codeOf);
+  await new Promise<void>((resolve) => socket.close(() => resolve()));
+  return fault;
 }

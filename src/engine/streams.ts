@@ -62,6 +62,14 @@ export async function execute({ docker }: Engine, id: string, command: string[])
   return exec.start({ hijack: true, stdin: true });
 }
 
+/** What a short script prints in a running container; nothing if that has stopped. */
+export async function ask(engine: Engine, id: string, script: string): Promise<string[]> {
+  const stream = await unless([404, 409], execute(engine, id, ['sh', '-c', script]));
+  const lines: string[] = [];
+  if (stream) for await (const line of splitLines(frames(stream))) lines.push(line);
+  return lines;
+}
+
 export interface LogQuery {
   tail?: number;
   follow?: boolean;

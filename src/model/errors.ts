@@ -11,6 +11,17 @@ export class PortsideError extends Error {
 /** What a session needs is not up. A command fails on this; a declared session waits. */
 export class NotUpError extends PortsideError {}
 
+/** Nothing has this name, so it may be mistyped. */
+export class UnknownNameError extends NotUpError {
+  constructor(
+    message: string,
+    readonly nearMatch: string | undefined,
+    otherwise: string,
+  ) {
+    super(message, nearMatch ?? otherwise);
+  }
+}
+
 /** Several faults of one input, each on a line of its own. */
 export class ProblemsError extends PortsideError {
   constructor(readonly problems: string[]) {

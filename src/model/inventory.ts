@@ -1,4 +1,5 @@
 import type { HostPort } from './ports';
+import { isDockerName } from './targets';
 
 export interface PublishedPort extends HostPort {
   containerPort: number;
@@ -30,6 +31,10 @@ export interface ContainerDetails extends Container {
   declaredPorts: Omit<HostPort, 'address'>[];
   /** The names that it answers to, by network. */
   dnsNames: Record<string, string[]>;
+  /** Names that mean something else inside it: those of its links and extra hosts. */
+  privateNames: string[];
+  /** It is exempt from the engine's remapping of users. */
+  hasHostUsers: boolean;
 }
 
 export interface Network {
@@ -38,6 +43,10 @@ export interface Network {
   internal: boolean;
   ipv6: boolean;
   joinable: boolean;
+  /** Its containers cannot call each other. */
+  isolating: boolean;
+  /** It has no NAT, so a port there is not bound on the host, and is open to other networks. */
+  routed: boolean;
   gateways: string[];
   project?: string;
 }
@@ -54,6 +63,15 @@ export interface Volume {
   labels: Record<string, string>;
 }
 
+/** What a Compose file declares, whether or not it is created. */
+export interface ComposeFile {
+  folder: string;
+  project: string;
+  services: string[];
+  /** The engine's name of each volume, by the file's. */
+  volumes: Map<string, string>;
+}
+
 export interface Platform {
   /** How a container reaches the user's machine; null where the host's network is that machine. */
   hostGateway: string | null;
@@ -61,8 +79,13 @@ export interface Platform {
   hostAdvice?: string;
   /** The engine's host, when it is another machine. */
   remoteHost: string | null;
+  majorVersion: number;
   inSwarm: boolean;
   isPodman: boolean;
+  isRootless: boolean;
+  remapsUsers: boolean;
+  /** Why a UDP host port may carry nothing. */
+  udpAdvice?: string;
 }
 
 export function isRunning({ state }: Container): boolean {
@@ -90,5 +113,20 @@ export function composeService({ labels }: Container): { project: string; name: 
   const name = labels['com.docker.compose.service'];
   // Images that Compose builds carry those two labels as well; only its containers have this one.
   const isReplica = labels['com.docker.compose.oneoff'] === 'False';
-  return project && name && isReplica ? { project, name } : null;
+  return isReplica && isDockerName(project) && isDockerName(name) ? { project, name } : null;
+}
+
+/** The id or name of the container whose network namespace this one shares. */
+export function namespaceOwner({ networkMode }: Container): string | undefined {
+  return /^container:(.+)/.exec(networkMode)?.[1];
+}
+
+/** Whether Docker's resolver gives this container for a name on one of these networks. */
+export function answersTo(
+  { dnsNames }: ContainerDetails,
+  name: string,
+  networks: string[],
+): boolean {
+  const wanted = name.replace(/\.$/, '').toLowerCase();
+  return networks.some((network) => dnsNames[network]?.some((own) => own.toLowerCase() === wanted));
 }

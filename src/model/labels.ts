@@ -1,6 +1,7 @@
 import { isRecord } from './collections';
 import type { Container } from './inventory';
 import type { Link, SessionRecord, Sidecar, SidecarRecord } from './session';
+import { fingerprint, type Origin } from './spec';
 
 /** Raise it, and migrate in readSidecar, when a stored field changes its meaning. */
 const FORMAT = '1';
@@ -41,20 +42,44 @@ export function sidecarLabels(name: string, record: SidecarRecord): Record<strin
     controller: String(record.byController),
     session: JSON.stringify(record.session),
     links: JSON.stringify(record.links),
+    origin: JSON.stringify(record.origin),
   });
+}
+
+function listOf(value: unknown, isItem: (item: unknown) => boolean): boolean {
+  return Array.isArray(value) && value.every(isItem);
+}
+
+/** The session that a sidecar or a mark describes; nothing if that is not whole. */
+export function readRecord(item: Labelled): { session: SessionRecord; origin: Origin } | undefined {
+  try {
+    const session = JSON.parse(managedField(item, 'session') ?? '') as SessionRecord;
+    const origin: unknown = JSON.parse(managedField(item, 'origin') ?? '{}');
+    const isWhole =
+      [session.id, session.name, session.spec.kind, fingerprint(session)].every(
+        (text) => typeof text === 'string',
+      ) &&
+      listOf(session.attachments, (each) => isRecord(each) && Array.isArray(each.aliases)) &&
+      listOf(session.takenPorts, isRecord) &&
+      Array.isArray(session.stopped);
+    return isWhole && isRecord(origin) ? { session, origin } : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** Undefined for a user's container, and for a sidecar in a format that this release cannot read. */
 export function readSidecar(container: Container): Sidecar | undefined {
   const field = (key: string): string => managedField(container, key) ?? '';
-  if (field('type') !== 'sidecar' || field('format') !== FORMAT) return undefined;
+  const record = field('type') === 'sidecar' && field('format') === FORMAT && readRecord(container);
+  if (!record) return undefined;
   try {
-    const session: unknown = JSON.parse(field('session'));
     const links: unknown = JSON.parse(field('links'));
-    if (!isRecord(session) || !isRecord(session.spec) || !Array.isArray(links)) return undefined;
+    if (!listOf(links, (link) => isRecord(link) && typeof link.address === 'string'))
+      return undefined;
     return {
+      ...record,
       container,
-      session: session as unknown as SessionRecord,
       links: links as Link[],
       role: field('role'),
       peers: field('peers').split(',').filter(Boolean),

@@ -1,6 +1,7 @@
 import { groupBy, unique } from './collections';
-import { NotUpError, PortsideError } from './errors';
+import { PortsideError, UnknownNameError } from './errors';
 import { composeService, type Container } from './inventory';
+import type { Declaration } from './spec';
 import { parseTarget, type Target } from './targets';
 import { quote, some, suggestion } from './text';
 
@@ -36,32 +37,64 @@ function candidates(containers: Container[], target: Target, shortIds: boolean):
 }
 
 export interface Search {
-  /** Settles a service name that several Compose projects have. */
-  project?: string | null;
+  /** The Compose projects whose services come first, in order. */
+  projects?: (string | null | undefined)[];
+  /** A project's services that may not be created yet. */
+  declared?: { project?: string; services?: string[] };
   /** Accept an id prefix of any length. Only safe where the name is known to exist. */
   shortIds?: boolean;
+}
+
+/** A file means the services of its own Compose project. */
+export function searchFor(
+  containers: Container[],
+  { source, set, origin }: Pick<Declaration, 'source' | 'set' | 'origin'>,
+): Search {
+  if (source !== 'file') return {};
+  const startedHere = containers
+    .filter(
+      ({ labels }) =>
+        origin.folder && labels['com.docker.compose.project.working_dir'] === origin.folder,
+    )
+    .map((container) => composeService(container)?.project);
+  // With -p, a folder's project has another name than its Compose file gives.
+  const here = [set, origin.project].filter((name) => name && startedHere.includes(name));
+  const own = here[0] ?? startedHere[0] ?? origin.project;
+  return { projects: [own, set], declared: { project: own, services: origin.services } };
+}
+
+function ownService(containers: Container[], name: string, search: Search): Match | undefined {
+  for (const project of search.projects ?? []) {
+    if (!project) continue;
+    const [match] = serviceMatches(containers, name, project);
+    if (match) return match;
+    if (project === search.declared?.project && search.declared.services?.includes(name))
+      return { reference: `service/${project}/${name}`, containers: [] };
+  }
+  return undefined;
 }
 
 export function findTarget(
   containers: Container[],
   target: Target,
-  { project, shortIds = false }: Search = {},
+  search: Search = {},
 ): Match | undefined {
-  const matches = candidates(containers, target, shortIds);
-  const own = matches.find(
-    ({ reference }) => reference === `service/${project ?? ''}/${target.name}`,
-  );
-  if (own ?? matches.length < 2) return own ?? matches[0];
+  const isOpen = target.type === 'any' || (target.type === 'service' && !target.project);
+  const own = isOpen ? ownService(containers, target.name, search) : undefined;
+  const matches = own ? [own] : candidates(containers, target, search.shortIds ?? false);
+  if (matches.length < 2) return matches[0];
   const hint = `Name one of ${some(matches.map(({ reference }) => reference))}.`;
   throw new PortsideError(`${quote(target.name)} is ambiguous`, hint);
 }
 
 /** The containers behind a stored reference. It never falls back to an id prefix. */
-export function containersOf(containers: Container[], reference: string | null): Container[] {
-  if (!reference || reference.startsWith('swarm/')) return [];
-  const target = parseTarget(reference);
-  if (target.type !== 'service') return containers.filter(({ name }) => name === target.name);
-  return serviceMatches(containers, target.name, target.project)[0]?.containers ?? [];
+export function containersOf<T extends Container>(containers: T[], reference: string | null): T[] {
+  const [type, first, second] = reference?.split('/') ?? [];
+  return containers.filter((container) => {
+    if (type !== 'service') return type === 'container' && container.name === first;
+    const service = composeService(container);
+    return service !== null && service.project === first && service.name === second;
+  });
 }
 
 export function targetNames(containers: Container[]): string[] {
@@ -69,11 +102,27 @@ export function targetNames(containers: Container[]): string[] {
   return unique([...containers.map(({ name }) => name), ...services]);
 }
 
-export function unknownTarget(containers: Container[], target: Target): NotUpError {
+/** "Did you mean ...?", in a form that finds it. */
+export function nearTarget(containers: Container[], target: Target): string | undefined {
+  const [sameName] = [
+    ...candidates(containers, { type: 'service', name: target.name }, false),
+    ...containers.filter(({ name }) => name === target.name).map(containerMatch),
+  ];
+  if (sameName) return `Did you mean ${quote(sameName.reference)}?`;
+  const services = containers.flatMap((container) => composeService(container)?.name ?? []);
+  const names = containers.map(({ name }) => name);
+  const ofType = { any: [...names, ...services], container: names, service: services };
+  return suggestion(target.name, ofType[target.type]);
+}
+
+export function unknownTarget(containers: Container[], target: Target): UnknownNameError {
   const what = target.type === 'any' ? 'container or service' : target.type;
-  return new NotUpError(
-    `there is no ${what} named ${quote(target.name)}`,
-    suggestion(target.name, targetNames(containers)) ?? 'List what runs with `docker ps`.',
+  const where =
+    target.type === 'service' && target.project ? ` in the project ${target.project}` : '';
+  return new UnknownNameError(
+    `there is no ${what} named ${quote(target.name)}${where}`,
+    nearTarget(containers, target),
+    'List what runs with `docker ps`.',
   );
 }
 

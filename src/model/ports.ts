@@ -106,8 +106,17 @@ function parseMapping(mapping: string, room: number): PortRequest[][] {
   );
 }
 
+/** Items end at a comma, a semicolon or a line's end. A block of lines may have comments and dashes. */
 export function splitList(items: readonly string[]): string[] {
-  return items.flatMap((item) => item.split(/[,;]/).map((part) => part.trim())).filter(Boolean);
+  return items
+    .flatMap((item) => item.replace(/(^|\s)#.*|^\s*- /gm, '$1').split(/[,;\n]/))
+    .map((part) => part.trim())
+    .filter(Boolean);
+}
+
+/** Mappings also end at a space, as on the command line, unless that is beside their punctuation. */
+export function splitMappings(items: readonly string[]): string[] {
+  return splitList(items).flatMap((item) => item.split(/(?<=\w)\s+(?=[\d[])/));
 }
 
 export function parsePorts(items: readonly string[]): PortRequest[] {

@@ -1,7 +1,7 @@
 import type { Family } from './addresses';
 import type { Container, PublishedPort } from './inventory';
 import type { HostPort, Protocol } from './ports';
-import type { Identity, SessionSpec } from './spec';
+import type { Identity, Origin, SessionSpec } from './spec';
 
 /** One port of a session, and how its traffic travels. Stored in labels. */
 export interface Link {
@@ -52,6 +52,7 @@ export interface SidecarRecord {
   links: Link[];
   hash: string;
   byController: boolean;
+  origin: Origin;
 }
 
 export interface Sidecar extends SidecarRecord {
@@ -60,16 +61,27 @@ export interface Sidecar extends SidecarRecord {
 
 export interface Session extends SessionRecord {
   links: Link[];
+  origin: Origin;
   sidecars: Sidecar[];
 }
 
 export interface Health {
-  state: 'ready' | 'waiting' | 'broken';
+  state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
 }
 
 /** A session that waits for its target is one container that never starts. */
 export const PLACEHOLDER = 'waiting';
+
+export function isPlaceholder({ sidecars }: Session): boolean {
+  return sidecars.every(({ role }) => role === PLACEHOLDER);
+}
+
+/** The name of the container or service that a link finds through Docker's resolver. */
+export function nameCalled({ destination }: SessionRecord, { via }: Link): string | undefined {
+  const isContainer = destination && !destination.startsWith('swarm/');
+  return isContainer && via?.endsWith('.') ? via.slice(0, -1) : undefined;
+}
 
 export function linkKey({ protocol, address, listen }: Link): string {
   return `${protocol} ${address} ${listen}`;

@@ -1,7 +1,14 @@
 import type * as z from 'zod';
-import { isHostName, normalAddress } from './addresses';
+import { familyOf, isHostName, isLoopback, normalAddress } from './addresses';
 import { groupBy, isRecord } from './collections';
-import { bindAddress, formatPort, portsClash, splitList, type HostPort } from './ports';
+import {
+  bindAddress,
+  formatPort,
+  portsClash,
+  splitMappings,
+  type HostPort,
+  type PortRequest,
+} from './ports';
 import { parseSocatOption } from './socat-options';
 import { listensOnHost, requestedPorts, type SessionSpec } from './spec';
 import { specSchema } from './spec-schema';
@@ -110,6 +117,42 @@ function tlsRules(spec: SessionSpec): Rule[] {
   ];
 }
 
+/** Why the kernel cannot relay a port of this spec, whatever the engine holds. */
+export function kernelObstacle(spec: SessionSpec, port?: PortRequest): string | undefined {
+  if (spec.kind === 'redirect' || spec.kind === 'listen') return `${spec.kind} always uses socat`;
+  if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
+  if (spec.capture) return 'the kernel cannot capture';
+  if (spec.socat_opts) return 'socat options are given';
+  if (port && spec.to_proto && !spec.to_proto.startsWith(port.protocol))
+    return 'the kernel cannot cross between TCP and UDP';
+  const listensIpv6 = port && listensOnHost(spec) && familyOf(bindAddress(port)) === 6;
+  const usesIpv6 = listensIpv6 || spec.to_proto?.endsWith('6') || familyOf(spec.to ?? '') === 6;
+  return usesIpv6 ? 'it serves IPv4 only' : undefined;
+}
+
+/** What no engine could serve. */
+function engineRules(spec: SessionSpec): Rule[] {
+  const requests = requestedPorts(spec);
+  const obstacle =
+    spec.relay === 'kernel' &&
+    (requests ?? [undefined]).map((port) => kernelObstacle(spec, port)).find(Boolean);
+  const hidden = (requests?.map(bindAddress) ?? ['127.0.0.1']).find(
+    (address) => isLoopback(address) || familyOf(address) === 6,
+  );
+  return [
+    [
+      'relay',
+      obstacle,
+      `the kernel relay cannot serve this: ${obstacle || ''}. Leave the relay to Portside.`,
+    ],
+    [
+      'allow',
+      spec.allow && listensOnHost(spec) && hidden,
+      `Docker hides the address of clients that connect to ${hidden ?? ''}, so they cannot be limited. Listen on an IPv4 address other than loopback, as in 0.0.0.0:8080:80.`,
+    ],
+  ];
+}
+
 /** `listen` has no right side, so there ADDRESS:PORT stands for ADDRESS:PORT:PORT. */
 export function completeListenAddress(mapping: string): string {
   return mapping.replace(
@@ -122,7 +165,7 @@ function withListenAddresses(input: unknown): unknown {
   if (!isRecord(input) || String(input.kind).trim().toLowerCase() !== 'listen') return input;
   const items = [input.ports].flat();
   if (!items.every((item) => typeof item === 'string')) return input;
-  return { ...input, ports: splitList(items).map(completeListenAddress) };
+  return { ...input, ports: splitMappings(items).map(completeListenAddress) };
 }
 
 /** Makes what the options imply explicit, so that two spellings of a session compare equal. */
@@ -137,7 +180,7 @@ function withImplied(spec: SessionSpec): SessionSpec {
 }
 
 function ruleProblems(spec: SessionSpec): Problem[] {
-  return [...shapeRules(spec), ...portRules(spec), ...tlsRules(spec)]
+  return [...shapeRules(spec), ...portRules(spec), ...tlsRules(spec), ...engineRules(spec)]
     .filter(([, broken]) => broken)
     .map(([key, , message]) => ({ path: [key], message }));
 }

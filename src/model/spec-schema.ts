@@ -1,9 +1,9 @@
 import * as z from 'zod';
 import { normalCidr } from './addresses';
 import { explain, PortsideError } from './errors';
-import { parsePorts, splitList } from './ports';
+import { parsePorts, splitList, splitMappings } from './ports';
 import { parseSocatOption } from './socat-options';
-import { checkSessionName, parseDestination, parseTarget } from './targets';
+import { checkImageName, checkSessionName, parseDestination, parseTarget } from './targets';
 import { quote } from './text';
 
 /** Turns a parser that throws into a zod step, so that flags, files and labels share its words. */
@@ -63,7 +63,8 @@ const flag = z.union([z.boolean(), z.string()], { error: 'expected true or false
   }),
 );
 
-const ports = list((items): string[] | 'auto' => {
+const ports = list((given): string[] | 'auto' => {
+  const items = splitMappings(given);
   if (items.join().toLowerCase() === 'auto') return 'auto';
   if (items.length === 0) throw new PortsideError('the list of ports is empty');
   parsePorts(items);
@@ -95,7 +96,7 @@ const options = {
   ports: ports.describe('LISTEN:TO mappings as in `docker run -p`, or `auto` for an expose.'),
   to: text(parseDestination).describe('host, container/NAME, service/NAME, a name or an address.'),
   network: plainName.describe('The Docker network to use.'),
-  image: matching(/^\w[\w.:/@-]*$/, 'an image name').describe('The sidecar image.'),
+  image: text(checkImageName).describe('The sidecar image.'),
   relay: word(['socat', 'kernel']).describe('What carries the traffic.'),
   capture: flag.describe('Record both directions in the log.'),
   to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(

@@ -18,22 +18,55 @@ export interface Identity {
   name: string;
 }
 
+/** Where a session came from. It is stored beside the spec, and is no part of what it means. */
+export interface Origin {
+  /** The file that declared it, or - for standard input. */
+  file?: string;
+  /** That file's Compose project: its folder, its name, and its services that the spec names. */
+  folder?: string;
+  project?: string;
+  services?: string[];
+  /** The image that it started with, where that was a default other than Portside's own. */
+  image?: string;
+  /** The holder whose `--attach` made it. */
+  attached?: string;
+}
+
 /** A session as a flag, a file or a label asks for it. */
 export interface Declaration extends Identity {
   spec: SessionSpec;
   /** Absent when the engine holds them already, as for a session that is being mended. */
   secrets?: Secrets;
   secretsDigest: string;
+  origin: Origin;
+}
+
+/** One file's part in a set. */
+export interface SetOwner {
+  name: string;
+  /** The other file that a session of the set belongs to, if any. */
+  otherFile: (session: Pick<Declaration, 'name' | 'origin'>) => string | undefined;
 }
 
 /** The sessions of one file. */
-export interface SessionSet {
-  name: string;
+export interface SessionSet extends SetOwner {
   declarations: Declaration[];
 }
 
 export function declare(identity: Identity, spec: SessionSpec, secrets: Secrets = {}): Declaration {
-  return { ...identity, spec, secrets, secretsDigest: digest(secrets) };
+  return { ...identity, spec, secrets, secretsDigest: digest(secrets), origin: {} };
+}
+
+/** What keeps a session as it is. */
+export function redeclare({
+  source,
+  set,
+  name,
+  spec,
+  secretsDigest,
+  origin,
+}: Declaration): Declaration {
+  return { source, set, name, spec, secretsDigest, origin };
 }
 
 /** Derived, so that every process agrees on a session's id before the session exists. */

@@ -62,7 +62,7 @@ function writeNumber(block: Buffer, value: number, at: number, width: number): v
   block[at] = value < 0 ? 0xff : 0x80;
 }
 
-function readNumber(block: Buffer, at: number, width: number): number {
+export function readNumber(block: Buffer, at: number, width: number): number {
   const first = block[at] ?? 0;
   if (first >= 0x80) {
     const low = block.readBigInt64BE(at + width - 8);
@@ -143,7 +143,9 @@ export function decodePax(body: Buffer): Record<string, string> | undefined {
     const length = parseInt(text, 10);
     const [, key, value = ''] = /^\d+ ([^=]+)=(.*)\n$/s.exec(text.slice(0, length)) ?? [];
     if (!key) return undefined;
-    records[key] = value;
+    // The oldest form of sparse map repeats two keys, and reads the same as the next in one.
+    const name = key.replace(/^(GNU\.sparse\.)(offset|numbytes)$/, '$1map');
+    records[name] = name !== key && records[name] ? `${records[name]},${value}` : value;
     text = text.slice(length);
   }
   return records;

@@ -5,14 +5,22 @@ import { quote } from './text';
 export type Target =
   { type: 'any' | 'container'; name: string } | { type: 'service'; name: string; project?: string };
 
-export type Destination = { type: 'host' } | { type: 'address'; host: string } | Target;
+/** `address` is a loopback address that `host` does not stand for. */
+export interface HostDestination {
+  type: 'host';
+  address?: string;
+}
 
-const DOCKER_NAME = /^[A-Za-z0-9_][\w.-]*$/;
+export type Destination = HostDestination | { type: 'address'; host: string } | Target;
+
+export function isDockerName(name: string | undefined): name is string {
+  return /^\w[\w.-]*$/.test(name ?? '');
+}
 
 export function parseTarget(text: string): Target {
   const parts = text.replace(/^\//, '').split('/');
   const [first = '', second = '', third = ''] = parts;
-  if (parts.every((part) => DOCKER_NAME.test(part))) {
+  if (parts.every(isDockerName)) {
     if (parts.length === 1) return { type: 'any', name: first };
     if (parts.length === 2 && (first === 'container' || first === 'service')) {
       return { type: first, name: second };
@@ -33,7 +41,8 @@ export function parseDestination(text: string): Destination {
   const meansHost = address
     ? isLoopback(address)
     : /^(host|localhost\.?|host\.docker\.internal)$/i.test(text);
-  if (meansHost) return { type: 'host' };
+  const isUsual = !address || address === '127.0.0.1' || address === '::1';
+  if (meansHost) return isUsual ? { type: 'host' } : { type: 'host', address };
   if (address ? !isWildcard(address) : isHostName(text)) {
     return { type: 'address', host: address ?? text };
   }
@@ -55,4 +64,8 @@ export function checkSessionName(name: string): void {
 export function toSessionName(text: string, suffix: string = ''): string {
   const stem = text.replace(/[^\w.-]+/g, '-').replace(/^[-.]+|-+$/g, '') || 'portside';
   return stem.slice(0, 64 - suffix.length) + suffix;
+}
+
+export function checkImageName(name: string): void {
+  if (!/^\w[\w.:/@-]*$/.test(name)) throw new PortsideError(`${quote(name)} is not an image name`);
 }

@@ -42,6 +42,7 @@ function editDistance(left: string, right: string): number {
 export function suggestion(word: string, candidates: readonly string[]): string | undefined {
   const typed = word.slice(0, 80).toLowerCase();
   const [best] = candidates
+    .filter((candidate) => candidate !== word)
     .map((candidate) => ({ candidate, distance: editDistance(typed, candidate.toLowerCase()) }))
     .filter(({ distance }) => distance <= (typed.length > 3 ? 2 : 1))
     .sort((left, right) => left.distance - right.distance);

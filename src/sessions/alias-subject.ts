@@ -1,7 +1,7 @@
 import { inspectAll } from '../engine/containers';
 import { isHostName } from '../model/addresses';
 import { unique } from '../model/collections';
-import { NotUpError, PortsideError } from '../model/errors';
+import { PortsideError, UnknownNameError } from '../model/errors';
 import {
   composeService,
   hasDns,
@@ -10,11 +10,12 @@ import {
   whyUnstoppable,
   type ContainerDetails,
 } from '../model/inventory';
-import type { Match } from '../model/lookup';
+import { nearTarget, type Match } from '../model/lookup';
 import type { Attachment, Session } from '../model/session';
 import type { Declaration } from '../model/spec';
 import { parseTarget, type Target } from '../model/targets';
 import { quote, some } from '../model/text';
+import { canPublish } from '../sidecar/attachments';
 import type { SubjectFacts } from '../sidecar/facts';
 import type { Context } from './context';
 import type { World } from './observe';
@@ -54,8 +55,9 @@ function likelyProject(world: World, target: Target, set: string | null): string
   );
   if (project) return project;
   const choices = world.networks.filter(hasDns).map(({ name }) => name);
-  throw new NotUpError(
+  throw new UnknownNameError(
     `there is no container or service named ${quote(target.name)}, so its network is not known`,
+    nearTarget(world.containers, target),
     `Give one with --network${choices.length > 0 ? `: ${some(choices)}` : ''}.`,
   );
 }
@@ -79,14 +81,19 @@ export async function aliasSubject(
 
   let attachments = replicaAttachments(replicas, world);
   let reference = isMeant ? (match?.reference ?? null) : null;
-  if (replicas[0] && attachments.length === 0) {
+  if (replicas[0] && attachments.length === 0 && !current) {
     throw new PortsideError(
       `${replicas[0].name} is not on a user-defined network, and the default bridge has no DNS`,
       `Use \`portside redirect ${target.name} PORTS\`, which works by address.`,
     );
   }
   if (replicas.length === 0) {
-    const project = given ? given.project : current ? undefined : likelyProject(world, target, set);
+    const declared = match && parseTarget(match.reference);
+    const project = given
+      ? given.project
+      : current
+        ? undefined
+        : likelyProject(world, declared ?? target, set);
     const networks = given
       ? [given]
       : world.networks.filter((network) => project && network.project === project);
@@ -100,14 +107,14 @@ export async function aliasSubject(
     ...kept,
     ...attachments.filter(({ network }) => !kept.some((old) => old.network === network)),
   ];
-  // Ports are published through the first network, which an internal one cannot do.
-  const isInternal = ({ network }: Attachment): number =>
-    Number(requireNetwork(world, network).internal);
-  attachments.sort((a, b) => isInternal(a) - isInternal(b));
+  // Ports are published through the first network, which not every one can do.
+  const cannotPublish = ({ network }: Attachment): number =>
+    Number(!canPublish(requireNetwork(world, network)));
+  attachments.sort((a, b) => cannotPublish(a) - cannotPublish(b));
 
-  const listening = spec.ports ? undefined : replicas.find(isRunning);
+  const listening = current && spec.ports ? undefined : replicas.find(isRunning);
   const sockets = listening
-    ? await readSockets(context, listening, { image: spec.image })
+    ? await readSockets(context, listening, spec.ports ? [] : 'all')
     : NO_SOCKETS;
   return { subject: { reference, replicas, sockets }, aliasAttachments: attachments };
 }

@@ -2,14 +2,15 @@ import { randomBytes } from 'node:crypto';
 import { uploadArchive } from '../engine/archives';
 import { removeContainer, stopContainer } from '../engine/containers';
 import { createContainer } from '../engine/create';
+import { lockId, withLock } from '../engine/locks';
 import { putBack, takeDown } from '../engine/take-down';
 import { createVolume, removeVolume } from '../engine/volumes';
 import { settleAll } from '../model/collections';
 import { explain } from '../model/errors';
 import { isActive } from '../model/inventory';
 import { managedLabels, sidecarLabels } from '../model/labels';
-import { PLACEHOLDER, type SessionRecord, type Sidecar } from '../model/session';
-import { TLS_FILES, type Secrets } from '../model/spec';
+import { PLACEHOLDER, type Attachment, type SessionRecord, type Sidecar } from '../model/session';
+import { TLS_FILES, type Origin, type Secrets } from '../model/spec';
 import { packFiles } from '../model/tar-header';
 import { sessionVolume, type Blueprint } from '../sidecar/layout';
 import { secretName, SHARED } from '../sidecar/socat';
@@ -19,12 +20,17 @@ import type { SidecarPlan } from './plan';
 
 export interface Change extends SidecarPlan {
   record: SessionRecord;
+  origin: Origin;
   secrets: Secrets;
   /** Those to be removed that hold nothing which the new sidecars need. */
   stranded: Sidecar[];
   /** Users' containers to stop, and those that an earlier alias stopped and now lets go. */
   takeDown: string[];
   putBack: string[];
+  /** The networks and names that those had. */
+  attachments: Attachment[];
+  /** Throws if a session that began since the engine was read has the same port or name. */
+  refuseRivals?: () => Promise<void>;
   volume: { exists: boolean; needed: boolean };
 }
 
@@ -38,11 +44,12 @@ interface Created {
 async function createSidecar(
   context: Context,
   blueprint: Blueprint,
+  origin: Origin,
   undo: Undo[],
 ): Promise<Created> {
   const { engine, byController = false } = context;
   const name = `portside-${blueprint.session.name}-${blueprint.role}-${randomBytes(3).toString('hex')}`;
-  const labels = sidecarLabels(name, { ...blueprint, byController });
+  const labels = sidecarLabels(name, { ...blueprint, byController, origin });
   undo.push(() => removeContainer(engine, name));
   const id = await createContainer(engine, blueprint.definition, {
     name,
@@ -98,11 +105,11 @@ async function switchOver(
  */
 export async function apply(context: Context, change: Change): Promise<void> {
   const { engine, progress } = context;
-  const { record, volume } = change;
+  const { record, volume, refuseRivals } = change;
   const name = sessionVolume(record.id);
   const undo: Undo[] = [];
   try {
-    await readyImage(context, record.spec.image);
+    await readyImage(context);
     if (volume.needed && !volume.exists) {
       undo.push(() => removeVolume(engine, name));
       await createVolume(engine, {
@@ -110,9 +117,14 @@ export async function apply(context: Context, change: Change): Promise<void> {
         labels: managedLabels(name, { type: 'session', id: record.id }),
       });
     }
-    const created = await settleAll(
-      change.create.map((blueprint) => createSidecar(context, blueprint, undo)),
-    );
+    const create = async (): Promise<Created[]> => {
+      await refuseRivals?.();
+      return settleAll(
+        change.create.map((each) => createSidecar(context, each, change.origin, undo)),
+      );
+    };
+    // The kernel settles a race for a host port. For a name or a redirect, the first sidecar made does.
+    const created = await (refuseRivals ? withLock(context, lockId('claims'), create) : create());
     await uploadSecrets(context, change, created);
     await switchOver(context, change, created, undo);
   } catch (error) {
@@ -124,7 +136,7 @@ export async function apply(context: Context, change: Change): Promise<void> {
     throw error;
   }
   try {
-    await putBack(context, change.putBack);
+    await putBack(context, change.putBack, { attachments: change.attachments });
   } finally {
     await settleAll(change.remove.map(({ container }) => removeContainer(engine, container.id)));
     if (volume.exists && !volume.needed) await removeVolume(engine, name);

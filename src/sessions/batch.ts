@@ -23,7 +23,7 @@ async function tradePorts(
   yielding: Session,
 ): Promise<Result[]> {
   const ids = yielding.sidecars
-    .filter(({ container }) => isRunning(container))
+    .filter(({ container }) => isRunning(container) && !context.isRehearsal)
     .map(({ container }) => container.id);
   await settleAll(ids.map((id) => stopContainer(context.engine, id, 0)));
   remember(world, yielding.id, undefined);

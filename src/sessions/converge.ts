@@ -1,10 +1,10 @@
 import { hostAddresses, readPlatform } from '../engine/platform';
-import { describePortHolder } from '../engine/sockets';
 import { isWildcard } from '../model/addresses';
 import { unique } from '../model/collections';
-import { NotUpError } from '../model/errors';
+import { DEFAULT_IMAGE } from '../model/definition';
+import { NotUpError, UnknownNameError } from '../model/errors';
 import { isActive } from '../model/inventory';
-import type { Session, SessionRecord } from '../model/session';
+import { isPlaceholder, type Session, type SessionRecord } from '../model/session';
 import {
   fingerprint,
   listensOnHost,
@@ -12,6 +12,7 @@ import {
   type Declaration,
   type Secrets,
 } from '../model/spec';
+import { refuseRivals } from '../sidecar/conflicts';
 import type { Facts, Lessons, Wiring } from '../sidecar/facts';
 import { layOut, placeholder, sessionVolume, type Blueprint } from '../sidecar/layout';
 import { NoPortsError } from '../sidecar/served-ports';
@@ -20,9 +21,10 @@ import { apply, type Change } from './apply';
 import type { Context } from './context';
 import { findEnd } from './destination';
 import { hasTwin, isStranded, sidecarFault } from './health';
-import { LaunchError } from './launch';
-import { observeSession, remember, type World } from './observe';
+import { foresee, learn } from './lessons';
+import { neighboursOn, observeSession, observeSessions, remember, type World } from './observe';
 import { planSidecars } from './plan';
+import { namesSomethingElse, refuseSlips } from './slips';
 import { findSubject } from './subject';
 import { readVitals, type Vitals } from './vitals';
 
@@ -57,8 +59,18 @@ async function gatherFacts(
     ...hostAddresses(context.engine),
     ...networks.flatMap(({ gateways }) => gateways),
   ]);
+  const nearby = [
+    ...(subject.subject?.replicas ?? []),
+    ...(end.type === 'containers' ? end.replicas : []),
+  ];
+  const neighbours = await neighboursOn(context.engine, world, [
+    ...subject.aliasAttachments.map(({ network }) => network),
+    ...nearby.flatMap((container) => Object.keys(container.networks)),
+  ]);
   return {
     ...subject,
+    neighbours,
+    image: context.image ?? DEFAULT_IMAGE,
     end,
     containers,
     networks,
@@ -97,7 +109,7 @@ async function withCertificate(
 function planChange(
   record: SessionRecord,
   wanted: Blueprint[],
-  { current }: Job,
+  { current, declaration }: Job,
   vitals: Vitals,
 ): Omit<Change, 'secrets' | 'takeDown'> {
   const existing = current?.sidecars ?? [];
@@ -109,6 +121,8 @@ function planChange(
       (sidecar) => !sidecarFault(sidecar, vitals) && !hasTwin(sidecar, existing),
     ),
     record,
+    origin: declaration.origin,
+    attachments: current?.attachments ?? [],
     stranded: existing.filter((sidecar) => isStranded(sidecar, vitals)),
     putBack: (current?.stopped ?? []).filter((name) => !record.stopped.includes(name)),
     volume: {
@@ -118,6 +132,10 @@ function planChange(
       needed: wanted.some(({ definition }) => definition.mounts?.length),
     },
   };
+}
+
+function asSession({ record, links }: Wiring, { origin }: Declaration): Session {
+  return { ...record, links, origin, sidecars: [] };
 }
 
 interface Proposal {
@@ -133,6 +151,7 @@ function isEmpty({ create, remove, takeDown }: Change): boolean {
 async function propose(context: Context, job: Job, lessons: Lessons): Promise<Proposal> {
   const { declaration, world, current } = job;
   const vitals = await readVitals(context.engine, current ? [current] : []);
+  const isRepointed = namesSomethingElse(declaration, current);
   try {
     const gathered = await gatherFacts(context, job);
     const id = sessionId(declaration);
@@ -140,8 +159,10 @@ async function propose(context: Context, job: Job, lessons: Lessons): Promise<Pr
       ...gathered,
       otherSessions: world.sessions.filter((session) => session.id !== id),
     };
+    if (current && isRepointed) refuseSlips(declaration, facts, current);
     const unsigned = wire(declaration, facts, lessons, current);
-    remember(world, id, { ...unsigned.record, links: unsigned.links, sidecars: [] });
+    const wired = asSession(unsigned, declaration);
+    remember(world, id, wired);
     const [wiring, secrets] = await withCertificate(job, unsigned);
     const replaced = declaration.spec.kind === 'alias' ? (facts.subject?.replicas ?? []) : [];
     const takeDown = replaced.filter(isActive).map(({ name }) => name);
@@ -151,13 +172,23 @@ async function propose(context: Context, job: Job, lessons: Lessons): Promise<Pr
         ...planChange(wiring.record, layOut(wiring, facts), job, vitals),
         secrets,
         takeDown,
+        refuseRivals: listensOnHost(declaration.spec)
+          ? undefined
+          : async () => {
+              const others = (await observeSessions(context.engine)).filter(
+                (other) => !world.decided.has(other.id),
+              );
+              refuseRivals(wired, others, world.containers);
+            },
       },
     };
   } catch (error) {
     if (!(error instanceof NotUpError && job.mayWait)) throw error;
+    const isUnknown = error instanceof UnknownNameError;
+    if (isUnknown && isRepointed) throw error;
     const record = bareRecord(declaration);
     const change = {
-      ...planChange(record, [placeholder(record)], job, vitals),
+      ...planChange(record, [placeholder(record, context.image ?? DEFAULT_IMAGE)], job, vitals),
       secrets: declaration.secrets ?? {},
       takeDown: [],
     };
@@ -169,39 +200,39 @@ async function propose(context: Context, job: Job, lessons: Lessons): Promise<Pr
     return {
       wiring: { record, links: [], notes: [] },
       change: stays ? { ...change, create: [], remove: [] } : change,
-      waitsFor: error.message,
+      waitsFor:
+        isUnknown && error.nearMatch ? `${error.message}. ${error.nearMatch}` : error.message,
     };
   }
 }
 
-/** Whether converging would change anything. */
-export async function wouldChange(context: Context, job: Job): Promise<boolean> {
-  return !isEmpty((await propose(context, job, { busyPorts: new Map(), noNft: false })).change);
+/** A session keeps the image that it started with, and who attached to it, while it stays the same. */
+function carryingOver(context: Context, job: Job): [Context, Job] {
+  const { declaration, current } = job;
+  const same = current && fingerprint(current) === fingerprint(declaration) ? current : undefined;
+  const hasStarted = same && (!isPlaceholder(same) || same.origin.image);
+  const image = declaration.spec.image ?? (hasStarted ? same.origin.image : context.image);
+  const { attached } = (current ?? declaration).origin;
+  const origin = { ...declaration.origin, image, attached };
+  return [
+    { ...context, image },
+    { ...job, declaration: { ...declaration, origin } },
+  ];
 }
 
-/** Whether a failed start taught something that makes another attempt worth while. */
-async function learn(
-  context: Context,
-  error: unknown,
-  { links }: Wiring,
-  lessons: Lessons,
-): Promise<boolean> {
-  if (!(error instanceof LaunchError)) return false;
-  const { busyPort, lacksNft } = error;
-  if (busyPort && !lessons.busyPorts.has(busyPort)) {
-    lessons.busyPorts.set(
-      busyPort,
-      (await describePortHolder(context.engine, busyPort)) ?? 'another program',
-    );
-    return true;
+/** Whether converging would change anything. */
+export async function wouldChange(context: Context, job: Job): Promise<boolean> {
+  const lessons: Lessons = { busyPorts: new Map(), noNft: false };
+  try {
+    return !isEmpty((await propose(...carryingOver(context, job), lessons)).change);
+  } finally {
+    remember(job.world, sessionId(job.declaration), job.current);
   }
-  if (!lacksNft || lessons.noNft || !links.some(({ relay }) => relay === 'kernel')) return false;
-  lessons.noNft = true;
-  return true;
 }
 
 /** Makes one session what its declaration says. The caller holds its lock. */
-export async function converge(context: Context, job: Job): Promise<Outcome> {
+export async function converge(...given: [Context, Job]): Promise<Outcome> {
+  const [context, job] = carryingOver(...given);
   const id = sessionId(job.declaration);
   const lessons: Lessons = { busyPorts: new Map(), noNft: false };
   let session = job.current;
@@ -210,17 +241,15 @@ export async function converge(context: Context, job: Job): Promise<Outcome> {
       const { change, wiring, waitsFor } = await propose(context, job, lessons);
       if (session && isEmpty(change))
         return { session, changed: false, waitsFor, notes: wiring.notes };
+      if (context.isRehearsal && (await foresee(context, job.world, wiring, lessons))) continue;
       try {
-        await apply(context, change);
+        if (!context.isRehearsal) await apply(context, change);
       } catch (error) {
         if (attempt < MAX_ATTEMPTS && (await learn(context, error, wiring, lessons))) continue;
         throw error;
       }
-      session = (await observeSession(context.engine, id)) ?? {
-        ...wiring.record,
-        links: wiring.links,
-        sidecars: [],
-      };
+      const made = context.isRehearsal ? undefined : await observeSession(context.engine, id);
+      session = made ?? asSession(wiring, job.declaration);
       return { session, changed: true, waitsFor, notes: wiring.notes };
     }
   } finally {

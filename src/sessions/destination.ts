@@ -2,14 +2,14 @@ import { isHostName } from '../model/addresses';
 import { listSwarmServices } from '../engine/networks';
 import { readPlatform } from '../engine/platform';
 import { NotUpError, PortsideError } from '../model/errors';
-import type { Sockets } from '../model/listeners';
-import { unknownTarget, type Match } from '../model/lookup';
+import { searchFor, unknownTarget, type Match } from '../model/lookup';
 import type { Session } from '../model/session';
 import { requestedPorts, type Declaration, type SessionSpec } from '../model/spec';
 import { parseDestination, parseTarget, type Target } from '../model/targets';
 import { quote, some } from '../model/text';
 import type { AddressEnd, End } from '../sidecar/facts';
 import type { Context } from './context';
+import { findHost } from './host-route';
 import type { World } from './observe';
 import { matchTarget, readSockets, requireNetwork, runningReplicas } from './targets';
 
@@ -25,15 +25,8 @@ async function containerEnd(
   isNew: boolean,
 ): Promise<End> {
   const replicas = await runningReplicas(context, match);
-  const wanted = requestedPorts(spec);
-  const isComplete = ({ listeners }: Sockets): boolean =>
-    wanted
-      ? wanted.every(({ to }) => listeners.some(({ port }) => port === to))
-      : listeners.length > 0;
-  const sockets = await readSockets(context, replicas[0], {
-    image: spec.image,
-    ...(isNew && { isComplete }),
-  });
+  const awaited = requestedPorts(spec)?.map(({ to }) => to) ?? 'all';
+  const sockets = await readSockets(context, replicas[0], isNew ? awaited : []);
   return { type: 'containers', reference: match.reference, replicas, sockets };
 }
 
@@ -95,14 +88,15 @@ async function findInSwarm(
 /** Where a session's traffic ends up. */
 export async function findEnd(
   context: Context,
-  { spec, set, source }: Declaration,
+  declaration: Declaration,
   world: World,
   current?: Session,
 ): Promise<End> {
+  const { spec, source } = declaration;
   const text = writtenDestination(spec);
   if (!text) return { type: 'sink' };
   const destination = spec.kind === 'expose' ? parseTarget(text) : parseDestination(text);
-  if (destination.type === 'host') return destination;
+  if (destination.type === 'host') return findHost(context, destination);
 
   const earlier =
     current && writtenDestination(current.spec) === text && current.links.length > 0
@@ -110,21 +104,36 @@ export async function findEnd(
       : undefined;
   const pinned = earlier?.destination?.startsWith('swarm/') ? null : earlier?.destination;
   const isNew = !earlier;
+  const search = searchFor(world.containers, declaration);
   if (destination.type === 'address') {
     // A bare name may be a container's, which only Docker can resolve. A label may not enter one.
     const isBare = source !== 'label' && /^[\w-]+$/.test(destination.host) && (!earlier || pinned);
     const match = isBare
-      ? matchTarget(world, { type: 'any', name: destination.host }, set, pinned)
+      ? matchTarget(world, { type: 'any', name: destination.host }, search, pinned)
       : undefined;
-    if (match) return containerEnd(context, spec, match, isNew);
     const network =
-      spec.kind === 'forward' && spec.network
-        ? requireNetwork(world, spec.network).name
-        : undefined;
-    return { ...destination, network };
+      spec.kind === 'forward' && spec.network ? requireNetwork(world, spec.network) : undefined;
+    // With a network given, a container elsewhere that has the name is not the one meant.
+    const isMeant =
+      pinned ?? !match?.containers.every((c) => network && !(network.name in c.networks));
+    if (match && (isMeant || match.containers.length === 0))
+      return containerEnd(context, spec, match, isNew);
+    if (network?.isolating) {
+      throw new PortsideError(
+        `the network ${network.name} lets no container call another`,
+        'Name the destination as container/NAME or service/NAME.',
+      );
+    }
+    return { ...destination, network: network?.name };
   }
 
-  const match = matchTarget(world, destination, set, pinned);
+  const match = matchTarget(world, destination, search, pinned);
+  // A service that is only declared may be deployed as a stack.
+  const inSwarm =
+    pinned || match?.containers[0]
+      ? undefined
+      : await findInSwarm(context, spec, world, destination);
+  if (inSwarm) return inSwarm;
   if (match) {
     const network =
       spec.kind !== 'alias' && spec.network ? requireNetwork(world, spec.network) : undefined;
@@ -136,7 +145,5 @@ export async function findEnd(
     }
     return containerEnd(context, spec, match, isNew);
   }
-  const inSwarm = await findInSwarm(context, spec, world, destination);
-  if (inSwarm) return inSwarm;
   throw unknownTarget(world.containers, destination);
 }

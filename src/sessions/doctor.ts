@@ -1,5 +1,3 @@
-import { once } from 'node:events';
-import { createServer, type AddressInfo } from 'node:net';
 import { runHelper } from '../engine/helpers';
 import { imageLabels } from '../engine/images';
 import { readInfo, readPlatform } from '../engine/platform';
@@ -7,6 +5,7 @@ import { DEFAULT_IMAGE, type Definition } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { count, some } from '../model/text';
 import type { Context } from './context';
+import { findHost, firstToReachUs } from './host-route';
 import { observe } from './observe';
 import { findStrays } from './prune';
 import { examine } from './status';
@@ -60,7 +59,7 @@ async function checkSocat(context: Context, image: string): Promise<string> {
 
 async function checkNft(context: Context, image: string): Promise<string> {
   const rules =
-    'table inet t { flags owner; chain c { type nat hook prerouting priority 0; fib daddr type local tcp dport 1 redirect to :2; }; }';
+    'table inet t { flags owner; chain c { type nat hook prerouting priority 0; tcp dport 1 redirect to :2; }; }';
   const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${REBUILD}`;
   const definition: Definition = {
     image,
@@ -73,27 +72,16 @@ async function checkNft(context: Context, image: string): Promise<string> {
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
-async function checkHostRoute(context: Context, image: string): Promise<string> {
+async function checkHostRoute(context: Context): Promise<string> {
   const { hostGateway, hostAdvice, remoteHost } = await readPlatform(context.engine);
   if (remoteHost) return `not tried: \`host\` is ${remoteHost}, where the engine runs`;
-  const server = createServer((client) => client.on('error', () => undefined).end('portside'));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  try {
-    const address = `TCP:${hostGateway ?? '127.0.0.1'}:${(server.address() as AddressInfo).port},connect-timeout=3`;
-    const place = { type: hostGateway ? 'bridge' : 'host' } as const;
-    const remedy =
-      hostAdvice ??
-      'The engine does not share this network. Name your machine with `--to ADDRESS`.';
-    const answer = await runOrFail(
-      context,
-      { image, place, script: 'socat -T 3 -u "$1" -', args: [address] },
-      remedy,
-    );
-    if (answer !== 'portside') throw new PortsideError('something else answered', remedy);
-    return `127.0.0.1 is reached through ${hostGateway ?? "the host's network"}`;
-  } finally {
-    server.close();
-  }
+  const gateway = (await findHost(context, { type: 'host' })).gateway ?? hostGateway;
+  if (await firstToReachUs(context, gateway ? 'bridge' : 'host', [gateway ?? '127.0.0.1']))
+    return `127.0.0.1 is reached through ${gateway ?? "the host's network"}`;
+  throw new PortsideError(
+    "a container cannot reach this machine's 127.0.0.1",
+    hostAdvice ?? 'The engine does not share this network. Name your machine with `--to ADDRESS`.',
+  );
 }
 
 async function checkStrays({ engine }: Context): Promise<string> {
@@ -120,10 +108,8 @@ async function checkStrays({ engine }: Context): Promise<string> {
   return `none, beside ${count(world.sessions.length, 'session')}`;
 }
 
-export async function* diagnose(
-  context: Context,
-  image: string = DEFAULT_IMAGE,
-): AsyncGenerator<Finding> {
+export async function* diagnose(context: Context): AsyncGenerator<Finding> {
+  const { image = DEFAULT_IMAGE } = context;
   const skipped = (checks: string[], detail: string): Finding[] =>
     checks.map((check) => ({ check, status: 'skipped', detail }));
   const inImage = { socat: checkSocat, nft: checkNft, 'host route': checkHostRoute };

@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/client';
 import { inspectContainer, listUserContainers } from '../engine/containers';
 import { NotUpError } from '../model/errors';
-import { isRunning, type ContainerDetails } from '../model/inventory';
+import { isRunning, type ContainerDetails, type Platform } from '../model/inventory';
 import { requireTarget } from '../model/lookup';
 
 export type Variable = [name: string, value: string];
@@ -29,6 +29,7 @@ export function linkVariables(
   container: ContainerDetails,
   alias: string,
   consumer: string,
+  { majorVersion }: Platform,
 ): Variable[] {
   const [address] = container.networks.bridge ?? Object.values(container.networks).flat();
   if (!address)
@@ -37,10 +38,13 @@ export function linkVariables(
       'Start it, on a bridge network.',
     );
   const prefix = alias.toUpperCase().replaceAll('-', '_');
-  // Docker takes the lowest port as the main one, and three in a row as a range.
-  const ports = [...container.declaredPorts].sort(
-    (a, b) => a.port - b.port || a.protocol.localeCompare(b.protocol),
-  );
+  // Docker takes the lowest port as the main one, and three in a row as a range. From 28 on it puts
+  // TCP first, and two make a range.
+  const isLater = majorVersion >= 28;
+  const ports = [...container.declaredPorts].sort((a, b) => {
+    const byProtocol = a.protocol.localeCompare(b.protocol);
+    return (isLater && byProtocol) || a.port - b.port || byProtocol;
+  });
   const url = (protocol: string, port: number): string => `${protocol}://${address}:${port}`;
   const isDeclared = (protocol: string, port: number): boolean =>
     ports.some((p) => p.protocol === protocol && p.port === port);
@@ -60,7 +64,7 @@ export function linkVariables(
       _ADDR: address,
       _PORT: port,
       _PROTO: protocol,
-      ...(end > port + 1 && range),
+      ...(end > port + (isLater ? 0 : 1) && range),
     };
     return Object.entries(parts).map(([suffix, value]) => [name + suffix, String(value)]);
   });

@@ -1,10 +1,26 @@
 import { explain } from '../model/errors';
-import { isActive, isRunning, type Container } from '../model/inventory';
-import { containersOf, findTarget, shortName } from '../model/lookup';
-import { PLACEHOLDER, type Health, type Session, type Sidecar } from '../model/session';
-import { parseTarget } from '../model/targets';
+import {
+  answersTo,
+  isActive,
+  isRunning,
+  namespaceOwner,
+  type Container,
+  type ContainerDetails,
+} from '../model/inventory';
+import { containersOf, findTarget, nearTarget, searchFor, shortName } from '../model/lookup';
+import {
+  isPlaceholder,
+  nameCalled,
+  PLACEHOLDER,
+  type Health,
+  type Session,
+  type Sidecar,
+} from '../model/session';
+import { listensOnHost } from '../model/spec';
+import { parseDestination, parseTarget } from '../model/targets';
+import { strangerAnswering } from '../sidecar/names';
 import type { World } from './observe';
-import { namespaceOwner, type Vitals } from './vitals';
+import type { Vitals } from './vitals';
 
 /** Docker still calls such a sidecar "Up", but the namespace that it joined is no longer used. */
 export function isStranded({ container }: Sidecar, { startedAt }: Vitals): boolean {
@@ -25,8 +41,7 @@ export function sidecarFault(sidecar: Sidecar, vitals: Vitals): string | undefin
   const joined = /^front(-(tcp|udp)\d+)?$/.test(role) ? session.attachments : [];
   const lost = joined.find(({ network }) => !(network in container.networks));
   if (lost) return `its sidecar is no longer on the network ${lost.network}`;
-  const report = vitals.downRelays.get(container.id);
-  return report && `a relay is down: ${report}`;
+  return vitals.relayFaults.get(container.id);
 }
 
 /** A change that was cut short leaves two sidecars in one role, and either may own the socket. */
@@ -62,28 +77,25 @@ function awaited(session: Session, world: World, vitals: Vitals): string | undef
 }
 
 /** Why a session that never started still cannot, judging by its spec. */
-export function placeholderAwaits({ spec, set }: Session, world: World): string | undefined {
-  const wanted = [
-    spec.kind === 'alias' ? undefined : spec.target,
-    spec.to?.includes('/') ? spec.to : undefined,
-  ];
+export function placeholderAwaits(session: Session, { containers }: World): string | undefined {
+  const { kind, target, to } = session.spec;
+  const awaits = (text: string | undefined, mustExist: boolean): string | undefined => {
+    if (!text) return undefined;
+    const wanted = parseTarget(text);
+    const match = findTarget(containers, wanted, searchFor(containers, session));
+    if (match) return absence(wanted.name, match.containers);
+    const near = nearTarget(containers, wanted);
+    return mustExist ? `${wanted.name} does not exist${near ? `. ${near}` : ''}` : undefined;
+  };
   try {
-    return wanted
-      .flatMap((text) => (text ? [parseTarget(text)] : []))
-      .map((target) =>
-        absence(
-          target.name,
-          findTarget(world.containers, target, { project: set })?.containers ?? [],
-        ),
-      )
-      .find(Boolean);
+    const isName = to && /^[\w/.-]+$/.test(to) && parseDestination(to).type !== 'host';
+    return (
+      awaits(kind === 'alias' ? undefined : target, true) ??
+      awaits(isName ? to : undefined, to?.includes('/') ?? false)
+    );
   } catch (error) {
     return explain(error);
   }
-}
-
-export function isPlaceholder({ sidecars }: Session): boolean {
-  return sidecars.every(({ role }) => role === PLACEHOLDER);
 }
 
 function placeholderHealth(session: Session, world: World): Health {
@@ -101,7 +113,7 @@ function placeholderHealth(session: Session, world: World): Health {
 }
 
 function wiringFault(session: Session, world: World): string | undefined {
-  const { spec, sidecars, subject, destination, links } = session;
+  const { spec, sidecars, subject, destination } = session;
   const roles = new Set(sidecars.map(({ role }) => role));
   const replicas = containersOf(world.containers, subject).filter(isActive);
   const missing = sidecars.flatMap(({ peers }) => peers).find((role) => !roles.has(role));
@@ -112,28 +124,61 @@ function wiringFault(session: Session, world: World): string | undefined {
   }
   const uncovered = replicas.find(({ name }) => !roles.has(`in-${name}`));
   if (uncovered) return `${uncovered.name} is not redirected`;
-
-  const byName = links.find(({ via }) => via?.endsWith('.'))?.via;
-  if (!byName || !destination || destination.startsWith('swarm/')) return undefined;
-  const reachable =
-    spec.kind === 'redirect'
-      ? replicas.flatMap(({ networks }) => Object.keys(networks))
-      : session.attachments.map(({ network }) => network);
-  const answers = containersOf(world.containers, destination).some(
-    (container) =>
-      isRunning(container) &&
-      [container.name, shortName(destination)].includes(byName.slice(0, -1)) &&
-      reachable.some((network) => network in container.networks),
-  );
-  return answers ? undefined : `${byName.slice(0, -1)} is no longer on the sidecar's network`;
+  const reached = containersOf(world.containers, destination).map(({ id }) => id);
+  const isAstray = sidecars.some(({ role, container }) => {
+    const owner = namespaceOwner(container);
+    return owner && role.startsWith('back') && !reached.includes(owner);
+  });
+  return isAstray
+    ? `its far end is in a container that is no longer ${shortName(destination ?? '')}`
+    : undefined;
 }
 
-export function assess(session: Session, world: World, vitals: Vitals): Health {
+/** The networks on which a session calls or takes a name. */
+export function networksOfNames(session: Session, world: World): string[] {
+  const { spec, subject, links, attachments } = session;
+  if (spec.kind !== 'alias' && !links.some((link) => nameCalled(session, link))) return [];
+  return spec.kind === 'redirect'
+    ? containersOf(world.containers, subject)
+        .filter(isActive)
+        .flatMap(({ networks }) => Object.keys(networks))
+    : attachments.map(({ network }) => network);
+}
+
+function nameFault(session: Session, world: World, all: ContainerDetails[]): string | undefined {
+  const { spec, subject, destination, links, id } = session;
+  const networks = networksOfNames(session, world);
+  const neighbours = all.filter(isActive);
+  const own = shortName(spec.target ?? '');
+  const isNewName = spec.kind === 'alias' && containersOf(world.containers, subject).length === 0;
+  const sharer = isNewName && neighbours.find((other) => answersTo(other, own, networks));
+  if (sharer) return `${sharer.name} answers to ${own} too, so callers reach either one`;
+
+  const name = links.map((link) => nameCalled(session, link)).find(Boolean);
+  if (!name) return undefined;
+  const meant = containersOf(neighbours, destination);
+  const usable = world.networks
+    .filter(({ isolating, routed }) => !isolating && !(routed && listensOnHost(spec)))
+    .flatMap((network) => (networks.includes(network.name) ? network.name : []));
+  if (!meant.some((container) => answersTo(container, name, usable)))
+    return `${name} is no longer in reach on the sidecar's network`;
+  const otherSessions = world.sessions.filter((other) => other.id !== id);
+  const stranger = strangerAnswering(name, networks, meant, { neighbours, otherSessions });
+  return stranger && `${stranger} answers to ${name} too, so connections reach either one`;
+}
+
+export function assess(
+  session: Session,
+  world: World,
+  vitals: Vitals,
+  neighbours: ContainerDetails[],
+): Health {
   if (isPlaceholder(session)) return placeholderHealth(session, world);
   const waitsFor = awaited(session, world, vitals);
   if (waitsFor) return { state: 'waiting', reason: waitsFor };
   const fault =
     session.sidecars.map((sidecar) => sidecarFault(sidecar, vitals)).find(Boolean) ??
-    wiringFault(session, world);
+    wiringFault(session, world) ??
+    nameFault(session, world, neighbours);
   return fault ? { state: 'broken', reason: fault } : { state: 'ready', reason: null };
 }

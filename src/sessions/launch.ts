@@ -3,14 +3,39 @@ import { EngineError } from '../engine/client';
 import { startContainer } from '../engine/containers';
 import { attach, frames, splitLines } from '../engine/streams';
 import { codeOf, messageOf, PortsideError } from '../model/errors';
-import { FAILED_PREFIX, READY_LINE } from '../sidecar/log-lines';
+import type { Holder } from '../sidecar/facts';
+import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../sidecar/log-lines';
 import type { Context } from './context';
 
 const READY_WITHIN_MS = 180_000;
 
+export const PRIVILEGED: Holder = {
+  name: 'the engine may not bind ports below 1024',
+  remedy: 'Allow that in its settings',
+  isBarred: true,
+};
+
+const PORT_REFUSALS: [RegExp, Holder?][] = [
+  [/already (allocated|in use)|address in use|only one usage of each socket/i],
+  [
+    /privileged port|not allowed as current user|:(\d{1,3}|10[01]\d|102[0-3]): bind: permission denied/i,
+    PRIVILEGED,
+  ],
+  [
+    /forbidden by its access permissions/i,
+    {
+      name: 'Windows has reserved it',
+      remedy: 'Avoid the ranges of `netsh interface ipv4 show excludedportrange protocol=tcp`',
+      isBarred: true,
+    },
+  ],
+];
+
 /** A sidecar did not come up. The fields tell the caller what another attempt could do better. */
 export class LaunchError extends PortsideError {
   readonly busyPort?: number;
+  /** Why the host will not open that port, where nothing holds it. */
+  readonly bar?: Holder;
   readonly lacksNft: boolean;
 
   constructor(output: string[]) {
@@ -19,13 +44,17 @@ export class LaunchError extends PortsideError {
       .join('\n');
     const [message, hint] = LaunchError.describe(text);
     super(message, hint);
-    const inUse = text
-      .split('\n')
-      .find((line) =>
-        /already (allocated|in use)|address in use|ports are not available/i.test(line),
-      );
-    const [, port] = /(?:\d+\.\d+\.\d+\.\d+|\]|::):(\d+)/.exec(inUse ?? '') ?? [];
+    // Docker Desktop says "ports are not available" whatever the cause, and the cause after it.
+    const [refusal, bar] =
+      PORT_REFUSALS.flatMap(([pattern, why]) =>
+        text
+          .split('\n')
+          .filter((line) => pattern.test(line))
+          .map((line) => [line, why] as const),
+      )[0] ?? [];
+    const [, port] = /(?:\d+\.\d+\.\d+\.\d+|\]|::):(\d+)/.exec(refusal ?? '') ?? [];
     this.busyPort = port ? Number(port) : undefined;
+    this.bar = bar;
     this.lacksNft = /has no nft|nft refused/.test(text);
   }
 
@@ -41,7 +70,11 @@ export class LaunchError extends PortsideError {
         'It needs nf_tables with NAT, and for redirect owned tables (Linux 5.12). `portside alias` needs neither.';
       return [`the engine's kernel does not take the nft rules: ${cause}`, hint];
     }
-    if (/assign requested address|address not available/i.test(text)) {
+    if (
+      /assign requested address|address not available|address is not valid in its context/i.test(
+        text,
+      )
+    ) {
       return [
         `the engine's host does not have the address to listen on: ${cause}`,
         'Use one of its addresses, or 0.0.0.0.',
@@ -63,7 +96,7 @@ export async function launch({ engine, signal }: Context, id: string): Promise<v
     stream.once('close', () => clearTimeout(timer));
     for await (const line of splitLines(frames(addAbortSignal(signal, stream)))) {
       if (line === READY_LINE) return;
-      output.push(line);
+      if (line !== STARTING_LINE) output.push(line);
     }
   } catch (error) {
     if (codeOf(error) !== 'ERR_STREAM_PREMATURE_CLOSE') throw error;

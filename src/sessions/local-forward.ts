@@ -136,13 +136,13 @@ export async function forwardLocally(
   }
   const requests =
     given ??
-    servedPorts(target, await readSockets(context, target, { image: spec.image }), [])
+    servedPorts(target, await readSockets(context, target, 'all'), [])
       .filter(({ protocol }) => protocol === 'tcp')
       .map((port): PortRequest => ({ ...port, listen: 'any' }));
   if (requests.length === 0)
     throw new PortsideError(`${target.name} listens on no TCP port`, 'Name the ports.');
 
-  const far = new FarEnd(context, match.reference, await readyImage(context, spec.image));
+  const far = new FarEnd(context, match.reference, await readyImage(context));
   const servers: Server[] = [];
   const clients = new Set<Socket>();
   const serve = (client: Socket, port: number): void => {

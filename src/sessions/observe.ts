@@ -1,13 +1,21 @@
-import type { Engine } from '../engine/client';
-import { listContainers } from '../engine/containers';
+import { EngineError, type Engine } from '../engine/client';
+import { inspectContainer, listContainers } from '../engine/containers';
 import { listNetworks } from '../engine/networks';
 import { groupBy, unique, uniqueBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
-import { isRunning, type Container, type Network } from '../model/inventory';
+import {
+  hasDns,
+  isRunning,
+  type Container,
+  type ContainerDetails,
+  type Network,
+} from '../model/inventory';
 import { isManaged, MANAGED, managedField, readSidecar } from '../model/labels';
 import { fullName, linkKey, type Session, type Sidecar } from '../model/session';
 import { fingerprint } from '../model/spec';
 import { quote, some, suggestion } from '../model/text';
+
+export type Inspected = Map<string, Promise<ContainerDetails | undefined>>;
 
 /** What the engine shows. */
 export interface World {
@@ -16,6 +24,14 @@ export interface World {
   networks: Network[];
   sessions: Session[];
   helpers: Container[];
+  /** The containers that keep stop marks from being pruned. */
+  anchors: Container[];
+  /** The numbers of the host ports that sessions and containers held at the time. */
+  heldPorts: Set<number>;
+  /** The sessions that this process has decided on since. */
+  decided: Set<string>;
+  /** The containers that were inspected for their names, by id. */
+  inspected: Inspected;
   /** Sidecars in a format that this release does not know. They are left alone. */
   unreadable: Container[];
 }
@@ -34,6 +50,7 @@ function toSession(sidecars: [Sidecar, ...Sidecar[]]): Session {
   return {
     ...lead.session,
     stopped: unique(sidecars.flatMap(({ session }) => session.stopped)),
+    origin: lead.origin,
     links: uniqueBy(ordered, linkKey),
     sidecars,
   };
@@ -45,28 +62,79 @@ function toSessions(sidecars: Sidecar[]): Session[] {
     .sort((a, b) => (fullName(a) < fullName(b) ? -1 : 1));
 }
 
-export async function observe(engine: Engine): Promise<World> {
+export async function observe(engine: Engine, inspected: Inspected = new Map()): Promise<World> {
   const [all, networks] = await Promise.all([listContainers(engine), listNetworks(engine)]);
   const managed = all.filter(isManaged);
   const sidecars = managed.flatMap((container) => readSidecar(container) ?? []);
   const helpers = managed.filter((container) => managedField(container, 'type') === 'helper');
-  const known = new Set([...helpers, ...sidecars.map(({ container }) => container)]);
+  const anchors = managed.filter((container) => managedField(container, 'type') === 'anchor');
+  const known = new Set([...helpers, ...anchors, ...sidecars.map(({ container }) => container)]);
   return {
     containers: all.filter((container) => !isManaged(container)),
     networks,
     sessions: toSessions(sidecars),
     helpers,
+    anchors,
+    heldPorts: new Set([
+      ...all.flatMap(({ published }) => published.map(({ port }) => port)),
+      ...sidecars.flatMap(({ links }) =>
+        links.filter(({ near }) => near === 'host').map(({ listen }) => listen),
+      ),
+    ]),
+    decided: new Set(),
+    inspected,
     unreadable: managed.filter((container) => !known.has(container)),
   };
 }
 
+/** One session, or with no id all of them. */
+export async function observeSessions(engine: Engine, id?: string): Promise<Session[]> {
+  const containers = await listContainers(engine, `${MANAGED}id${id ? `=${id}` : ''}`);
+  return toSessions(containers.flatMap((container) => readSidecar(container) ?? []));
+}
+
 export async function observeSession(engine: Engine, id: string): Promise<Session | undefined> {
-  const containers = await listContainers(engine, `${MANAGED}id=${id}`);
-  return toSessions(containers.flatMap((container) => readSidecar(container) ?? []))[0];
+  return (await observeSessions(engine, id))[0];
+}
+
+/** A container that the engine cannot show counts as gone, so that it holds nothing else up. */
+export function inspectOnce(
+  engine: Engine,
+  inspected: Inspected,
+  id: string,
+): Promise<ContainerDetails | undefined> {
+  const details =
+    inspected.get(id) ??
+    inspectContainer(engine, id).catch((error: unknown) => {
+      inspected.delete(id);
+      if (error instanceof EngineError) return undefined;
+      throw error;
+    });
+  inspected.set(id, details);
+  return details;
+}
+
+/** The users' containers on these networks. Only inspecting one shows the names that it answers to. */
+export async function neighboursOn(
+  engine: Engine,
+  world: World,
+  networks: string[],
+): Promise<ContainerDetails[]> {
+  const named = world.networks.filter(
+    (network) => hasDns(network) && networks.includes(network.name),
+  );
+  const members = world.containers.filter((container) =>
+    named.some(({ name }) => name in container.networks),
+  );
+  const found = await Promise.all(
+    members.map(({ id }) => inspectOnce(engine, world.inspected, id)),
+  );
+  return found.filter((details) => details !== undefined);
 }
 
 /** Keeps a shared view current, so that the sessions of one batch see each other's ports. */
 export function remember(world: World, id: string, session: Session | undefined): void {
+  world.decided.add(id);
   world.sessions = [
     ...world.sessions.filter((other) => other.id !== id),
     ...(session ? [session] : []),

@@ -1,14 +1,17 @@
 import type { Engine } from '../engine/client';
-import { removeContainer } from '../engine/containers';
+import { removeContainer, untilRemoved } from '../engine/containers';
 import { holderState } from '../engine/holder';
 import { endOutage } from '../engine/outages';
-import { listManagedVolumes, removeVolume } from '../engine/volumes';
+import { findVolume, listManagedVolumes, removeVolume } from '../engine/volumes';
+import { digest } from '../model/collections';
 import type { Container, Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
 import { containersOf } from '../model/lookup';
+import { isWriter } from '../model/transfers';
 import type { Context } from './context';
 import { dependencies } from './health';
-import { isAbandoned, withLock } from './locks';
+import { isAbandoned, withLock } from '../engine/locks';
+import { clearStopMark } from './marks';
 import { observe, observeSession, type World } from './observe';
 import type { Observed } from './plan';
 import { examine } from './status';
@@ -21,9 +24,19 @@ export interface Strays {
   volumes: Volume[];
 }
 
-function isLeftBehind(item: Container | Volume, since: number): boolean {
-  const state = holderState(managedField(item, 'holder') ?? '');
+/** Neither holds a lock, so a holder that cannot be seen from here is believed for a day only. */
+async function isLeftBehind(
+  engine: Engine,
+  item: Container | Volume,
+  since: number,
+): Promise<boolean> {
+  const state = await holderState(engine, managedField(item, 'holder'));
   return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
+}
+
+async function those<T>(items: T[], isChosen: (item: T) => Promise<boolean>): Promise<T[]> {
+  const chosen = await Promise.all(items.map(isChosen));
+  return items.filter((_, index) => chosen[index]);
 }
 
 /** What killed commands left behind. */
@@ -32,11 +45,14 @@ export async function findStrays(engine: Engine, world: World): Promise<Strays> 
     ...world.sessions.map(({ id }) => id),
     ...world.unreadable.map((sidecar) => managedField(sidecar, 'id')),
   ]);
-  const containers = world.helpers.filter((helper) => isLeftBehind(helper, helper.createdAt));
-  const volumes = (await listManagedVolumes(engine)).filter((volume) => {
+  const containers = await those(world.helpers, (helper) =>
+    isLeftBehind(engine, helper, helper.createdAt),
+  );
+  const volumes = await those(await listManagedVolumes(engine), async (volume) => {
     const field = (key: string): string | undefined => managedField(volume, key);
-    if (field('type') === 'lock') return isAbandoned(volume);
-    if (field('type') === 'outage') return isLeftBehind(volume, Number(field('since')));
+    if (field('type') === 'lock') return isAbandoned(engine, volume);
+    if (field('type') === 'claim') return (await holderState(engine, field('holder'))) === 'dead';
+    if (field('type') === 'outage') return isLeftBehind(engine, volume, Number(field('since')));
     if (field('type') === 'session') return !inUse.has(field('id'));
     return (
       field('source') === 'label' && !world.containers.some(({ id }) => id === field('version'))
@@ -46,16 +62,26 @@ export async function findStrays(engine: Engine, world: World): Promise<Strays> 
 }
 
 export async function removeStrays(context: Context, world: World): Promise<Strays> {
-  const { engine } = context;
+  const { engine, progress, signal } = context;
   const strays = await findStrays(engine, world);
-  for (const { id } of strays.containers) await removeContainer(engine, id);
+  for (const helper of strays.containers) {
+    // It may be half way through a swap, which must end before the volume's users start.
+    if (isWriter(helper)) {
+      progress.step('Waiting for a restore to end');
+      await untilRemoved(engine, helper.id, signal);
+    }
+    await removeContainer(engine, helper.id);
+  }
   for (const volume of strays.volumes) {
     const id = volume.name.slice(-8);
     // Taking a lock clears an abandoned one, and waits for a session that is only just being made.
     await withLock(context, id, async () => {
       const type = managedField(volume, 'type');
+      const isSame = digest((await findVolume(engine, volume.name)) ?? null) === digest(volume);
+      if (!isSame) return;
       if (type === 'outage') await endOutage(context, volume);
-      if (type === 'stopped' || (type === 'session' && !(await observeSession(engine, id))))
+      if (type === 'stopped') await clearStopMark(engine, id);
+      if (type === 'claim' || (type === 'session' && !(await observeSession(engine, id))))
         await removeVolume(engine, volume.name);
     });
   }

@@ -36,6 +36,11 @@ function referencesOf({ subject, destination, spec }: Session): string[] {
   return [own ?? spec.target, destination].filter((item) => typeof item === 'string');
 }
 
+/** As a waiting session's spec has it, with no project or no type. */
+function isUnresolved(reference: string): boolean {
+  return /^(service\/)?[^/]+$/.test(reference);
+}
+
 /** A target that is gone still matches by name, and is then not mistaken for an id prefix. */
 function concerns({ containers, sessions }: World, text: string): (session: Session) => boolean {
   const target = parseTarget(text);
@@ -45,7 +50,8 @@ function concerns({ containers, sessions }: World, text: string): (session: Sess
     shortIds: !sessions.flatMap(referencesOf).some(isNamed),
   });
   const isMatch = (reference: string): boolean =>
-    containersOf(containers, reference).some((container) => match?.containers.includes(container));
+    containersOf(match?.containers ?? [], reference).length > 0 ||
+    (isUnresolved(reference) && isNamed(reference));
   return (session) => referencesOf(session).some(match ? isMatch : isNamed);
 }
 

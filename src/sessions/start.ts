@@ -5,6 +5,7 @@ import { fullName, type Session } from '../model/session';
 import {
   declare,
   fingerprint,
+  redeclare,
   requestedPorts,
   sessionId,
   type Declaration,
@@ -16,7 +17,7 @@ import { parseDestination, parseTarget, toSessionName } from '../model/targets';
 import { quote } from '../model/text';
 import type { Context } from './context';
 import { converge, type Outcome } from './converge';
-import { withLock } from './locks';
+import { withLock } from '../engine/locks';
 import { findSession, observe, observeSession, remember, type World } from './observe';
 
 /** Spells targets out, so that a name, an id and a prefix all lead to the same session. */
@@ -54,12 +55,14 @@ export async function startSession(
   context: Context,
   given: SessionSpec,
   secrets: Secrets,
-  name?: string,
+  { name, attached }: { name?: string; attached?: string } = {},
 ): Promise<Outcome> {
   const [world] = await Promise.all([observe(context.engine), readPlatform(context.engine)]);
   const spec = pinTargets(given, world);
-  const named = (sessionName: string): Declaration =>
-    declare({ source: 'cli', set: null, name: sessionName }, spec, secrets);
+  const named = (sessionName: string): Declaration => ({
+    ...declare({ source: 'cli', set: null, name: sessionName }, spec, secrets),
+    origin: { attached },
+  });
   const wanted = fingerprint(named(''));
   const isSame = (session: Session): boolean =>
     session.source === 'cli' && fingerprint(session) === wanted;
@@ -126,8 +129,7 @@ export async function retargetSession(
     const ports = Array.isArray(current.spec.ports) ? current.spec.ports : found;
     const { spec, problems } = checkSpec({ ...retargeted(current, destination), ports });
     if (!spec) throw new PortsideError(problems.map(({ message }) => message).join('; '));
-    const { source, set, name, secretsDigest } = current;
-    const declaration = { source, set, name, secretsDigest, spec: pinTargets(spec, world) };
+    const declaration = { ...redeclare(current), spec: pinTargets(spec, world) };
     return converge(context, { declaration, world, current, mayWait: false });
   });
 }

@@ -2,8 +2,8 @@ import type { Session } from '../model/session';
 import { fingerprint, sessionId, type Identity } from '../model/spec';
 import type { Context } from './context';
 import { converge, wouldChange } from './converge';
-import { withLock } from './locks';
-import { isMarkedStopped } from './marks';
+import { withLock } from '../engine/locks';
+import { findStopMark } from './marks';
 import { observeSession, remember, type World } from './observe';
 import type { Step } from './plan';
 import { stopSession } from './stop';
@@ -28,7 +28,8 @@ async function isOutdated(
   current: Session | undefined,
 ): Promise<boolean> {
   if (!context.byController) return false;
-  if (step.action === 'start') return isMarkedStopped(context.engine, sessionId(step.declaration));
+  if (step.action === 'start')
+    return Boolean(await findStopMark(context.engine, sessionId(step.declaration)));
   return !current || fingerprint(current) !== fingerprint(step.observed.session);
 }
 
@@ -39,11 +40,12 @@ async function carryOut(
 ): Promise<Omit<Result, 'identity'>> {
   const id = sessionId(identityOf(step));
   if (step.action === 'remove') {
-    await stopSession(context, id, false);
+    if (!context.isRehearsal) await stopSession(context, id, false);
     remember(world, id, undefined);
     return { action: 'remove' };
   }
   const { declaration } = step;
+  if (step.action !== 'start' && step.refusal) throw step.refusal;
   if (step.action === 'keep' || step.action === 'check') {
     const { session, health } = step.observed;
     const stays =
@@ -51,7 +53,7 @@ async function carryOut(
       !(await wouldChange(context, { declaration, world, current: session, mayWait: true }));
     if (stays) return { action: 'keep', session, waitsFor: health.reason ?? undefined };
   }
-  return withLock(context, id, async () => {
+  const change = async (): Promise<Omit<Result, 'identity'>> => {
     const current = await observeSession(context.engine, id);
     if (await isOutdated(context, step, current)) return { action: 'keep', session: current };
     const { changed, ...outcome } = await converge(context, {
@@ -64,7 +66,8 @@ async function carryOut(
       ...outcome,
       action: !changed ? 'keep' : step.action === 'check' ? 'mend' : step.action,
     };
-  });
+  };
+  return context.isRehearsal ? change() : withLock(context, id, change);
 }
 
 /** Never throws: one session's failure is its own. */

@@ -6,7 +6,7 @@ import type { Session } from '../model/session';
 import { fingerprint } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
 import type { Context } from './context';
-import { withLock } from './locks';
+import { withLock } from '../engine/locks';
 import { isClaimed, markStopped } from './marks';
 import { observeSession } from './observe';
 
@@ -22,7 +22,10 @@ export async function dismantle(context: Context, session: Session): Promise<voi
     const wasCutShort = containers.some(
       ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
     );
-    await putBack(context, session.stopped, wasCutShort);
+    await putBack(context, session.stopped, {
+      mayBeStopping: wasCutShort,
+      attachments: session.attachments,
+    });
   } finally {
     await settleAll(containers.map(({ id }) => removeContainer(engine, id)));
     if (containers.some(({ volumes }) => volumes.length > 0))
@@ -49,5 +52,15 @@ export async function stopSession(context: Context, id: string, forGood: boolean
     if (!session) return;
     if (forGood) await keepStopped(context, session);
     await dismantle(context, session);
+  });
+}
+
+/** Stops a session only if this holder's `--attach` made it. Returns whether it did. */
+export function stopAttached(context: Context, id: string, holder: string): Promise<boolean> {
+  return withLock(context, id, async () => {
+    const session = await observeSession(context.engine, id);
+    if (session?.origin.attached !== holder) return false;
+    await dismantle(context, session);
+    return true;
   });
 }

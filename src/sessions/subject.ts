@@ -1,6 +1,6 @@
 import { PortsideError } from '../model/errors';
-import type { Container } from '../model/inventory';
-import { unknownTarget, type Match } from '../model/lookup';
+import { namespaceOwner, type Container } from '../model/inventory';
+import { searchFor, unknownTarget, type Match } from '../model/lookup';
 import type { Session } from '../model/session';
 import type { Declaration } from '../model/spec';
 import { parseTarget } from '../model/targets';
@@ -9,7 +9,6 @@ import { aliasSubject } from './alias-subject';
 import type { Context } from './context';
 import type { World } from './observe';
 import { matchTarget, readSockets, runningReplicas } from './targets';
-import { namespaceOwner } from './vitals';
 
 function isOnHostNetwork(container: Container, world: World): boolean {
   const shared = namespaceOwner(container);
@@ -19,7 +18,6 @@ function isOnHostNetwork(container: Container, world: World): boolean {
 
 async function redirectSubject(
   context: Context,
-  { spec }: Declaration,
   world: World,
   match: Match,
 ): Promise<SubjectFacts> {
@@ -30,7 +28,7 @@ async function redirectSubject(
       'Stop the container, and let your own process take its port.',
     );
   }
-  const sockets = await readSockets(context, replicas[0], { image: spec.image });
+  const sockets = await readSockets(context, replicas[0]);
   return { subject: { reference: match.reference, replicas, sockets }, aliasAttachments: [] };
 }
 
@@ -41,7 +39,7 @@ export async function findSubject(
   world: World,
   current?: Session,
 ): Promise<SubjectFacts> {
-  const { spec, set } = declaration;
+  const { spec } = declaration;
   if (spec.kind !== 'alias' && spec.kind !== 'redirect')
     return { subject: null, aliasAttachments: [] };
   const target = parseTarget(spec.target ?? '');
@@ -51,9 +49,11 @@ export async function findSubject(
     current.spec.network === spec.network &&
     current.links.length > 0;
   const earlier = continues ? current : undefined;
-  const project = world.networks.find(({ name }) => name === spec.network)?.project ?? set;
-  const match = matchTarget(world, target, project, earlier?.subject);
+  const search = searchFor(world.containers, declaration);
+  const project = world.networks.find(({ name }) => name === spec.network)?.project;
+  const projects = [project, ...(search.projects ?? [])];
+  const match = matchTarget(world, target, { ...search, projects }, earlier?.subject);
   if (spec.kind === 'alias') return aliasSubject(context, declaration, world, match, earlier);
   if (!match) throw unknownTarget(world.containers, target);
-  return redirectSubject(context, declaration, world, match);
+  return redirectSubject(context, world, match);
 }

@@ -3,8 +3,8 @@ import type { Attachment } from '../model/session';
 import type { SessionSpec } from '../model/spec';
 import { networksNamed, type Facts } from './facts';
 
-function canPublish({ internal, driver }: Network): boolean {
-  return !internal && (driver === 'bridge' || driver === 'overlay');
+export function canPublish({ internal, routed, driver }: Network): boolean {
+  return !internal && !routed && (driver === 'bridge' || driver === 'overlay');
 }
 
 /** The networks that the listening sidecar joins, should any port take the direct route. */
@@ -27,7 +27,9 @@ export function chooseAttachments(
   }
   if (end.type !== 'containers') return [];
   const usable = networksNamed(facts, Object.keys(end.replicas[0].networks))
-    .filter((network) => hasDns(network) && canPublish(network) && network.joinable)
+    .filter(
+      (network) => hasDns(network) && canPublish(network) && network.joinable && !network.isolating,
+    )
     .map(({ name }) => name)
     .filter((name) => !spec.network || name === spec.network);
   const network = usable.find((name) => before.some((old) => old.network === name)) ?? usable[0];

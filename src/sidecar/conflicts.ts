@@ -1,11 +1,18 @@
 import { familyOf, isLoopback, isWildcard } from '../model/addresses';
 import { groupBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
-import { isActive, type PublishedPort } from '../model/inventory';
+import {
+  answersTo,
+  isActive,
+  namespaceOwner,
+  type Container,
+  type PublishedPort,
+} from '../model/inventory';
 import { containersOf, shortName } from '../model/lookup';
 import { formatPort } from '../model/ports';
 import { fullName, type Link, type SessionRecord } from '../model/session';
 import { listensOnHost } from '../model/spec';
+import { parseDestination } from '../model/targets';
 import type { Facts } from './facts';
 import { outgoing } from './route';
 
@@ -18,7 +25,7 @@ interface Edge {
 }
 
 function hostPlaces(address: string, facts: Facts): string[] {
-  if (isWildcard(address)) return ['host', ...facts.hostAddresses];
+  if (isWildcard(address)) return ['host', '*', ...facts.hostAddresses];
   return address === '127.0.0.1' || address === '::1' ? ['host'] : [address];
 }
 
@@ -45,7 +52,10 @@ function exit(session: Wired, link: Link, facts: Facts): string | undefined {
   const { destination, spec } = session;
   if (spec.kind === 'listen') return undefined;
   if (link.via?.endsWith('.')) return link.via.slice(0, -1);
-  if (!destination) return link.via === facts.platform.hostGateway ? 'host' : (link.via ?? 'host');
+  if (!destination) {
+    const written = parseDestination(spec.to ?? 'host');
+    return written.type === 'host' ? (written.address ?? 'host') : (link.via ?? 'host');
+  }
   if (destination.startsWith('swarm/')) return shortName(destination);
   // Inside a container the connection is made on loopback, which no session diverts.
   const [first] = containersOf(facts.containers, destination);
@@ -57,11 +67,13 @@ function sessionEdges(session: Wired, facts: Facts): Edge[] {
   const own = session.links.flatMap((link) => {
     const place = exit(session, link, facts);
     if (!place) return [];
-    const to = `${outgoing(session.spec, link).protocol} ${place} ${link.to}`;
-    return entrances(session, link, facts).map((entrance) => ({
-      from: `${link.protocol} ${entrance} ${link.listen}`,
-      to,
-    }));
+    // A wildcard listener gets what is sent to any loopback address.
+    return (isLoopback(place) ? [place, '*'] : [place]).flatMap((end) =>
+      entrances(session, link, facts).map((entrance) => ({
+        from: `${link.protocol} ${entrance} ${link.listen}`,
+        to: `${outgoing(session.spec, link).protocol} ${end} ${link.to}`,
+      })),
+    );
   });
   return [...own, ...publishedEdges(session.takenPorts, name, facts)];
 }
@@ -85,7 +97,7 @@ function refuseLoops(session: Wired, facts: Facts): void {
     throw new PortsideError(
       onHostNetwork
         ? `${shortName(onHostNetwork)} is on the host's network, so its port ${port} is a host port already`
-        : `port ${port} of ${place} leads back into this session, which would loop`,
+        : `port ${port} of ${place === '*' ? 'host' : place} leads back into this session, which would loop`,
       `Use another port on one side, as in ${Number(port) < 65535 ? Number(port) + 1 : 8080}:${port}.`,
     );
   }
@@ -108,7 +120,7 @@ function refuseSelf({ spec, links }: Wired, { subject, end }: Facts): void {
 }
 
 /** What the other session holds that this one wants too. */
-function contested(session: Wired, other: Wired, facts: Facts): string | undefined {
+function contested(session: Wired, other: Wired, containers: Container[]): string | undefined {
   if (session.spec.kind !== other.spec.kind) return undefined;
   for (const { network, aliases } of session.attachments) {
     const theirs = other.attachments.find((attachment) => attachment.network === network);
@@ -116,22 +128,38 @@ function contested(session: Wired, other: Wired, facts: Facts): string | undefin
     if (name) return `the name ${name} on network ${network}`;
   }
   if (session.spec.kind !== 'redirect') return undefined;
-  const shared = containersOf(facts.containers, other.subject).find(({ id }) =>
-    facts.subject?.replicas.some((replica) => replica.id === id),
-  );
+  const namespaceOf = (container: Container): string => {
+    const owner = namespaceOwner(container);
+    return containers.find(({ id, name }) => id === owner || name === owner)?.id ?? container.id;
+  };
+  const own = containersOf(containers, session.subject).map(namespaceOf);
+  const shared = containersOf(containers, other.subject).find((c) => own.includes(namespaceOf(c)));
   const link = session.links.find(({ protocol, listen }) =>
     other.links.some((theirs) => theirs.protocol === protocol && theirs.listen === listen),
   );
   return shared && link && `port ${formatPort(link.listen, link.protocol)} of ${shared.name}`;
 }
 
-function refuseRivals(session: Wired, facts: Facts): void {
-  for (const other of facts.otherSessions) {
-    const what = contested(session, other, facts);
+export function refuseRivals(session: Wired, others: Wired[], containers: Container[]): void {
+  for (const other of others) {
+    const what = contested(session, other, containers);
     if (!what) continue;
     const hint = `Stop it with \`portside stop ${fullName(other)}\`.`;
     throw new PortsideError(`${what} is taken by session ${other.name} (${other.id})`, hint);
   }
+}
+
+/** A new name that a container has too would split its callers between the two. */
+function refuseSharedName({ spec, attachments }: Wired, { subject, neighbours }: Facts): void {
+  if (spec.kind !== 'alias' || subject?.replicas.length) return;
+  const name = shortName(spec.target ?? '');
+  const networks = attachments.map(({ network }) => network);
+  const other = neighbours.find((each) => isActive(each) && answersTo(each, name, networks));
+  if (!other) return;
+  throw new PortsideError(
+    `${other.name} answers to the name ${name} already, so callers would reach either one`,
+    `To stand in for it, run \`portside alias ${other.name}\`.`,
+  );
 }
 
 /** Docker's proxy connects in its own name, so behind it an allow-list would only pretend. */
@@ -152,7 +180,8 @@ function refuseBlindAllowList({ spec, links, takenPorts }: Wired, facts: Facts):
 
 export function refuseConflicts(session: Wired, facts: Facts): void {
   refuseSelf(session, facts);
-  refuseRivals(session, facts);
+  refuseRivals(session, facts.otherSessions, facts.containers);
+  refuseSharedName(session, facts);
   refuseLoops(session, facts);
   refuseBlindAllowList(session, facts);
 }

@@ -1,6 +1,7 @@
 import type { Container, ContainerDetails, Network, Platform } from '../model/inventory';
 import type { Sockets } from '../model/listeners';
 import type { Attachment, Link, Session, SessionRecord } from '../model/session';
+import type { HostDestination } from '../model/targets';
 
 /** The containers that an alias stands in for, or whose port a redirect takes. */
 export interface Subject {
@@ -13,7 +14,7 @@ export interface ContainerEnd {
   type: 'containers';
   reference: string;
   /** The running ones. A hop goes to the first. */
-  replicas: [ContainerDetails, ...Container[]];
+  replicas: [ContainerDetails, ...ContainerDetails[]];
   sockets: Sockets;
 }
 
@@ -25,8 +26,13 @@ export interface AddressEnd {
   reference?: string;
 }
 
+export interface HostEnd extends HostDestination {
+  /** The way to it, where the platform's usual one was found not to be. */
+  gateway?: string;
+}
+
 /** Where the traffic ends up. */
-export type End = { type: 'sink' } | { type: 'host' } | AddressEnd | ContainerEnd;
+export type End = { type: 'sink' } | HostEnd | AddressEnd | ContainerEnd;
 
 /** All that routing needs to know of the engine. */
 export interface Facts {
@@ -34,7 +40,10 @@ export interface Facts {
   networks: Network[];
   /** The users' containers. */
   containers: Container[];
+  /** Those on the networks where the session calls or takes a name. */
+  neighbours: ContainerDetails[];
   otherSessions: Session[];
+  image: string;
   /** The addresses of the engine's host, besides loopback. */
   hostAddresses: string[];
   subject: Subject | null;
@@ -45,9 +54,17 @@ export interface Facts {
 
 export type SubjectFacts = Pick<Facts, 'subject' | 'aliasAttachments'>;
 
+export interface Holder {
+  name: string;
+  sessionId?: string;
+  remedy?: string;
+  /** Nothing holds the port, but the host will not open it. `name` says why. */
+  isBarred?: boolean;
+}
+
 /** What earlier attempts to start a session have shown. */
 export interface Lessons {
-  busyPorts: Map<number, string>;
+  busyPorts: Map<number, Holder>;
   noNft: boolean;
 }
 

@@ -12,16 +12,10 @@ import {
 } from '../model/ports';
 import { fullName, hostPortOf, type Link } from '../model/session';
 import { listensOnHost, type SessionSpec } from '../model/spec';
-import type { Facts, Lessons } from './facts';
+import type { Facts, Holder, Lessons } from './facts';
 
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
 const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
-
-export interface Holder {
-  name: string;
-  sessionId?: string;
-  remedy?: string;
-}
 
 export class PortInUseError extends PortsideError {
   constructor(
@@ -32,7 +26,8 @@ export class PortInUseError extends PortsideError {
     const hint = holder.remedy
       ? `${holder.remedy}, or ${alternative}.`
       : `Free it, or ${alternative}.`;
-    super(`${formatHostPort(port)} is in use by ${holder.name}`, hint);
+    const fault = holder.isBarred ? 'cannot be opened:' : 'is in use by';
+    super(`${formatHostPort(port)} ${fault} ${holder.name}`, hint);
   }
 }
 
@@ -58,8 +53,7 @@ export function holders(spec: SessionSpec, facts: Facts, lessons: Lessons): Hold
   const held = groupBy([...bySessions, ...byContainers], ({ port }) => port.port);
   return (wanted) => {
     const known = held.get(wanted.port)?.find(({ port }) => portsClash(port, wanted))?.holder;
-    const name = lessons.busyPorts.get(wanted.port);
-    return known ?? (name ? { name } : undefined);
+    return known ?? lessons.busyPorts.get(wanted.port);
   };
 }
 

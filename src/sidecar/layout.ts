@@ -1,5 +1,5 @@
 import { digest, groupBy, uniqueBy } from '../model/collections';
-import { DEFAULT_IMAGE, type Definition, type Place } from '../model/definition';
+import { type Definition, type Place } from '../model/definition';
 import type { PublishedPort } from '../model/inventory';
 import { PLACEHOLDER, type Link, type SessionRecord, type SidecarRecord } from '../model/session';
 import { listensOnHost } from '../model/spec';
@@ -9,11 +9,12 @@ import supervisor from './image/supervisor.sh?raw';
 import { allowDirectives, kernelDirectives, redirectDirective } from './nft';
 import { farRelay, nearRelays, SHARED } from './socat';
 
-export interface Blueprint extends Omit<SidecarRecord, 'byController'> {
+export interface Blueprint extends Omit<SidecarRecord, 'byController' | 'origin'> {
   definition: Definition;
 }
 
-type Part = Pick<Blueprint, 'role' | 'links' | 'definition'>;
+type Shape = Omit<Definition, 'image'>;
+type Part = Pick<Blueprint, 'role' | 'links'> & { definition: Shape };
 
 export function sessionVolume(id: string): string {
   return `portside-${id}`;
@@ -24,12 +25,11 @@ function supervised(
   place: Place,
   links: Link[],
   directives: string[][],
-): Definition {
+): Shape {
   const { spec } = record;
   const shares = links.some(({ far }) => far) || (spec.tls ?? spec.to_tls);
   const usesNft = directives.some(([verb]) => verb === 'rules' || verb === 'own');
   return {
-    image: spec.image ?? DEFAULT_IMAGE,
     place,
     script: supervisor,
     args: uniqueBy(directives, (directive) => directive.join('\0')).flat(),
@@ -44,7 +44,7 @@ function socatDirectives(record: SessionRecord, links: Link[], hasIpv6: boolean)
   return links.flatMap((link) => (link.relay === 'socat' ? nearRelays(record, link, hasIpv6) : []));
 }
 
-function hostFront(record: SessionRecord, links: Link[]): Definition {
+function hostFront(record: SessionRecord, links: Link[]): Shape {
   const definition = supervised(
     record,
     { type: 'host' },
@@ -56,7 +56,7 @@ function hostFront(record: SessionRecord, links: Link[]): Definition {
 }
 
 /** A listening sidecar with a network namespace of its own. */
-function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Facts): Definition {
+function networkFront(record: SessionRecord, links: [Link, ...Link[]], facts: Facts): Shape {
   const { attachments, spec } = record;
   const onBridge = links[0].near === 'bridge';
   const names = onBridge ? ['bridge'] : attachments.map(({ network }) => network);
@@ -126,11 +126,16 @@ function farParts(record: SessionRecord, links: Link[], { end }: Facts): Part[] 
   });
 }
 
-function blueprint(session: SessionRecord, part: Part, peers: string[], links: Link[]): Blueprint {
-  // The scripts are left out, so that a new release of Portside does not cut running sessions.
-  const definition = { ...part.definition, script: undefined, environment: undefined };
+function blueprint(
+  session: SessionRecord,
+  image: string,
+  part: Part,
+  peers: string[],
+  links: Link[],
+): Blueprint {
+  const definition = { ...part.definition, image };
   const hash = digest([session, definition, peers, links]);
-  return { ...part, session, peers, links, hash };
+  return { ...part, definition, session, peers, links, hash };
 }
 
 /** The sidecars that carry a session's links. */
@@ -144,13 +149,12 @@ export function layOut({ record, links }: Wiring, facts: Facts): Blueprint[] {
       (part) => ({ ...part, role: part.role + suffix }),
     );
     const peers = parts.map(({ role }) => role).filter((role) => !role.startsWith('in-'));
-    return parts.map((part) => blueprint(record, part, peers, group));
+    return parts.map((part) => blueprint(record, facts.image, part, peers, group));
   });
 }
 
-export function placeholder(record: SessionRecord): Blueprint {
-  const image = record.spec.image ?? DEFAULT_IMAGE;
+export function placeholder(record: SessionRecord, image: string): Blueprint {
   const { mounts } = supervised(record, { type: 'none' }, [], []);
-  const definition: Definition = { image, place: { type: 'none' }, script: '', args: [], mounts };
-  return blueprint(record, { role: PLACEHOLDER, links: [], definition }, [], []);
+  const definition: Shape = { place: { type: 'none' }, script: '', args: [], mounts };
+  return blueprint(record, image, { role: PLACEHOLDER, links: [], definition }, [], []);
 }

@@ -42,6 +42,12 @@ function portMap(links: Link[], from: 'listen' | 'inner', to: 'inner' | 'to'): s
   return `dport map ${setOf(links.map((link) => `${link[from]} : ${link[to]}`))}`;
 }
 
+/** What the target merely routes, as a VPN does. A network that it joins later is diverted whole. */
+const PASSING_THROUGH = [
+  'iif { %interfaces% } ip daddr != { %ipv4% } return',
+  'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
+];
+
 /**
  * Diverts new connections to the relay, inside the target's namespace. UDP gets a conntrack zone of
  * its own, so that flows under way switch at once, both when the table comes and when it goes.
@@ -59,7 +65,7 @@ export function redirectDirective(record: SessionRecord, links: Link[]): string[
   const divert = groups.map((same) => {
     const [first] = same;
     const isNew = first.protocol === 'tcp' ? 'tcp flags & (syn | ack) == syn' : 'meta l4proto udp';
-    return `${only(first)}fib daddr type local ${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
+    return `${only(first)}${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
   });
   const hide = groups.map(
     (same) => `${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
@@ -77,7 +83,7 @@ export function redirectDirective(record: SessionRecord, links: Link[]): string[
       'type filter hook output priority -300',
       udp.map((same) => `udp sport ${ports(same, 'inner')} ${zone}`),
     ),
-    chain('divert', 'type nat hook prerouting priority -110', divert),
+    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...divert]),
     chain('guard', 'type filter hook input priority 0', [...hide, ...allowRules(record, links)]),
   ];
   return ['own', table, `table inet ${table} { flags owner; ${chains.join(' ')} }`];
@@ -103,7 +109,7 @@ const RELAY_TABLE = `table ip portside { ${[
 function relayRules(links: Link[], address: string, zone: string): string {
   const translate = [...groupBy(links, ({ protocol }) => protocol)].map(
     ([protocol, same]) =>
-      `translate fib daddr type local meta l4proto ${protocol} dnat to ${address} : ${protocol} ${portMap(same, 'inner', 'to')}`,
+      `translate ip daddr { %ipv4% } meta l4proto ${protocol} dnat to ${address} : ${protocol} ${portMap(same, 'inner', 'to')}`,
   );
   const hasUdp = links.some(({ protocol }) => protocol === 'udp');
   const rules = [

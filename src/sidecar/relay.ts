@@ -1,29 +1,21 @@
-import { familyOf } from '../model/addresses';
 import { PortsideError } from '../model/errors';
-import { bindAddress, formatPort, type PortRequest } from '../model/ports';
+import { formatPort, type PortRequest } from '../model/ports';
 import type { Link } from '../model/session';
 import { listensOnHost } from '../model/spec';
-import { choosePath, nearNetworks, outgoing, type Path, type Routing } from './route';
+import { kernelObstacle } from '../model/spec-check';
+import { choosePath, nearNetworks, type Path, type Routing } from './route';
 
 /** Why the kernel cannot relay this port, whatever its path. */
-function kernelObstacle(routing: Routing, port: PortRequest): string | undefined {
-  const { spec, facts, noNft } = routing;
-  const out = outgoing(spec, port);
-  const listensIpv6 = listensOnHost(spec)
-    ? familyOf(bindAddress(port)) === 6
-    : port.family !== 4 && nearNetworks(routing).some(({ ipv6 }) => ipv6);
-  const sendsIpv6 = facts.end.type === 'address' && familyOf(facts.end.host) === 6;
-  if (spec.kind === 'redirect' || spec.kind === 'listen') return `${spec.kind} always uses socat`;
-  if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
-  if (spec.capture) return 'the kernel cannot capture';
-  if (spec.socat_opts) return 'socat options are given';
-  if (out.protocol !== port.protocol) return 'the kernel cannot cross between TCP and UDP';
-  if (listensIpv6 || sendsIpv6 || out.family === 6) return 'it serves IPv4 only';
-  return noNft ? 'nft does not work in the sidecar' : undefined;
+function portObstacle(routing: Routing, port: PortRequest): string | undefined {
+  const { spec, noNft } = routing;
+  const listensIpv6 =
+    !listensOnHost(spec) && port.family !== 4 && nearNetworks(routing).some(({ ipv6 }) => ipv6);
+  const onThisEngine = noNft ? 'nft does not work in the sidecar' : undefined;
+  return kernelObstacle(spec, port) ?? (listensIpv6 ? 'it serves IPv4 only' : onThisEngine);
 }
 
 function pathObstacle({ facts }: Routing, path: Path): string | undefined {
-  if (!path.far && path.via) return undefined;
+  if (!path.far && path.via && path.near !== 'host') return undefined;
   if (facts.end.type === 'host') return "the host's loopback is not routable from a container";
   if (facts.end.type !== 'containers') return 'the destination is not routable from there';
   return 'the destination listens only on loopback, or not on a user-defined network in reach';
@@ -41,7 +33,7 @@ export function chooseRoute(routing: Routing, port: PortRequest, old?: Link): Ro
   const wanted = spec.relay ?? old?.relay ?? (port.protocol === 'udp' ? 'kernel' : 'socat');
   if (wanted === 'socat') return { ...choosePath(routing, port, false, old), relay: 'socat' };
 
-  const ruledOut = kernelObstacle(routing, port);
+  const ruledOut = portObstacle(routing, port);
   const path = choosePath(routing, port, !ruledOut, old);
   const obstacle = ruledOut ?? pathObstacle(routing, path);
   if (!obstacle) return { ...path, relay: 'kernel' };

@@ -1,10 +1,12 @@
 import { familyOf, isHostName, isLoopback, isWildcard } from '../model/addresses';
-import { composeService, hasDns, type Network } from '../model/inventory';
+import { answersTo, composeService, hasDns, type Network } from '../model/inventory';
 import type { Listener } from '../model/listeners';
+import { containersOf } from '../model/lookup';
 import { parseProtocol, type PortRequest } from '../model/ports';
 import type { Attachment, Link } from '../model/session';
 import { listensOnHost, type SessionSpec } from '../model/spec';
 import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from './facts';
+import { strangerAnswering } from './names';
 
 /** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
 const MOST_PUBLISHED = 32;
@@ -60,23 +62,35 @@ function edge({ spec, facts }: Routing): Link['near'] {
 }
 
 /** A name that means the destination on these networks, and nothing else. */
-function dnsName(end: ContainerEnd, facts: Facts, networks: Network[]): string | undefined {
+function dnsName(
+  routing: Routing,
+  end: ContainerEnd,
+  shared: Network[],
+  old?: Link,
+): string | undefined {
+  const { spec, facts, attachments } = routing;
   const [first] = end.replicas;
+  const namesOf = (networks: Network[]): string[] => networks.map(({ name }) => name);
+  // The sidecar's resolver knows all of its networks: for a redirect, those of each replica.
+  const callers = spec.kind === 'redirect' ? (facts.subject?.replicas ?? []) : [];
+  const heard = [
+    ...namesOf(nearNetworks(routing)),
+    ...callers.flatMap(({ networks }) => Object.keys(networks)),
+  ];
+  const taken = [
+    ...attachments.flatMap(({ aliases }) => aliases),
+    ...callers.flatMap(({ privateNames }) => privateNames),
+  ];
+  const meant = containersOf(facts.containers, end.reference);
   const service = end.reference.startsWith('service/') ? composeService(first) : null;
-  const isShared = (name: string): boolean =>
-    facts.containers.some((other) => {
-      const otherService = composeService(other);
-      const isReplica =
-        service?.name === otherService?.name && service?.project === otherService?.project;
-      return (
-        other.id !== first.id &&
-        !(service && isReplica) &&
-        (other.name === name || otherService?.name === name) &&
-        networks.some((network) => network.name in other.networks)
-      );
-    });
   const names = service ? [service.name, first.name] : [first.name];
-  return names.find((name) => isHostName(name) && !isShared(name));
+  return [...names.filter((name) => `${name}.` === old?.via), ...names].find(
+    (name) =>
+      isHostName(name) &&
+      !taken.includes(name) &&
+      answersTo(first, name, namesOf(shared)) &&
+      !strangerAnswering(name, heard, [...end.replicas, ...meant], facts),
+  );
 }
 
 /** The loopback address that reaches one of these listeners, if one is sure to. */
@@ -101,14 +115,16 @@ function toContainers(
   const isSelf = spec.kind === 'redirect' && facts.subject?.replicas.some((r) => r.id === first.id);
 
   const networks = nearNetworks(routing);
-  const shared = networks.filter((network) => hasDns(network) && network.name in first.networks);
+  const shared = networks.filter(
+    (network) => hasDns(network) && !network.isolating && network.name in first.networks,
+  );
   const addresses = shared
     .flatMap(({ name }) => first.networks[name] ?? [])
     .filter((address) => familyOf(address) === (family ?? 4));
   const listensThere = listeners.some(
     ({ address }) => isWildcard(address) || addresses.includes(address),
   );
-  const name = addresses.length > 0 && !isSelf ? dnsName(end, facts, networks) : undefined;
+  const name = addresses.length > 0 && !isSelf ? dnsName(routing, end, shared, old) : undefined;
   // A route that still works is kept, since changing it would cut its connections.
   const wasHop = old?.far === 'container';
   const direct = seen ? listensThere && !wasHop : old ? !wasHop : spec.relay === 'kernel';
@@ -133,9 +149,15 @@ function toAddress(routing: Routing, end: AddressEnd, port: PortRequest, kernel:
   const needsIpv6 = (outgoing(spec, port).family ?? familyOf(via)) === 6;
   const near = listensOnHost(spec) && kernel && !needsIpv6 ? 'bridge' : edge(routing);
   const networks = near === 'bridge' ? networksNamed(facts, ['bridge']) : nearNetworks(routing);
+  const isOn = (network: string): boolean =>
+    facts.containers.some((container) => container.networks[network]?.includes(via));
   const reaches = networks.some(
-    ({ internal, driver, ipv6 }) => !internal && driver !== 'null' && (ipv6 || !needsIpv6),
+    ({ name, internal, routed, driver, ipv6 }) =>
+      !internal && (!routed || isOn(name)) && driver !== 'null' && (ipv6 || !needsIpv6),
   );
+  // A container's address is in reach on its own network, unless that keeps its members apart.
+  if (outside === 'host' && facts.networks.some(({ name, isolating }) => isolating && isOn(name)))
+    return { near: edge(routing), far: edge(routing) === 'host' ? null : 'host', via };
   const direct = near === outside || reaches || (near === 'bridge' && !needsIpv6);
   return { near, far: direct ? null : outside, via };
 }
@@ -147,6 +169,9 @@ export function choosePath(routing: Routing, port: PortRequest, kernel: boolean,
   if (end.type === 'sink') return { near, far: null, via: null };
   if (end.type === 'containers') return toContainers(routing, end, port, kernel, old);
   if (end.type === 'address') return toAddress(routing, end, port, kernel);
-  if (!platform.hostGateway) return { near, far: near === 'host' ? null : 'host', via: null };
-  return toAddress(routing, { type: 'address', host: platform.hostGateway }, port, kernel);
+  const gateway = end.gateway ?? platform.hostGateway;
+  if (!gateway) return { near, far: near === 'host' ? null : 'host', via: end.address ?? null };
+  // The target's own DNS servers and extra hosts may not know the name, or know it wrongly.
+  if (near === 'inside' && isHostName(gateway)) return { near, far: 'bridge', via: gateway };
+  return toAddress(routing, { type: 'address', host: gateway }, port, kernel);
 }

@@ -1,7 +1,7 @@
 import { uniqueBy } from '../model/collections';
 import { NotUpError, PortsideError } from '../model/errors';
 import type { ContainerDetails } from '../model/inventory';
-import { isService, type Sockets } from '../model/listeners';
+import { isReachable, isService, type Sockets } from '../model/listeners';
 import { containersOf, shortName } from '../model/lookup';
 import { formatPort, MAX_PORTS, type PortRequest } from '../model/ports';
 import type { Link, Session } from '../model/session';
@@ -16,6 +16,7 @@ export function servedPorts(
   container: ContainerDetails,
   sockets: Sockets,
   sessions: Session[],
+  forCallers: boolean = false,
 ): Pick<PortRequest, 'protocol' | 'to'>[] {
   const relays = sessions
     .filter(
@@ -23,7 +24,12 @@ export function servedPorts(
     )
     .flatMap(({ links }) => links.map(({ inner }) => inner));
   const listening = sockets.listeners.filter((l) => isService(l) && !relays.includes(l.port));
-  const ports = listening.length > 0 ? listening : container.declaredPorts;
+  // A debugger on its loopback is not for other containers, even if the image declares its port.
+  const open = forCallers ? listening.filter(isReachable) : listening;
+  const declared = container.declaredPorts.filter(
+    ({ port, protocol }) => !listening.some((l) => l.port === port && l.protocol === protocol),
+  );
+  const ports = open.length > 0 ? open : declared;
   return uniqueBy(ports, ({ port, protocol }) => formatPort(port, protocol))
     .map(({ protocol, port }) => ({ protocol, to: port }))
     .slice(0, MAX_PORTS);
@@ -33,7 +39,10 @@ export function servedPorts(
 export function discoverPorts(spec: SessionSpec, facts: Facts, before: Link[]): PortRequest[] {
   const from = spec.kind === 'alias' ? facts.subject : facts.end.type === 'containers' && facts.end;
   const container = from ? from.replicas[0] : undefined;
-  const found = from && container ? servedPorts(container, from.sockets, facts.otherSessions) : [];
+  const found =
+    from && container
+      ? servedPorts(container, from.sockets, facts.otherSessions, spec.kind === 'alias')
+      : [];
   // Only `auto` lets go of ports. A stopped service, for one, no longer shows what it listened on.
   const kept = spec.ports === 'auto' ? [] : before;
   const seen = spec.kind === 'alias' && kept.length > 0 ? [] : found;
@@ -45,9 +54,17 @@ export function discoverPorts(spec: SessionSpec, facts: Facts, before: Link[]): 
   }
   if (ports.length === 0) {
     const hint = `Name the ports, as in \`portside ${spec.kind} ${name} 80\`.`;
-    throw new NoPortsError(`${name} listens on no port and declares none`, hint);
+    throw new NoPortsError(
+      `${name} listens on no port${from && from.sockets.listeners[0] ? ' that callers can reach,' : ''} and declares none`,
+      hint,
+    );
   }
-  return ports
-    .filter(({ protocol }) => protocol === 'tcp' || !(spec.tls ?? spec.to_tls))
-    .map(({ protocol, to }) => ({ protocol, to, listen: spec.kind === 'alias' ? to : 'any' }));
+  const usable = ports.filter(({ protocol }) => protocol === 'tcp' || !(spec.tls ?? spec.to_tls));
+  if (usable.length === 0)
+    throw new NoPortsError(`${name} has only UDP ports, and TLS needs TCP`, 'Leave TLS out.');
+  return usable.map(({ protocol, to }) => ({
+    protocol,
+    to,
+    listen: spec.kind === 'alias' ? to : 'any',
+  }));
 }

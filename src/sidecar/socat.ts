@@ -1,4 +1,4 @@
-import { bracketed, familyOf, isHostName } from '../model/addresses';
+import { bracketed, familyOf, isHostName, normalAddress } from '../model/addresses';
 import { shortName } from '../model/lookup';
 import { formatPort } from '../model/ports';
 import type { Link, SessionRecord } from '../model/session';
@@ -144,7 +144,9 @@ export function farRelay(record: SessionRecord, link: Link): string[] {
   return [
     'call',
     ...relay,
-    looksUp ? `${protocol} ${link.to} ${family ?? 46} ${scope}` : '',
+    looksUp
+      ? `${protocol} ${link.to} ${family ?? (normalAddress(spec.to ?? '') === '::1' ? 64 : 46)} ${scope}`
+      : '',
     taps ? formatPort(spec.kind === 'listen' ? link.listen : link.to, link.protocol) : '',
   ];
 }

@@ -31,7 +31,8 @@ function servicePorts(
   );
   const isDestination = ({ protocol, port, address }: PublishedPort): boolean =>
     facts.end.type === 'host' &&
-    (isWildcard(address) || isLoopback(address)) &&
+    (isWildcard(address) ||
+      (facts.end.address ? address === facts.end.address : isLoopback(address))) &&
     links.some((link) => link.protocol === protocol && link.to === port);
   const left = unique(served.filter(isDestination).map(({ port }) => port));
   return [

@@ -1,5 +1,5 @@
-import { groupBy, unique } from '../model/collections';
-import { bindAddress, formatPort, type PortRequest } from '../model/ports';
+import { groupBy } from '../model/collections';
+import { bindAddress, type PortRequest } from '../model/ports';
 import type { Link, Session, SessionRecord } from '../model/session';
 import {
   fingerprint,
@@ -7,36 +7,19 @@ import {
   requestedPorts,
   sessionId,
   type Declaration,
-  type SessionSpec,
 } from '../model/spec';
-import { some } from '../model/text';
 import { chooseAttachments } from './attachments';
 import { refuseConflicts } from './conflicts';
 import type { Facts, Lessons, Wiring } from './facts';
 import { allocateHostPorts, holders } from './host-ports';
 import { withInnerPorts } from './inner-ports';
+import { notesOn } from './notes';
 import { chooseRoute, type Route } from './relay';
-import { listenersFor, type Routing } from './route';
+import type { Routing } from './route';
 import { discoverPorts } from './served-ports';
 import { NO_TAKEOVER, takeOver } from './takeover';
 
 type Routed = PortRequest & Route & { address: string };
-
-function routeNotes(spec: SessionSpec, facts: Facts, routed: Routed[]): string[] {
-  const { end, platform } = facts;
-  const label = (ports: PortRequest[]): string =>
-    some(unique(ports.map((p) => formatPort(p.to, p.protocol))));
-  const silent =
-    end.type === 'containers' ? routed.filter((p) => !listenersFor(spec, end, p)[0]) : [];
-  const bySocat = spec.kind === 'listen' ? [] : routed.filter(({ obstacle }) => obstacle);
-  const notes = [
-    silent[0] && `Nothing listens on ${label(silent)} there yet. It will work once something does.`,
-    bySocat[0] &&
-      `${label(bySocat)} uses socat (${bySocat[0].obstacle ?? ''}): each datagram starts a process and leaves from a new source port.`,
-    end.type === 'host' && platform.hostAdvice,
-  ];
-  return notes.filter((note) => typeof note === 'string');
-}
 
 export function bareRecord({ source, set, name, spec, secretsDigest }: Declaration): SessionRecord {
   const found = {
@@ -111,5 +94,5 @@ export function wire(
     attachments: joinsNetworks ? attachments : [],
   };
   refuseConflicts({ ...record, links }, facts);
-  return { record, links, notes: [...notes, ...routeNotes(spec, facts, routed)] };
+  return { record, links, notes: [...notes, ...notesOn(spec, facts, routed, !same?.links.length)] };
 }

@@ -1,29 +1,31 @@
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
 import { explain, ProblemsError } from '../model/errors';
 import { interpolate, type Variables } from './interpolate';
+import { readTextFile } from './text-file';
 
 const ASSIGNMENT =
-  /[^\S\n]*(?:export[^\S\n]+)?([\w.-]+)[^\S\n]*(?:[=:][^\S\n]*(?:'((?:\\'|[^'])*)'|"((?:\\.|[^"\\])*)"|(?!['"\s])([^\n]*))?)?[^\S\n]*(?:#[^\n]*)?(?:\n|$)/sy;
+  /[^\S\n]*(?:export[^\S\n]+)?([\p{L}\p{N}\p{M}_.[\]\uFFFD-]+)[^\S\n]*(?:[=:][^\S\n]*(?:'((?:\\'|[^'])*)'|"((?:\\.|[^"\\])*)"|(?!['"\s])([^\n]*))?)?[^\S\n]*(?:#[^\n]*)?(?:\n|$)/suy;
 const BLANK = /[^\S\n]*(?:#[^\n]*)?(?:\n|$)/y;
 const ESCAPES: Record<string, string> = {
-  n: '\n',
-  r: '\r',
-  t: '\t',
-  $: '$$',
-  '"': '"',
-  '\\': '\\',
+  ...{ a: '\x07', b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' },
+  ...{ $: '$$', '"': '"', '\\': '\\' },
 };
+
+/** No spelling of a backtick in double quotes reads the same in a shell and in Compose. */
+const BACKTICK = 'PORTSIDE_BACKTICK';
+
+function unescape(escape: string, code: string): string {
+  return code.length > 1 ? String.fromCharCode(parseInt(code, 8)) : (ESCAPES[code] ?? escape);
+}
 
 function valueOf(
   [whole, , single, double, bare]: RegExpExecArray,
   variables: Variables,
 ): string | undefined {
   if (single !== undefined) return single.replaceAll("\\'", "'");
-  if (double !== undefined) {
-    return interpolate(
-      double.replace(/\\(.)/gs, (escape, code: string) => ESCAPES[code] ?? escape),
-      variables,
-    );
-  }
+  if (double !== undefined)
+    return interpolate(double.replace(/\\(0[0-3][0-7]{2}|.)/gs, unescape), variables);
   if (bare !== undefined) return interpolate(bare.replace(/\s#.*/s, '').trim(), variables);
   return /^[^#]*[=:]/.test(whole) ? '' : undefined;
 }
@@ -33,11 +35,13 @@ export function parseDotenv(
   text: string,
   fileName: string,
   environment: NodeJS.ProcessEnv,
+  onUnset?: Variables['onUnset'],
 ): Map<string, string> {
   const values = new Map<string, string>();
   const variables = {
     get: (name: string) =>
       Object.hasOwn(environment, name) ? environment[name] : values.get(name),
+    onUnset,
   };
   for (let at = 0; at < text.length;) {
     BLANK.lastIndex = ASSIGNMENT.lastIndex = at;
@@ -58,8 +62,37 @@ export function parseDotenv(
 }
 
 /** Single quotes where they will do, since every dotenv reader and every shell takes them literally. */
-export function formatDotenv(name: string, value: string): string {
-  if (/^[\w@%+=:,./-]*$/.test(value)) return `${name}=${value}`;
-  if (!/['\r]|\\$/.test(value)) return `${name}='${value}'`;
-  return `${name}="${value.replace(/["\\$]/g, '\\$&').replaceAll('\r', '\\r')}"`;
+function quoted(value: string): string {
+  if (/^[\w@%+=:,./-]*$/.test(value)) return value;
+  if (!/['\r]|\\$/.test(value)) return `'${value}'`;
+  const escaped = value.replace(/["\\$]/g, '\\$&').replaceAll('\r', '\\r');
+  return `"${escaped.replaceAll('`', () => `\${${BACKTICK}}`)}"`;
+}
+
+/** Lines that both a shell and Compose read back as these values. */
+export function formatDotenv(variables: [name: string, value: string][]): string[] {
+  const own = variables.filter(([name]) => name !== BACKTICK);
+  const lines = own.map(([name, value]) => `${name}=${quoted(value)}`);
+  const isNeeded = own.some(([, value]) => value.includes('`') && quoted(value).startsWith('"'));
+  return isNeeded ? [`${BACKTICK}='\`'`, ...lines] : lines;
+}
+
+/** The environment, and behind it the .env file of a folder, which is read only if it is asked. */
+export function variablesIn(
+  folder: string,
+  environment: NodeJS.ProcessEnv,
+  onUnset?: Variables['onUnset'],
+): Variables {
+  const path = join(folder, '.env');
+  let values: Map<string, string> | undefined;
+  // A Python virtual environment is often a folder of that name.
+  const read = (): Map<string, string> =>
+    statSync(path, { throwIfNoEntry: false })?.isFile()
+      ? parseDotenv(readTextFile(path), path, environment, onUnset)
+      : new Map<string, string>();
+  return {
+    get: (name) =>
+      Object.hasOwn(environment, name) ? environment[name] : (values ??= read()).get(name),
+    onUnset,
+  };
 }

@@ -30,6 +30,7 @@ export function jsonSchema(): object {
     target: 'draft-7',
     override: ({ jsonSchema: node }) => {
       if (node.additionalProperties === false) node.patternProperties = { '^x-': {}, '^<<$': {} };
+      if (node.propertyNames) node.patternProperties = { '^x-': {} };
       if (node.enum) {
         // Any letter case and any variable will do, which a list of words cannot say.
         const anyCase = node.enum.map((word) =>

@@ -1,39 +1,32 @@
-import { existsSync, statSync } from 'node:fs';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, resolve } from 'node:path';
 import { isRecord, unique } from '../model/collections';
 import { explain, PortsideError, ProblemsError } from '../model/errors';
+import { shortName } from '../model/lookup';
 import { formatHostPort, formatPort, portsClash, type HostPort } from '../model/ports';
 import { declare, requestedPorts, type Declaration, type SessionSet } from '../model/spec';
 import { fixedHostPorts, problemsOf, type Problem } from '../model/spec-check';
 import { checkSessionName, toSessionName } from '../model/targets';
-import { parseDotenv } from './dotenv';
+import { findComposeFile } from './compose-file';
+import { variablesIn } from './dotenv';
 import { fileSchema, MAX_SESSIONS } from './file-schema';
 import { interpolate, type Variables } from './interpolate';
+import { fileIdentity, ownerFor } from './outline';
 import { readSession } from './session-input';
 import { readTextFile, UNDECODED } from './text-file';
 import { locate, parseYaml, type Fault, type Tree } from './yaml-tree';
 
-const DEFAULT_NAMES = ['portside.yaml', 'portside.yml'];
 const MAX_REPORTED = 200;
 
 export interface LoadedFile extends SessionSet {
   warnings: string[];
 }
 
-/** The file in this folder or the nearest one above, as Compose finds its own. */
-export function findFile(from: string = '.'): string | undefined {
-  const found = DEFAULT_NAMES.map((name) => join(from, name)).find((path) => existsSync(path));
-  return found ?? (resolve(from) === resolve(from, '..') ? undefined : findFile(join(from, '..')));
-}
-
-/** Plain values with variables filled in. `x-` keys are left out, except as names of sessions. */
+/** Plain values with variables filled in. `x-` keys are left out. */
 function toValue(tree: Tree, path: string[], variables: Variables, problems: Problem[]): unknown {
   if (tree.type === 'list')
     return tree.items.map((item) => toValue(item, path, variables, problems));
   if (tree.type === 'map') {
-    const fields = [...tree.fields].filter(
-      ([key]) => !key.startsWith('x-') || path.join() === 'sessions',
-    );
+    const fields = [...tree.fields].filter(([key]) => !key.startsWith('x-'));
     return Object.fromEntries(
       fields.map(([key, { value }]) => [key, toValue(value, [...path, key], variables, problems)]),
     );
@@ -45,6 +38,8 @@ function toValue(tree: Tree, path: string[], variables: Variables, problems: Pro
       throw new PortsideError('this value is not UTF-8', 'Save the file as UTF-8.');
     return text;
   } catch (error) {
+    // A fault of .env has its own place.
+    if (error instanceof ProblemsError) throw error;
     problems.push({ path, message: explain(error) });
     return null;
   }
@@ -125,7 +120,7 @@ function parseFile(
   fileName: string,
   folder: string,
   variables: Variables,
-): SessionSet {
+): Pick<SessionSet, 'name' | 'declarations'> {
   const { tree, faults } = parseYaml(text);
   if (tree?.type === 'empty')
     faults.push({
@@ -161,29 +156,39 @@ function parseFile(
   return { name, declarations };
 }
 
-export function dotenvBeside(path: string): string {
-  return join(dirname(path), '.env');
+/** Tells each session its file, and the Compose project that its names refer to first. */
+function withOrigins(
+  declarations: Declaration[],
+  path: string,
+  environment: NodeJS.ProcessEnv,
+): Declaration[] {
+  const file = fileIdentity(path);
+  const here = file === '-' ? process.cwd() : dirname(file);
+  const { folder = here, project, services = [] } = findComposeFile(here, environment) ?? {};
+  return declarations.map((declaration) => {
+    const { target = '', to = '' } = declaration.spec;
+    const named = services.filter((name) => name === shortName(target) || name === shortName(to));
+    return { ...declaration, origin: { file, folder, project, services: named } };
+  });
 }
 
 /** `-` is standard input. */
 export function loadFile(path: string, environment: NodeJS.ProcessEnv = process.env): LoadedFile {
   const text = readTextFile(path);
-  const dotenvPath = dotenvBeside(path);
-  // A Python virtual environment is often a folder of that name.
-  const hasDotenv = statSync(dotenvPath, { throwIfNoEntry: false })?.isFile();
-  let dotenv: Map<string, string> | undefined;
   const unset = new Set<string>();
-  const variables: Variables = {
-    get: (name) => (Object.hasOwn(environment, name) ? environment[name] : dotenv?.get(name)),
-    onUnset: (name) => unset.add(name),
-  };
-  if (hasDotenv && text.includes('$'))
-    dotenv = parseDotenv(readTextFile(dotenvPath), dotenvPath, environment);
+  const variables = variablesIn(dirname(path), environment, (name) => unset.add(name));
   const warnings = (): string[] =>
     [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
   try {
+    const fileName = path === '-' ? '<stdin>' : path;
+    const { name, declarations } = parseFile(text, fileName, resolve(dirname(path)), variables);
     return {
-      ...parseFile(text, path === '-' ? '<stdin>' : path, resolve(dirname(path)), variables),
+      ...ownerFor(
+        path,
+        name,
+        declarations.map((declaration) => declaration.name),
+      ),
+      declarations: withOrigins(declarations, path, environment),
       warnings: warnings(),
     };
   } catch (error) {

@@ -5,9 +5,9 @@ import { declare, TLS_FILES, type Declaration, type SessionSpec } from '../model
 import { checkSpec } from '../model/spec-check';
 import { checkSessionName, parseDestination, toSessionName } from '../model/targets';
 import { quote, suggestion } from '../model/text';
+import { LABEL_KINDS, type LabelPolicy } from './label-policy';
 
 const PREFIX = 'portside.';
-const SHORT_KINDS = ['expose', 'redirect'];
 /** These would reach beyond the container: into the host's files, other code or other networks. */
 const FORBIDDEN_KEYS = [...TLS_FILES, 'ports_file', 'image', 'network'];
 
@@ -45,13 +45,13 @@ function collectDrafts(
       };
       draft.input.set(key, value);
       drafts.set(name, draft);
-    } else if (SHORT_KINDS.includes(word)) {
+    } else if (LABEL_KINDS.includes(word)) {
       const input = new Map(Object.entries({ kind: word, ports: value }));
       drafts.set(toSessionName(containerName, `-${word}`), { label, input });
     } else {
       const likely = suggestion(
         label,
-        SHORT_KINDS.map((kind) => PREFIX + kind),
+        LABEL_KINDS.map((kind) => PREFIX + kind),
       );
       problems.push(
         `unknown label ${quote(label)}. ${likely ?? 'Write portside.sessions.NAME.KEY.'}`,
@@ -62,14 +62,19 @@ function collectDrafts(
 }
 
 function overreach({ kind, target, to }: SessionSpec, self: string): string | undefined {
-  if (!SHORT_KINDS.includes(kind))
+  if (!LABEL_KINDS.includes(kind))
     return `a label can expose or redirect its own container; ${kind} belongs in a file`;
   const destination = to ? parseDestination(to) : undefined;
   const namesOther = destination && 'name' in destination && to !== self;
   return target !== self || namesOther ? 'a label acts only on its own container' : undefined;
 }
 
-function readDraft(name: string, { input }: Draft, container: Container): Declaration | string[] {
+function readDraft(
+  name: string,
+  { input }: Draft,
+  container: Container,
+  policy?: LabelPolicy,
+): Declaration | string[] {
   try {
     checkSessionName(name);
   } catch (error) {
@@ -87,7 +92,7 @@ function readDraft(name: string, { input }: Draft, container: Container): Declar
   const needsTarget = !/forward|listen/i.test(values.kind ?? '');
   const { spec, problems } = checkSpec({ ...(needsTarget && { target: self }), ...values });
   if (!spec) return problems.map(({ message }) => message);
-  const reason = overreach(spec, self);
+  const reason = overreach(spec, self) ?? policy?.(spec);
   return reason ? [reason] : declare({ source: 'label', set: container.name, name }, spec);
 }
 
@@ -95,6 +100,7 @@ function readDraft(name: string, { input }: Draft, container: Container): Declar
 export function readLabels(
   container: Container,
   imageLabels: Record<string, string>,
+  policy?: LabelPolicy,
 ): LabelledSessions {
   const own = Object.entries(container.labels).filter(
     ([key, value]) => isSessionLabel(key) && imageLabels[key] !== value,
@@ -102,7 +108,7 @@ export function readLabels(
   const problems: string[] = [];
   const declarations = [...collectDrafts(own, container.name, problems)].flatMap(
     ([name, draft]) => {
-      const result = readDraft(name, draft, container);
+      const result = readDraft(name, draft, container, policy);
       if (!Array.isArray(result)) return [result];
       problems.push(...result.map((message) => `${draft.label}: ${message}`));
       return [];

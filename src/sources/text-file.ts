@@ -1,4 +1,5 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { codeOf, fileError, PortsideError } from '../model/errors';
 
 export const MAX_FILE_BYTES = 1024 * 1024;
@@ -49,4 +50,16 @@ export function readTextFile(path: string): string {
   }
   if (size > MAX_FILE_BYTES) throw new PortsideError(`${name} is larger than the limit of 1 MiB`);
   return decodeText(buffer.subarray(0, size));
+}
+
+/** The first of these files in a folder or the nearest one above. */
+export function findUpward(names: string[], from: string): string | undefined {
+  const found = names.map((name) => join(from, name)).find((path) => existsSync(path));
+  const isTop = resolve(from) === resolve(from, '..');
+  return found ?? (isTop ? undefined : findUpward(names, join(from, '..')));
+}
+
+/** Portside's file, found as Compose finds its own. */
+export function findFile(): string | undefined {
+  return findUpward(['portside.yaml', 'portside.yml'], '.');
 }

@@ -113,8 +113,11 @@ class Builder {
   }
 }
 
-function isTabbed(text: string, offset: number): boolean {
-  return /^ *\t/.test(text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset + 80));
+/** The cause of a fault, where its line shows that better than the parser's words do. */
+function causeAt(text: string, offset: number): string | undefined {
+  const line = text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset + 80);
+  if (line.startsWith('```')) return 'this line is a Markdown fence, and no part of the YAML';
+  return /^ *\t/.test(line) ? 'YAML is indented with spaces, and this line has a tab' : undefined;
 }
 
 /** There is no tree when the text is not YAML at all. */
@@ -127,9 +130,7 @@ export function parseYaml(given: string): { tree?: Tree; faults: Fault[] } {
     const [document, second] = composer.compose(tokens(text), true, text.length);
     const faults = (document?.errors ?? []).map(({ pos: [offset], message }) => ({
       offset,
-      message: isTabbed(text, offset)
-        ? 'YAML is indented with spaces, and this line has a tab'
-        : message,
+      message: causeAt(text, offset) ?? message,
     }));
     if (second?.contents?.range[1] !== second?.contents?.range[0]) {
       faults.push({

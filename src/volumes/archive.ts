@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
-import { pipeline, Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { createGunzip } from 'node:zlib';
 import * as z from 'zod';
-import { CHUNK_SIZE, copied, type Chunks } from '../model/chunks';
-import { codeOf, messageOf, PortsideError } from '../model/errors';
-import { BLOCK, END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
+import { copied, type Chunks } from '../model/chunks';
+import { PortsideError } from '../model/errors';
+import { BLOCK, END_OF_TAR, fromTarText, packEntry, TYPE } from '../model/tar-header';
+import { uncompressed } from './decompress';
 import {
   dropParts,
+  isAppleDouble,
   packEntries,
   partsOf,
   renamed,
@@ -25,10 +25,15 @@ const CHECKSUM = 'portside-backup.sha256';
 const manifestSchema = z.object({
   format: z.number(),
   volumes: z.array(z.object({ name: z.string(), path: z.string().nullable() })),
+  sourceNames: z.array(z.string()).default([]),
 });
 
-export async function* writeBackup(volumes: VolumeInfo[], entries: Contents['entries']): Chunks {
-  const manifest = { format: FORMAT, created: new Date().toISOString(), volumes };
+export async function* writeBackup({
+  volumes,
+  sourceNames,
+  entries,
+}: Contents & { volumes: VolumeInfo[] }): Chunks {
+  const manifest = { format: FORMAT, created: new Date().toISOString(), volumes, sourceNames };
   const start = packEntry(MANIFEST, `${JSON.stringify(manifest, null, 2)}\n`);
   const hash = createHash('sha256').update(start);
   let size = start.length;
@@ -42,40 +47,12 @@ export async function* writeBackup(volumes: VolumeInfo[], entries: Contents['ent
   yield Buffer.concat([packEntry(CHECKSUM, `${hash.digest('hex')} ${size}\n`), END_OF_TAR]);
 }
 
-/** Goes by the content, since standard input has no name. */
-async function* uncompressed(source: Chunks): Chunks {
-  const chunks = source[Symbol.asyncIterator]();
-  let head: Buffer = Buffer.alloc(0);
-  for (let next; head.length < 2 && !(next = await chunks.next()).done;)
-    head = Buffer.concat([head, next.value]);
-  const whole = (async function* (): AsyncGenerator<Buffer> {
-    yield head;
-    yield* { [Symbol.asyncIterator]: () => chunks };
-  })();
-  if (head[0] !== 0x1f || head[1] !== 0x8b) {
-    yield* whole;
-    return;
-  }
-  try {
-    yield* pipeline(
-      Readable.from(copied(whole)),
-      createGunzip({ chunkSize: CHUNK_SIZE }),
-      () => undefined,
-    ) as AsyncIterable<Buffer>;
-  } catch (error) {
-    if (!codeOf(error)?.startsWith('Z_')) throw error;
-    throw damaged(
-      codeOf(error) === 'Z_BUF_ERROR' ? 'is cut short' : `is corrupt: ${messageOf(error)}`,
-    );
-  }
-}
-
 async function smallText({ header, body }: TarEntry): Promise<string> {
   if (header.size > 1024 * 1024) throw damaged(`is corrupt: ${header.name} is too large`);
   return (await buffer(copied(body))).toString();
 }
 
-function parseManifest(text: string): VolumeInfo[] {
+function parseManifest(text: string): z.output<typeof manifestSchema> {
   let manifest: unknown;
   try {
     manifest = JSON.parse(text);
@@ -90,7 +67,7 @@ function parseManifest(text: string): VolumeInfo[] {
     );
   const { data } = manifestSchema.safeParse(manifest);
   if (!data) throw damaged('is corrupt: its manifest lists no volumes');
-  return data.volumes;
+  return data;
 }
 
 class Checksum {
@@ -126,42 +103,66 @@ async function* backupEntries(
   }
 }
 
+export interface ReadOptions {
+  strip?: number;
+  warn?(text: string): void;
+  /** Refuse, rather than warn, where files are known to be left out. */
+  mustBeWhole?: boolean;
+}
+
+/** Tells of the first file that is left out. */
+function omissions(options: ReadOptions): (text: string, remedy: string) => void {
+  let hasWarned = false;
+  return (text, remedy) => {
+    if (options.mustBeWhole) throw new PortsideError(`${text}, so --replace could lose it`, remedy);
+    if (!hasWarned) options.warn?.(text);
+    hasWarned = true;
+  };
+}
+
 async function* plainEntries(
   reader: TarReader,
   first: TarEntry | undefined,
-  strip: number,
+  options: ReadOptions,
 ): AsyncGenerator<VolumeEntry> {
+  const { strip = 0 } = options;
+  const omit = omissions(options);
   // As in tar, a leading ./ counts as a part.
   const depthOf = (name: string): number =>
     strip > 0 && /^\.(\/|$)/.test(name) ? strip - 1 : strip;
   for (let entry = first; entry; entry = await reader.next()) {
     const { name, type } = entry.header;
     const spare = partsOf(name).length - depthOf(name);
-    if (spare < 1 && type !== TYPE.folder)
-      throw new PortsideError(`--strip ${strip} leaves nothing of the file ${name}`, 'Strip less.');
-    if (spare >= 0)
-      yield {
-        volume: 0,
-        header: renamed(entry.header, (path) => dropParts(depthOf(path))(path)),
-        body: entry.body,
-      };
+    if (spare >= (type === TYPE.folder ? 0 : 1)) {
+      const header = renamed(entry.header, (path) => dropParts(depthOf(path))(path));
+      yield { volume: 0, header, body: entry.body };
+    } else if (type !== TYPE.folder && !isAppleDouble(name)) {
+      omit(`--strip ${strip} leaves nothing of the file ${fromTarText(name)}`, 'Strip less.');
+    }
   }
 }
 
 /** Opens a backup or a plain archive. Its entries end in an error unless all of it is sound. */
-export async function readArchive(source: Chunks, strip?: number): Promise<Contents> {
+export async function readArchive(source: Chunks, options: ReadOptions = {}): Promise<Contents> {
   const checksum = new Checksum();
   let isBackup = true;
   const reader = new TarReader(uncompressed(source), (bytes) => isBackup && checksum.add(bytes));
+  const omit = omissions(options);
+  reader.doubts = {
+    noEndMarker: () => options.warn?.('the archive has no end marker, so it may be cut short'),
+    unchangedFile: (name) =>
+      omit(`the archive is incremental, and lacks ${name}`, 'Restore a full archive.'),
+  };
   const first = await reader.next();
   isBackup = first?.header.name === MANIFEST;
   if (!first || !isBackup)
-    return { volumes: null, entries: plainEntries(reader, first, strip ?? 0) };
-  if (strip !== undefined)
+    return { volumes: null, sourceNames: [], entries: plainEntries(reader, first, options) };
+  reader.doubts = undefined;
+  if (options.strip !== undefined)
     throw new PortsideError(
       '--strip is for plain archives, and this is a Portside backup',
       'Leave it out.',
     );
-  const volumes = parseManifest(await smallText(first));
-  return { volumes, entries: backupEntries(reader, volumes, checksum) };
+  const { volumes, sourceNames } = parseManifest(await smallText(first));
+  return { volumes, sourceNames, entries: backupEntries(reader, volumes, checksum) };
 }

@@ -28,6 +28,8 @@ export interface VolumeEntry extends TarEntry {
 /** Data on its way from a volume or a backup. `volumes` is null for a plain archive. */
 export interface Contents {
   volumes: VolumeInfo[] | null;
+  /** The container or service that it came from, by all of its names. */
+  sourceNames: string[];
   entries: AsyncIterable<VolumeEntry>;
 }
 
@@ -35,6 +37,13 @@ export function outside(name: string): PortsideError {
   return new PortsideError(
     `the entry ${quote(fromTarText(name))} would land outside the volume`,
     'Nothing was changed.',
+  );
+}
+
+export function cutSwap(volume: VolumeInfo | undefined): PortsideError {
+  return new PortsideError(
+    `a restore of ${volume?.name ?? ''} was cut off while it swapped the data`,
+    `Some or all of the old data is in ${STAGE}/old inside the volume. Move it back or remove it.`,
   );
 }
 
@@ -91,4 +100,9 @@ export async function* packEntries(
     for (const full of add(END_OF_TAR.subarray(0, paddingFor(header.size)))) yield full;
   }
   yield chunk.subarray(0, filled);
+}
+
+/** macOS keeps a file's attributes in a `._` file beside it. */
+export function isAppleDouble(name: string): boolean {
+  return /(^|\/)\._[^/]*$/.test(name);
 }

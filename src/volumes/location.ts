@@ -3,7 +3,8 @@ import { listUserContainers } from '../engine/containers';
 import { findVolume } from '../engine/volumes';
 import { groupBy, uniqueBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
-import { findTarget, unknownTarget } from '../model/lookup';
+import type { ComposeFile } from '../model/inventory';
+import { findTarget, targetNames, unknownTarget } from '../model/lookup';
 import type { Progress } from '../model/progress';
 import { parseTarget } from '../model/targets';
 import { quote } from '../model/text';
@@ -23,6 +24,8 @@ export interface Location {
   volumes: VolumeInfo[];
   /** False for a volume that is yet to be made. */
   exists: boolean;
+  /** All the names of a container or service. */
+  targetNames: string[];
 }
 
 /** A volume, `volume/NAME`, or all the volumes of a TARGET. */
@@ -45,7 +48,7 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
     if (!mayBeVolume) throw unknownTarget(users, target);
     if (!/^[A-Za-z0-9][\w.-]+$/.test(name))
       throw new PortsideError(`${quote(name)} is not a valid volume name`);
-    return { name, volumes: [{ name, path: null }], exists: volume !== undefined };
+    return { name, volumes: [{ name, path: null }], exists: volume !== undefined, targetNames: [] };
   }
   const mounted = uniqueBy(
     match.containers.flatMap(({ volumes }) => volumes),
@@ -65,7 +68,7 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
   const volumes = mounted
     .map((mount) => ({ name: mount.name, path: mount.path }))
     .sort((a, b) => (a.path < b.path ? -1 : 1));
-  return { name: text, volumes, exists: true };
+  return { name: text, volumes, exists: true, targetNames: targetNames(match.containers) };
 }
 
 export async function findSource(side: Side, text: string): Promise<Location> {
@@ -75,4 +78,22 @@ export async function findSource(side: Side, text: string): Promise<Location> {
     `there is no volume, container or service named ${quote(location.name)}`,
     'List volumes with `docker volume ls`.',
   );
+}
+
+/** A name that is a service's, while it is down, must not become a volume that nothing mounts. */
+export function refuseStray(text: string, sourceNames: string[], project?: ComposeFile): void {
+  const asVolume = `To make a volume of that name, write volume/${text}.`;
+  const realName = project?.volumes.get(text) ?? text;
+  if (project?.services.includes(text) || sourceNames.includes(text)) {
+    throw new PortsideError(
+      `the container or service ${text} does not exist now, so its volumes are not known`,
+      `Create it, as with \`docker compose create ${text}\`, and try again. ${asVolume}`,
+    );
+  }
+  if (realName !== text) {
+    throw new PortsideError(
+      `Compose calls the volume ${text} of this project ${realName}`,
+      `Run \`docker compose create\`, and name ${realName}. ${asVolume}`,
+    );
+  }
 }

@@ -1,7 +1,8 @@
 import { PortsideError } from '../model/errors';
 import { toTarText, TYPE } from '../model/tar-header';
-import { some } from '../model/text';
+import { quote, some } from '../model/text';
 import {
+  isAppleDouble,
   isInStage,
   outside,
   partsOf,
@@ -22,11 +23,11 @@ export interface Placement {
 }
 
 /** A plain archive of a container's folders, as `tar cf FILE /data /logs` makes one. */
-function byEntryPath(volumes: VolumeInfo[]): Placement {
-  const mounts = volumes
-    .map(({ path }, volume) => ({
-      volume,
-      prefix: `${partsOf(toTarText(`.${path ?? ''}`)).join('/')}/`,
+function byEntryPath(all: VolumeInfo[], volumes: VolumeInfo[]): Placement {
+  const mounts = all
+    .map((info) => ({
+      volume: volumes.indexOf(info),
+      prefix: `${partsOf(toTarText(`.${info.path ?? ''}`)).join('/')}/`,
     }))
     .sort((a, b) => b.prefix.length - a.prefix.length);
   const place = ({ header, body }: VolumeEntry): VolumeEntry | undefined => {
@@ -34,10 +35,11 @@ function byEntryPath(volumes: VolumeInfo[]): Placement {
     const isAbove =
       header.type === TYPE.folder &&
       mounts.some(({ prefix }) => !header.name || prefix.startsWith(`${header.name}/`));
-    if (!mount && isAbove) return undefined;
+    const isSkipped = mount ? mount.volume < 0 : isAbove || isAppleDouble(header.name);
+    if (isSkipped) return undefined;
     const inside = (name: string): string => {
       if (mount && `${name}/`.startsWith(mount.prefix)) return name.slice(mount.prefix.length);
-      const paths = some(volumes.map(({ path }) => path ?? ''));
+      const paths = some(all.map(({ path }) => path ?? ''));
       throw new PortsideError(
         outside(name).message,
         `The container mounts ${paths}. To fill one volume, name it instead.`,
@@ -48,6 +50,19 @@ function byEntryPath(volumes: VolumeInfo[]): Placement {
   return { volumes, isExact: false, place };
 }
 
+/** The volumes that `--only` leaves. */
+export function chooseVolumes(
+  all: VolumeInfo[],
+  only: string | undefined,
+  owner: string,
+): VolumeInfo[] {
+  if (only === undefined) return all;
+  const chosen = all.filter(({ name, path }) => name === only || path === only.replace(/\/+$/, ''));
+  if (chosen.length > 0) return chosen;
+  const held = some(all.map(({ name, path }) => (path ? `${name} at ${path}` : name)));
+  throw new PortsideError(`${owner} has no volume ${quote(only)}`, `It has ${held}.`);
+}
+
 /** Decides which volume of the destination each part of the contents goes to. */
 export function placeContents(
   { volumes: sources }: Contents,
@@ -55,12 +70,14 @@ export function placeContents(
   only?: string,
 ): Placement {
   const [sole, ...more] = destination.volumes;
-  if (!sources && sole?.path) return byEntryPath(destination.volumes);
-  const all = sources ?? [{ name: '', path: null }];
-  const chosen = all.filter(({ name, path }) => !only || name === only || path === only);
-  const held = some(all.map(({ name, path }) => path ?? name));
-  if (chosen.length === 0)
-    throw new PortsideError(`the source has no volume ${only ?? ''}`, `It has ${held}.`);
+  if (!sources) {
+    // A plain archive names no volumes, so there `--only` goes by the destination's.
+    const volumes = chooseVolumes(destination.volumes, only, destination.name);
+    if (sole?.path) return byEntryPath(destination.volumes, volumes);
+    return { volumes, isExact: true, place: (entry) => entry };
+  }
+  const chosen = chooseVolumes(sources, only, 'the source');
+  const held = some(sources.map(({ name, path }) => path ?? name));
 
   const volumes = chosen.map(({ path }) => {
     const isOneToOne = chosen.length === 1 && more.length === 0 && !(path && sole?.path);
@@ -82,7 +99,7 @@ export function placeContents(
       `Name the volume to fill. It has ${mounts}.`,
     );
   });
-  const indexes = all.map((source) => chosen.indexOf(source));
+  const indexes = sources.map((source) => chosen.indexOf(source));
   const place = (entry: VolumeEntry): VolumeEntry | undefined => {
     const volume = indexes[entry.volume] ?? -1;
     return volume < 0 ? undefined : { ...entry, volume };

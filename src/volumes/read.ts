@@ -1,18 +1,29 @@
 import { downloadArchive } from '../engine/archives';
-import { withHelper } from '../engine/helpers';
+import { removeContainer } from '../engine/containers';
+import { createHelper } from '../engine/helpers';
 import { some } from '../model/text';
-import { dropParts, isInStage, partsOf, renamed, type VolumeEntry } from './entries';
+import {
+  cutSwap,
+  dropParts,
+  isInStage,
+  partsOf,
+  renamed,
+  STAGE,
+  type VolumeEntry,
+  type VolumeInfo,
+} from './entries';
 import type { Location, Side } from './location';
 import { TarReader } from './tar-reader';
+import { takeTurn } from './turns';
 import { usersOf, whileStopped } from './users';
 
 async function* download(
   { engine }: Side,
   id: string,
-  count: number,
+  volumes: VolumeInfo[],
   signal: AbortSignal,
 ): AsyncGenerator<VolumeEntry> {
-  for (let volume = 0; volume < count; volume++) {
+  for (let volume = 0; volume < volumes.length; volume++) {
     const reader = new TarReader(downloadArchive(engine, id, `/volumes/${volume}`, signal));
     let drop: ((name: string) => string) | undefined;
     const rename = (name: string): string => {
@@ -22,6 +33,7 @@ async function* download(
     };
     for (let entry; (entry = await reader.next());) {
       const header = renamed(entry.header, rename);
+      if (header.name === `${STAGE}/old`) throw cutSwap(volumes[volume]);
       if (!isInStage(header.name)) yield { volume, header, body: entry.body };
     }
   }
@@ -34,32 +46,33 @@ export async function readVolumes<T>(
   stop: boolean,
   use: (entries: AsyncIterable<VolumeEntry>) => Promise<T>,
 ): Promise<T> {
-  const [image, writers] = await Promise.all([side.image(), usersOf(side, volumes, true)]);
-  if (writers.length > 0 && !stop) {
-    const names = some(writers.map(({ name }) => name));
-    side.progress.note(
-      `Warning: ${names} may write during the copy, which can leave it inconsistent. --stop avoids that.`,
-    );
-  }
+  const image = await side.image();
   const mounts = volumes.map(({ name }, index) => ({
     volume: name,
     path: `/volumes/${index}`,
     readOnly: true,
   }));
-  return withHelper(
-    side.engine,
-    { image, place: { type: 'none' }, script: '', args: [], mounts },
-    (id) =>
-      whileStopped(side, stop ? writers : [], async () => {
-        // The engine keeps the container locked while a download is open.
-        const done = new AbortController();
-        try {
-          return await use(
-            download(side, id, volumes.length, AbortSignal.any([side.signal, done.signal])),
-          );
-        } finally {
-          done.abort();
-        }
-      }),
+  const id = await takeTurn(side, volumes, 'read', () =>
+    createHelper(side.engine, { image, place: { type: 'none' }, script: '', args: [], mounts }),
   );
+  try {
+    const writers = await usersOf(side, volumes, true);
+    if (writers.length > 0 && !stop) {
+      const names = some(writers.map(({ name }) => name));
+      side.progress.note(
+        `Warning: ${names} may write during the copy, which can leave it inconsistent. --stop avoids that.`,
+      );
+    }
+    return await whileStopped(side, stop ? writers : [], async () => {
+      // The engine keeps the container locked while a download is open.
+      const done = new AbortController();
+      try {
+        return await use(download(side, id, volumes, AbortSignal.any([side.signal, done.signal])));
+      } finally {
+        done.abort();
+      }
+    });
+  } finally {
+    await removeContainer(side.engine, id);
+  }
 }

@@ -41,11 +41,13 @@ commit() {
       # The new data must be on disk before the old goes.
       sync -f "/volumes/$index" 2>/dev/null || sync
     fi
-    mkdir "/tmp/new-$index" && copy_attributes "/volumes/$index/$stage/new" "/tmp/new-$index" || return
+    mkdir "/tmp/new-$index" && copy_attributes "/volumes/$index/$stage/new" "/tmp/new-$index" || { echo kept && return; }
   done
   for index; do
     swap_in "/volumes/$index" && continue
-    for index; do swap_back "/volumes/$index"; done
+    result=kept
+    for index; do swap_back "/volumes/$index" || result=cut; done
+    echo $result
     return
   done
   for index; do
@@ -53,6 +55,11 @@ commit() {
     copy_attributes "/tmp/new-$index" "/tmp/$index"
   done
   echo committed
+}
+
+# set_time time SECONDS PATH, whose odd bytes are in octal. The dot keeps a final line break.
+set_time() {
+  path=$(printf "$3.") && touch -c -h -d "@$2" "${path%.}"
 }
 
 # One at a time, and in the background, so that "quit" never waits for it.
@@ -79,6 +86,7 @@ echo ready
 while read -r line; do
   case $line in
     commit\ *) $line; break ;;
+    time\ *) set_time $line ;;
     flush) flush ;;
     quit) break ;;
   esac

@@ -1,7 +1,9 @@
+import { untilRemoved } from '../engine/containers';
+import type { Engine } from '../engine/client';
 import { startAttached, type Attached } from '../engine/helpers';
 import { frames, splitLines } from '../engine/streams';
 import { PortsideError } from '../model/errors';
-import { STAGE, type VolumeInfo } from './entries';
+import { cutSwap, STAGE, type VolumeEntry, type VolumeInfo } from './entries';
 import type { Side } from './location';
 import script from './stage.sh?raw';
 
@@ -20,6 +22,7 @@ export class Stage {
   private unflushed = 0;
 
   constructor(
+    private readonly engine: Engine,
     readonly helper: Attached,
     private readonly volumes: VolumeInfo[],
   ) {
@@ -48,10 +51,7 @@ export class Stage {
     const [interrupted] = this.named(said, 'interrupted');
     if (interrupted === undefined)
       throw new PortsideError(`cannot prepare the volume: ${said[0] ?? 'no reason given'}`);
-    throw new PortsideError(
-      `an earlier restore of ${this.volumes[interrupted]?.name ?? ''} was cut off while it swapped the data`,
-      `The old data is in ${STAGE}/old inside the volume. Move it back or remove it.`,
-    );
+    throw cutSwap(this.volumes[interrupted]);
   }
 
   /** The engine flushes the disk when a container ends. Starting on that early shortens the wait. */
@@ -62,23 +62,36 @@ export class Stage {
     this.helper.stream.write('\nflush\n');
   }
 
+  /** The engine unpacks no time before 1970, so the script sets those. */
+  setTime({ volume, header: { name, mtime } }: VolumeEntry): void {
+    const escaped = name.replace(
+      /[^\w./]/g,
+      (byte) => `\\${byte.charCodeAt(0).toString(8).padStart(3, '0')}`,
+    );
+    this.helper.stream.write(
+      `\ntime ${Math.floor(mtime)} /volumes/${volume}/${STAGE}/new/${escaped}\n`,
+    );
+  }
+
   async commit(indexes: number[], replace: boolean): Promise<void> {
     this.helper.stream.write(`\ncommit ${replace ? 'yes' : 'no'} ${indexes.join(' ')}\n`);
     const { said, reached } = await this.readUntil('committed');
     if (reached) return;
     const [filled] = this.named(said, 'data');
     if (filled !== undefined) throw holdsData(this.volumes[filled]);
+    if (!said.includes('kept')) throw cutSwap(this.volumes[indexes[0] ?? 0]);
     throw new PortsideError(
       `cannot swap the new data in: ${said[0] ?? 'no reason given'}`,
       'The old data was put back.',
     );
   }
 
-  /** Waits for the script to clean up. */
+  /** Waits for the script to end by itself: were only our connection lost, it may be mid-swap. */
   async close(): Promise<void> {
     this.helper.stream.write('\nquit\n');
     await this.readUntil().catch(() => undefined);
-    await this.helper.close();
+    this.helper.stream.destroy();
+    await untilRemoved(this.engine, this.helper.id);
   }
 }
 
@@ -93,5 +106,5 @@ export async function startStage(side: Side, volumes: VolumeInfo[]): Promise<Sta
     // The engine refuses a symbolic link that points above the place of the upload, so that is /.
     writableRoot: true,
   });
-  return new Stage(helper, volumes);
+  return new Stage(side.engine, helper, volumes);
 }

@@ -9,10 +9,20 @@ import {
   TYPE,
   type TarHeader,
 } from '../model/tar-header';
+import { filledIn, isSound, mapInHeader, mapInPax, type Sparse } from './sparse';
 
-const MAX_METADATA = 1024 * 1024;
-/** Regular and contiguous files, links, devices, folders and pipes. */
-const KNOWN_TYPES = /^[0-7]$/;
+const MAX_METADATA = 16 * 1024 * 1024;
+/** Regular, contiguous and sparse files, links, devices, pipes, and folders with or without a list. */
+const KNOWN_TYPES = /^[0-7SD]$/;
+/** Times, owners and the attributes that Linux knows. The engine fails on those of macOS. */
+const KEPT_RECORDS = /^([amc]time|[ug]id|SCHILY\.xattr\.(user|security|trusted|system)\..+)$/s;
+
+/** Asked about an archive that tar would take, though something may be missing from it. */
+export interface Doubts {
+  noEndMarker(): void;
+  /** An incremental archive lists a file that an earlier one holds. */
+  unchangedFile(name: string): void;
+}
 
 export interface TarEntry {
   header: TarHeader;
@@ -25,26 +35,34 @@ export function damaged(cause: string): PortsideError {
 }
 
 function extended(header: TarHeader, records: Record<string, string>): TarHeader {
-  const { path = header.name, linkpath = header.linkName, size = header.size, ...extra } = records;
-  return { ...header, name: path, linkName: linkpath, size: Number(size), extra };
+  const { path = header.name, linkpath = header.linkName, size = header.size, mtime } = records;
+  return {
+    ...header,
+    name: records['GNU.sparse.name'] ?? path,
+    linkName: linkpath,
+    size: Number(size),
+    mtime: Number(mtime) < 0 ? Math.floor(Number(mtime)) : header.mtime,
+    extra: Object.fromEntries(Object.entries(records).filter(([key]) => KEPT_RECORDS.test(key))),
+  };
 }
 
 /** Refuses what cannot be restored, and gives each kind of entry one spelling. */
 function checked(header: TarHeader): TarHeader {
-  const { name, type, size, extra } = header;
-  if (!KNOWN_TYPES.test(type) || Object.keys(extra).some((key) => key.startsWith('GNU.sparse'))) {
+  const { name, type, size } = header;
+  if (!KNOWN_TYPES.test(type))
     throw damaged(
-      `holds ${fromTarText(name)} in a form that Portside does not read, such as tar --sparse`,
+      `holds ${fromTarText(name)} in a form that Portside does not read, such as tar -M`,
     );
-  }
-  if ((type !== TYPE.file && type !== '7') || name.endsWith('/'))
-    return { ...header, type: type === TYPE.file ? TYPE.folder : type, size: 0 };
   if (!Number.isSafeInteger(size) || size < 0) throw damaged('is corrupt: a size cannot be read');
-  return type === TYPE.file ? header : { ...header, type: TYPE.file };
+  const isFile = '07S'.includes(type);
+  if (type === 'D' || (isFile && name.endsWith('/')))
+    return { ...header, type: TYPE.folder, size: 0 };
+  return isFile ? { ...header, type: TYPE.file } : { ...header, size: 0 };
 }
 
-/** Reads a tar stream strictly: one that stops before its end marker is an error. */
+/** Reads a tar stream. Without `doubts`, one that stops before its end marker is an error. */
 export class TarReader {
+  doubts?: Doubts;
   private chunk: Buffer = Buffer.alloc(0);
   private at = 0;
   private unread = 0;
@@ -60,13 +78,18 @@ export class TarReader {
     this.chunks = source[Symbol.asyncIterator]();
   }
 
-  private async refill(): Promise<void> {
+  private async hasMore(): Promise<boolean> {
     while (this.at === this.chunk.length) {
       const next = await this.chunks.next();
-      if (next.done)
-        throw damaged(this.isFirst ? 'is empty, or is not a tar file' : 'is cut short');
+      if (next.done) return false;
       [this.chunk, this.at] = [next.value, 0];
     }
+    return true;
+  }
+
+  private async refill(): Promise<void> {
+    if (!(await this.hasMore()))
+      throw damaged(this.isFirst ? 'is empty, or is not a tar file' : 'is cut short');
   }
 
   /** Takes from the chunk in hand. Most calls find enough there, and need not wait. */
@@ -88,10 +111,10 @@ export class TarReader {
     return bytes;
   }
 
-  private async *body(): AsyncGenerator<Buffer> {
-    while (this.unread > 0) {
+  private async *body(size: number = this.unread): AsyncGenerator<Buffer> {
+    for (const end = this.unread - size; this.unread > end;) {
       if (this.at === this.chunk.length) await this.refill();
-      const bytes = this.take(this.unread);
+      const bytes = this.take(this.unread - end);
       this.unread -= bytes.length;
       this.onBytes?.(bytes);
       yield bytes;
@@ -113,34 +136,65 @@ export class TarReader {
       size >= 0 && size <= MAX_METADATA
         ? (await this.takeExactly(size + paddingFor(size))).subarray(0, size)
         : undefined;
-    const name = body?.toString('latin1').replace(/\0+$/, '');
+    const key = { L: 'path', K: 'linkpath', D: 'GNU.dumpdir', V: 'label' }[type];
     const records =
-      body && (type === 'L' ? { path: name } : type === 'K' ? { linkpath: name } : decodePax(body));
+      body && (key ? { [key]: body.toString('latin1').replace(/\0+$/, '') } : decodePax(body));
     if (!records) throw damaged('is corrupt: an extended header cannot be read');
-    return type === 'g' ? {} : (records as Record<string, string>);
+    return type === 'g' ? {} : records;
+  }
+
+  private async readSparse(
+    { type }: TarHeader,
+    block: Buffer,
+    records: Record<string, string>,
+  ): Promise<Sparse | undefined> {
+    if (type === 'S') return mapInHeader(block, (size) => this.takeExactly(size));
+    if (!('GNU.sparse.size' in records || 'GNU.sparse.major' in records)) return undefined;
+    return mapInPax(records, (size) => {
+      this.unread -= size;
+      return this.takeExactly(size);
+    });
+  }
+
+  private async entry(
+    raw: TarHeader,
+    block: Buffer,
+    records: Record<string, string>,
+  ): Promise<TarEntry> {
+    const stored = extended(raw, records);
+    const header = checked(stored);
+    const { 'GNU.dumpdir': list } = raw.type === 'D' ? await this.readMetadata(stored) : records;
+    const unchanged = list?.split('\0').find((item) => item.startsWith('N'));
+    if (unchanged) this.doubts?.unchangedFile(fromTarText(header.name + unchanged.slice(1)));
+
+    this.unread = header.size;
+    this.padding = paddingFor(header.size);
+    const sparse = await this.readSparse(raw, block, records);
+    if (!sparse) return { header, body: this.body() };
+    if (!isSound(sparse, this.unread)) throw damaged('is corrupt: a sparse file has a bad map');
+    const body = filledIn(sparse, (size) => this.body(size));
+    return { header: { ...header, size: sparse.size }, body };
   }
 
   async next(): Promise<TarEntry | undefined> {
     while (this.unread > 0) await this.body().next();
     if (this.padding > 0) await this.takeExactly(this.padding);
     this.padding = 0;
-    for (let records: Record<string, string> | undefined; ;) {
+    if (this.doubts && !this.isFirst && !(await this.hasMore())) {
+      this.doubts.noEndMarker();
+      return undefined;
+    }
+    for (let records: Record<string, string> = {}; ;) {
       const block = await this.takeExactly(BLOCK);
       if (!block.some(Boolean)) return this.expectOnlyZeros().then(() => undefined);
       const raw = decodeHeader(block);
       if (!raw)
         throw damaged(
-          this.isFirst ? 'is not a tar or tar.gz file' : 'is corrupt: a header fails its checksum',
+          this.isFirst ? 'is not a tar file' : 'is corrupt: a header fails its checksum',
         );
       this.isFirst = false;
-      if ('xgLK'.includes(raw.type)) {
-        records = { ...records, ...(await this.readMetadata(raw)) };
-        continue;
-      }
-      const header = checked(records ? extended(raw, records) : raw);
-      this.unread = header.size;
-      this.padding = paddingFor(header.size);
-      return { header, body: this.body() };
+      if (!'xgLKV'.includes(raw.type)) return this.entry(raw, block, records);
+      records = { ...records, ...(await this.readMetadata(raw)) };
     }
   }
 }

@@ -7,7 +7,8 @@ import { fileError, PortsideError } from '../model/errors';
 import { readArchive, writeBackup } from './archive';
 import type { VolumeInfo } from './entries';
 import { readChunks, writeWhole, type Fill } from './files';
-import { findLocation, findSource, type Side } from './location';
+import { findLocation, findSource, refuseStray, type Side } from './location';
+import { chooseVolumes } from './placement';
 import { readVolumes } from './read';
 import { writeVolumes, type WriteOptions } from './write';
 
@@ -27,7 +28,11 @@ export async function backUp(
   const fill: Fill = (stream) =>
     readVolumes(side, location, stop, async (entries) => {
       async function* counted(): Chunks {
-        for await (const chunk of writeBackup(location.volumes, entries)) {
+        for await (const chunk of writeBackup({
+          volumes: location.volumes,
+          sourceNames: location.targetNames,
+          entries,
+        })) {
           options.onBytes(chunk.length);
           yield chunk;
         }
@@ -59,10 +64,17 @@ export async function restore(
       ? readChunks(input)
       : addAbortSignal(side.signal, input).on('error', () => undefined);
   const [contents, location] = await Promise.all([
-    readArchive(chunks, options.strip),
+    readArchive(chunks, {
+      strip: options.strip,
+      warn: (text) => side.progress.note(`Warning: ${text}.`),
+      mustBeWhole: options.replace,
+    }),
     findLocation(side, destination),
   ]);
-  return writeVolumes(side, contents, location, options);
+  if (!location.exists) refuseStray(destination, contents.sourceNames, options.project);
+  const written = await writeVolumes(side, contents, location, options);
+  if (!location.exists) side.progress.note(`${location.name} is a new volume.`);
+  return written;
 }
 
 export async function copy(
@@ -72,10 +84,12 @@ export async function copy(
   destination: string,
   options: WriteOptions,
 ): Promise<VolumeInfo[]> {
-  const [origin, target] = await Promise.all([
+  const [whole, target] = await Promise.all([
     findSource(from, source),
     findLocation(to, destination),
   ]);
+  const origin = { ...whole, volumes: chooseVolumes(whole.volumes, options.only, 'the source') };
+  if (!target.exists) refuseStray(destination, [], from === to ? options.project : undefined);
   const shared = origin.volumes.find(
     ({ name }) => target.exists && target.volumes.some((volume) => volume.name === name),
   );
@@ -86,6 +100,6 @@ export async function copy(
     throw new PortsideError(`the volume ${shared.name} is both the source and the destination`);
   }
   return readVolumes(from, origin, options.stop ?? false, (entries) =>
-    writeVolumes(to, { volumes: origin.volumes, entries }, target, options),
+    writeVolumes(to, { volumes: origin.volumes, sourceNames: [], entries }, target, options),
   );
 }

@@ -1,21 +1,24 @@
 import { uploadArchive } from '../engine/archives';
 import { EngineError } from '../engine/client';
-import { createVolume, removeVolume } from '../engine/volumes';
+import { createVolume, findVolume, removeVolume } from '../engine/volumes';
 import type { Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
-import type { Container } from '../model/inventory';
+import type { ComposeFile, Container } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
 import { some } from '../model/text';
 import { packEntries, STAGE, type Contents, type VolumeEntry, type VolumeInfo } from './entries';
 import type { Location, Side } from './location';
 import { linkGuard, placeContents, type Placement } from './placement';
 import { holdsData, startStage, type Stage } from './stage';
+import { takeTurn, withVolumeLocks } from './turns';
 import { usersOf, whileStopped } from './users';
 
 export interface WriteOptions {
   replace?: boolean;
   stop?: boolean;
   only?: string;
+  /** The Compose project of the folder that the command runs in. */
+  project?: ComposeFile;
   onBytes(amount: number): void;
 }
 
@@ -77,6 +80,7 @@ async function fill(
   if (placement.isExact) volumes.forEach((_, index) => touch(index));
 
   const guard = linkGuard();
+  const early: VolumeEntry[] = [];
   let count = 0;
   async function* placed(): AsyncGenerator<VolumeEntry> {
     for await (const given of contents.entries) {
@@ -84,6 +88,7 @@ async function fill(
       if (!entry) continue;
       guard(entry);
       touch(entry.volume);
+      if (entry.header.mtime < 0) early.push(entry);
       count++;
       yield entry;
     }
@@ -93,6 +98,7 @@ async function fill(
   await whileStopped(side, users, async () => {
     await upload(side, stage, placed(), options);
     side.signal.throwIfAborted();
+    for (const entry of early) stage.setTime(entry);
     side.progress.step('Swapping the new data in');
     await stage.commit([...touched], options.replace ?? false);
   });
@@ -109,22 +115,35 @@ export async function writeVolumes(
   const { engine } = side;
   const placement = placeContents(contents, destination, options.only);
   const { volumes } = placement;
-  const users = await usersOf(side, volumes, false);
-  if (users.length > 0 && !options.stop) {
-    const names = some(users.map(({ name }) => name));
-    throw new PortsideError(
-      `${destination.name} is in use by ${names}`,
-      'Add --stop to stop them for the time, or stop them yourself.',
-    );
-  }
-  if (!destination.exists) await createVolume(engine, { name: destination.name, labels: {} });
-  try {
-    const stage = await startStage(side, volumes);
-    return await fill(side, stage, contents, placement, options, users).finally(() =>
-      stage.close(),
-    );
-  } catch (error) {
-    if (!destination.exists) await removeVolume(engine, destination.name);
-    throw error;
-  }
+  await side.image();
+  const [stage, users, isNew] = await takeTurn(side, volumes, 'write', async () => {
+    const running = await usersOf(side, volumes, false);
+    if (running.length > 0 && !options.stop) {
+      throw new PortsideError(
+        `${destination.name} is in use by ${some(running.map(({ name }) => name))}`,
+        'Add --stop to stop them for the time, or stop them yourself.',
+      );
+    }
+    const makes = !destination.exists && !(await findVolume(engine, destination.name));
+    if (makes) await createVolume(engine, { name: destination.name, labels: {} });
+    try {
+      return [await startStage(side, volumes), running, makes] as const;
+    } catch (error) {
+      if (makes) await removeVolume(engine, destination.name);
+      throw error;
+    }
+  });
+  const written = await fill(side, stage, contents, placement, options, users).catch(
+    async (error: unknown) => {
+      // Under the lock, or the volume that goes could be one that another restore has filled.
+      const despiteAbort = { ...side, signal: new AbortController().signal };
+      await withVolumeLocks(despiteAbort, isNew ? volumes : [], async () => {
+        await stage.close();
+        if (isNew) await removeVolume(engine, destination.name);
+      });
+      throw error;
+    },
+  );
+  await stage.close();
+  return written;
 }

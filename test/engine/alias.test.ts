@@ -1,3 +1,4 @@
+import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { composeProject, service } from '../support/compose';
@@ -17,7 +18,7 @@ import {
   stateOf,
   uniqueName,
 } from '../support/engine';
-import { docker, folderWith, ok, portside, portsideInBackground } from '../support/run';
+import { docker, folderWith, must, ok, portside, portsideInBackground } from '../support/run';
 import { freePort, greeting, hostServer, hostUdpServer } from '../support/traffic';
 
 const isRunning = async (name: string) => (await inspect(name)).State.Running;
@@ -157,7 +158,7 @@ ownEngineTest('after a kill at any step, stop or prune puts the service back', a
   }
 });
 
-test('env gives a dotenv file that Compose reads back exactly', async () => {
+test('env gives a dotenv file that Compose and a shell read back exactly', async () => {
   const values = {
     PLAIN: 'a-b',
     EMPTY: '',
@@ -166,6 +167,7 @@ test('env gives a dotenv file that Compose reads back exactly', async () => {
     LINES: 'one\ntwo',
     DOLLAR: '${X}$$',
     SLASH: 'c:\\',
+    TICKS: "it's `touch ran` $(touch ran)",
   };
   const source = await container('', [], uniqueName('env')).then(async (name) => {
     await docker(`rm -f ${name}`);
@@ -184,5 +186,12 @@ test('env gives a dotenv file that Compose reads back exactly', async () => {
   const project = await composeProject({
     services: { reader: service([], { env_file: `${folderWith({ 'a.env': dotenv })}/a.env` }) },
   });
-  expect(JSON.parse(await ok(`env ${project.target('reader')} --json`))).toEqual(values);
+  expect(JSON.parse(await ok(`env ${project.target('reader')} --json`))).toEqual({
+    ...values,
+    PORTSIDE_BACKTICK: '`',
+  });
+  const cwd = folderWith({ 'a.env': dotenv });
+  const sourced = `set -a; . ./a.env; "${process.execPath}" -p 'JSON.stringify(process.env)'`;
+  expect(JSON.parse(await must('sh', ['-c', sourced], { cwd }))).toMatchObject(values);
+  expect(readdirSync(cwd)).toEqual(['a.env']);
 });

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import {
   container,
   holdings,
@@ -11,32 +11,9 @@ import {
   start,
   uniqueName,
 } from '../support/engine';
-import { docker, folderWith, ok, portside } from '../support/run';
+import { expose, fileProject } from '../support/files';
+import { docker, ok } from '../support/run';
 import { freePort, greeting, heldConnection, hostServer } from '../support/traffic';
-
-function project() {
-  const [cwd, name] = [folderWith(), uniqueName('set')];
-  const write = (declared: object) =>
-    writeFileSync(join(cwd, 'portside.yaml'), JSON.stringify({ name, sessions: declared }));
-  onTestFinished(
-    async () =>
-      void (await portside('down -f -', { input: JSON.stringify({ name, sessions: {} }) })),
-  );
-  const actions = async (command: string) => {
-    const { status, stdout, stderr } = await portside(`${command} --json`, { cwd });
-    const steps: { name: string; action: string; error: string | null }[] = JSON.parse(stdout);
-    return {
-      status,
-      stderr,
-      steps: Object.fromEntries(
-        steps.map((step) => [step.name, step.error ? 'failed' : step.action]),
-      ),
-    };
-  };
-  return { cwd, name, write, actions };
-}
-
-const expose = (target: string, ports: string) => ({ kind: 'expose', target, ports });
 
 test('up adds, changes and removes, as plan says, while a connection stays open', async () => {
   const app = await container(`--network ${await network()}`, [
@@ -50,7 +27,7 @@ test('up adds, changes and removes, as plan says, while a connection stays open'
     await freePort(),
     await freePort(),
   ];
-  const [set, other] = [project(), project()];
+  const [set, other] = [fileProject(), fileProject()];
   const byFlags = await start(`expose ${app} :80`);
   other.write({ removed: expose(app, ':80') });
   await other.actions('up');
@@ -97,7 +74,7 @@ test('up adds, changes and removes, as plan says, while a connection stays open'
 
 test('a failed replacement leaves the old session, and does not stop the others', async () => {
   const app = await container('', [serve.greeting('one')]);
-  const [first, second, set] = [await freePort(), await freePort(), project()];
+  const [first, second, set] = [await freePort(), await freePort(), fileProject()];
   set.write({ a: expose(app, `${first}:80`) });
   await set.actions('up');
   set.write({
@@ -124,7 +101,7 @@ test('a failed replacement leaves the old session, and does not stop the others'
 
 test('two sessions can trade ports', async () => {
   const app = await container('', [serve.greeting('one'), serve.greeting('two', 81)]);
-  const [first, second, set] = [await freePort(), await freePort(), project()];
+  const [first, second, set] = [await freePort(), await freePort(), fileProject()];
   set.write({ a: expose(app, `${first}:80`), b: expose(app, `${second}:81`) });
   await set.actions('up');
   set.write({ a: expose(app, `${second}:80`), b: expose(app, `${first}:81`) });
@@ -136,7 +113,7 @@ test('two sessions can trade ports', async () => {
 });
 
 test('a target that is not up is waiting, and the next up starts it', async () => {
-  const [app, port, set] = [uniqueName('late'), await freePort(), project()];
+  const [app, port, set] = [uniqueName('late'), await freePort(), fileProject()];
   set.write({ a: expose(app, `${port}:80`) });
   expect(await ok('up', set)).toMatch(/^waiting +a /);
   expect(await sessions(`${set.name}/a`)).toMatchObject([

@@ -77,11 +77,13 @@ ownEngineTest("is no router, and leaves the host's rules alone", async () => {
   const api = await container(`--network ${outer}`);
   await docker(`network connect ${inner} ${api}`);
   const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
-  const rules = () => must('nft', words('--stateless list ruleset'));
+  // Docker has a rule for each container's address, in the order that they started.
+  const rules = async () =>
+    (await must('nft', words('--stateless list ruleset'))).split('\n').sort();
   const before = await rules();
   const { id } = await start(`alias ${api} 80 --to container/${secret} --relay kernel`);
   expect(await fetchFrom(client, `${api}:80`)).toBe('served');
-  expect(await rules()).toBe(before);
+  expect(await rules()).toEqual(before);
 
   const [sidecar] = await sidecars(id);
   const address = await addressOf(secret, inner);

@@ -4,8 +4,8 @@ import { expect } from 'vitest';
 import { labScript } from './engine';
 import { folderWith, must, portsideInBackground, ROOT } from './run';
 
-export async function startController(flags = '', cwd = folderWith()) {
-  const running = portsideInBackground(`controller ${flags}`, { cwd });
+export async function startController(flags = '', cwd = folderWith(), env = {}) {
+  const running = portsideInBackground(`controller ${flags}`, { cwd, env });
   const log = (): Record<string, unknown>[] =>
     running
       .output()

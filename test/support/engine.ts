@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { mkdtempSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test, type TestContext } from 'vitest';
-import { docker, must, ok, portside, ROOT, run, words, type Options } from './run';
+import { CLI, docker, must, ok, portside, ROOT, run, words, type Options } from './run';
 
 export const APP = 'portside-test-app';
 
@@ -171,6 +171,25 @@ export async function secondEngine() {
     host: env.DOCKER_HOST,
     ...{ env, inside, share },
     docker: (line: string, ...more: string[]) => must('docker', [...words(line), ...more], { env }),
+  };
+}
+
+/** A rootless engine in a namespace of its own. `flags` go to rootlesskit. */
+export async function rootlessEngine(flags: string) {
+  const folder = mkdtempSync(join(dirname(LAB), 'e'));
+  const env = { DOCKER_HOST: `unix://${folder}/docker.sock` };
+  onTestFinished(async () => void (await labScript('engine.sh', ['remove', folder])));
+  await labScript('engine.sh', ['start', folder, 'rootless'], {
+    env: { ROOTLESSKIT_FLAGS: flags },
+  });
+  const inside = (program: string, args: string[]) =>
+    run('bash', [join(ROOT, 'scripts/lab/engine.sh'), 'exec', folder, program, ...args]);
+  await must('sh', ['-c', `docker save portside-sidecar:1 | docker -H ${env.DOCKER_HOST} load`]);
+  return {
+    inside,
+    portside: (line: string) => inside(process.execPath, [CLI, ...words(line)]),
+    docker: (line: string, ...more: string[]) => must('docker', [...words(line), ...more], { env }),
+    net: join(folder, 'net'),
   };
 }
 

@@ -5,7 +5,8 @@ import { dirname, join, resolve } from 'node:path';
 import { onTestFinished } from 'vitest';
 
 export const ROOT = resolve(import.meta.dirname, '../..');
-export const CLI = join(ROOT, 'dist/portside.cjs');
+/** PORTSIDE_TEST_CLI names another build, to see that a test fails without its fix. */
+export const CLI = process.env.PORTSIDE_TEST_CLI ?? join(ROOT, 'dist/portside.cjs');
 
 export interface Options {
   env?: NodeJS.ProcessEnv;

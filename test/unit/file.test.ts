@@ -102,6 +102,7 @@ test.for([
   ['an alias within itself', 'sessions: &a {a: *a}', /no anchor named "a"/],
   ['runaway nesting', '['.repeat(500_000), /nested more than 32/],
   ['a tab', 'sessions:\n  a: {}\n\tb: {}', /:3:\d+: YAML is indented with spaces/],
+  ['a Markdown fence', '```yaml\nsessions: {}\n```', /Markdown fence/],
   ['two documents', 'sessions: {}\n---\nsessions: {}', /more than one/],
   ['a later version', 'version: 2\nsessions: {}', /version 1 only/],
   [
@@ -118,3 +119,42 @@ test('the shipped JSON Schema is the one that the zod schemas give (npm run sche
     jsonSchema(),
   );
 });
+
+test('an x- key under sessions is no session', () => {
+  const file =
+    'sessions:\n  x-base: &base {kind: listen}\n  x-note: hi\n  a: {<<: *base, ports: 1}';
+  expect(load(file)).toEqual({ a: { kind: 'listen', ports: ['1'] } });
+});
+
+test.for([
+  '|\n      8080:80\n      53/udp\n',
+  '|-\n      8080:80 # web, mostly\n\n      # none\n      53/udp,\n',
+  '|\n      - 8080:80\n      - 53/udp\n',
+  '>\n      8080:80\n      53/udp\n',
+  '8080:80 53/udp',
+])('reads the ports %j', (ports) => {
+  const file = `sessions:\n  a:\n    kind: expose\n    target: web\n    ports: ${ports}`;
+  expect(load(file)).toMatchObject({ a: { ports: ['8080:80', '53/udp'] } });
+});
+
+test('warns of a variable that is unset in .env', () => {
+  const folder = folderWith({
+    'a.yaml': 'sessions: {a: {kind: listen, ports: $A}}',
+    '.env': 'A=80${B}',
+  });
+  expect(loadFile(join(folder, 'a.yaml'), {}).warnings).toEqual([
+    expect.stringContaining('B is not set'),
+  ]);
+});
+
+test.for(
+  Object.entries({
+    'relay: kernel, tls: true': /cannot add TLS/,
+    'relay: kernel, to_proto: udp': /cannot cross/,
+    'allow: 10.0.0.0/8': /Docker hides the address/,
+  }),
+)('refuses %s with no engine', ([keys, message]) =>
+  expect(String(load(`sessions: {a: {kind: expose, target: web, ports: 80, ${keys}}}`))).toMatch(
+    message,
+  ),
+);

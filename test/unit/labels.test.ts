@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import type { Container } from '../../src/model/inventory';
+import { labelPolicy } from '../../src/sources/label-policy';
 import { readLabels } from '../../src/sources/labels';
 
 const prefixed = (labels: object) =>
@@ -45,4 +46,26 @@ test.for([
   const { declarations, problems } = read({ ...labels, redirect: '80' });
   expect(problems).toEqual([expect.stringMatching(message)]);
   expect(declarations).toMatchObject([{ name: 'web-redirect' }]);
+});
+
+test.for([
+  [{ labelKinds: ['expose'] }, { kind: 'redirect', ports: '80' }, false],
+  [{ labelKinds: ['none'] }, { kind: 'expose' }, false],
+  [{ labelTo: ['0.0.0.0/0,::/0'] }, { kind: 'redirect', ports: '80', to: '127.0.0.2' }, false],
+  [
+    { labelTo: ['10.0.0.0/8'] },
+    { kind: 'redirect', ports: '80', to: 'host.docker.internal' },
+    false,
+  ],
+  [{ labelTo: ['10.0.0.0/8'] }, { kind: 'redirect', ports: '80', to: '10.1.2.3' }, true],
+  [{ labelTo: ['host', 'a.test'] }, { kind: 'redirect', ports: '80', to: 'A.test' }, true],
+  [{ labelTo: ['none'] }, { kind: 'redirect', ports: '80', to: 'none' }, false],
+  [{ labelTo: ['none'] }, { kind: 'redirect', ports: '80:81', to: 'web' }, true],
+  [{ labelBind: ['127.0.0.1'] }, { kind: 'expose', ports: '80,[::]:81:81' }, false],
+  [{ labelBind: ['127.0.0.1'] }, { kind: 'expose', ports: 'auto' }, true],
+  [{ labelBind: ['none'] }, { kind: 'expose' }, false],
+])('under %o, the label %o is allowed: %s', ([limits, fields, isAllowed]) => {
+  const container = { name: 'web', labels: prefixed(long(fields as object)) } as Container;
+  const { declarations, problems } = readLabels(container, {}, labelPolicy(limits as object));
+  expect([declarations.length, problems.length]).toEqual(isAllowed ? [1, 0] : [0, 1]);
 });

@@ -24,7 +24,7 @@ const declarations = fc
 
 function running(declaration: Declaration, state: Observed['health']['state'] = 'ready'): Observed {
   return {
-    session: { ...bareRecord(declaration), links: [], sidecars: [] },
+    session: { ...bareRecord(declaration), origin: {}, links: [], sidecars: [] },
     health: { state, reason: null },
     needsLook: false,
   };
@@ -57,11 +57,13 @@ test('one plan reaches the declared sessions, touches only what differs, and lea
 });
 
 test('one plan reaches the wanted sidecars from any mess, and a second is empty', () => {
-  const part = fc.record({
-    role: fc.constantFrom('front', 'back', 'in-a'),
-    hash: fc.constantFrom('1', '2'),
-    sound: fc.boolean(),
-  });
+  const part = fc
+    .record({
+      role: fc.constantFrom('front', 'back', 'in-a'),
+      hash: fc.constantFrom('1', '2'),
+      sound: fc.boolean(),
+    })
+    .map((item) => ({ ...item, links: [item.hash], container: {}, definition: { place: {} } }));
   const converges = fc.property(
     fc.uniqueArray(part, { selector: ({ role }) => role }),
     fc.array(part),
@@ -75,7 +77,7 @@ test('one plan reaches the wanted sidecars from any mess, and a second is empty'
       const { create, remove } = plan(existing);
       const after = [
         ...existing.filter((item) => !remove.includes(item as unknown as Sidecar)),
-        ...create.map(({ role, hash }) => ({ role, hash, sound: true })),
+        ...create.map((item) => ({ ...item, sound: true })),
       ] as typeof existing;
       expect(after.map(({ role, hash, sound }) => role + hash + sound).sort()).toEqual(
         wanted.map(({ role, hash }) => role + hash + true).sort(),

@@ -4,6 +4,7 @@ import { findEndpoint } from '../../src/engine/endpoint';
 import { describePlatform } from '../../src/engine/platform';
 import type { ContainerDetails } from '../../src/model/inventory';
 import { declare, type SessionSpec } from '../../src/model/spec';
+import { LaunchError } from '../../src/sessions/launch';
 import type { Facts } from '../../src/sidecar/facts';
 import { layOut } from '../../src/sidecar/layout';
 import { wire } from '../../src/sidecar/wiring';
@@ -31,6 +32,8 @@ function onDesktop(spec: SessionSpec, rest: Partial<Facts>) {
     driver: 'bridge',
     ipv6: false,
     joinable: true,
+    isolating: false,
+    routed: false,
     gateways: [],
   });
   const facts: Facts = {
@@ -38,6 +41,8 @@ function onDesktop(spec: SessionSpec, rest: Partial<Facts>) {
     networks: [network('bridge'), network('open'), network('closed', true)],
     ...{
       containers: [],
+      neighbours: [],
+      image: 'sidecar',
       otherSessions: [],
       hostAddresses: [],
       subject: null,
@@ -74,12 +79,22 @@ test("an engine in a VM never uses the VM's own network for the user's machine",
     id: 'w',
     name: 'web',
     labels: {},
+    declaredPorts: [],
     networks: { bridge: ['172.17.0.2'] },
   } as unknown as ContainerDetails;
   const sockets = {
     listeners: [{ protocol: 'tcp' as const, address: '0.0.0.0', port: 3000, inode: '' }],
     hasIpv6Loopback: false,
   };
+  // The target's own DNS may not know the name.
+  const subject = { reference: 'container/web', replicas: [web], sockets };
+  expect(
+    onDesktop({ kind: 'redirect', target: 'web', ports: ['80:3000'], to: 'host' }, { subject }),
+  ).toEqual([
+    ['container', toSocket, 0],
+    ['bridge', toHost, 0],
+  ]);
+
   const end: Facts['end'] = {
     type: 'containers',
     reference: 'container/web',
@@ -113,4 +128,34 @@ test('a login in config.json serves its own registry only', () => {
     password: 'p:w',
   });
   expect(credentialsFor('alpine/socat', folder)).toBeUndefined();
+});
+
+test.for([
+  ['bind: address already in use', 8080, undefined],
+  [
+    'bind: Only one usage of each socket address (protocol/network address/port) is normally permitted.',
+    8080,
+    undefined,
+  ],
+  [
+    'bind: An attempt was made to access a socket in a way forbidden by its access permissions.',
+    8080,
+    'Windows has reserved it',
+  ],
+  ["bind: can't assign requested address", undefined, undefined],
+] as const)(
+  'reads the cause after Docker Desktop\'s "ports are not available": %s',
+  ([cause, port, bar]) => {
+    const error = new LaunchError([
+      `Docker: ports are not available: exposing port TCP 127.0.0.1:8080 -> 127.0.0.1:0: listen tcp4 127.0.0.1:8080: ${cause}`,
+    ]);
+    expect([error.busyPort, error.bar?.name]).toEqual([port, bar]);
+  },
+);
+
+test('Colima is known to forward no UDP', () => {
+  expect(describePlatform({ Name: 'colima' }, null, 'darwin').udpAdvice).toContain('no UDP');
+  expect(
+    describePlatform({ OperatingSystem: 'Docker Desktop' }, null, 'darwin').udpAdvice,
+  ).toBeUndefined();
 });

@@ -19,7 +19,9 @@ async function* lent(bytes: Buffer, size = bytes.length) {
 async function backupOf(files: string[][], size?: number) {
   const tar = Buffer.concat([...files.map(([name, text]) => packEntry(name!, text!)), END_OF_TAR]);
   const { entries } = await readArchive(lent(tar, size));
-  return buffer(copied(writeBackup([{ name: 'v', path: null }], entries)));
+  return buffer(
+    copied(writeBackup({ volumes: [{ name: 'v', path: null }], sourceNames: [], entries })),
+  );
 }
 
 async function readAll(bytes: Buffer, size?: number) {
@@ -46,7 +48,7 @@ test('any header survives being written and read', async () => {
     gid: id,
     mode: fc.nat(0o7777),
     mtime: fc.integer({ min: -1e9, max: 1e10 }),
-    extra: fc.record({ 'SCHILY.xattr.a': bytes(0) }),
+    extra: fc.record({ 'SCHILY.xattr.user.a': bytes(0) }),
   });
   const survives = fc.asyncProperty(fields, async (given) => {
     const header = newHeader('', { ...given, type: TYPE.symlink });

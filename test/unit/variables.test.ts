@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { formatDotenv, parseDotenv } from '../../src/sources/dotenv';
@@ -41,10 +42,30 @@ test('reads .env as Compose does', () => {
   expect(() => parseDotenv('A=1\nB="open', '.env', {})).toThrow(/^\.env:2:1: /);
 });
 
-test('any value survives being written and read', () => {
-  const value = fc.string({ unit: fc.constantFrom(...`a '"\\$#{}\n\r=né`) });
-  fc.assert(
-    fc.property(value, (text) => parseDotenv(formatDotenv('A', text), '', {}).get('A') === text),
-    { seed: 3, numRuns: 2000 },
+test('reads the keys and escapes that Compose does, and tells of an unset variable', () => {
+  const unset: string[] = [];
+  const text = 'CAFÉ=1\nlist[0].a-b=2\n名前=3\nA="\\0101\\a"\nB=${NONE}x';
+  expect(Object.fromEntries(parseDotenv(text, '.env', {}, (name) => unset.push(name)))).toEqual({
+    ...{ CAFÉ: '1', 'list[0].a-b': '2', 名前: '3', A: 'A\x07', B: 'x' },
+  });
+  expect(unset).toEqual(['NONE']);
+});
+
+test('any value survives being written, and read here or by a shell', () => {
+  const values = fc.sample(fc.string({ unit: fc.constantFrom(...`a0 '"\`\\$#{}()!\n\r=né`) }), {
+    seed: 3,
+    numRuns: 2000,
+  });
+  const variables = values.map((value, index): [string, string] => [`V${index}`, value]);
+  const text = formatDotenv(variables).join('\n');
+  expect(Object.fromEntries(parseDotenv(text, '', {}))).toMatchObject(
+    Object.fromEntries(variables),
   );
+  const input = `set -a\n${text}\n"${process.execPath}" -p 'JSON.stringify(process.env)'`;
+  for (const shell of ['sh', 'bash']) {
+    // A shell has no escape for a carriage return.
+    expect(JSON.parse(execFileSync(shell, { input, encoding: 'utf8' }))).toMatchObject(
+      Object.fromEntries(variables.map(([name, value]) => [name, value.replaceAll('\r', '\\r')])),
+    );
+  }
 });

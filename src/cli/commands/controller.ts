@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { addEngineCommand, contextFor } from '../command';
+import { addEngineCommand, collect, contextFor, imageOption } from '../command';
 import type { ControllerFlags } from '../controller/run';
 
 export function register(program: Command): void {
@@ -12,7 +12,12 @@ export function register(program: Command): void {
     .option('-f, --file <file>', 'the file to follow (default: portside.yaml, if there is one)')
     .option('--listen <address>', 'serve /healthz and /metrics on [ADDRESS:]PORT')
     .option('--resync <seconds>', 'look at everything this often', '60')
-    .option('--log-level <level>', 'debug, info, warn or error', 'info');
+    .option('--log-level <level>', 'debug, info, warn or error', 'info')
+    .addOption(imageOption())
+    .optionsGroup('What labels may use (lists, or none):')
+    .option('--label-kinds <kinds>', 'expose, redirect', collect)
+    .option('--label-to <destinations>', 'host, host names and address ranges', collect)
+    .option('--label-bind <addresses>', 'the addresses and ranges to listen on', collect);
   command.action(async (flags: ControllerFlags) => {
     const { runController } = await import('../controller/run');
     await runController(contextFor(command), flags);

@@ -12,9 +12,9 @@ export function register(program: Command): void {
   ])
     .addOption(imageOption())
     .option('--json', 'print the findings as JSON');
-  command.action(async ({ image, json }: JsonOption & { image?: string }) => {
+  command.action(async ({ json }: JsonOption) => {
     const findings: Finding[] = [];
-    for await (const finding of diagnose(contextFor(command), image || undefined)) {
+    for await (const finding of diagnose(contextFor(command))) {
       const { status, check, detail, remedy } = finding;
       findings.push(finding);
       if (status === 'failed') process.exitCode = 1;

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { takeSetDown } from '../../sessions/sets';
 import { addEngineCommand, contextFor } from '../command';
-import { addFileOptions, loadSet, printResults, type FileFlags } from '../file-command';
+import { addFileOptions, pathOf, printResults, type FileFlags } from '../file-command';
 
 export function register(program: Command): void {
   const command = addEngineCommand(program, 'down', 'stop the sessions of portside.yaml', [
@@ -9,7 +9,8 @@ export function register(program: Command): void {
     'down -f staging.yaml',
   ]);
   addFileOptions(command).action(async (flags: FileFlags) => {
-    const set = await loadSet(flags);
-    printResults(await takeSetDown(contextFor(command), set.name), flags);
+    const { readOwner } = await import('../../sources/outline');
+    const owner = readOwner(pathOf(flags));
+    printResults(await takeSetDown(contextFor(command), owner), flags);
   });
 }

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { readPlatform } from '../../engine/platform';
 import { PortsideError } from '../../model/errors';
 import { quote } from '../../model/text';
 import {
@@ -42,14 +43,16 @@ export function register(program: Command): void {
   command.action(async (target: string, { as: alias, consumer, all = false, json }: Flags) => {
     if (alias !== undefined && !/^\w[\w.-]*$/.test(alias))
       throw new PortsideError(`${quote(alias)} is not a valid alias`);
-    const container = await findReplica(engineFor(command), target);
+    const engine = engineFor(command);
+    const container = await findReplica(engine, target);
     const variables = fitForHost(
-      alias ? linkVariables(container, alias, consumer) : environmentOf(container),
+      alias
+        ? linkVariables(container, alias, consumer, await readPlatform(engine))
+        : environmentOf(container),
       all,
     );
     if (json) return printJson(Object.fromEntries(variables));
     // A file must get the exact value; a terminal must not be driven by it.
-    for (const [name, value] of variables)
-      (process.stdout.isTTY ? print : printStyled)(formatDotenv(name, value));
+    for (const line of formatDotenv(variables)) (process.stdout.isTTY ? print : printStyled)(line);
   });
 }

@@ -10,6 +10,12 @@ import { print, printJson } from '../terminal';
 export const PLUGIN_FILE = 'docker-portside';
 
 function install(config: string): void {
+  if (process.platform === 'win32') {
+    throw new PortsideError(
+      'on Windows the Docker CLI runs only plugins that are .exe files, and Portside is a Node script',
+      'Run `portside` itself, or install the plugin inside WSL.',
+    );
+  }
   const folder = join(config, 'cli-plugins');
   const link = join(folder, PLUGIN_FILE);
   const program = realpathSync(process.argv[1] ?? '');

@@ -2,11 +2,15 @@ import type { Command } from 'commander';
 import type { Engine } from '../../engine/client';
 import { inspectContainer } from '../../engine/containers';
 import { unique } from '../../model/collections';
-import { fullName, type Health } from '../../model/session';
+import { PortsideError } from '../../model/errors';
+import { fullName, type Health, type Session } from '../../model/session';
+import type { Declaration } from '../../model/spec';
 import { count, some } from '../../model/text';
-import { findSession, observe } from '../../sessions/observe';
+import { findSession, observe, type World } from '../../sessions/observe';
 import type { Observed } from '../../sessions/plan';
 import { examine } from '../../sessions/status';
+import { listStopped } from '../../sessions/stopped';
+import { findFile } from '../../sources/text-file';
 import { describeDirectives } from '../../sidecar/directives';
 import { addEngineCommand, engineFor, type JsonOption } from '../command';
 import { portLines, routeOf, sessionJson } from '../session-view';
@@ -17,6 +21,7 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
   ready: 'green',
   waiting: 'yellow',
   broken: 'red',
+  stopped: 'dim',
 };
 
 function printTable(observed: Observed[]): void {
@@ -74,6 +79,33 @@ async function printDetails(engine: Engine, { session, health }: Observed): Prom
   }
 }
 
+/** A file that cannot be read is for `validate` to explain. */
+async function declaredHere(): Promise<Declaration[]> {
+  const path = findFile();
+  if (!path) return [];
+  return import('../../sources/file')
+    .then(({ loadFile }) => loadFile(path).declarations)
+    .catch(() => []);
+}
+
+/** Without --all, a session that does not run is a failure, as scripts expect. */
+async function examineOne(
+  engine: Engine,
+  world: World,
+  name: string,
+  stopped: Observed[],
+  all?: boolean,
+): Promise<Observed[]> {
+  const isNamed = (session: Session): boolean =>
+    [session.id, session.name, fullName(session)].includes(name);
+  const idle = world.sessions.some(isNamed)
+    ? undefined
+    : stopped.find(({ session }) => isNamed(session));
+  if (!idle) return examine(engine, world, [findSession(world.sessions, name)]);
+  if (all) return [idle];
+  throw new PortsideError(`${fullName(idle.session)} is stopped: ${idle.health.reason ?? ''}`);
+}
+
 export function register(program: Command): void {
   const command = addEngineCommand(
     program,
@@ -83,14 +115,18 @@ export function register(program: Command): void {
   );
   command
     .option('--json', 'print a list of sessions as JSON')
-    .action(async (name: string | undefined, { json }: JsonOption) => {
+    .option('--all', 'take in declared sessions that are stopped, as the table does')
+    .action(async (name: string | undefined, { json, all }: JsonOption & { all?: boolean }) => {
       const engine = engineFor(command);
       const world = await observe(engine);
-      const observed = await examine(
-        engine,
-        world,
-        name === undefined ? world.sessions : [findSession(world.sessions, name)],
-      );
+      const stopped =
+        (all ?? (name !== undefined || !json))
+          ? await listStopped(engine, world, await declaredHere())
+          : [];
+      const observed =
+        name === undefined
+          ? [...(await examine(engine, world, world.sessions)), ...stopped]
+          : await examineOne(engine, world, name, stopped, all);
       if (world.unreadable.length > 0)
         note(`Not shown: ${count(world.unreadable.length, 'sidecar')} from a newer Portside.`);
       if (json) printJson(observed.map(({ session, health }) => sessionJson(session, health)));

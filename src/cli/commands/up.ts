@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { bringUp } from '../../sessions/sets';
-import { addEngineCommand, contextFor } from '../command';
+import { addEngineCommand, contextFor, imageOption } from '../command';
 import { addFileOptions, loadSet, printResults, type FileFlags } from '../file-command';
 
 export function register(program: Command): void {
@@ -8,8 +8,10 @@ export function register(program: Command): void {
     'up',
     'up -f staging.yaml',
   ]);
-  addFileOptions(command).action(async (flags: FileFlags) => {
-    const set = await loadSet(flags);
-    printResults(await bringUp(contextFor(command), set), flags);
-  });
+  addFileOptions(command)
+    .addOption(imageOption())
+    .action(async (flags: FileFlags) => {
+      const set = await loadSet(flags);
+      printResults(await bringUp(contextFor(command), set), flags);
+    });
 }

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { connectEngine } from '../../engine/client';
 import { PortsideError } from '../../model/errors';
+import type { ComposeFile } from '../../model/inventory';
 import { quote, some } from '../../model/text';
 import { readyImage, type Context } from '../../sessions/context';
 import type { VolumeInfo } from '../../volumes/entries';
@@ -15,8 +16,12 @@ interface Flags {
   only?: string;
 }
 
-function sideOf(context: Context, { image }: Flags): Side {
-  return { ...context, image: () => readyImage(context, image || undefined) };
+function sideOf(context: Context): Side {
+  return { ...context, image: () => readyImage(context) };
+}
+
+async function projectHere(): Promise<ComposeFile | undefined> {
+  return (await import('../../sources/compose-file')).findComposeFile(process.cwd(), process.env);
 }
 
 /** Shows the bytes as they pass, and sums up at the end. */
@@ -67,7 +72,7 @@ function registerBackup(group: Command): void {
       );
     const { backUp } = await import('../../volumes/transfers');
     const { onBytes, summary } = meter('Saving');
-    const volumes = await backUp(sideOf(contextFor(command), flags), source, {
+    const volumes = await backUp(sideOf(contextFor(command)), source, {
       ...flags,
       onBytes,
       output: toStdout ? process.stdout : flags.output,
@@ -92,12 +97,12 @@ function registerRestore(group: Command): void {
       if (!/^\d+$/.test(flags.strip ?? '0'))
         throw new PortsideError(`--strip takes a number, not ${quote(flags.strip ?? '')}`);
       const { restore } = await import('../../volumes/transfers');
-      const side = sideOf(contextFor(command), flags);
+      const side = sideOf(contextFor(command));
       const input = file === '-' ? process.stdin : file;
       const { onBytes, summary } = meter('Restoring');
       const strip = flags.strip === undefined ? undefined : Number(flags.strip);
       print(
-        `Restored ${summary(await restore(side, input, destination, { ...flags, strip, onBytes }))}`,
+        `Restored ${summary(await restore(side, input, destination, { ...flags, strip, onBytes, project: await projectHere() }))}`,
       );
     },
   );
@@ -117,20 +122,17 @@ function registerCopy(group: Command): void {
     async (source: string, destination: string, flags: Flags & { toHost?: string }) => {
       const { copy } = await import('../../volumes/transfers');
       const context = contextFor(command);
-      const from = sideOf(context, flags);
+      const from = sideOf(context);
       const { toHost } = flags;
       const other = toHost?.includes(':')
         ? { host: toHost, context: undefined }
         : { host: undefined, context: toHost };
       const to = toHost
-        ? sideOf(
-            { ...context, engine: connectEngine({ ...globalFlags(command), ...other }) },
-            flags,
-          )
+        ? sideOf({ ...context, engine: connectEngine({ ...globalFlags(command), ...other }) })
         : from;
       const { onBytes, summary } = meter('Copying');
       print(
-        `Copied to ${summary(await copy(from, source, to, destination, { ...flags, onBytes }))}`,
+        `Copied to ${summary(await copy(from, source, to, destination, { ...flags, onBytes, project: await projectHere() }))}`,
       );
     },
   );

@@ -1,7 +1,8 @@
 import { watchFile } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { digest } from '../../model/collections';
 import { explain, ProblemsError } from '../../model/errors';
-import { dotenvBeside, loadFile, type LoadedFile } from '../../sources/file';
+import { loadFile, type LoadedFile } from '../../sources/file';
 
 /** An editor may write in several steps, and the first half of a file can be valid. */
 const SETTLE_MS = 300;
@@ -35,7 +36,7 @@ export function followFile(path: string, rereadMs: number, listener: FileListene
     settling = setTimeout(read, SETTLE_MS).unref();
   };
   // Polling sees through renames and bind mounts, where notifications do not.
-  for (const watched of [path, dotenvBeside(path)])
+  for (const watched of [path, join(dirname(path), '.env')])
     watchFile(watched, { interval: 700, persistent: false }, onChange);
   // Certificates and lists of ports can change too.
   setInterval(onChange, rereadMs).unref();

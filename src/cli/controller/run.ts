@@ -5,14 +5,15 @@ import { fullName } from '../../model/session';
 import { quote } from '../../model/text';
 import type { Context } from '../../sessions/context';
 import { Controller, type Reporter } from '../../sessions/controller/controller';
-import { findFile } from '../../sources/file';
+import { findFile } from '../../sources/text-file';
+import { labelPolicy, type LabelLimits } from '../../sources/label-policy';
 import { DONE } from '../file-command';
 import { portLines } from '../session-view';
 import { followFile } from './follow-file';
 import { createLogger } from './logger';
 import { serveMonitor, type Figures } from './monitor';
 
-export interface ControllerFlags {
+export interface ControllerFlags extends LabelLimits {
   file?: string;
   listen?: string;
   resync: string;
@@ -43,21 +44,19 @@ function reporterFor(log: Logger, figures: Figures): Reporter {
       if (error) log[isNews ? 'error' : 'debug'](about, `cannot ${action} it: ${explain(error)}`);
       else if (waitsFor) log.info({ ...about, reason: waitsFor }, 'waiting');
       else log.info({ ...about, ports: session && portLines(session).join(', ') }, DONE[action]);
-      for (const text of notes) log.debug(about, text);
+      for (const text of notes) log.info(about, text);
     },
   };
 }
 
-export async function runController(
-  { engine, signal }: Context,
-  flags: ControllerFlags,
-): Promise<void> {
+export async function runController(context: Context, flags: ControllerFlags): Promise<void> {
   const resyncMs = Number(flags.resync) * 1000;
   if (!(resyncMs >= 1000 && resyncMs <= 86_400_000))
     throw new PortsideError(`--resync takes 1 to 86400 seconds, not ${quote(flags.resync)}`);
   const path = flags.file ?? findFile();
   if (path !== undefined && path !== '-' && !existsSync(path))
     throw new PortsideError(`there is no file ${path}`);
+  const policy = labelPolicy(flags);
   const log = createLogger(flags.logLevel);
   const figures: Figures = {
     connected: false,
@@ -75,9 +74,10 @@ export async function runController(
     detail: (text: string) => log.debug(text),
   };
   const controller = new Controller(
-    { engine, signal, progress, byController: true },
+    { ...context, progress, byController: true },
     reporterFor(log, figures),
     resyncMs,
+    policy,
   );
   if (path !== undefined) {
     followFile(path, resyncMs, {

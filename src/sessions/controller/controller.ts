@@ -3,11 +3,12 @@ import { watchEngine } from '../../engine/events';
 import { explain } from '../../model/errors';
 import type { Health } from '../../model/session';
 import { sessionId, type SessionSet } from '../../model/spec';
+import type { LabelPolicy } from '../../sources/label-policy';
 import { runSteps } from '../batch';
 import type { Context } from '../context';
 import { claimSet, releaseSet } from '../marks';
-import { observe, type World } from '../observe';
-import { planSessions, type Step } from '../plan';
+import { observe, type Inspected, type World } from '../observe';
+import type { Step } from '../plan';
 import { removeStrays } from '../prune';
 import { examine } from '../status';
 import { identityOf, type Result } from '../steps';
@@ -33,8 +34,8 @@ export class Controller {
   private readonly alarm = new Alarm();
   private readonly retries = new Retries();
   private readonly busy = new Map<string, Promise<unknown>>();
-  private startedAt = new Map<string, number>();
-  /** Containers that changed since the last pass began, whose start times are in doubt. */
+  private readonly inspected: Inspected = new Map();
+  /** Containers that changed since the last pass began, and must be inspected again. */
   private readonly changed = new Set<string>();
   private resyncAt = 0;
   private lookAt = 0;
@@ -43,8 +44,9 @@ export class Controller {
     private readonly context: Context,
     private readonly reporter: Reporter,
     private readonly resyncMs: number,
+    policy: LabelPolicy,
   ) {
-    this.desired = new Desired(context.engine, (container, problem) =>
+    this.desired = new Desired(context, policy, (container, problem) =>
       reporter.badLabel(container, problem),
     );
   }
@@ -100,13 +102,14 @@ export class Controller {
   }
 
   private async listen(changes: Awaited<ReturnType<typeof watchEngine>>): Promise<void> {
-    for await (const { id, inTarget } of changes) {
+    for await (const { id, inTarget, inClaim } of changes) {
+      if (inClaim) this.resyncAt = 0;
       this.changed.add(id);
       if (inTarget) {
         this.retries.hasten();
         this.lookAt = 0;
       }
-      this.alarm.setIn(inTarget ? 0 : SETTLE_MS);
+      this.alarm.setIn(inTarget || inClaim ? 0 : SETTLE_MS);
     }
   }
 
@@ -115,21 +118,21 @@ export class Controller {
     const isResync = Date.now() >= this.resyncAt;
     if (isResync) {
       this.resyncAt = Date.now() + this.resyncMs;
-      this.startedAt = new Map();
+      this.inspected.clear();
       for (const set of this.desired.sets) await claimSet(engine, set);
     }
-    for (const id of this.changed) this.startedAt.delete(id);
+    for (const id of this.changed) this.inspected.delete(id);
     this.changed.clear();
 
     // What was busy when we began to look may have finished since, and our view of it is old.
     const wasBusy = new Set(this.busy.keys());
-    const world = await observe(engine);
+    const world = await observe(engine, this.inspected);
     const observed = await examine(engine, world, world.sessions, {
       // A dead relay is its supervisor's to restart, and reading every log would be most of our work.
       skipLogs: true,
-      startedAt: this.startedAt,
+      inspected: this.inspected,
     });
-    const steps = planSessions(await this.desired.list(world), observed).filter(
+    const steps = (await this.desired.plan(world, observed)).filter(
       ({ action }) => action !== 'keep',
     );
     const idOf = (step: Step): string => sessionId(identityOf(step));

@@ -1,11 +1,26 @@
-import type { Engine } from '../../engine/client';
-import { imageLabels } from '../../engine/images';
+import { inheritedLabels } from '../../engine/inherited';
+import { withLock } from '../../engine/locks';
 import { isRunning, type Container } from '../../model/inventory';
-import type { Session } from '../../model/session';
-import { fingerprint, sessionId, type Declaration, type SessionSet } from '../../model/spec';
+import {
+  fingerprint,
+  redeclare,
+  sessionId,
+  type Declaration,
+  type SessionSet,
+} from '../../model/spec';
+import type { LabelPolicy } from '../../sources/label-policy';
 import { hasSessionLabels, readLabels } from '../../sources/labels';
-import { clearStopMark, listStopMarks } from '../marks';
+import type { Context } from '../context';
+import {
+  anchorMark,
+  clearStopMark,
+  findStopMark,
+  listStopMarks,
+  markName,
+  type StopMark,
+} from '../marks';
 import type { World } from '../observe';
+import { planSessions, sparingOthers, type Observed, type Step } from '../plan';
 
 type OnBadLabel = (container: string, problem: string) => void;
 
@@ -16,9 +31,12 @@ export class Desired {
   private readonly ownSets = new Set<string>();
   /** Labels cannot change, so each container is read, and complained about, once. */
   private labelled = new Map<string, Declaration[]>();
+  /** Each declared session's version at the last pass, by id. */
+  private versions = new Map<string, string>();
 
   constructor(
-    private readonly engine: Engine,
+    private readonly context: Context,
+    private readonly policy: LabelPolicy,
     private readonly onBadLabel: OnBadLabel,
   ) {}
 
@@ -31,14 +49,18 @@ export class Desired {
     return [...this.ownSets];
   }
 
-  private governs({ source, set }: { source: string; set: string | null }): boolean {
-    return source === 'label' || (source === 'file' && this.ownSets.has(set ?? ''));
+  private governs(
+    { source, set }: Pick<StopMark, 'source'> & { set: string | null },
+    session?: Declaration,
+  ): boolean {
+    if (source !== 'file') return source === 'label';
+    return this.ownSets.has(set ?? '') && !(session && this.file?.otherFile(session));
   }
 
   private async readContainer(container: Container): Promise<Declaration[]> {
-    const inherited = await imageLabels(this.engine, container.imageId);
+    const inherited = await inheritedLabels(this.context.engine, container.imageId);
     const { declarations, problems } = inherited
-      ? readLabels(container, inherited)
+      ? readLabels(container, inherited, this.policy)
       : {
           declarations: [],
           problems: ["its image is gone, so its own labels cannot be told from the image's"],
@@ -66,32 +88,44 @@ export class Desired {
     return found;
   }
 
-  async list(world: World): Promise<Declaration[]> {
+  /** Only a change that this controller saw, or missed while it was away, ends a stop. */
+  private hasLapsed(mark: StopMark, world: World, version: string | undefined): boolean {
+    if (!this.governs(mark, mark.session)) return false;
+    if (mark.source === 'label') return !world.containers.some(({ id }) => id === mark.version);
+    return !version || (version !== mark.version && version !== this.versions.get(mark.id));
+  }
+
+  private async stoppedIds(world: World, versions: Map<string, string>): Promise<Set<string>> {
+    const { engine } = this.context;
+    const stopped = new Set<string>();
+    for (const mark of await listStopMarks(engine)) {
+      const { id, session } = mark;
+      const hasLapsed = this.hasLapsed(mark, world, versions.get(id));
+      if (!hasLapsed) stopped.add(id);
+      if (!hasLapsed && world.anchors.some(({ name }) => name === markName(id))) continue;
+      await withLock(this.context, id, async () => {
+        if ((await findStopMark(engine, id))?.version !== mark.version) return;
+        if (hasLapsed) await clearStopMark(engine, id);
+        else await anchorMark(engine, id, session?.spec.image ?? session?.origin.image);
+      });
+    }
+    this.versions = versions;
+    return stopped;
+  }
+
+  async plan(world: World, observed: Observed[]): Promise<Step[]> {
     const fromFile = (this.file?.declarations ?? []).map((item): [Declaration, string] => [
       item,
       fingerprint(item),
     ]);
     const declared = [...fromFile, ...(await this.fromLabels(world))];
     const versions = new Map(declared.map(([item, version]) => [sessionId(item), version]));
-    const stopped = new Set<string>();
-    for (const mark of await listStopMarks(this.engine)) {
-      const stands =
-        mark.source === 'label'
-          ? world.containers.some(({ id }) => id === mark.version)
-          : versions.get(mark.id) === mark.version;
-      if (stands) stopped.add(mark.id);
-      else if (this.governs(mark)) await clearStopMark(this.engine, mark.id);
-    }
-    const asItIs = ({ source, set, name, spec, secretsDigest }: Session): Declaration => ({
-      source,
-      set,
-      name,
-      spec,
-      secretsDigest,
-    });
-    return [
-      ...declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item))),
-      ...world.sessions.filter((session) => !this.governs(session)).map(asItIs),
-    ];
+    const stopped = await this.stoppedIds(world, versions);
+    const others = world.sessions.filter(
+      (each) => !versions.has(each.id) && !this.governs(each, each),
+    );
+    const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
+    const steps = planSessions([...wanted, ...others.map(redeclare)], observed);
+    return this.file ? sparingOthers(steps, this.file) : steps;
   }
 }

@@ -1,5 +1,5 @@
 # The image's own entry point: relays each NAME_PORT_6379_TCP=tcp://HOST:PORT variable, as set by
-# `docker run --link` or by hand.
+# hand, or before Docker 29 by `docker run --link`.
 set -f
 set --
 pattern='^[A-Za-z0-9_]+_PORT_([0-9]+)_(TCP|UDP)=(tcp|udp)://([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:]+\]):([0-9]+)$'
@@ -15,6 +15,7 @@ done
 
 if [ $# = 0 ]; then
   echo 'portside: nothing to relay. Set a variable such as REDIS_PORT_6379_TCP=tcp://HOST:6379.' >&2
+  echo 'From Docker 29 on, --link sets none. `portside env TARGET --as ALIAS` prints them.' >&2
   exit 1
 fi
 exec sh "${0%/*}/supervisor.sh" "$@"

@@ -29,7 +29,9 @@ if [ "$LOOKUP" ]; then
   set -- $LOOKUP
   tables=
   case $3 in *4*) tables=/proc/net/$1 ;; esac
-  [ ! -e "/proc/net/${1}6" ] || tables="$tables /proc/net/${1}6"
+  if [ -e "/proc/net/${1}6" ]; then
+    case $3 in 64) tables="/proc/net/${1}6 $tables" ;; *) tables="$tables /proc/net/${1}6" ;; esac
+  fi
   listener=$(find_listener "${tables:-/dev/null}" "$2" "$4")
   if [ -z "$listener" ]; then
     echo "portside: a client came, but nothing listens on $1 port $2" >&2

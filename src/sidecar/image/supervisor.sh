@@ -4,6 +4,7 @@
 #   relay FLAGS LISTEN CONNECT               keep a socat running
 #   call FLAGS LISTEN CONNECT LOOKUP TAP     the same, with connect.sh run for each connection
 #   own TABLE RULES                          hold an nft table that the kernel drops when we die
+# In RULES, %ipv4%, %ipv6% and %interfaces% stand for this namespace's own.
 
 say() { printf 'portside: %s\n' "$*" >&2; }
 
@@ -13,6 +14,8 @@ fail() {
 }
 
 set -f
+# Under userns-remap, the two ends of a hop may be different users.
+umask 0
 trap 'exit 0' TERM INT
 trap 'exit 1' USR1
 
@@ -31,17 +34,29 @@ keep_alive() {
     fi
     read -r ended _ </proc/uptime
     [ $((${ended%.*} - ${started%.*})) -lt 10 ] || delay=1
-    say "down: $name ended with status $status; restarting in $delay s"
+    report="down: $name ended with status $status; restarting in $delay s"
+    say "$report"
+    echo "portside: $report" >"/tmp/down-$job"
     sleep $delay
+    rm "/tmp/down-$job"
     say "restarting: $name"
     delay=$((delay < 30 ? delay * 2 : 60))
   done
 }
 
+# own_addresses inet|inet6 FIELD. nft's fib would tell as much, but the kernels of VMs may lack it.
+own_addresses() {
+  ip -o address | awk -v family="$1" -v field="$2" '
+    $3 ~ family { sub(/(:|\/[0-9]+)$/, "", $field); if (!seen[$field]++) printf ", %s", $field }'
+}
+
 # load_rules RULES [NFT_OPTION]
 load_rules() {
   command -v nft >/dev/null || fail 'the image has no nft'
-  printf '%s\n' "$1" >/tmp/rules
+  loaded=${1//%ipv4%/127.0.0.1$(own_addresses 'inet$' 4)}
+  loaded=${loaded//%ipv6%/::1$(own_addresses inet6 4)}
+  loaded=${loaded//%interfaces%/1$(own_addresses inet 1)}
+  printf '%s\n' "$loaded" >/tmp/rules
   nft $2 -f /tmp/rules || fail 'nft refused the rules'
 }
 
@@ -97,21 +112,25 @@ follow() {
   while sleep "${pause:-1}"; do track "$@"; done
 }
 
-# Only our own sockets count: on a shared network another program may hold the port.
+# Only our own sockets count, since on a shared network another program may hold the port. Each counts
+# once, since a table that grows while it is read repeats lines.
 count_listening() {
   set +f
   ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
-    NR == FNR { if (sub(/^socket:\[/, "", $NF)) ours[$NF + 0] = 1; next }
-    FILENAME ~ /unix/ { if ($4 == "00010000" && ($7 + 0) in ours) total++; next }
-    ($4 == "0A" || $4 == "07") && ($10 + 0) in ours { total++ }
+    FILENAME !~ /^.proc/ { ours[$NF] = 1; next }
+    { socket = "" }
+    FILENAME ~ /unix/ && $4 == "00010000" { socket = "socket:[" $7 "]" }
+    FILENAME !~ /unix/ && ($4 == "0A" || $4 == "07") { socket = "socket:[" $10 "]" }
+    socket in ours { total += socket != ""; delete ours[socket] }
     END { print total + 0 }' - $tables
 }
 
+say starting
 command -v socat >/dev/null || fail 'the image has no socat'
 rm -f /tmp/ready /tmp/table
 printf '%s\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh
 unset PORTSIDE_SCRIPT PORTSIDE_CONNECT
-relays=0 tables= got=
+relays=0 job=0 tables= got=
 for table in /proc/net/tcp /proc/net/tcp6 /proc/net/udp /proc/net/udp6 /proc/net/unix; do
   [ ! -e $table ] || tables="$tables $table"
 done
@@ -143,11 +162,11 @@ for argument; do
       ;;
     own/2)
       load_rules "$second" --check
-      owned=$first owned_rules=$second
+      owned=$first owned_rules=$loaded
       ;;
     *) continue ;;
   esac
-  got=
+  got= job=$((job + 1))
 done
 [ -z "$got" ] || fail "bad directive $verb"
 

@@ -1,0 +1,47 @@
+import type { Container } from '../model/inventory';
+import { EngineError, type Engine } from './client';
+import { imageLabels } from './images';
+
+// `docker commit` copies a container's labels into the image, and so to every container made from it.
+
+type Labels = Record<string, string>;
+
+/** Each orchestrator's labels, and those that it gives a new value for each container or image. */
+const OWNERS = {
+  'com.docker.compose.': ['oneoff', 'config-hash', 'image'],
+  'com.docker.swarm.': ['task.id'],
+};
+
+const known = new WeakMap<Engine, Map<string, Promise<Labels | undefined>>>();
+
+/** An image's labels never change. Undefined when the engine cannot show them. */
+export function inheritedLabels(engine: Engine, imageId: string): Promise<Labels | undefined> {
+  const images = known.get(engine) ?? new Map<string, Promise<Labels | undefined>>();
+  const read = (): Promise<Labels | undefined> =>
+    engine
+      .limit(() => imageLabels(engine, imageId))
+      .catch((error: unknown) => {
+        images.delete(imageId);
+        if (error instanceof EngineError) return undefined;
+        throw error;
+      });
+  const labels = images.get(imageId) ?? read();
+  known.set(engine, images.set(imageId, labels));
+  return labels;
+}
+
+/** Drops the labels by which a container only seems to be a Compose replica or a Swarm task. */
+export async function withOwnLabels<T extends Container>(engine: Engine, container: T): Promise<T> {
+  let { labels } = container;
+  for (const [prefix, keys] of Object.entries(OWNERS)) {
+    // No image can hold its own id, which spares most replicas the look.
+    if (!(prefix + (keys[0] ?? '') in labels) || labels[`${prefix}image`] === container.imageId)
+      continue;
+    const inherited = await inheritedLabels(engine, container.imageId);
+    if (inherited && keys.every((key) => inherited[prefix + key] === labels[prefix + key]))
+      labels = Object.fromEntries(
+        Object.entries(labels).filter(([key]) => !key.startsWith(prefix)),
+      );
+  }
+  return { ...container, labels };
+}

@@ -1,0 +1,67 @@
+import { BlockList } from 'node:net';
+import { familyOf, isHostName, normalAddress, normalCidr } from '../model/addresses';
+import { PortsideError } from '../model/errors';
+import { bindAddress, splitList } from '../model/ports';
+import { listensOnHost, requestedPorts, type SessionSpec } from '../model/spec';
+import { parseDestination } from '../model/targets';
+import { quote } from '../model/text';
+
+export const LABEL_KINDS = ['expose', 'redirect'];
+
+/** The controller's flags. One that is left out limits nothing, and `none` allows nothing. */
+export interface LabelLimits {
+  labelKinds?: string[];
+  labelTo?: string[];
+  labelBind?: string[];
+}
+
+/** Why labels may not declare this session, if they may not. */
+export type LabelPolicy = (spec: SessionSpec) => string | undefined;
+
+function allowList(
+  flag: string,
+  given: string[] | undefined,
+  isWord: (item: string) => boolean,
+  forms: string,
+): (value: string) => string | undefined {
+  if (!given) return () => undefined;
+  const items = splitList(given).map((item) => item.toLowerCase());
+  const ranges = new BlockList();
+  for (const item of items) {
+    const [address = '', bits] =
+      (flag === 'kinds' ? undefined : normalCidr(item))?.split('/') ?? [];
+    if (bits) ranges.addSubnet(address, Number(bits), `ipv${familyOf(address)}`);
+    else if (item !== 'none' && !isWord(item))
+      throw new PortsideError(
+        `--label-${flag} cannot take ${quote(item)}`,
+        `Write ${forms}, or none.`,
+      );
+  }
+  return (value) => {
+    const isAllowed = normalAddress(value)
+      ? ranges.check(value, `ipv${familyOf(value)}`)
+      : value !== 'none' && items.includes(value.toLowerCase());
+    return isAllowed ? undefined : `${value} is not among the controller's --label-${flag}`;
+  };
+}
+
+export function labelPolicy({ labelKinds, labelTo, labelBind }: LabelLimits): LabelPolicy {
+  const kinds = allowList(
+    'kinds',
+    labelKinds,
+    (word) => LABEL_KINDS.includes(word),
+    'expose or redirect',
+  );
+  const destinations = allowList('to', labelTo, isHostName, 'host, host names or address ranges');
+  const binds = allowList('bind', labelBind, () => false, 'addresses or address ranges');
+  return (spec) => {
+    const to = spec.to ? parseDestination(spec.to) : undefined;
+    const addresses = requestedPorts(spec)?.map(bindAddress) ?? ['127.0.0.1'];
+    return [
+      kinds(spec.kind),
+      to?.type === 'host' && destinations('host'),
+      to?.type === 'address' && destinations(to.host),
+      ...(listensOnHost(spec) ? addresses.map(binds) : []),
+    ].find((fault) => typeof fault === 'string');
+  };
+}

@@ -1,0 +1,88 @@
+import { existsSync, readdirSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, parse, resolve } from 'node:path';
+import { explain, PortsideError } from '../model/errors';
+import type { SetOwner } from '../model/spec';
+import { checkSessionName, toSessionName } from '../model/targets';
+import { variablesIn } from './dotenv';
+import { interpolate } from './interpolate';
+import { readTextFile } from './text-file';
+import { parseYaml, type Tree } from './yaml-tree';
+
+// Which sessions are a file's own. This needs no more of a file than its names, so it holds for a
+// file that is invalid too.
+
+function fieldOf(tree: Tree | undefined, key: string): Tree | undefined {
+  return tree?.type === 'map' ? tree.fields.get(key)?.value : undefined;
+}
+
+function sessionNames(tree: Tree | undefined): string[] {
+  const sessions = fieldOf(tree, 'sessions');
+  return sessions?.type === 'map' ? [...sessions.fields.keys()] : [];
+}
+
+function declares(path: string, name: string): boolean {
+  try {
+    return path !== '-' && sessionNames(parseYaml(readTextFile(path)).tree).includes(name);
+  } catch {
+    return false;
+  }
+}
+
+/** What a session records as its file. A pipe has no lasting name, so it counts as standard input. */
+export function fileIdentity(path: string): string {
+  if (path === '-' || /^\/(dev|proc)\/(?!shm\/)/.test(path)) return '-';
+  const folder = existsSync(dirname(path)) ? realpathSync(dirname(path)) : resolve(dirname(path));
+  return join(folder, basename(path));
+}
+
+/** Files share a set when they share a folder or a `name`. */
+export function ownerFor(path: string, set: string, names: string[]): SetOwner {
+  const file = fileIdentity(path);
+  const siblings = (): string[] =>
+    readdirSync(dirname(file))
+      .map((entry) => resolve(dirname(file), entry))
+      .filter((other) => /\.ya?ml$/.test(other) && other !== file);
+  const otherFile: SetOwner['otherFile'] = ({ name, origin: { file: from } }) => {
+    if (from === file) return undefined;
+    if (names.includes(name))
+      return from && file !== '-' && declares(from, name) ? from : undefined;
+    // The first release recorded no file.
+    if (!from) return siblings().find((other) => declares(other, name));
+    const hasMoved = !existsSync(from) && parse(from).name === parse(file).name;
+    return hasMoved ? undefined : from;
+  };
+  return { name: set, otherFile };
+}
+
+function writtenName(text: string, tree: Tree | undefined): string | undefined {
+  const [line] = tree ? [] : (/^["']?name["']?\s*:.*/m.exec(text) ?? []);
+  const name = fieldOf(line ? parseYaml(line).tree : tree, 'name');
+  if (name?.type === 'text') return name.text;
+  if (name ?? line) throw new PortsideError('it is not a word');
+  return undefined;
+}
+
+/** All that `down` needs. */
+export function readOwner(path: string, environment: NodeJS.ProcessEnv = process.env): SetOwner {
+  const text = readTextFile(path);
+  const { tree } = parseYaml(text);
+  const folder = resolve(dirname(path));
+  let set: string;
+  try {
+    const name = writtenName(text, tree);
+    set =
+      name === undefined
+        ? toSessionName(basename(folder))
+        : interpolate(name, variablesIn(folder, environment)).trim();
+    checkSessionName(set);
+  } catch (error) {
+    throw new PortsideError(
+      `cannot tell the set's name from ${path}: ${explain(error)}`,
+      'Mend `name`, or stop its sessions with `portside stop`.',
+    );
+  }
+  const names = sessionNames(tree);
+  // Input that lists no session can only mean the whole set.
+  if (path === '-' && names.length === 0) return { name: set, otherFile: () => undefined };
+  return ownerFor(path, set, names);
+}
