@@ -68,11 +68,11 @@ async function measure(fill: string, folder: string): Promise<Record<string, num
 export async function volumes(): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
   try {
-    const results = {
+    const all = {
       '100 MB': await measure(mixed(100), folder),
       '1 GB': await measure(mixed(1000), folder),
+      '50,000 files': await measure(SMALL_FILES, folder),
     };
-    const all = { ...results, '50,000 files': await measure(SMALL_FILES, folder) };
     table(
       [
         'Volume',
@@ -87,15 +87,9 @@ export async function volumes(): Promise<void> {
       Object.entries(all).map(([size, figures]) => [size, ...Object.values(figures)]),
     );
     goals([
-      ...Object.entries(results).flatMap(([size, r]): Goal[] => [
-        [`Backup / tar, ${size}`, r.backup! / r.tarBackup!, 'at most', 1.5],
-        [`Restore / tar, ${size}`, r.restore! / r.tarRestore!, 'at most', 1.5],
-      ]),
-      ...['backup', 'restore'].map((verb): Goal => [
-        `Memory of ${verb}, 1 GB / 100 MB`,
-        results['1 GB'][`${verb}Memory`]! / results['100 MB'][`${verb}Memory`]!,
-        'at most',
-        1.2,
+      ...Object.entries(all).flatMap(([size, r]): Goal[] => [
+        [`Backup / \`docker cp\`, ${size}`, r.backup! / r.cpBackup!, 'at most', 1.5],
+        [`Peak MiB, ${size}`, Math.max(r.backupMemory!, r.restoreMemory!), 'at most', 150],
       ]),
     ]);
   } finally {

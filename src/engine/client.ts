@@ -11,7 +11,6 @@ export interface Engine {
   docker: Docker;
   endpoint: Endpoint;
   remoteHost: string | null;
-  socketPath?: string;
   /** Bounds a fan-out of calls: over ssh each one in flight is a login. */
   limit: LimitFunction;
 }
@@ -76,8 +75,7 @@ export function connectEngine(flags: EngineFlags): Engine {
   const dial = modem.dial.bind(modem);
   modem.dial = (options, done): void =>
     dial(options, (error, result) => done?.(error && translate(error, endpoint.url), result));
-  const { remoteHost, socketPath } = transport;
-  return { docker, endpoint, remoteHost, socketPath, limit: pLimit(6) };
+  return { docker, endpoint, remoteHost: transport.remoteHost, limit: pLimit(6) };
 }
 
 /** Undefined when the engine answers with one of these statuses. */

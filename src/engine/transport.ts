@@ -11,8 +11,6 @@ export interface Transport {
   open(): Duplex;
   /** The engine's machine, unless it is this one. */
   remoteHost: string | null;
-  /** Set for a Unix socket or a named pipe. */
-  socketPath?: string;
 }
 
 /** Goes through the user's own ssh, so that their config, keys and known hosts apply. */
@@ -65,7 +63,7 @@ function withDeadline(socket: Socket): Socket {
 
 export function transportFor({ url: text, tls }: Endpoint): Transport {
   const [, path] = /^(?:unix|npipe):\/\/(.+)$/.exec(text) ?? [];
-  if (path) return { open: () => connect(path), remoteHost: null, socketPath: path };
+  if (path) return { open: () => connect(path), remoteHost: null };
 
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const host = url?.hostname.replace(/^\[(.*)\]$/, '$1') ?? '';

@@ -5,7 +5,6 @@ export const BLOCK = 512;
 export const END_OF_TAR = Buffer.alloc(2 * BLOCK);
 
 const MAGIC = Buffer.from('ustar\x0000');
-const ZERO = 0x30;
 const SPACE = 0x20;
 
 export const TYPE = { file: '0', hardLink: '1', symlink: '2', folder: '5' } as const;
@@ -48,13 +47,10 @@ function checksum(block: Buffer): number {
   return sum;
 }
 
-/** Octal where it fits, else GNU's base 256. Digit by digit, which is quicker than by way of text. */
+/** Octal where it fits, else GNU's base 256. */
 function writeNumber(block: Buffer, value: number, at: number, width: number): void {
   if (value >= 0 && value < 8 ** (width - 1)) {
-    for (let place = at + width - 2, rest = value; place >= at; place--) {
-      block[place] = ZERO + (rest % 8);
-      rest = Math.floor(rest / 8);
-    }
+    block.write(value.toString(8).padStart(width - 1, '0'), at, 'latin1');
     return;
   }
   block.fill(value < 0 ? 0xff : 0, at, at + width);
@@ -68,14 +64,7 @@ export function readNumber(block: Buffer, at: number, width: number): number {
     const low = block.readBigInt64BE(at + width - 8);
     return Number(first === 0xff ? low : BigInt.asUintN(56, low));
   }
-  let value = 0;
-  for (let place = at; place < at + width; place++) {
-    const digit = (block[place] ?? 0) - ZERO;
-    if (digit >= 0 && digit < 8) value = value * 8 + digit;
-    // Old tars pad with spaces in front.
-    else if (value > 0 || block[place] !== SPACE) break;
-  }
-  return value;
+  return parseInt(block.toString('latin1', at, at + width), 8) || 0;
 }
 
 function readText(block: Buffer, at: number, width: number): string {

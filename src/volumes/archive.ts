@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import * as z from 'zod';
-import { copied, type Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import { BLOCK, END_OF_TAR, fromTarText, packEntry, TYPE } from '../model/tar-header';
 import { uncompressed } from './decompress';
@@ -32,7 +31,7 @@ export async function* writeBackup({
   volumes,
   sourceNames,
   entries,
-}: Contents & { volumes: VolumeInfo[] }): Chunks {
+}: Contents & { volumes: VolumeInfo[] }): AsyncGenerator<Buffer> {
   const manifest = { format: FORMAT, created: new Date().toISOString(), volumes, sourceNames };
   const start = packEntry(MANIFEST, `${JSON.stringify(manifest, null, 2)}\n`);
   const hash = createHash('sha256').update(start);
@@ -49,7 +48,7 @@ export async function* writeBackup({
 
 async function smallText({ header, body }: TarEntry): Promise<string> {
   if (header.size > 1024 * 1024) throw damaged(`is corrupt: ${header.name} is too large`);
-  return (await buffer(copied(body))).toString();
+  return (await buffer(body)).toString();
 }
 
 function parseManifest(text: string): z.output<typeof manifestSchema> {
@@ -143,7 +142,10 @@ async function* plainEntries(
 }
 
 /** Opens a backup or a plain archive. Its entries end in an error unless all of it is sound. */
-export async function readArchive(source: Chunks, options: ReadOptions = {}): Promise<Contents> {
+export async function readArchive(
+  source: AsyncIterable<Buffer>,
+  options: ReadOptions = {},
+): Promise<Contents> {
   const checksum = new Checksum();
   let isBackup = true;
   const reader = new TarReader(uncompressed(source), (bytes) => isBackup && checksum.add(bytes));

@@ -3,17 +3,21 @@ import { once } from 'node:events';
 import { pipeline, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
-import { CHUNK_SIZE, copied, type Chunks } from '../model/chunks';
 import { codeOf, messageOf, PortsideError } from '../model/errors';
 import { BLOCK, decodeHeader } from '../model/tar-header';
+import { CHUNK_SIZE } from './entries';
 import { damaged } from './tar-reader';
 
 /** As in tar, these formats go through their own programs. Each is known by its first bytes. */
 const PROGRAMS = { bzip2: /^425a683/, xz: /^fd377a585a00/, zstd: /^(28b52ffd|5.2a4d18)/ };
 
-async function* gunzipped(source: Readable): Chunks {
+async function* gunzipped(source: Readable): AsyncGenerator<Buffer> {
   try {
-    yield* pipeline(source, createGunzip({ chunkSize: CHUNK_SIZE }), () => undefined) as Chunks;
+    yield* pipeline(
+      source,
+      createGunzip({ chunkSize: CHUNK_SIZE }),
+      () => undefined,
+    ) as AsyncIterable<Buffer>;
   } catch (error) {
     if (!codeOf(error)?.startsWith('Z_')) throw error;
     throw damaged(
@@ -22,7 +26,7 @@ async function* gunzipped(source: Readable): Chunks {
   }
 }
 
-async function* through(program: string, source: Readable): Chunks {
+async function* through(program: string, source: Readable): AsyncGenerator<Buffer> {
   const child = spawn(program, ['-d', '-c']);
   await once(child, 'spawn').catch(() => {
     const hint = `Install ${program}, or unpack the archive to a plain .tar elsewhere.`;
@@ -36,7 +40,7 @@ async function* through(program: string, source: Readable): Chunks {
   });
   source.pipe(child.stdin.on('error', () => undefined));
   try {
-    yield* child.stdout as Chunks;
+    yield* child.stdout as AsyncIterable<Buffer>;
     const [[status], complaint] = (await ended) as [unknown[], string];
     if (fault) throw fault;
     if (status !== 0)
@@ -47,7 +51,7 @@ async function* through(program: string, source: Readable): Chunks {
 }
 
 /** Goes by the content, since standard input has no name. */
-export async function* uncompressed(source: Chunks): Chunks {
+export async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const chunks = source[Symbol.asyncIterator]();
   let head: Buffer = Buffer.alloc(0);
   for (let next; head.length < BLOCK && !(next = await chunks.next()).done;)
@@ -59,6 +63,6 @@ export async function* uncompressed(source: Chunks): Chunks {
   // A plain tar begins with a file's name, which may be anything.
   const magic = decodeHeader(head) ? '' : head.toString('hex', 0, 6);
   const [program] = Object.entries(PROGRAMS).find(([, pattern]) => pattern.test(magic)) ?? [];
-  if (program) yield* through(program, Readable.from(copied(whole)));
-  else yield* magic.startsWith('1f8b') ? gunzipped(Readable.from(copied(whole))) : whole;
+  if (program) yield* through(program, Readable.from(whole));
+  else yield* magic.startsWith('1f8b') ? gunzipped(Readable.from(whole)) : whole;
 }

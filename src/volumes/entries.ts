@@ -1,4 +1,3 @@
-import { CHUNK_SIZE, type Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import {
   encodeHeader,
@@ -13,6 +12,9 @@ import type { TarEntry } from './tar-reader';
 
 /** The folder inside a volume where new data waits until all of it is there. */
 export const STAGE = '.portside-restore';
+
+/** Few calls, and still within the processor's cache. */
+export const CHUNK_SIZE = 256 * 1024;
 
 export interface VolumeInfo {
   name: string;
@@ -60,16 +62,8 @@ export function renamed(header: TarHeader, rename: (name: string) => string): Ta
   return { ...header, name: rename(header.name), linkName };
 }
 
-/** Has an empty, . or .. part, or a NUL. Few names do, and the others need no splitting. */
-const NEEDS_TIDYING = /(^|\/)\.{0,2}(\/|$)|\0/;
-
 export function dropParts(amount: number): (name: string) => string {
-  return (name) => {
-    if (NEEDS_TIDYING.test(name)) return partsOf(name).slice(amount).join('/');
-    let start = 0;
-    for (let left = amount; left > 0; left--) start = name.indexOf('/', start) + 1 || name.length;
-    return name.slice(start);
-  };
+  return (name) => partsOf(name).slice(amount).join('/');
 }
 
 export function isInStage(name: string): boolean {
@@ -80,26 +74,26 @@ export function isInStage(name: string): boolean {
 export async function* packEntries(
   entries: AsyncIterable<VolumeEntry>,
   folderOf: (volume: number) => string,
-): Chunks {
-  const chunk = Buffer.allocUnsafeSlow(CHUNK_SIZE);
-  let filled = 0;
-  function* add(piece: Buffer): Generator<Buffer> {
-    for (let at = 0; at < piece.length;) {
-      const amount = piece.copy(chunk, filled, at);
-      at += amount;
-      filled = (filled + amount) % CHUNK_SIZE;
-      if (filled === 0) yield chunk;
-    }
-  }
+): AsyncGenerator<Buffer> {
+  let pieces: Buffer[] = [];
+  let size = 0;
+  const add = (piece: Buffer): number => {
+    pieces.push(piece);
+    return (size += piece.length);
+  };
+  const take = (): Buffer => {
+    const chunk = Buffer.concat(pieces);
+    [pieces, size] = [[], 0];
+    return chunk;
+  };
   for await (const { volume, header, body } of entries) {
     const placed = renamed(header, (name) => `${folderOf(volume)}/${name}`);
     if (header.type === TYPE.folder && header.name) placed.name += '/';
-    // Here yield* would wait a turn even when there is nothing to yield.
-    for (const full of add(encodeHeader(placed))) yield full;
-    for await (const piece of body) for (const full of add(piece)) yield full;
-    for (const full of add(END_OF_TAR.subarray(0, paddingFor(header.size)))) yield full;
+    if (add(encodeHeader(placed)) >= CHUNK_SIZE) yield take();
+    for await (const piece of body) if (add(piece) >= CHUNK_SIZE) yield take();
+    add(END_OF_TAR.subarray(0, paddingFor(header.size)));
   }
-  yield chunk.subarray(0, filled);
+  yield take();
 }
 
 /** macOS keeps a file's attributes in a `._` file beside it. */

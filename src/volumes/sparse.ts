@@ -1,4 +1,3 @@
-import type { Chunks } from '../model/chunks';
 import { BLOCK, readNumber } from '../model/tar-header';
 
 // GNU tar stores a sparse file as its pieces, with a map of them: offset, length, offset, length...
@@ -57,7 +56,10 @@ export function isSound({ map, size }: Sparse, stored: number): boolean {
 }
 
 /** The whole file, with zeros in its holes. */
-export async function* filledIn({ map, size }: Sparse, read: (size: number) => Chunks): Chunks {
+export async function* filledIn(
+  { map, size }: Sparse,
+  read: (size: number) => AsyncIterable<Buffer>,
+): AsyncGenerator<Buffer> {
   for (let at = 0, done = 0; at <= map.length; at += 2) {
     const [offset = size, length = 0] = map.slice(at, at + 2);
     for (; done < offset; done += ZEROS.length) yield ZEROS.subarray(0, offset - done);

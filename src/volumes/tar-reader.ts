@@ -1,4 +1,3 @@
-import type { Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import {
   BLOCK,
@@ -27,7 +26,7 @@ export interface Doubts {
 export interface TarEntry {
   header: TarHeader;
   /** Read it before asking for the next entry; what is left is skipped. */
-  body: Chunks;
+  body: AsyncIterable<Buffer>;
 }
 
 export function damaged(cause: string): PortsideError {
@@ -72,7 +71,7 @@ export class TarReader {
 
   /** `onBytes` sees every byte that is consumed, in order, and each header in one piece. */
   constructor(
-    source: Chunks,
+    source: AsyncIterable<Buffer>,
     private readonly onBytes?: (bytes: Buffer) => void,
   ) {
     this.chunks = source[Symbol.asyncIterator]();
@@ -99,13 +98,11 @@ export class TarReader {
     return bytes;
   }
 
-  /** The result is on loan, like a chunk. */
   private async takeExactly(size: number): Promise<Buffer> {
     let bytes = this.take(size);
     while (bytes.length < size) {
-      const kept = Buffer.from(bytes);
       await this.refill();
-      bytes = Buffer.concat([kept, this.take(size - kept.length)]);
+      bytes = Buffer.concat([bytes, this.take(size - bytes.length)]);
     }
     this.onBytes?.(bytes);
     return bytes;

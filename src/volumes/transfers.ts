@@ -2,10 +2,9 @@ import { addAbortSignal, type Readable, type Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { readInfo } from '../engine/platform';
-import { CHUNK_SIZE, pour, type Chunks } from '../model/chunks';
 import { fileError, PortsideError } from '../model/errors';
 import { readArchive, writeBackup } from './archive';
-import type { VolumeInfo } from './entries';
+import { CHUNK_SIZE, type VolumeInfo } from './entries';
 import { readChunks, writeWhole, type Fill } from './files';
 import { findLocation, findSource, refuseStray, type Side } from './location';
 import { chooseVolumes } from './placement';
@@ -27,7 +26,7 @@ export async function backUp(
   const compresses = typeof output === 'string' && /\.(tar\.gz|tgz)$/i.test(output);
   const fill: Fill = (stream) =>
     readVolumes(side, location, stop, async (entries) => {
-      async function* counted(): Chunks {
+      async function* counted(): AsyncGenerator<Buffer> {
         for await (const chunk of writeBackup({
           volumes: location.volumes,
           sourceNames: location.targetNames,
@@ -37,11 +36,10 @@ export async function backUp(
           yield chunk;
         }
       }
-      const gzip = compresses ? createGzip({ chunkSize: CHUNK_SIZE }) : undefined;
-      await Promise.all([
-        gzip && pipeline(gzip, stream),
-        pour(counted(), gzip ?? stream, side.signal),
-      ]);
+      const { signal } = side;
+      await (compresses
+        ? pipeline(counted, createGzip({ chunkSize: CHUNK_SIZE }), stream, { signal })
+        : pipeline(counted, stream, { signal }));
     });
   try {
     await (typeof output === 'string' ? writeWhole(output, fill) : fill(output));

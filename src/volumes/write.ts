@@ -1,7 +1,7 @@
+import { Readable } from 'node:stream';
 import { uploadArchive } from '../engine/archives';
 import { EngineError } from '../engine/client';
 import { createVolume, findVolume, removeVolume } from '../engine/volumes';
-import type { Chunks } from '../model/chunks';
 import { PortsideError } from '../model/errors';
 import type { ComposeFile, Container } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
@@ -29,7 +29,7 @@ async function upload(
   options: WriteOptions,
 ): Promise<void> {
   let fault: unknown;
-  async function* tar(): Chunks {
+  async function* tar(): AsyncGenerator<Buffer> {
     try {
       for await (const chunk of packEntries(entries, (index) => `volumes/${index}/${STAGE}/new`)) {
         options.onBytes(chunk.length);
@@ -45,7 +45,12 @@ async function upload(
   const done = new AbortController();
   const signal = AbortSignal.any([side.signal, done.signal]);
   try {
-    await uploadArchive(side.engine, stage.helper.id, '/', { chunks: tar(), signal });
+    await uploadArchive(
+      side.engine,
+      stage.helper.id,
+      '/',
+      Readable.from(tar(), { objectMode: false, signal }),
+    );
   } catch (error) {
     side.signal.throwIfAborted();
     const isFull =

@@ -2,7 +2,6 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { downloadArchive } from '../../src/engine/archives';
 import { connectEngine } from '../../src/engine/client';
 import { runHelper } from '../../src/engine/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
@@ -219,46 +218,22 @@ test('a backup to standard output goes to a file too, and fails when its reader 
   await refused(`volume restore . ${restored}`, /cannot read \./, { cwd });
 });
 
-ownEngineTest('a local download takes no memory beyond its one buffer', async () => {
-  const app = await container(`-v ${await filled('head -c 3000000 /dev/urandom >big')}:/data`);
-  const buffers = [];
-  const { signal } = new AbortController();
-  for await (const chunk of downloadArchive(connectEngine({}), app, '/data', signal))
-    buffers.push(chunk.buffer);
-  expect(buffers.length).toBeGreaterThan(10);
-  expect(new Set(buffers).size).toBe(1);
-});
-
-/** A socket in front of the engine's. `meddle` takes over each download in HTTP/1.0. */
+/** A socket in front of the engine's. `meddle` takes over each download. */
 function frontOfEngine(meddle: (client: Socket, engine: Socket) => void) {
   const path = join(folderWith(), 'docker.sock');
   const server = createServer((client) => {
     const engine = connect(`${LAB}/docker.sock`).on('error', () => client.destroy());
     client.on('error', () => undefined).on('close', () => engine.destroy());
-    client.once('data', (request) =>
-      request.includes(' HTTP/1.0\r\n') ? meddle(client, engine) : engine.pipe(client),
-    );
-    client.pipe(engine);
+    client.on('data', (request) => {
+      if (!/^GET \S+\/archive/.test(String(request))) return;
+      engine.unpipe(client);
+      meddle(client, engine.resume());
+    });
+    client.pipe(engine).pipe(client);
   }).listen(path);
   onTestFinished(() => void server.close());
   return { DOCKER_HOST: `unix://${path}` };
 }
-
-ownEngineTest('a proxy that will not speak plain HTTP/1.0 is asked again', async () => {
-  const [source, cwd] = [await filled(TREE), folderWith()];
-  for (const answer of [
-    'HTTP/1.1 426 Upgrade Required\r\n\r\n',
-    'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n',
-    '',
-  ]) {
-    const copied = volume();
-    let refusals = 0;
-    const env = frontOfEngine((client) => void client.end(answer, () => refusals++));
-    await ok(`volume backup ${source} -o a.tar`, { env, cwd });
-    await ok(`volume restore a.tar ${copied}`, { cwd });
-    expect([refusals, await listing(copied)]).toEqual([1, await listing(source)]);
-  }
-});
 
 ownEngineTest('a backup that is cut off or interrupted keeps the older one', async () => {
   const source = await filled('head -c 6000000 /dev/urandom >big');
