@@ -5,10 +5,10 @@ import {
   isCancel,
   log,
   outro,
-  select,
-  symbol,
   S_BAR,
   S_BAR_END,
+  select,
+  symbol,
 } from '@clack/prompts';
 import { composeService, isRunning, type Container } from '../model/inventory';
 import { formatHostPort, formatPort } from '../model/ports';

@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 import { thisHolder } from '../engine/holder';
 import { ProblemsError } from '../model/errors';
-import type { Secrets, SessionSpec } from '../model/spec';
+import type { Secrets } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { checkSessionName } from '../model/targets';
 import type { Context } from '../sessions/context';
 import type { Outcome } from '../sessions/converge';

@@ -1,13 +1,11 @@
 import { once } from 'node:events';
-import { PortsideError, ProblemsError, messageOf } from '../model/errors';
+import { styleText } from 'node:util';
+import createSpinner, { type Spinner } from 'yocto-spinner';
+import { messageOf, PortsideError, ProblemsError } from '../model/errors';
 import type { Progress } from '../model/progress';
 import { printable } from '../model/text';
 
-const COLOURS = { red: 31, green: 32, yellow: 33, dim: 2 };
-export type Colour = keyof typeof COLOURS;
-
-const SPINNER = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏';
-const CLEAR_LINE = '\r\x1b[K';
+export type Colour = 'red' | 'green' | 'yellow' | 'dim';
 
 function isFancy(stream: NodeJS.WriteStream): boolean {
   return stream.isTTY && process.env.TERM !== 'dumb';
@@ -19,22 +17,14 @@ export function paint(
   stream: NodeJS.WriteStream = process.stdout,
 ): string {
   return colour && isFancy(stream) && !process.env.NO_COLOR
-    ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m`
+    ? styleText(colour, text, { validateStream: false })
     : text;
 }
 
-let spinner: { text: string; timer: NodeJS.Timeout; frame: number } | undefined;
-
-function drawSpinner(): void {
-  if (!spinner) return;
-  const line = `${SPINNER[spinner.frame++ % SPINNER.length] ?? ''} ${printable(spinner.text).replace(/\s+/g, ' ')}`;
-  process.stderr.write(CLEAR_LINE + line.slice(0, (process.stderr.columns || 80) - 1));
-}
+let spinner: Spinner | undefined;
 
 export function stopSpinner(): void {
-  if (!spinner) return;
-  clearInterval(spinner.timer);
-  if (spinner.frame > 0) process.stderr.write(CLEAR_LINE);
+  spinner?.stop();
   spinner = undefined;
 }
 
@@ -63,7 +53,6 @@ export async function stream(data: string | Buffer): Promise<void> {
 }
 
 export function note(text: string): void {
-  if (spinner?.frame) process.stderr.write(CLEAR_LINE);
   process.stderr.write(`${printable(text)}\n`);
 }
 
@@ -79,9 +68,10 @@ export function printError(error: unknown, about: string = ''): void {
 export const progress: Progress = {
   note,
   step(text) {
-    if (spinner) spinner.text = text;
-    else if (isFancy(process.stderr))
-      spinner = { text, frame: 0, timer: setInterval(drawSpinner, 100).unref() };
+    if (!isFancy(process.stderr)) return;
+    // A signal must reach the work in hand, which then undoes itself.
+    spinner ??= createSpinner({ handleSignals: false }).start();
+    spinner.text = printable(text).replace(/\s+/g, ' ');
   },
   detail(text) {
     if (isFancy(process.stderr)) progress.step(text);

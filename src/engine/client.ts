@@ -1,6 +1,6 @@
 import { Agent } from 'node:http';
 import Docker from 'dockerode';
-import pLimit, { type LimitFunction } from 'p-limit';
+import pLimit, { type Limit } from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
 import type { Progress } from '../model/progress';
 import { findEndpoint, type Endpoint, type EngineFlags } from './endpoint';
@@ -12,7 +12,7 @@ export interface Engine {
   endpoint: Endpoint;
   remoteHost: string | null;
   /** Bounds a fan-out of calls: over ssh each one in flight is a login. */
-  limit: LimitFunction;
+  limit: Limit;
 }
 
 /** An engine, and where to tell of slow work on it. */

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import pLimit from 'p-limit';
 
 export function unique<T>(items: Iterable<T>): T[] {
   return [...new Set(items)];
@@ -36,4 +37,10 @@ export function digest(value: unknown): string {
 export async function settleAll<T>(work: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(work);
   return Promise.all(work);
+}
+
+/** The engine starts or stops containers little faster than four at a time. */
+export function mapFew<T, R>(items: readonly T[], work: (item: T) => Promise<R>): Promise<R[]> {
+  const limit = pLimit(4);
+  return Promise.all(items.map((item) => limit(work, item)));
 }

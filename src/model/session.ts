@@ -1,7 +1,8 @@
 import type { Family } from './addresses';
 import type { Container, PublishedPort } from './inventory';
 import type { HostPort, Protocol } from './ports';
-import type { Identity, Origin, SessionSpec } from './spec';
+import type { Identity, Origin } from './spec';
+import type { SessionSpec } from './spec-schema';
 
 /** One port of a session, and how its traffic travels. Stored in labels. */
 export interface Link {

@@ -10,8 +10,8 @@ import {
   type PortRequest,
 } from './ports';
 import { parseSocatOption } from './socat-options';
-import { listensOnHost, requestedPorts, type SessionSpec } from './spec';
-import { specSchema } from './spec-schema';
+import { listensOnHost, requestedPorts } from './spec';
+import { specSchema, type SessionSpec } from './spec-schema';
 import { parseTarget } from './targets';
 import { quote, suggestion } from './text';
 

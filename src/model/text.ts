@@ -1,3 +1,5 @@
+import { distance } from 'fastest-levenshtein';
+
 /** Makes control and direction characters visible, so that foreign text cannot drive a terminal. */
 export function printable(text: string): string {
   return text.replace(/(?![\n\t])[\p{Cc}\p{Bidi_Control}]/gu, (character) => {
@@ -25,26 +27,13 @@ export function some(items: readonly string[], most: number = 5): string {
   return items.slice(0, most).join(', ') + (rest > 0 ? ` and ${rest} more` : '');
 }
 
-function editDistance(left: string, right: string): number {
-  let row = Array.from({ length: right.length + 1 }, (_, column) => column);
-  for (let line = 0; line < left.length; line++) {
-    const next = [line + 1];
-    for (let column = 0; column < right.length; column++) {
-      const swap = (row[column] ?? 0) + (left[line] === right[column] ? 0 : 1);
-      next.push(Math.min(swap, (row[column + 1] ?? 0) + 1, (next[column] ?? 0) + 1));
-    }
-    row = next;
-  }
-  return row[right.length] ?? 0;
-}
-
 /** "Did you mean ...?" when one of the candidates is a likely match. */
 export function suggestion(word: string, candidates: readonly string[]): string | undefined {
   const typed = word.slice(0, 80).toLowerCase();
   const [best] = candidates
     .filter((candidate) => candidate !== word)
-    .map((candidate) => ({ candidate, distance: editDistance(typed, candidate.toLowerCase()) }))
-    .filter(({ distance }) => distance <= (typed.length > 3 ? 2 : 1))
-    .sort((left, right) => left.distance - right.distance);
+    .map((candidate) => ({ candidate, edits: distance(typed, candidate.toLowerCase()) }))
+    .filter(({ edits }) => edits <= (typed.length > 3 ? 2 : 1))
+    .sort((left, right) => left.edits - right.edits);
   return best && `Did you mean ${quote(best.candidate)}?`;
 }

@@ -1,6 +1,5 @@
-import pLimit from 'p-limit';
 import { stopContainer } from '../engine/containers';
-import { settleAll } from '../model/collections';
+import { mapFew, settleAll } from '../model/collections';
 import { explain } from '../model/errors';
 import { isRunning } from '../model/inventory';
 import type { Session } from '../model/session';
@@ -11,9 +10,6 @@ import { launch } from './launch';
 import { observeSession, remember, type World } from './observe';
 import type { Step } from './plan';
 import { identityOf, runStep, type Result } from './steps';
-
-/** The engine starts containers little faster beyond this. */
-export const SESSIONS_AT_ONCE = 4;
 
 /** Sessions that trade ports block each other, so one lets go first, and comes back if it must. */
 async function tradePorts(
@@ -50,9 +46,7 @@ function blockerOf({ error }: Result): string | undefined {
 
 /** Tries a step again once the session that held its port has moved on. */
 async function runUntilStuck(context: Context, world: World, steps: Step[]): Promise<Result[]> {
-  const results = await pLimit(SESSIONS_AT_ONCE).map(steps, (step) =>
-    runStep(context, world, step),
-  );
+  const results = await mapFew(steps, (step) => runStep(context, world, step));
   const isBlocked = (index: number): boolean =>
     results[index] !== undefined && blockerOf(results[index]) !== undefined;
   const blocked = steps.filter((_, index) => isBlocked(index));

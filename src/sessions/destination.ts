@@ -1,10 +1,11 @@
-import { isHostName } from '../model/addresses';
 import { listSwarmServices } from '../engine/networks';
 import { readPlatform } from '../engine/platform';
+import { isHostName } from '../model/addresses';
 import { NotUpError, PortsideError } from '../model/errors';
 import { searchFor, unknownTarget, type Match } from '../model/lookup';
 import type { Session } from '../model/session';
-import { requestedPorts, type Declaration, type SessionSpec } from '../model/spec';
+import { requestedPorts, type Declaration } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { parseDestination, parseTarget, type Target } from '../model/targets';
 import { quote, some } from '../model/text';
 import type { AddressEnd, End } from '../sidecar/facts';

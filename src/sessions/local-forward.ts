@@ -8,9 +8,10 @@ import { execute, frames } from '../engine/streams';
 import { codeOf, explain, messageOf, PortsideError } from '../model/errors';
 import { containersOf, requireTarget } from '../model/lookup';
 import { bindAddress, formatHostPort, type HostPort, type PortRequest } from '../model/ports';
-import { requestedPorts, type SessionSpec } from '../model/spec';
-import { tunnelCommand, tunnelEnd } from '../sidecar/tunnel';
+import { requestedPorts } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { servedPorts } from '../sidecar/served-ports';
+import { tunnelCommand, tunnelEnd } from '../sidecar/tunnel';
 import { readyImage, type Context } from './context';
 import { readSockets, runningReplicas } from './targets';
 

@@ -1,6 +1,7 @@
 import type { Engine } from '../engine/client';
 import { removeContainer, untilRemoved } from '../engine/containers';
 import { holderState } from '../engine/holder';
+import { isAbandoned, withLock } from '../engine/locks';
 import { endOutage } from '../engine/outages';
 import { findVolume, listManagedVolumes, removeVolume } from '../engine/volumes';
 import { digest } from '../model/collections';
@@ -10,7 +11,6 @@ import { containersOf } from '../model/lookup';
 import { isWriter } from '../model/transfers';
 import type { Context } from './context';
 import { dependencies } from './health';
-import { isAbandoned, withLock } from '../engine/locks';
 import { clearStopMark } from './marks';
 import { observe, observeSession, type World } from './observe';
 import type { Observed } from './plan';

@@ -1,6 +1,6 @@
-import pLimit from 'p-limit';
+import { mapFew } from '../model/collections';
 import { sessionId, type SessionSet, type SetOwner } from '../model/spec';
-import { runSteps, SESSIONS_AT_ONCE } from './batch';
+import { runSteps } from './batch';
 import type { Context } from './context';
 import { clearStopMark, isClaimed, listStopMarks } from './marks';
 import { observe, type World } from './observe';
@@ -44,7 +44,7 @@ export async function takeSetDown(context: Context, owner: SetOwner): Promise<Re
   const isKept = await isClaimed(context.engine, owner.name);
   if (!isKept) await clearMarks(context, emptied);
   const [, steps] = await planFor(context, emptied);
-  return pLimit(SESSIONS_AT_ONCE).map(steps.map(identityOf), async (identity): Promise<Result> => {
+  return mapFew(steps.map(identityOf), async (identity): Promise<Result> => {
     const error = await stopSession(context, sessionId(identity), isKept).catch(
       (failure: unknown) => failure,
     );

@@ -1,5 +1,5 @@
 import { UnknownNameError } from '../model/errors';
-import { nearTarget, searchFor, findTarget, unknownTarget } from '../model/lookup';
+import { findTarget, nearTarget, searchFor, unknownTarget } from '../model/lookup';
 import { isPlaceholder, type Session } from '../model/session';
 import type { Declaration } from '../model/spec';
 import { parseTarget } from '../model/targets';

@@ -1,3 +1,4 @@
+import { withLock } from '../engine/locks';
 import { readPlatform } from '../engine/platform';
 import { NotUpError, PortsideError } from '../model/errors';
 import { findTarget, shortName } from '../model/lookup';
@@ -10,14 +11,13 @@ import {
   sessionId,
   type Declaration,
   type Secrets,
-  type SessionSpec,
 } from '../model/spec';
 import { checkSpec } from '../model/spec-check';
+import type { SessionSpec } from '../model/spec-schema';
 import { parseDestination, parseTarget, toSessionName } from '../model/targets';
 import { quote } from '../model/text';
 import type { Context } from './context';
 import { converge, type Outcome } from './converge';
-import { withLock } from '../engine/locks';
 import { findSession, observe, observeSession, remember, type World } from './observe';
 
 /** Spells targets out, so that a name, an id and a prefix all lead to the same session. */

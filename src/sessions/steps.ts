@@ -1,8 +1,8 @@
+import { withLock } from '../engine/locks';
 import type { Session } from '../model/session';
 import { fingerprint, sessionId, type Identity } from '../model/spec';
 import type { Context } from './context';
 import { converge, wouldChange } from './converge';
-import { withLock } from '../engine/locks';
 import { findStopMark } from './marks';
 import { observeSession, remember, type World } from './observe';
 import type { Step } from './plan';

@@ -1,4 +1,5 @@
 import { inspectContainer, removeContainer, stopContainer } from '../engine/containers';
+import { withLock } from '../engine/locks';
 import { LONGEST_STOP_MS, putBack } from '../engine/take-down';
 import { removeVolume } from '../engine/volumes';
 import { settleAll } from '../model/collections';
@@ -6,7 +7,6 @@ import type { Session } from '../model/session';
 import { fingerprint } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
 import type { Context } from './context';
-import { withLock } from '../engine/locks';
 import { isClaimed, markStopped } from './marks';
 import { observeSession } from './observe';
 

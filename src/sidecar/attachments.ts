@@ -1,6 +1,6 @@
 import { hasDns, type Network } from '../model/inventory';
 import type { Attachment } from '../model/session';
-import type { SessionSpec } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { networksNamed, type Facts } from './facts';
 
 export function canPublish({ internal, routed, driver }: Network): boolean {

@@ -11,7 +11,8 @@ import {
   type PortRequest,
 } from '../model/ports';
 import { fullName, hostPortOf, type Link } from '../model/session';
-import { listensOnHost, type SessionSpec } from '../model/spec';
+import { listensOnHost } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import type { Facts, Holder, Lessons } from './facts';
 
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */

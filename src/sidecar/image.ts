@@ -1,5 +1,5 @@
-import ambassador from './image/ambassador.sh?raw';
 import dockerfile from './image/Dockerfile?raw';
+import ambassador from './image/ambassador.sh?raw';
 import supervisor from './image/supervisor.sh?raw';
 
 /** The sidecar image's build context. */

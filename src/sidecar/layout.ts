@@ -1,5 +1,5 @@
 import { digest, groupBy, uniqueBy } from '../model/collections';
-import { type Definition, type Place } from '../model/definition';
+import type { Definition, Place } from '../model/definition';
 import type { PublishedPort } from '../model/inventory';
 import { PLACEHOLDER, type Link, type SessionRecord, type SidecarRecord } from '../model/session';
 import { listensOnHost } from '../model/spec';

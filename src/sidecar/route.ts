@@ -4,7 +4,8 @@ import type { Listener } from '../model/listeners';
 import { containersOf } from '../model/lookup';
 import { parseProtocol, type PortRequest } from '../model/ports';
 import type { Attachment, Link } from '../model/session';
-import { listensOnHost, type SessionSpec } from '../model/spec';
+import { listensOnHost } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { networksNamed, type AddressEnd, type ContainerEnd, type Facts } from './facts';
 import { strangerAnswering } from './names';
 

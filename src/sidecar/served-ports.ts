@@ -5,7 +5,7 @@ import { isReachable, isService, type Sockets } from '../model/listeners';
 import { containersOf, shortName } from '../model/lookup';
 import { formatPort, MAX_PORTS, type PortRequest } from '../model/ports';
 import type { Link, Session } from '../model/session';
-import type { SessionSpec } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import type { Facts } from './facts';
 
 /** The target runs, but shows no port to take. */

@@ -3,7 +3,8 @@ import { shortName } from '../model/lookup';
 import { formatPort } from '../model/ports';
 import type { Link, SessionRecord } from '../model/session';
 import { parseSocatOption } from '../model/socat-options';
-import type { SessionSpec, TlsFile } from '../model/spec';
+import type { TlsFile } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { outgoing } from './route';
 
 /** Where a session's volume is mounted. It holds the hop's sockets and the TLS files. */

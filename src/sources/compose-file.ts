@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
 import { basename, delimiter, dirname, join, resolve } from 'node:path';
-import { parse } from 'yaml';
 import { isRecord } from '../model/collections';
 import type { ComposeFile } from '../model/inventory';
 import { variablesIn } from './dotenv';
 import { interpolate } from './interpolate';
 import { findUpward, readTextFile } from './text-file';
+import { parseYaml } from './yaml';
 
 const NAMES = ['compose.yaml', 'compose.yml', 'docker-compose.yml', 'docker-compose.yaml'];
 
@@ -41,10 +41,7 @@ export function findComposeFile(
   const variables = variablesIn(folder, environment);
   const text = (value: unknown): string | undefined =>
     typeof value === 'string' ? attempt(() => interpolate(value, variables)) : undefined;
-  const options = { merge: true, logLevel: 'error', maxAliasCount: -1 } as const;
-  const models = paths.map((path) =>
-    recordOf(attempt((): unknown => parse(readTextFile(path), options))),
-  );
+  const models = paths.map((path) => recordOf(attempt(() => parseYaml(readTextFile(path)).value)));
   const entries = (key: string): [string, unknown][] =>
     models.flatMap((model) => Object.entries(recordOf(model[key])));
 
@@ -58,7 +55,7 @@ export function findComposeFile(
     .replace(/^[_-]+/, '');
   const volumes = entries('volumes').map(([key, value]): [string, string] => {
     const { name, external } = recordOf(value);
-    return [key, text(name) ?? (external ? key : `${project}_${key}`)];
+    return [key, text(name) ?? (external && external !== 'false' ? key : `${project}_${key}`)];
   });
   const services = entries('services').map(([name]) => name);
   return { folder, project, services, volumes: new Map(volumes) };

@@ -13,36 +13,51 @@ import { interpolate, type Variables } from './interpolate';
 import { fileIdentity, ownerFor } from './outline';
 import { readSession } from './session-input';
 import { readTextFile, UNDECODED } from './text-file';
-import { locate, parseYaml, type Fault, type Tree } from './yaml-tree';
+import { MAX_DEPTH, parseYaml, TOO_DEEP, type Fault, type Yaml } from './yaml';
 
+const MAX_VALUES = 500_000;
 const MAX_REPORTED = 200;
 
 export interface LoadedFile extends SessionSet {
   warnings: string[];
 }
 
-/** Plain values with variables filled in. `x-` keys are left out. */
-function toValue(tree: Tree, path: string[], variables: Variables, problems: Problem[]): unknown {
-  if (tree.type === 'list')
-    return tree.items.map((item) => toValue(item, path, variables, problems));
-  if (tree.type === 'map') {
-    const fields = [...tree.fields].filter(([key]) => !key.startsWith('x-'));
-    return Object.fromEntries(
-      fields.map(([key, { value }]) => [key, toValue(value, [...path, key], variables, problems)]),
-    );
-  }
+function toText(
+  given: unknown,
+  path: string[],
+  variables: Variables,
+  problems: Problem[],
+): string | null {
   try {
-    if (tree.type === 'empty') throw new PortsideError('a value is missing');
-    const text = interpolate(tree.text, variables);
-    if (text.includes(UNDECODED))
-      throw new PortsideError('this value is not UTF-8', 'Save the file as UTF-8.');
-    return text;
+    if (typeof given !== 'string') throw new PortsideError('a value is missing');
+    const text = interpolate(given, variables);
+    if (!text.includes(UNDECODED)) return text;
+    throw new PortsideError('this value is not UTF-8', 'Save the file as UTF-8.');
   } catch (error) {
     // A fault of .env has its own place.
     if (error instanceof ProblemsError) throw error;
     problems.push({ path, message: explain(error) });
     return null;
   }
+}
+
+/** Plain values with variables filled in. `x-` keys are left out. */
+function toValue(root: unknown, variables: Variables, problems: Problem[]): unknown {
+  let weight = 0;
+  const walk = (given: unknown, path: string[], depth: number): unknown => {
+    // An alias within itself has no end.
+    if (depth > MAX_DEPTH) throw new PortsideError(TOO_DEEP);
+    weight += typeof given === 'string' ? 1 + (given.length >> 4) : 1;
+    if (weight > MAX_VALUES)
+      throw new PortsideError(`aliases expand to more than ${MAX_VALUES} values`);
+    if (Array.isArray(given)) return given.map((item) => walk(item, path, depth + 1));
+    if (!isRecord(given)) return toText(given, path, variables, problems);
+    const fields = Object.entries(given).filter(([key]) => !key.startsWith('x-'));
+    return Object.fromEntries(
+      fields.map(([key, value]) => [key.trim(), walk(value, [...path, key.trim()], depth + 1)]),
+    );
+  };
+  return walk(root, [], 0);
 }
 
 /** What two sessions of one file cannot both have. */
@@ -102,12 +117,11 @@ function readSessions(
   return declarations;
 }
 
-function report(faults: Fault[], text: string, fileName: string): ProblemsError {
+function report(faults: Fault[], { place }: Yaml, fileName: string): ProblemsError {
   const sorted = faults.sort((a, b) => a.offset - b.offset);
-  const lines = sorted.slice(0, MAX_REPORTED).map(({ offset, message }) => {
-    const before = text.slice(0, offset).split('\n');
-    return `${fileName}:${before.length}:${(before.at(-1)?.length ?? 0) + 1}: ${message}`;
-  });
+  const lines = sorted
+    .slice(0, MAX_REPORTED)
+    .map(({ offset, message }) => `${fileName}:${place(offset)}: ${message}`);
   const rest = sorted.length - lines.length;
   return new ProblemsError([
     ...unique(lines),
@@ -121,16 +135,14 @@ function parseFile(
   folder: string,
   variables: Variables,
 ): Pick<SessionSet, 'name' | 'declarations'> {
-  const { tree, faults } = parseYaml(text);
-  if (tree?.type === 'empty')
-    faults.push({
-      offset: 0,
-      message: 'the file is empty. To remove its sessions, run `portside down`.',
-    });
-  if (!tree || tree.type === 'empty') throw report(faults, text, fileName);
+  const yaml = parseYaml(text);
+  const { faults, locate } = yaml;
+  const isEmpty = 'the file is empty. To remove its sessions, run `portside down`.';
+  if (yaml.value === null) faults.push({ offset: 0, message: isEmpty });
+  if (yaml.value === null || yaml.value === undefined) throw report(faults, yaml, fileName);
 
   const unreadable: Problem[] = [];
-  const value = toValue(tree, [], variables, unreadable);
+  const value = toValue(yaml.value, variables, unreadable);
   const top = fileSchema.safeParse(value);
   const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
   const name = top.data?.name ?? toSessionName(basename(folder));
@@ -148,11 +160,11 @@ function parseFile(
   ]) {
     const where = path.slice(0, atKey ? -1 : undefined).join('.');
     faults.push({
-      offset: locate(tree, path, atKey),
+      offset: locate(path, atKey),
       message: where ? `${where}: ${message}` : message,
     });
   }
-  if (faults.length > 0) throw report(faults, text, fileName);
+  if (faults.length > 0) throw report(faults, yaml, fileName);
   return { name, declarations };
 }
 

@@ -2,7 +2,8 @@ import { BlockList } from 'node:net';
 import { familyOf, isHostName, normalAddress, normalCidr } from '../model/addresses';
 import { PortsideError } from '../model/errors';
 import { bindAddress, splitList } from '../model/ports';
-import { listensOnHost, requestedPorts, type SessionSpec } from '../model/spec';
+import { listensOnHost, requestedPorts } from '../model/spec';
+import type { SessionSpec } from '../model/spec-schema';
 import { parseDestination } from '../model/targets';
 import { quote } from '../model/text';
 

@@ -1,8 +1,9 @@
 import { explain } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { MANAGED } from '../model/labels';
-import { declare, TLS_FILES, type Declaration, type SessionSpec } from '../model/spec';
+import { declare, TLS_FILES, type Declaration } from '../model/spec';
 import { checkSpec } from '../model/spec-check';
+import type { SessionSpec } from '../model/spec-schema';
 import { checkSessionName, parseDestination, toSessionName } from '../model/targets';
 import { quote, suggestion } from '../model/text';
 import { LABEL_KINDS, type LabelPolicy } from './label-policy';

@@ -1,28 +1,24 @@
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, parse, resolve } from 'node:path';
+import { isRecord } from '../model/collections';
 import { explain, PortsideError } from '../model/errors';
 import type { SetOwner } from '../model/spec';
 import { checkSessionName, toSessionName } from '../model/targets';
 import { variablesIn } from './dotenv';
 import { interpolate } from './interpolate';
 import { readTextFile } from './text-file';
-import { parseYaml, type Tree } from './yaml-tree';
+import { parseYaml } from './yaml';
 
 // Which sessions are a file's own. This needs no more of a file than its names, so it holds for a
 // file that is invalid too.
 
-function fieldOf(tree: Tree | undefined, key: string): Tree | undefined {
-  return tree?.type === 'map' ? tree.fields.get(key)?.value : undefined;
-}
-
-function sessionNames(tree: Tree | undefined): string[] {
-  const sessions = fieldOf(tree, 'sessions');
-  return sessions?.type === 'map' ? [...sessions.fields.keys()] : [];
+function sessionNames(value: unknown): string[] {
+  return isRecord(value) && isRecord(value.sessions) ? Object.keys(value.sessions) : [];
 }
 
 function declares(path: string, name: string): boolean {
   try {
-    return path !== '-' && sessionNames(parseYaml(readTextFile(path)).tree).includes(name);
+    return path !== '-' && sessionNames(parseYaml(readTextFile(path)).value).includes(name);
   } catch {
     return false;
   }
@@ -54,22 +50,23 @@ export function ownerFor(path: string, set: string, names: string[]): SetOwner {
   return { name: set, otherFile };
 }
 
-function writtenName(text: string, tree: Tree | undefined): string | undefined {
-  const [line] = tree ? [] : (/^["']?name["']?\s*:.*/m.exec(text) ?? []);
-  const name = fieldOf(line ? parseYaml(line).tree : tree, 'name');
-  if (name?.type === 'text') return name.text;
-  if (name ?? line) throw new PortsideError('it is not a word');
-  return undefined;
+/** In text that is not YAML, the name's own line may still be. */
+function writtenName(text: string, value: unknown): string | undefined {
+  const [line] = value === undefined ? (/^["']?name["']?\s*:.*/m.exec(text) ?? []) : [];
+  const top = line ? parseYaml(line).value : value;
+  const name = isRecord(top) ? top.name : undefined;
+  if (typeof name === 'string' || (name === undefined && !line)) return name;
+  throw new PortsideError('it is not a word');
 }
 
 /** All that `down` needs. */
 export function readOwner(path: string, environment: NodeJS.ProcessEnv = process.env): SetOwner {
   const text = readTextFile(path);
-  const { tree } = parseYaml(text);
+  const { value } = parseYaml(text);
   const folder = resolve(dirname(path));
   let set: string;
   try {
-    const name = writtenName(text, tree);
+    const name = writtenName(text, value);
     set =
       name === undefined
         ? toSessionName(basename(folder))
@@ -81,7 +78,7 @@ export function readOwner(path: string, environment: NodeJS.ProcessEnv = process
       'Mend `name`, or stop its sessions with `portside stop`.',
     );
   }
-  const names = sessionNames(tree);
+  const names = sessionNames(value);
   // Input that lists no session can only mean the whole set.
   if (path === '-' && names.length === 0) return { name: set, otherFile: () => undefined };
   return ownerFor(path, set, names);

@@ -2,8 +2,9 @@ import { resolve } from 'node:path';
 import { isRecord } from '../model/collections';
 import { explain, PortsideError } from '../model/errors';
 import { parsePorts } from '../model/ports';
-import type { Secrets, SessionSpec } from '../model/spec';
+import type { Secrets } from '../model/spec';
 import { checkSpec, completeListenAddress, type Problem } from '../model/spec-check';
+import type { SessionSpec } from '../model/spec-schema';
 import { readTextFile } from './text-file';
 import { loadSecrets } from './tls-files';
 

@@ -1,8 +1,9 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { resolve } from 'node:path';
 import { explain, PortsideError } from '../model/errors';
-import { TLS_FILES, type Secrets, type SessionSpec, type TlsFile } from '../model/spec';
+import { TLS_FILES, type Secrets, type TlsFile } from '../model/spec';
 import type { Problem } from '../model/spec-check';
+import type { SessionSpec } from '../model/spec-schema';
 import { readTextFile } from './text-file';
 
 /** Only the certificates, even if the file holds a key as well. */

@@ -1,5 +1,5 @@
-import { untilRemoved } from '../engine/containers';
 import type { Engine } from '../engine/client';
+import { untilRemoved } from '../engine/containers';
 import { startAttached, type Attached } from '../engine/helpers';
 import { frames, splitLines } from '../engine/streams';
 import { PortsideError } from '../model/errors';

@@ -65,7 +65,7 @@ sessions:
     targett: web
     ports: 99999
   b: { kind: forward, ports: 80 }
-  c: { kind: listen, ports: 81, ports: 82 }
+  c: { kind: listen, ports: 82, ports: 81 }
   d: { kind: listen, ports: "0.0.0.0:81" }
   e: { kind: listen, ports: "\${P:?set P}" }
   f:
@@ -99,7 +99,7 @@ test.for([
     /at most 1000 sessions/,
   ],
   ['runaway aliases', bomb, /aliases expand/],
-  ['an alias within itself', 'sessions: &a {a: *a}', /no anchor named "a"/],
+  ['an alias within itself', 'sessions: &a {a: *a}', /nested more than 32/],
   ['runaway nesting', '['.repeat(500_000), /nested more than 32/],
   ['a tab', 'sessions:\n  a: {}\n\tb: {}', /:3:\d+: YAML is indented with spaces/],
   ['a Markdown fence', '```yaml\nsessions: {}\n```', /Markdown fence/],
@@ -158,3 +158,22 @@ test.for(
     message,
   ),
 );
+
+test('a thousand sessions may merge one anchor, and merges that multiply are refused', () => {
+  const many = Array.from({ length: 1000 }, (_, at) => `  s${at}: {<<: *base, ports: ${at + 1}}`);
+  expect(
+    Object.keys(load(`x-base: &base {kind: listen}\nsessions:\n${many.join('\n')}`)),
+  ).toHaveLength(1000);
+  const merges = Array.from(
+    { length: 12 },
+    (_, level) =>
+      `x-${level}: &a${level} {<<: [${Array(9).fill(level ? `*a${level - 1}` : '{a: b}')}]}`,
+  );
+  expect(String(load(merges.join('\n')))).toMatch(/aliases expand/);
+});
+
+test('a fault in what a session merges is placed at its anchor', () => {
+  expect(load('x-base: &base {kind: lisen}\nsessions: {a: {<<: *base, ports: 1}}')).toEqual([
+    expect.stringContaining('portside.yaml:1:22: sessions.a.kind'),
+  ]);
+});

@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
-import pLimit from 'p-limit';
+import { mapFew } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
-import { SESSIONS_AT_ONCE } from '../../sessions/batch';
 import { observe } from '../../sessions/observe';
 import { selectSessions, type Selection } from '../../sessions/select';
 import { stopSession } from '../../sessions/stop';
@@ -29,7 +28,7 @@ export function register(program: Command): void {
       if (sessions.length === 0 && isNarrowed)
         throw new PortsideError('no session matches', 'List them with `portside status`.');
       if (sessions.length === 0) note('There are no sessions.');
-      const stopped = await pLimit(SESSIONS_AT_ONCE).map(sessions, async ({ id, name, spec }) => {
+      const stopped = await mapFew(sessions, async ({ id, name, spec }) => {
         try {
           context.signal.throwIfAborted();
           await stopSession(context, id, true);

@@ -5,13 +5,13 @@ import { fullName } from '../../model/session';
 import { quote } from '../../model/text';
 import type { Context } from '../../sessions/context';
 import { Controller, type Reporter } from '../../sessions/controller/controller';
-import { findFile } from '../../sources/text-file';
 import { labelPolicy, type LabelLimits } from '../../sources/label-policy';
+import { findFile } from '../../sources/text-file';
 import { DONE } from '../file-command';
 import { portLines } from '../session-view';
 import { followFile } from './follow-file';
 import { createLogger } from './logger';
-import { serveMonitor, type Figures } from './monitor';
+import { Metrics, serveMonitor } from './monitor';
 
 export interface ControllerFlags extends LabelLimits {
   file?: string;
@@ -20,26 +20,27 @@ export interface ControllerFlags extends LabelLimits {
   logLevel: string;
 }
 
-function reporterFor(log: Logger, figures: Figures): Reporter {
+function reporterFor(log: Logger, metrics: Metrics): Reporter {
   let lastFault: string | undefined;
   return {
     disconnected(reason) {
-      figures.connected = false;
+      metrics.isConnected = false;
       if (reason !== lastFault) log.warn({ reason }, 'the engine does not answer; trying again');
       lastFault = reason;
     },
     passed(healths) {
-      if (!figures.connected) log.info('watching the engine');
-      Object.assign(figures, { connected: true, healths, passes: figures.passes + 1 });
+      if (!metrics.isConnected) log.info('watching the engine');
+      metrics.isConnected = true;
+      metrics.passes.inc();
+      metrics.count(healths);
       lastFault = undefined;
     },
     badLabel(container, problem) {
-      figures.badLabels++;
+      metrics.badLabels.inc();
       log.warn({ container }, problem);
     },
     result({ identity, action, session, waitsFor, notes = [], error }, isNews) {
-      const labels = `{action="${action}",result="${error ? 'failed' : 'done'}"}`;
-      figures.steps.set(labels, (figures.steps.get(labels) ?? 0) + 1);
+      metrics.steps.inc({ action, result: error ? 'failed' : 'done' });
       const about = { session: fullName(identity) };
       if (error) log[isNews ? 'error' : 'debug'](about, `cannot ${action} it: ${explain(error)}`);
       else if (waitsFor) log.info({ ...about, reason: waitsFor }, 'waiting');
@@ -58,15 +59,8 @@ export async function runController(context: Context, flags: ControllerFlags): P
     throw new PortsideError(`there is no file ${path}`);
   const policy = labelPolicy(flags);
   const log = createLogger(flags.logLevel);
-  const figures: Figures = {
-    connected: false,
-    fileIsValid: true,
-    passes: 0,
-    badLabels: 0,
-    healths: [],
-    steps: new Map(),
-  };
-  const server = flags.listen === undefined ? undefined : await serveMonitor(flags.listen, figures);
+  const metrics = new Metrics();
+  const server = flags.listen === undefined ? undefined : await serveMonitor(flags.listen, metrics);
 
   const progress = {
     note: (text: string) => log.info(text),
@@ -75,14 +69,14 @@ export async function runController(context: Context, flags: ControllerFlags): P
   };
   const controller = new Controller(
     { ...context, progress, byController: true },
-    reporterFor(log, figures),
+    reporterFor(log, metrics),
     resyncMs,
     policy,
   );
   if (path !== undefined) {
     followFile(path, resyncMs, {
       loaded(file) {
-        figures.fileIsValid = true;
+        metrics.fileValid.set(1);
         for (const warning of file.warnings) log.warn({ file: path }, warning);
         log.info(
           { file: path, set: file.name, sessions: file.declarations.length },
@@ -91,7 +85,7 @@ export async function runController(context: Context, flags: ControllerFlags): P
         controller.setFile(file);
       },
       invalid(problems) {
-        figures.fileIsValid = false;
+        metrics.fileValid.set(0);
         log.error(
           { file: path, problems },
           'the file is invalid; the last good one stays in force',
