@@ -2,33 +2,47 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
-/** The folders under src/, and which of the others each may import. */
+/** The folders under src/, each with the others that it may import. */
 const mayImport = {
   model: [],
-  sources: ['model'],
-  sidecar: ['model'],
-  engine: ['model'],
-  sessions: ['model', 'sources', 'sidecar', 'engine'],
-  volumes: ['model', 'engine'],
-  cli: ['model', 'sources', 'sidecar', 'engine', 'sessions', 'volumes'],
+  kinds: ['model'],
+  relays: ['model', 'kinds'],
+  spec: ['model', 'kinds', 'relays'],
+  routing: ['model', 'kinds', 'relays'],
+  sidecar: ['model', 'kinds', 'relays'],
+  docker: ['model'],
+  state: ['model', 'kinds', 'relays', 'docker'],
+  volumes: ['model', 'docker', 'state'],
+  reconcile: ['model', 'kinds', 'relays', 'spec', 'routing', 'sidecar', 'docker', 'state'],
+  controller: ['model', 'spec', 'docker', 'state', 'reconcile'],
+  tools: ['model', 'kinds', 'relays', 'docker', 'reconcile'],
+  cli: ['model', 'kinds', 'relays', 'spec'],
 };
+const pure = ['model', 'kinds', 'relays', 'routing', 'sidecar'];
 
 function importRule(folder, allowed) {
+  const restrict = (regex, message) => ({ regex, message });
   const patterns = Object.keys(mayImport)
     .filter((other) => other !== folder && !allowed.includes(other))
-    .map((other) => ({
-      regex: `^(\\.\\./)+${other}/`,
-      message: `${folder}/ may not import ${other}/.`,
-    }));
-  if (folder !== 'engine') {
-    patterns.push({ regex: '^dockerode$', message: 'Only engine/ speaks to Docker.' });
-  }
-  if (folder === 'model' || folder === 'sidecar') {
-    patterns.push({ regex: '^node:(fs|child_process|http)', message: `${folder}/ does no I/O.` });
-  }
+    .map((other) => restrict(`^(\\.\\./)+${other}(/|$)`, `${folder}/ may not import ${other}/.`));
+  if (folder !== 'docker') patterns.push(restrict('^docker(ode|-modem)$', 'Only docker/ speaks to Docker.'));
+  if (folder !== 'cli') patterns.push(restrict('^(\\.\\./)+(portside|operator|index)$', 'The door is above this folder.'));
+  if (pure.includes(folder)) patterns.push(restrict('^node:(fs|child_process|http)', `${folder}/ does no I/O.`));
+  // The rule for static imports does not see these.
+  const dynamic = patterns.map(({ regex, message }) => ({
+    selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\u002f')}/]`,
+    message,
+  }));
+  const askInstead = {
+    selector: 'BinaryExpression[operator=/^[!=]==$/][right.type="Literal"][right.value!=null]:matches([left.name=/^(kind|relay)$/], [left.property.name=/^(kind|relay)$/])',
+    message: 'Ask the kind or the relay, and do not test its name.',
+  };
   return {
     files: [`src/${folder}/**/*.ts`],
-    rules: { 'no-restricted-imports': ['error', { patterns }] },
+    rules: {
+      'no-restricted-imports': ['error', { patterns }],
+      'no-restricted-syntax': ['error', ...dynamic, askInstead],
+    },
   };
 }
 

@@ -1,8 +1,8 @@
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { build, type BuildOptions, type Plugin } from 'esbuild';
+import ts from 'typescript';
 import { BUNDLE, CODE_CACHE, loadBundle } from '../src/cli/bundle';
-import { jsonSchema } from '../src/sources/file-schema';
 
 const rawText: Plugin = {
   name: 'raw-text',
@@ -57,19 +57,34 @@ function notices(inputs: string[]): string {
   return texts.join('\n');
 }
 
+/** The declarations of the files that the library's surface is in. They need no other package. */
+function writeTypes(names: string[]): void {
+  mkdirSync('dist/types/model', { recursive: true });
+  writeFileSync('dist/types/package.json', '{ "type": "commonjs" }\n');
+  for (const name of names) {
+    const { outputText } = ts.transpileDeclaration(readFileSync(`src/${name}.ts`, 'utf8'), {
+      compilerOptions: { stripInternal: true },
+    });
+    writeFileSync(
+      `dist/types/${name}.d.ts`,
+      `/// <reference lib="esnext.disposable" />\n${outputText}`,
+    );
+  }
+}
+
 process.chdir(resolve(dirname(process.argv[1] ?? ''), '..'));
 rmSync('dist', { recursive: true, force: true });
 const common: BuildOptions = {
   bundle: true,
   platform: 'node',
   target: 'node20',
-  minify: true,
   logLevel: 'warning',
 };
 
 // What is imported on demand stays unevaluated in the bundle until a command needs it.
 const { metafile } = await build({
   ...common,
+  minify: true,
   entryPoints: ['src/cli/main.ts'],
   outfile: join('dist', BUNDLE),
   metafile: true,
@@ -87,5 +102,20 @@ await bundled
   .catch(() => undefined);
 writeFileSync(join('dist', CODE_CACHE), script.createCachedData());
 
+// One copy of the library serves both module systems, so that its classes are the same in each.
+await build({
+  ...common,
+  entryPoints: ['src/index.ts'],
+  outfile: 'dist/index.cjs',
+  packages: 'external',
+  plugins: [rawText],
+});
+writeFileSync('dist/index.mjs', "export { Portside, PortsideError } from './index.cjs';\n");
+writeFileSync('dist/index.d.mts', "export * from './types/index.js';\n");
+writeTypes(['index', 'api', 'portside', 'model/errors']);
+
 writeFileSync('dist/THIRD-PARTY-LICENSES.txt', notices(Object.keys(metafile.inputs)));
-writeFileSync('dist/portside.schema.json', `${JSON.stringify(jsonSchema(), null, 2)}\n`);
+writeFileSync(
+  'dist/portside.schema.json',
+  `${JSON.stringify(await bundled.fileSchema(), null, 2)}\n`,
+);

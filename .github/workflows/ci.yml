@@ -19,7 +19,7 @@ jobs:
           fetch-depth: 0
       - name: Build the real Alpine images
         run: |
-          docker build --tag portside-sidecar:1 src/sidecar/image
+          npm ci && node dist/portside.cjs image build
           docker save --output "$RUNNER_TEMP/sidecar.tar" portside-sidecar:1
           docker build --tag portside-controller .
           docker run --rm portside-controller --version

@@ -1,8 +1,5 @@
 import { Option, type Command } from 'commander';
-import { connectEngine, type Engine } from '../engine/client';
-import type { EngineFlags } from '../engine/endpoint';
-import { checkImageName } from '../model/targets';
-import type { Context } from '../sessions/context';
+import { Operator, type EngineFlags } from '../operator';
 import { catchSignals } from './interrupt';
 import { progress } from './terminal';
 
@@ -49,17 +46,11 @@ export function globalFlags(command: Command): EngineFlags {
   return rootOf(command).opts<EngineFlags>();
 }
 
-export function engineFor(command: Command): Engine {
-  const { host, context } = command.opts<EngineFlags>();
-  return connectEngine({ ...globalFlags(command), ...((host ?? context) && { host, context }) });
-}
-
-/** For a command that changes things, or stays in the foreground. */
-export function contextFor(command: Command): Context {
-  const image =
-    (command.opts<{ image?: string }>().image ?? process.env.PORTSIDE_IMAGE)?.trim() || undefined;
-  if (image) checkImageName(image);
-  return { engine: engineFor(command), progress, image, signal: catchSignals() };
+/** Unless it only `reads`, a signal from here on asks the command to undo its work, and to end. */
+export function portsideFor(command: Command, reads: boolean = false): Operator {
+  const { host, context, image } = command.opts<EngineFlags & { image?: string }>();
+  const engine = { ...globalFlags(command), ...((host ?? context) && { host, context }) };
+  return new Operator({ ...engine, image, progress, signal: reads ? undefined : catchSignals() });
 }
 
 export function collect(value: string, earlier: string[] = []): string[] {

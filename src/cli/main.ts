@@ -8,6 +8,8 @@ import { note, printError, stopSpinner } from './terminal';
 
 // For the build, which rehearses a command.
 export { createProgram };
+export const fileSchema = async (): Promise<object> =>
+  (await import('../spec/file-schema')).jsonSchema();
 
 /** Where the command's name stands, after the global flags and their values. */
 function commandIndex(program: Command, args: string[]): number {

@@ -10,16 +10,16 @@ import {
   select,
   symbol,
 } from '@clack/prompts';
+import type { SessionInfo } from '../api';
+import { KINDS, listensOnHost } from '../kinds';
+import { servedPorts } from '../kinds/served-ports';
 import { composeService, isRunning, type Container } from '../model/inventory';
 import { formatHostPort, formatPort } from '../model/ports';
-import { fullName, type Session } from '../model/session';
-import { checkSpec } from '../model/spec-check';
+import { fullName } from '../model/session';
+import type { Listing } from '../model/snapshot';
 import { printable, shellWord, some } from '../model/text';
-import type { Context } from '../sessions/context';
-import { observe, type World } from '../sessions/observe';
-import { readSockets, runningReplicas } from '../sessions/targets';
-import { servedPorts } from '../sidecar/served-ports';
-import { portLines } from './session-view';
+import { portLines, type Operator } from '../operator';
+import { checkSpec } from '../spec/check';
 import { paint, stopSpinner } from './terminal';
 
 class Cancelled extends Error {}
@@ -61,15 +61,11 @@ async function ask(
 }
 
 async function askForSession(
-  context: Context,
-  world: World,
+  portside: Operator,
+  listing: Listing,
   container: Container,
 ): Promise<string[]> {
-  const [details] = await runningReplicas(context, {
-    reference: container.name,
-    containers: [container],
-  });
-  const sockets = await readSockets(context, details);
+  const [details, sockets] = await portside.socketsOf(`container/${container.name}`);
   stopSpinner();
   log.info(
     sockets.listeners[0]
@@ -77,28 +73,29 @@ async function askForSession(
       : 'It listens on nothing yet',
   );
 
-  const kind = await choose('What should happen?', [
-    { value: 'expose', label: 'Expose', hint: 'open a port on the host' },
-    { value: 'redirect', label: 'Redirect', hint: 'send one port elsewhere; it keeps running' },
-    { value: 'alias', label: 'Alias', hint: 'stop it, and send its name elsewhere' },
-  ]);
+  const offered = KINDS.flatMap(({ name, usage: { menu: hint } }) =>
+    hint
+      ? [{ value: name, label: name.replace(/^./, (letter) => letter.toUpperCase()), hint }]
+      : [],
+  );
+  const kind = await choose('What should happen?', offered);
+  const takesCallers = !listensOnHost({ kind });
   const service = composeService(container);
   const target =
-    kind !== 'expose' && service ? `service/${service.project}/${service.name}` : container.name;
-  const [first] = servedPorts(details, sockets, world.sessions, kind !== 'expose');
-  const usual = first && formatPort(first.to, first.protocol);
+    takesCallers && service ? `service/${service.project}/${service.name}` : container.name;
+  const [first] = servedPorts(details, sockets, listing.sessions, takesCallers);
+  const usual = first && formatPort(first.port, first.protocol);
   const faultIn = (input: object): string | undefined =>
     checkSpec({ kind, target: 'name', ...input }).problems[0]?.message;
   const words = (text: string): string[] => text.split(/\s+/).filter(Boolean);
-  const question =
-    kind === 'expose' ? 'Ports, as HOST:CONTAINER' : 'Ports, as CONTAINER:DESTINATION';
+  const question = !takesCallers ? 'Ports, as HOST:CONTAINER' : 'Ports, as CONTAINER:DESTINATION';
   const ports = words(await ask(question, usual ?? '', (text) => faultIn({ ports: words(text) })));
-  if (kind === 'expose') return [kind, target, ...ports];
+  if (!takesCallers) return [kind, target, ...ports];
   const to = await ask('Where to?', 'host', (text) => faultIn({ ports, to: text }));
   return [kind, target, ...ports, ...(to === 'host' ? [] : ['--to', to])];
 }
 
-async function askToStop(sessions: Session[]): Promise<string[]> {
+async function askToStop(sessions: SessionInfo[]): Promise<string[]> {
   const options = sessions.map((session) => ({
     value: fullName(session),
     label: fullName(session),
@@ -107,8 +104,8 @@ async function askToStop(sessions: Session[]): Promise<string[]> {
   return ['stop', await choose('Which session?', options)];
 }
 
-async function askForWords(context: Context, world: World): Promise<string[]> {
-  const running = world.containers.filter(isRunning);
+async function askForWords(portside: Operator, listing: Listing): Promise<string[]> {
+  const running = listing.containers.filter(isRunning);
   const choice = await choose(running.length > 0 ? 'Pick a container' : 'No container is running', [
     ...running.map((container) => ({
       value: container.id,
@@ -116,19 +113,19 @@ async function askForWords(context: Context, world: World): Promise<string[]> {
       hint: printable(composeService(container)?.name ?? '') || undefined,
     })),
     { value: 'status', label: 'List the sessions' },
-    ...(world.sessions.length > 0 ? [{ value: 'stop', label: 'Stop a session' }] : []),
+    ...(listing.sessions.length > 0 ? [{ value: 'stop', label: 'Stop a session' }] : []),
   ]);
   const container = running.find(({ id }) => id === choice);
-  if (container) return askForSession(context, world, container);
-  return choice === 'stop' ? askToStop(world.sessions) : ['status'];
+  if (container) return askForSession(portside, listing, container);
+  return choice === 'stop' ? askToStop(await portside.status()) : ['status'];
 }
 
 /** The words of the command that the user picks; nothing if they cancel. */
-export async function askForCommand(context: Context): Promise<string[] | undefined> {
-  const world = await observe(context.engine);
+export async function askForCommand(portside: Operator): Promise<string[] | undefined> {
+  const listing = await portside.listing();
   intro('Portside');
   try {
-    const words = await askForWords(context, world);
+    const words = await askForWords(portside, listing);
     outro(`portside ${words.map(shellWord).join(' ')}`);
     return words;
   } catch (error) {

@@ -1,34 +1,27 @@
 import { Command, Option } from 'commander';
 import { description, version } from '../../package.json';
 import { printable } from '../model/text';
-import * as alias from './commands/alias';
 import * as cert from './commands/cert';
 import * as completion from './commands/completion';
 import * as controller from './commands/controller';
 import * as doctor from './commands/doctor';
-import * as down from './commands/down';
 import * as env from './commands/env';
-import * as expose from './commands/expose';
-import * as forward from './commands/forward';
+import * as file from './commands/file';
 import * as image from './commands/image';
-import * as listen from './commands/listen';
+import * as kinds from './commands/kinds';
 import * as logs from './commands/logs';
 import * as menu from './commands/menu';
-import * as plan from './commands/plan';
 import * as plugin from './commands/plugin';
 import * as prune from './commands/prune';
-import * as redirect from './commands/redirect';
 import * as retarget from './commands/retarget';
 import * as status from './commands/status';
 import * as stop from './commands/stop';
-import * as up from './commands/up';
-import * as validate from './commands/validate';
 import * as volume from './commands/volume';
 
 const GROUPS = {
-  'Start a session:': [expose, redirect, alias, forward, listen],
+  'Start a session:': [kinds],
   'Manage sessions:': [status, logs, retarget, stop, prune],
-  'Declare sessions:': [up, down, plan, validate, controller],
+  'Declare sessions:': [file, controller],
   'More:': [menu, volume, env, cert, image, doctor, completion, plugin],
 };
 

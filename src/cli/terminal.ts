@@ -62,7 +62,8 @@ export function printError(error: unknown, about: string = ''): void {
   const lines = error instanceof ProblemsError ? error.problems : [messageOf(error)];
   for (const line of lines) process.stderr.write(`${label} ${printable(about + line)}\n`);
   if (error instanceof PortsideError && error.hint) note(`  ${error.hint}`);
-  if (process.env.PORTSIDE_DEBUG && error instanceof Error) note(error.stack ?? '');
+  if (process.env.PORTSIDE_DEBUG && error instanceof Error)
+    note((error.cause instanceof Error ? error.cause : error).stack ?? '');
 }
 
 export const progress: Progress = {

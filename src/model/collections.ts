@@ -44,3 +44,8 @@ export function mapFew<T, R>(items: readonly T[], work: (item: T) => Promise<R>)
   const limit = pLimit(4);
   return Promise.all(items.map((item) => limit(work, item)));
 }
+
+export async function those<T>(items: T[], isChosen: (item: T) => Promise<boolean>): Promise<T[]> {
+  const chosen = await Promise.all(items.map(isChosen));
+  return items.filter((_, index) => chosen[index]);
+}

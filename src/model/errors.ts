@@ -1,31 +1,69 @@
+/** What went wrong, for programs. Later releases may add codes, and change none. */
+export type ErrorCode =
+  | 'INVALID'
+  | 'NOT_FOUND'
+  | 'NOT_RUNNING'
+  | 'AMBIGUOUS'
+  | 'PORT_IN_USE'
+  | 'CONFLICT'
+  | 'REFUSED'
+  | 'ENGINE_UNREACHABLE'
+  | 'ENGINE_ERROR'
+  | 'IMAGE_UNAVAILABLE'
+  | 'START_FAILED'
+  | 'ABORTED';
+
 /** A failure to show the user: what happened to what, and in `hint` what to do next. */
 export class PortsideError extends Error {
+  override name: string = 'PortsideError';
+
   constructor(
     message: string,
     readonly hint?: string,
+    readonly code: ErrorCode = 'REFUSED',
   ) {
     super(message);
   }
 }
 
+export class InvalidError extends PortsideError {
+  override readonly code: ErrorCode = 'INVALID';
+}
+
+/** Several faults of one input, each on a line of its own. */
+export class ProblemsError extends InvalidError {
+  constructor(readonly problems: string[]) {
+    super(problems.join('\n'));
+  }
+}
+
 /** What a session needs is not up. A command fails on this; a declared session waits. */
-export class NotUpError extends PortsideError {}
+export class NotUpError extends PortsideError {
+  override readonly code: ErrorCode = 'NOT_RUNNING';
+}
 
 /** Nothing has this name, so it may be mistyped. */
 export class UnknownNameError extends NotUpError {
+  override readonly code: ErrorCode = 'NOT_FOUND';
+
   constructor(
     message: string,
     readonly nearMatch: string | undefined,
-    otherwise: string,
+    otherwise?: string,
   ) {
     super(message, nearMatch ?? otherwise);
   }
 }
 
-/** Several faults of one input, each on a line of its own. */
-export class ProblemsError extends PortsideError {
-  constructor(readonly problems: string[]) {
-    super(problems.join('\n'));
+/** Something else has a port or a name. If that is a session, a plan may move it first. */
+export class TakenError extends PortsideError {
+  constructor(
+    message: string,
+    hint: string,
+    code: ErrorCode,
+    readonly bySession?: string,
+  ) {
+    super(message, hint, code);
   }
 }
 
@@ -39,8 +77,10 @@ export function explain(error: unknown): string {
   return hint ? `${messageOf(error)}. ${hint}` : messageOf(error);
 }
 
+/** The code of an error from the system. */
 export function codeOf(error: unknown): string | undefined {
-  return error instanceof Error && 'code' in error ? String(error.code) : undefined;
+  const hasCode = error instanceof Error && 'code' in error && !(error instanceof PortsideError);
+  return hasCode ? String(error.code) : undefined;
 }
 
 const FILE_FAULTS: Record<string, string> = {
@@ -53,5 +93,14 @@ const FILE_FAULTS: Record<string, string> = {
 
 export function fileError(verb: string, path: string, error: unknown): PortsideError {
   const cause = FILE_FAULTS[codeOf(error) ?? ''] ?? messageOf(error);
-  return new PortsideError(`cannot ${verb} ${path}: ${cause}`);
+  return new InvalidError(`cannot ${verb} ${path}: ${cause}`);
+}
+
+/** Undefined where it throws. */
+export function attempt<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
 }

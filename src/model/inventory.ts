@@ -1,5 +1,5 @@
+import { isDockerName } from './names';
 import type { HostPort } from './ports';
-import { isDockerName } from './targets';
 
 export interface PublishedPort extends HostPort {
   containerPort: number;
@@ -82,7 +82,6 @@ export interface Platform {
   majorVersion: number;
   inSwarm: boolean;
   isPodman: boolean;
-  isRootless: boolean;
   remapsUsers: boolean;
   /** Why a UDP host port may carry nothing. */
   udpAdvice?: string;
@@ -129,4 +128,8 @@ export function answersTo(
 ): boolean {
   const wanted = name.replace(/\.$/, '').toLowerCase();
   return networks.some((network) => dnsNames[network]?.some((own) => own.toLowerCase() === wanted));
+}
+
+export function canPublish({ internal, routed, driver }: Network): boolean {
+  return !internal && !routed && (driver === 'bridge' || driver === 'overlay');
 }

@@ -1,4 +1,4 @@
-import { familyOf, isLoopback, normalAddress } from './addresses';
+import { familyOf, normalAddress } from './addresses';
 import type { HostPort, Protocol } from './ports';
 
 export const SOCKET_TABLES = ['tcp', 'tcp6', 'udp', 'udp6', 'if_inet6'] as const;
@@ -13,6 +13,8 @@ export interface Sockets {
   listeners: Listener[];
   hasIpv6Loopback: boolean;
 }
+
+export const NO_SOCKETS: Sockets = { listeners: [], hasIpv6Loopback: false };
 
 const DOCKER_RESOLVER = '127.0.0.11';
 const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
@@ -47,9 +49,4 @@ export function parseSockets(tables: SocketTables): Sockets {
 /** An unconnected UDP socket in the ephemeral range is most likely a client waiting for a reply. */
 export function isService({ protocol, port }: HostPort): boolean {
   return protocol === 'tcp' || port < 32768 || port > 60999;
-}
-
-/** Whether another container could call it. */
-export function isReachable({ address }: HostPort): boolean {
-  return !isLoopback(address);
 }

@@ -1,8 +1,8 @@
 import { groupBy, unique } from './collections';
 import { PortsideError, UnknownNameError } from './errors';
 import { composeService, type Container } from './inventory';
+import { parseTarget, type TargetName } from './names';
 import type { Declaration } from './spec';
-import { parseTarget, type Target } from './targets';
 import { quote, some, suggestion } from './text';
 
 export interface Match {
@@ -25,7 +25,7 @@ function serviceMatches(containers: Container[], name: string, project?: string)
   );
 }
 
-function candidates(containers: Container[], target: Target, shortIds: boolean): Match[] {
+function candidates(containers: Container[], target: TargetName, shortIds: boolean): Match[] {
   const { name } = target;
   if (target.type === 'service') return serviceMatches(containers, name, target.project);
   const named = containers.find((container) => container.name === name);
@@ -45,18 +45,20 @@ export interface Search {
   shortIds?: boolean;
 }
 
+/** The Compose projects that were started in a folder. */
+export function projectsIn(containers: Container[], folder: string | undefined): string[] {
+  return containers
+    .filter(({ labels }) => folder && labels['com.docker.compose.project.working_dir'] === folder)
+    .flatMap((container) => composeService(container)?.project ?? []);
+}
+
 /** A file means the services of its own Compose project. */
 export function searchFor(
   containers: Container[],
   { source, set, origin }: Pick<Declaration, 'source' | 'set' | 'origin'>,
 ): Search {
   if (source !== 'file') return {};
-  const startedHere = containers
-    .filter(
-      ({ labels }) =>
-        origin.folder && labels['com.docker.compose.project.working_dir'] === origin.folder,
-    )
-    .map((container) => composeService(container)?.project);
+  const startedHere = projectsIn(containers, origin.folder);
   // With -p, a folder's project has another name than its Compose file gives.
   const here = [set, origin.project].filter((name) => name && startedHere.includes(name));
   const own = here[0] ?? startedHere[0] ?? origin.project;
@@ -74,9 +76,9 @@ function ownService(containers: Container[], name: string, search: Search): Matc
   return undefined;
 }
 
-export function findTarget(
+export function lookUp(
   containers: Container[],
-  target: Target,
+  target: TargetName,
   search: Search = {},
 ): Match | undefined {
   const isOpen = target.type === 'any' || (target.type === 'service' && !target.project);
@@ -84,7 +86,7 @@ export function findTarget(
   const matches = own ? [own] : candidates(containers, target, search.shortIds ?? false);
   if (matches.length < 2) return matches[0];
   const hint = `Name one of ${some(matches.map(({ reference }) => reference))}.`;
-  throw new PortsideError(`${quote(target.name)} is ambiguous`, hint);
+  throw new PortsideError(`${quote(target.name)} is ambiguous`, hint, 'AMBIGUOUS');
 }
 
 /** The containers behind a stored reference. It never falls back to an id prefix. */
@@ -103,7 +105,7 @@ export function targetNames(containers: Container[]): string[] {
 }
 
 /** "Did you mean ...?", in a form that finds it. */
-export function nearTarget(containers: Container[], target: Target): string | undefined {
+export function nearTarget(containers: Container[], target: TargetName): string | undefined {
   const [sameName] = [
     ...candidates(containers, { type: 'service', name: target.name }, false),
     ...containers.filter(({ name }) => name === target.name).map(containerMatch),
@@ -115,7 +117,7 @@ export function nearTarget(containers: Container[], target: Target): string | un
   return suggestion(target.name, ofType[target.type]);
 }
 
-export function unknownTarget(containers: Container[], target: Target): UnknownNameError {
+export function unknownTarget(containers: Container[], target: TargetName): UnknownNameError {
   const what = target.type === 'any' ? 'container or service' : target.type;
   const where =
     target.type === 'service' && target.project ? ` in the project ${target.project}` : '';
@@ -128,7 +130,7 @@ export function unknownTarget(containers: Container[], target: Target): UnknownN
 
 export function requireTarget(containers: Container[], text: string): Match {
   const target = parseTarget(text);
-  const match = findTarget(containers, target, { shortIds: true });
+  const match = lookUp(containers, target, { shortIds: true });
   if (!match) throw unknownTarget(containers, target);
   return match;
 }

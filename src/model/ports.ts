@@ -1,5 +1,5 @@
 import { addressesOverlap, bracketed, familyOf, normalAddress, type Family } from './addresses';
-import { PortsideError } from './errors';
+import { InvalidError } from './errors';
 import { quote } from './text';
 
 export const MAX_PORTS = 1000;
@@ -35,7 +35,7 @@ export function parseProtocol(text: string): { protocols: Protocol[]; family?: F
   const [, protocol, family] = /^(tcp|udp)([46])?$/.exec(word) ?? [];
   if (!protocol) {
     const hint = 'Use tcp, udp, tcp4, tcp6, udp4, udp6 or tcp+udp.';
-    throw new PortsideError(`unknown protocol ${quote(text)}`, hint);
+    throw new InvalidError(`unknown protocol ${quote(text)}`, hint);
   }
   const protocols: Protocol[] = [protocol === 'tcp' ? 'tcp' : 'udp'];
   return family ? { protocols, family: family === '4' ? 4 : 6 } : { protocols };
@@ -45,24 +45,24 @@ function parseRange(text: string, whole: string): PortRange {
   const [, start, end] = /^(\d+)(?:\s*-\s*(\d+))?$/.exec(text) ?? [];
   if (!start) {
     const asAddress = normalAddress(text) && `An address needs both ports, as in ${text}:8080:80.`;
-    throw new PortsideError(`${quote(whole)} is not a port mapping`, asAddress ?? FORMS);
+    throw new InvalidError(`${quote(whole)} is not a port mapping`, asAddress ?? FORMS);
   }
   const range = { first: Number(start), last: Number(end ?? start) };
   if (range.first < 1 || Math.max(range.first, range.last) > 65535) {
-    throw new PortsideError(`port ${text} is out of range`, 'Ports run from 1 to 65535.');
+    throw new InvalidError(`port ${text} is out of range`, 'Ports run from 1 to 65535.');
   }
   if (range.last < range.first) {
-    throw new PortsideError(`the range ${text} runs backwards`, 'Write the lower port first.');
+    throw new InvalidError(`the range ${text} runs backwards`, 'Write the lower port first.');
   }
   return range;
 }
 
 function parseAddress(text: string, family: Family | undefined): string {
   const address = normalAddress(text);
-  if (!address) throw new PortsideError(`${quote(text)} is not an IP address`, FORMS);
+  if (!address) throw new InvalidError(`${quote(text)} is not an IP address`, FORMS);
   if (family && familyOf(address) !== family) {
     const hint = 'Drop the digit from the protocol, or change the address.';
-    throw new PortsideError(`${address} is not an IPv${family} address`, hint);
+    throw new InvalidError(`${address} is not an IPv${family} address`, hint);
   }
   return address;
 }
@@ -73,7 +73,7 @@ function size({ first, last }: PortRange): number {
 
 function parseMapping(mapping: string, room: number): PortRequest[][] {
   const [ports = '', suffix, ...extra] = mapping.split('/');
-  if (extra.length > 0) throw new PortsideError(`${quote(mapping)} is not a port mapping`, FORMS);
+  if (extra.length > 0) throw new InvalidError(`${quote(mapping)} is not a port mapping`, FORMS);
   const { protocols, family } = parseProtocol(suffix?.trim() || 'tcp');
   const parts = ports.split(':').map((part) => part.trim());
   const right = parts.pop() ?? '';
@@ -85,11 +85,11 @@ function parseMapping(mapping: string, room: number): PortRequest[][] {
   const address = host ? parseAddress(host, family) : undefined;
   if (listen && size(to) > 1 && size(listen) !== size(to)) {
     const hint = `${left} has ${size(listen)} and ${right} has ${size(to)}; make them the same length.`;
-    throw new PortsideError(`the port ranges in ${quote(mapping)} are of unequal length`, hint);
+    throw new InvalidError(`the port ranges in ${quote(mapping)} are of unequal length`, hint);
   }
   if (size(to) > room) {
     const hint = 'Split them over several sessions.';
-    throw new PortsideError(`a session takes at most ${MAX_PORTS} ports`, hint);
+    throw new InvalidError(`a session takes at most ${MAX_PORTS} ports`, hint);
   }
   const listenAt = (offset: number): PortRequest['listen'] => {
     if (!listen) return 'any';

@@ -1,26 +1,35 @@
 import type { Family } from './addresses';
+import type { Definition } from './definition';
 import type { Container, PublishedPort } from './inventory';
 import type { HostPort, Protocol } from './ports';
-import type { Identity, Origin } from './spec';
-import type { SessionSpec } from './spec-schema';
+import { sessionId, type Declaration, type Identity, type Origin, type Spec } from './spec';
 
-/** One port of a session, and how its traffic travels. Stored in labels. */
-export interface Link {
+/** What a route connects to. */
+export type Via =
+  /** A container or service, through Docker's resolver. */
+  | { type: 'name'; name: string }
+  | { type: 'address'; host: string }
+  /** Whatever listens on the port there, which is looked up for each connection. */
+  | { type: 'listener' };
+
+/** One port of a session, and how its traffic travels. */
+export interface Route {
   protocol: Protocol;
   family?: Family;
   address: string;
   listen: number;
   to: number;
-  relay: 'socat' | 'kernel';
+  relay: string;
   /** Where it listens: on Docker networks, the default bridge, the host's network, or in the target. */
   near: 'network' | 'bridge' | 'host' | 'inside';
   /** Where a second sidecar makes the connection, if the first one cannot. */
   far: 'container' | 'bridge' | 'host' | null;
-  /** The host to connect to; null to look at who listens, for each connection. */
-  via: string | null;
+  via: Via;
   /** The port that the relay binds in its own namespace. */
   inner: number;
 }
+
+export type Path = Pick<Route, 'near' | 'far' | 'via'>;
 
 export interface Attachment {
   network: string;
@@ -30,16 +39,16 @@ export interface Attachment {
 /** What every sidecar of a session says about it. Stored in labels. */
 export interface SessionRecord extends Identity {
   id: string;
-  spec: SessionSpec;
+  spec: Spec;
   secretsDigest: string;
-  /** What an alias or redirect acts on, as an explicit TARGET. */
-  subject: string | null;
+  /** The container or service whose callers it takes, as an explicit TARGET. */
+  target: string | null;
   /** The container or service that gets the traffic, as an explicit TARGET or `swarm/NAME`. */
   destination: string | null;
   attachments: Attachment[];
-  /** The host ports that an alias took over. */
+  /** The host ports that it took over from the target. */
   takenPorts: PublishedPort[];
-  /** The containers that an alias stopped, by name. */
+  /** The containers that it stopped, by name. */
   stopped: string[];
   /** The SHA-256 fingerprint of a self-signed certificate. */
   certificate: string | null;
@@ -48,9 +57,9 @@ export interface SessionRecord extends Identity {
 export interface SidecarRecord {
   session: SessionRecord;
   role: string;
-  /** The roles that must exist for these links to work. */
+  /** The roles that must exist for these routes to work. */
   peers: string[];
-  links: Link[];
+  routes: Route[];
   hash: string;
   byController: boolean;
   origin: Origin;
@@ -60,8 +69,13 @@ export interface Sidecar extends SidecarRecord {
   container: Container;
 }
 
+/** A sidecar that is yet to be made. */
+export interface NewSidecar extends Omit<SidecarRecord, 'byController' | 'origin'> {
+  definition: Definition;
+}
+
 export interface Session extends SessionRecord {
-  links: Link[];
+  routes: Route[];
   origin: Origin;
   sidecars: Sidecar[];
 }
@@ -74,25 +88,48 @@ export interface Health {
 /** A session that waits for its target is one container that never starts. */
 export const PLACEHOLDER = 'waiting';
 
-export function isPlaceholder({ sidecars }: Session): boolean {
-  return sidecars.every(({ role }) => role === PLACEHOLDER);
+export function isPlaceholder({ routes }: Session): boolean {
+  return routes.length === 0;
 }
 
-/** The name of the container or service that a link finds through Docker's resolver. */
-export function nameCalled({ destination }: SessionRecord, { via }: Link): string | undefined {
-  const isContainer = destination && !destination.startsWith('swarm/');
-  return isContainer && via?.endsWith('.') ? via.slice(0, -1) : undefined;
+/** A session as it is before it has any route or sidecar. */
+export function unstarted({
+  source,
+  set,
+  name,
+  spec,
+  secretsDigest,
+  origin,
+}: Declaration): Session {
+  return {
+    ...{ id: sessionId({ source, set, name }), source, set, name, spec, secretsDigest, origin },
+    ...{ target: null, destination: null, certificate: null },
+    ...{ attachments: [], takenPorts: [], stopped: [], routes: [], sidecars: [] },
+  };
 }
 
-export function linkKey({ protocol, address, listen }: Link): string {
+export function recordOf(session: Session): SessionRecord {
+  const { id, source, set, name, spec, secretsDigest, target, destination } = session;
+  const { certificate, attachments, takenPorts, stopped } = session;
+  const declared = { id, source, set, name, spec, secretsDigest };
+  return { ...declared, target, destination, certificate, attachments, takenPorts, stopped };
+}
+
+export function routeKey({ protocol, address, listen }: Route): string {
   return `${protocol} ${address} ${listen}`;
 }
 
-export function hostPortOf({ protocol, address, listen }: Link): HostPort {
+export function hostPortOf({ protocol, address, listen }: Route): HostPort {
   return { protocol, address, port: listen };
 }
 
 /** The name that is sure to find a session. */
 export function fullName({ source, set, name }: Identity): string {
   return source === 'file' ? `${set ?? ''}/${name}` : name;
+}
+
+/** The final dot keeps a search domain from completing a name to a stranger's. */
+export function hostOf(via: Via): string | undefined {
+  if (via.type === 'listener') return undefined;
+  return via.type === 'name' ? `${via.name}.` : via.host;
 }

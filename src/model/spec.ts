@@ -1,8 +1,29 @@
 import { digest } from './collections';
-import { bindAddress, parsePorts, type PortRequest } from './ports';
-import type { SessionSpec } from './spec-schema';
+import { DEFAULT_IMAGE } from './definition';
+import { bindAddress, parsePorts, parseProtocol, type PortRequest } from './ports';
 
-export type { SessionSpec };
+/** What the user asked for, as every source gives it once it is checked. Stored in labels. */
+export interface Spec extends Partial<Record<TlsFile, string>> {
+  kind: string;
+  target?: string;
+  ports?: string[] | 'auto';
+  to?: string;
+  network?: string;
+  image?: string;
+  relay?: string;
+  capture?: true;
+  to_proto?: string;
+  socat_opts?: string[];
+  allow?: string[];
+  tls?: true;
+  to_tls?: true;
+  to_name?: string;
+  to_insecure?: true;
+}
+
+/** A key of a spec, whether it is at fault, and what to say if so. */
+export type SpecRule = [key: keyof Spec, broken: unknown, message: string];
+
 export type Source = 'cli' | 'file' | 'label';
 
 export const TLS_FILES = ['tls_cert', 'tls_key', 'tls_ca', 'to_ca', 'to_cert', 'to_key'] as const;
@@ -28,13 +49,13 @@ export interface Origin {
   services?: string[];
   /** The image that it started with, where that was a default other than Portside's own. */
   image?: string;
-  /** The holder whose `--attach` made it. */
-  attached?: string;
+  /** The process and instance that made it, where that will stop it again. */
+  maker?: string;
 }
 
 /** A session as a flag, a file or a label asks for it. */
 export interface Declaration extends Identity {
-  spec: SessionSpec;
+  spec: Spec;
   /** Absent when the engine holds them already, as for a session that is being mended. */
   secrets?: Secrets;
   secretsDigest: string;
@@ -53,7 +74,7 @@ export interface SessionSet extends SetOwner {
   declarations: Declaration[];
 }
 
-export function declare(identity: Identity, spec: SessionSpec, secrets: Secrets = {}): Declaration {
+export function declare(identity: Identity, spec: Spec, secrets: Secrets = {}): Declaration {
   return { ...identity, spec, secrets, secretsDigest: digest(secrets), origin: {} };
 }
 
@@ -74,12 +95,20 @@ export function sessionId({ source, set, name }: Identity): string {
   return digest([source, set, name]).slice(0, 8);
 }
 
-/** Whether the kind's listening end is a port of the host. */
-export function listensOnHost({ kind }: Pick<SessionSpec, 'kind'>): boolean {
-  return kind !== 'alias' && kind !== 'redirect';
+export function imageOf({ spec, origin }: Pick<Declaration, 'spec' | 'origin'>): string {
+  return spec.image ?? origin.image ?? DEFAULT_IMAGE;
 }
 
-export function requestedPorts({ ports }: Pick<SessionSpec, 'ports'>): PortRequest[] | undefined {
+/** The protocol and family toward the destination. */
+export function outgoing(
+  spec: Spec,
+  port: Pick<PortRequest, 'protocol'>,
+): Pick<PortRequest, 'protocol' | 'family'> {
+  const { protocols, family } = parseProtocol(spec.to_proto ?? port.protocol);
+  return { protocol: protocols[0] ?? port.protocol, family };
+}
+
+export function requestedPorts({ ports }: Pick<Spec, 'ports'>): PortRequest[] | undefined {
   return Array.isArray(ports) ? parsePorts(ports) : undefined;
 }
 
@@ -93,4 +122,11 @@ export function fingerprint({
   );
   const files = Object.fromEntries(TLS_FILES.map((option) => [option, undefined]));
   return digest({ ...spec, ...files, ports: ports?.sort() ?? spec.ports, secretsDigest });
+}
+
+export function isSameSpec<T extends Declaration>(
+  one: T | undefined,
+  other: Declaration,
+): one is T {
+  return one !== undefined && fingerprint(one) === fingerprint(other);
 }

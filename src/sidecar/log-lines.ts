@@ -1,21 +1,6 @@
-/** A piece of traffic, as connect.sh logs it. */
-export interface Captured {
-  port: string;
-  connection: string;
-  fromClient: boolean;
-  bytes: Buffer;
-}
-
 export const STARTING_LINE = 'portside: starting';
 export const READY_LINE = 'portside: ready';
 export const FAILED_PREFIX = 'portside: failed: ';
-
-export function parseCaptured(line: string): Captured | undefined {
-  const [, port, connection = '', direction, hex = ''] =
-    /^data (\S+) (\d+) ([<>]) ([\da-f]+)$/.exec(line) ?? [];
-  if (!port) return undefined;
-  return { port, connection, fromClient: direction === '>', bytes: Buffer.from(hex, 'hex') };
-}
 
 /** Prints the supervisor's state, for when the end of its log does not show it. */
 export const STATE_SCRIPT = `[ -e /tmp/ready ] || echo '${STARTING_LINE}'; cat /tmp/down-* 2>/dev/null`;

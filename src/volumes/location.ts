@@ -1,12 +1,12 @@
-import type { Engine } from '../engine/client';
-import { listUserContainers } from '../engine/containers';
-import { findVolume } from '../engine/volumes';
+import type { Engine } from '../docker/client';
+import { listUserContainers } from '../docker/containers';
+import { findVolume } from '../docker/volumes';
 import { groupBy, uniqueBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import type { ComposeFile } from '../model/inventory';
-import { findTarget, targetNames, unknownTarget } from '../model/lookup';
+import { lookUp, targetNames, unknownTarget } from '../model/lookup';
+import { parseTarget } from '../model/names';
 import type { Progress } from '../model/progress';
-import { parseTarget } from '../model/targets';
 import { quote } from '../model/text';
 import type { VolumeInfo } from './entries';
 
@@ -37,7 +37,7 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
     listUserContainers(engine),
     mayBeVolume ? findVolume(engine, name) : undefined,
   ]);
-  const match = target && findTarget(users, target, { shortIds: !mayBeVolume });
+  const match = target && lookUp(users, target, { shortIds: !mayBeVolume });
   if (match && volume) {
     throw new PortsideError(
       `${quote(text)} is ambiguous`,

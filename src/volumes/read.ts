@@ -1,6 +1,7 @@
-import { downloadArchive } from '../engine/archives';
-import { removeContainer } from '../engine/containers';
-import { createHelper } from '../engine/helpers';
+import { downloadArchive } from '../docker/archives';
+import { removeContainer } from '../docker/containers';
+import { createHelper } from '../docker/helpers';
+import { idle } from '../model/definition';
 import { some } from '../model/text';
 import {
   cutSwap,
@@ -53,7 +54,7 @@ export async function readVolumes<T>(
     readOnly: true,
   }));
   const id = await takeTurn(side, volumes, 'read', () =>
-    createHelper(side.engine, { image, place: { type: 'none' }, script: '', args: [], mounts }),
+    createHelper(side.engine, { ...idle(image), mounts }),
   );
   try {
     const writers = await usersOf(side, volumes, true);

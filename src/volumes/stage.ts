@@ -1,7 +1,7 @@
-import type { Engine } from '../engine/client';
-import { untilRemoved } from '../engine/containers';
-import { startAttached, type Attached } from '../engine/helpers';
-import { frames, splitLines } from '../engine/streams';
+import type { Engine } from '../docker/client';
+import { untilRemoved } from '../docker/containers';
+import { startAttached, type Attached } from '../docker/helpers';
+import { frames, splitLines } from '../docker/streams';
 import { PortsideError } from '../model/errors';
 import { cutSwap, STAGE, type VolumeEntry, type VolumeInfo } from './entries';
 import type { Side } from './location';

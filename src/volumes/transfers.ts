@@ -1,7 +1,7 @@
 import { addAbortSignal, type Readable, type Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
-import { readInfo } from '../engine/platform';
+import { readInfo } from '../docker/platform';
 import { fileError, PortsideError } from '../model/errors';
 import { readArchive, writeBackup } from './archive';
 import { CHUNK_SIZE, type VolumeInfo } from './entries';

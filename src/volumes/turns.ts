@@ -1,9 +1,9 @@
-import { listContainers, untilRemoved } from '../engine/containers';
-import { describeHolder, holderState } from '../engine/holder';
-import { lockId, withLock } from '../engine/locks';
+import { listContainers, untilRemoved } from '../docker/containers';
+import { describeHolder, holderState } from '../docker/holder';
 import { PortsideError } from '../model/errors';
 import { managedField } from '../model/labels';
 import { isTransfer, isWriter } from '../model/transfers';
+import { lockId, withLock } from '../state/locks';
 import type { VolumeInfo } from './entries';
 import type { Side } from './location';
 

@@ -1,7 +1,7 @@
-import { inspectAll, listContainers } from '../engine/containers';
-import { withOutage } from '../engine/outages';
+import { inspectAll, listContainers } from '../docker/containers';
 import { PortsideError } from '../model/errors';
 import { isActive, whyUnstoppable, type Container } from '../model/inventory';
+import { withOutage } from '../state/outages';
 import type { VolumeInfo } from './entries';
 import type { Side } from './location';
 

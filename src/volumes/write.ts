@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
-import { uploadArchive } from '../engine/archives';
-import { EngineError } from '../engine/client';
-import { createVolume, findVolume, removeVolume } from '../engine/volumes';
+import { uploadArchive } from '../docker/archives';
+import { EngineError } from '../docker/client';
+import { createVolume, findVolume, removeVolume } from '../docker/volumes';
 import { PortsideError } from '../model/errors';
 import type { ComposeFile, Container } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
@@ -141,11 +141,14 @@ export async function writeVolumes(
   const written = await fill(side, stage, contents, placement, options, users).catch(
     async (error: unknown) => {
       // Under the lock, or the volume that goes could be one that another restore has filled.
-      const despiteAbort = { ...side, signal: new AbortController().signal };
-      await withVolumeLocks(despiteAbort, isNew ? volumes : [], async () => {
-        await stage.close();
-        if (isNew) await removeVolume(engine, destination.name);
-      });
+      await withVolumeLocks(
+        { ...side, signal: new AbortController().signal },
+        isNew ? volumes : [],
+        async () => {
+          await stage.close();
+          if (isNew) await removeVolume(engine, destination.name);
+        },
+      );
       throw error;
     },
   );

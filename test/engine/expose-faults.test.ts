@@ -1,7 +1,7 @@
 import { chmodSync, cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { connectEngine } from '../../src/engine/client';
+import { connectEngine } from '../../src/docker/client';
 import { composeProject, service } from '../support/compose';
 import {
   APP,
@@ -209,7 +209,10 @@ test('a second sidecar in one role breaks a session, and the same command mends 
   const name = uniqueName('portside-twin');
   const Labels = { ...Config.Labels, 'portside.managed.owner': name };
   const twin = { ...Config, Hostname: '', HostConfig, Labels };
-  await connectEngine({}).docker.createContainer({ _query: { name }, _body: twin } as object);
+  await connectEngine({}, process.env).docker.createContainer({
+    _query: { name },
+    _body: twin,
+  } as object);
   await docker(`start ${name}`);
   expect(await sessions(id)).toMatchObject([
     { state: 'broken', reason: 'a change to it was cut short' },

@@ -2,8 +2,8 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { connectEngine } from '../../src/engine/client';
-import { runHelper } from '../../src/engine/helpers';
+import { connectEngine } from '../../src/docker/client';
+import { runHelper } from '../../src/docker/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
   APP,
@@ -285,7 +285,10 @@ ownEngineTest('prune starts what a killed --stop left stopped, and nothing else'
 test('a helper that needs no network has none', async () => {
   const routes = async (type: 'none' | 'host') => {
     const definition = { image: APP, place: { type }, script: 'cat /proc/net/route', args: [] };
-    return (await runHelper(connectEngine({}), definition)).stdout.trim().split('\n').slice(1);
+    return (await runHelper(connectEngine({}, process.env), definition)).stdout
+      .trim()
+      .split('\n')
+      .slice(1);
   };
   expect(await routes('none')).toEqual([]);
   expect(await routes('host')).not.toEqual([]);

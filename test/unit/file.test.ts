@@ -2,14 +2,14 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import type { ProblemsError } from '../../src/model/errors';
-import { loadFile } from '../../src/sources/file';
-import { jsonSchema } from '../../src/sources/file-schema';
+import { loadFile } from '../../src/spec/file';
+import { jsonSchema } from '../../src/spec/file-schema';
 import { folderWith, ROOT } from '../support/run';
 
 function load(content: string | Buffer, others = {}, environment = {}) {
   const folder = folderWith({ 'portside.yaml': content, ...others });
   try {
-    const { declarations } = loadFile(join(folder, 'portside.yaml'), environment);
+    const { declarations } = loadFile('portside.yaml', { cwd: folder, env: environment });
     return Object.fromEntries(declarations.map(({ name, spec }) => [name, spec]));
   } catch (error) {
     return ((error as ProblemsError).problems ?? [(error as Error).message]).map((line) =>
@@ -142,7 +142,7 @@ test('warns of a variable that is unset in .env', () => {
     'a.yaml': 'sessions: {a: {kind: listen, ports: $A}}',
     '.env': 'A=80${B}',
   });
-  expect(loadFile(join(folder, 'a.yaml'), {}).warnings).toEqual([
+  expect(loadFile('a.yaml', { cwd: folder, env: {} }).warnings).toEqual([
     expect.stringContaining('B is not set'),
   ]);
 });

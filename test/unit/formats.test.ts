@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import type { Container } from '../../src/model/inventory';
-import { readSidecar } from '../../src/model/labels';
 import { declare, fingerprint, sessionId } from '../../src/model/spec';
-import { checkSpec } from '../../src/model/spec-check';
+import { checkSpec } from '../../src/spec/check';
+import { readSidecar, sidecarLabels } from '../../src/state/sidecars';
 import { readArchive } from '../../src/volumes/archive';
 import { ROOT } from '../support/run';
 
@@ -21,16 +21,27 @@ test('a session in format 1 opens whole, and the same command still finds it', (
     'front',
   ]);
   for (const container of sidecars) {
-    const { session, links } = readSidecar(container)!;
+    const { session, routes } = readSidecar(container)!;
     expect(session).toMatchObject({
       id: sessionId(again),
+      target: 'container/api',
       stopped: ['api'],
       takenPorts: [{ port: 8080, containerPort: 80 }],
     });
-    expect(links).toMatchObject([
+    expect(routes).toMatchObject([
       { protocol: 'tcp', listen: 80, to: 3000, near: 'network', far: 'host' },
     ]);
     expect(fingerprint(session)).toBe(fingerprint(again));
+  }
+});
+
+test('what is read is written again as the same labels', () => {
+  for (const container of sidecars) {
+    const written = sidecarLabels(container.name, readSidecar(container)!);
+    for (const [key, value] of Object.entries(container.labels)) {
+      if (/session|links/.test(key)) expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
+      else if (!key.endsWith('.network')) expect(written[key], key).toBe(value);
+    }
   }
 });
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import type { Container } from '../../src/model/inventory';
-import { labelPolicy } from '../../src/sources/label-policy';
-import { readLabels } from '../../src/sources/labels';
+import { labelPolicy } from '../../src/spec/label-policy';
+import { readLabels } from '../../src/spec/labels';
 
 const prefixed = (labels: object) =>
   Object.fromEntries(Object.entries(labels).map(([key, value]) => [`portside.${key}`, value]));

@@ -1,59 +1,90 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import type { Sidecar } from '../../src/model/session';
+import type { NewSidecar, Session, Sidecar } from '../../src/model/session';
 import { declare, fingerprint, type Declaration } from '../../src/model/spec';
-import { planSessions, planSidecars, type Observed } from '../../src/sessions/plan';
-import type { Blueprint } from '../../src/sidecar/layout';
-import { bareRecord } from '../../src/sidecar/wiring';
+import { decide, planSidecars } from '../../src/reconcile/plan';
+import { compare } from '../../src/reconcile/steps';
+import { afterwards, declared, running, snapshotOf } from '../support/snapshot';
 
 const seeded = { seed: 4, numRuns: 500 };
 
-const declarations = fc
-  .uniqueArray(
-    fc.record({
-      name: fc.constantFrom(...'abcdef'),
-      ports: fc.subarray(['80', '81:80', '53/udp'], { minLength: 1 }),
-    }),
-    { selector: ({ name }) => name },
-  )
-  .map((items) =>
-    items.map(({ name, ports }) =>
-      declare({ source: 'file', set: 's', name }, { kind: 'expose', target: 'web', ports }),
-    ),
-  );
+const web = running('web', 'shop');
+const expose = (name: string, ports: string | string[]) =>
+  declared(name, { kind: 'expose', target: 'web', ports });
 
-function running(declaration: Declaration, state: Observed['health']['state'] = 'ready'): Observed {
-  return {
-    session: { ...bareRecord(declaration), origin: {}, links: [], sidecars: [] },
-    health: { state, reason: null },
-    needsLook: false,
-  };
+function planFor(wanted: Declaration[], sessions: Session[] = []) {
+  const snapshot = snapshotOf([web], undefined, sessions);
+  return decide(compare(wanted, sessions, snapshot), snapshot);
 }
 
-test('one plan reaches the declared sessions, touches only what differs, and leaves a second plan empty', () => {
-  const states = fc.infiniteStream(fc.constantFrom('ready', 'waiting', 'broken'));
-  const converges = fc.property(declarations, declarations, states, (before, wanted, nextState) => {
-    const observed = before.map((item) => running(item, nextState.next().value));
-    const steps = planSessions(wanted, observed);
-    const after = new Map(observed.map((item) => [item.session.name, item]));
-    for (const step of steps) {
-      if (step.action === 'remove') after.delete(step.observed.session.name);
-      else if (step.action !== 'keep') after.set(step.declaration.name, running(step.declaration));
+const summary = (items: Declaration[]) =>
+  items.map(({ name, spec }) => `${name} ${spec.ports}`).sort();
+
+test('one plan reaches the declared sessions, frees each port before it is needed, and leaves a second plan empty', () => {
+  const files = fc
+    .tuple(fc.subarray([...'abcde']), fc.shuffledSubarray([1, 2, 3, 4, 5], { minLength: 5 }))
+    .map(([names, ports]) => names.map((name, index) => expose(name, `${ports[index]}:80`)));
+  let trades = 0;
+  const converges = fc.property(files, files, (first, wanted) => {
+    const before = afterwards(planFor(first));
+    const plan = planFor(wanted, before);
+    const after = afterwards(plan);
+    expect(summary(after)).toEqual(summary(wanted));
+    expect(planFor(wanted, after).map(({ action }) => action)).toEqual(wanted.map(() => 'keep'));
+    for (const session of before)
+      expect(after.includes(session)).toBe(summary(wanted).includes(summary([session])[0]!));
+    for (const taker of plan.filter(({ change }) => change)) {
+      const port = taker.session!.routes[0]!.listen;
+      const giver = plan.find((step) => step !== taker && step.current?.routes[0]!.listen === port);
+      if (giver) expect(giver.yieldsAt ?? (giver.wave ?? 0) + 1).toBeLessThanOrEqual(taker.wave!);
     }
-    const summary = (items: Pick<Declaration, 'name' | 'spec'>[]) =>
-      items.map(({ name, spec }) => `${name} ${spec.ports}`).sort();
-    expect(summary([...after.values()].map(({ session }) => session))).toEqual(summary(wanted));
-    expect(
-      planSessions(wanted, [...after.values()]).filter(({ action }) => action !== 'keep'),
-    ).toEqual([]);
-    for (const item of observed) {
-      const isRight =
-        item.health.state !== 'broken' && summary(wanted).includes(summary([item.session])[0]!);
-      expect(after.get(item.session.name) === item).toBe(isRight);
-    }
-    expect(steps.map(({ action }) => (action === 'remove' ? 'r' : 'x')).join('')).toMatch(/^r*x*$/);
+    trades += plan.filter(({ yieldsAt }) => yieldsAt).length;
   });
   fc.assert(converges, seeded);
+  expect(trades).toBeGreaterThan(10);
+});
+
+test('nobody lets go of a port for a trade that cannot be finished', () => {
+  const before = afterwards(
+    planFor([expose('a', '1:80'), expose('b', '2:80'), expose('c', '3:80')]),
+  );
+  for (const wanted of [
+    [expose('a', '2:80'), expose('b', ['1:80', '3:80'])],
+    [expose('a', ['2:80', '3:80']), expose('b', '1:80')],
+  ]) {
+    const plan = planFor([...wanted, expose('c', '3:80')], before);
+    expect(afterwards(plan)).toEqual(before);
+    expect(plan.filter(({ yieldsAt }) => yieldsAt)).toEqual([]);
+  }
+});
+
+test("another release's sidecars stay while all are sound, and all go when one is not", () => {
+  const wanted = expose('a', ['1:80', '2:81']);
+  const [session] = afterwards(planFor([wanted]));
+  const older = session!.sidecars.map((sidecar) => ({ ...sidecar, hash: 'of other scripts' }));
+  const removed = (sidecars: Sidecar[]) => {
+    const inside = sidecars.map((each) =>
+      each.role === 'back'
+        ? { ...each, container: { ...each.container, networkMode: 'container:id-web' } }
+        : each,
+    );
+    const current = { ...session!, sidecars: inside };
+    const snapshot = snapshotOf([web], undefined, [current]);
+    for (const { container } of inside) snapshot.details.set(container.id, web.container);
+    return (
+      decide([{ action: 'check', declaration: wanted, current }], snapshot)[0]!.change?.remove
+        .length ?? 0
+    );
+  };
+  const withOneDead = ([first, ...rest]: Sidecar[]) => [
+    { ...first!, container: { ...first!.container, state: 'exited' } },
+    ...rest,
+  ];
+  expect([
+    removed(older),
+    removed(withOneDead(session!.sidecars)),
+    removed(withOneDead(older)),
+  ]).toEqual([0, 1, 3]);
 });
 
 test('one plan reaches the wanted sidecars from any mess, and a second is empty', () => {
@@ -63,14 +94,14 @@ test('one plan reaches the wanted sidecars from any mess, and a second is empty'
       hash: fc.constantFrom('1', '2'),
       sound: fc.boolean(),
     })
-    .map((item) => ({ ...item, links: [item.hash], container: {}, definition: { place: {} } }));
+    .map((item) => ({ ...item, routes: [item.hash], container: {}, definition: { place: {} } }));
   const converges = fc.property(
     fc.uniqueArray(part, { selector: ({ role }) => role }),
     fc.array(part),
     (wanted, existing) => {
       const plan = (have: typeof existing) =>
         planSidecars(
-          wanted as unknown as Blueprint[],
+          wanted as unknown as NewSidecar[],
           have as unknown as Sidecar[],
           (sidecar) => 'sound' in sidecar && sidecar.sound === true,
         );

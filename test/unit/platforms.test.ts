@@ -1,14 +1,8 @@
 import { expect, test } from 'vitest';
-import { credentialsFor } from '../../src/engine/credentials';
-import { findEndpoint } from '../../src/engine/endpoint';
-import { describePlatform } from '../../src/engine/platform';
-import type { ContainerDetails } from '../../src/model/inventory';
-import { declare } from '../../src/model/spec';
-import type { SessionSpec } from '../../src/model/spec-schema';
-import { LaunchError } from '../../src/sessions/launch';
-import type { Facts } from '../../src/sidecar/facts';
-import { layOut } from '../../src/sidecar/layout';
-import { wire } from '../../src/sidecar/wiring';
+import { credentialsFor } from '../../src/docker/credentials';
+import { findEndpoint } from '../../src/docker/endpoint';
+import { describePlatform } from '../../src/docker/platform';
+import { LaunchError } from '../../src/reconcile/launch';
 import { folderWith } from '../support/run';
 
 test.for([
@@ -24,88 +18,6 @@ test.for([
   ],
 ] as const)('finds the way to the host from %o', ([info, system, gateway]) => {
   expect(describePlatform(info as object, null, system).hostGateway).toBe(gateway);
-});
-
-function onDesktop(spec: SessionSpec, rest: Partial<Facts>) {
-  const network = (name: string, internal = false) => ({
-    name,
-    internal,
-    driver: 'bridge',
-    ipv6: false,
-    joinable: true,
-    isolating: false,
-    routed: false,
-    gateways: [],
-  });
-  const facts: Facts = {
-    platform: describePlatform({ OperatingSystem: 'Docker Desktop' }, null, 'darwin'),
-    networks: [network('bridge'), network('open'), network('closed', true)],
-    ...{
-      containers: [],
-      neighbours: [],
-      image: 'sidecar',
-      otherSessions: [],
-      hostAddresses: [],
-      subject: null,
-      aliasAttachments: [],
-      end: { type: 'host' },
-    },
-    ...rest,
-  };
-  const wiring = wire(declare({ source: 'cli', set: null, name: 'a' }, spec), facts, {
-    busyPorts: new Map(),
-    noNft: false,
-  });
-  return layOut(wiring, facts).map(({ definition }) => [
-    definition.place.type,
-    definition.args.at(-1)?.split(',')[0],
-    definition.published?.length ?? 0,
-  ]);
-}
-
-test("an engine in a VM never uses the VM's own network for the user's machine", () => {
-  const alias: SessionSpec = { kind: 'alias', target: 'api', ports: ['80:3000'], to: 'host' };
-  const on = (network: string) => ({ aliasAttachments: [{ network, aliases: ['api'] }] });
-  const [toHost, toSocket] = [
-    'TCP:host.docker.internal:3000',
-    'UNIX-CONNECT:/run/portside/tcp-3000.sock',
-  ];
-  expect(onDesktop(alias, on('open'))).toEqual([['networks', toHost, 0]]);
-  expect(onDesktop(alias, on('closed'))).toEqual([
-    ['networks', toSocket, 0],
-    ['bridge', toHost, 0],
-  ]);
-
-  const web = {
-    id: 'w',
-    name: 'web',
-    labels: {},
-    declaredPorts: [],
-    networks: { bridge: ['172.17.0.2'] },
-  } as unknown as ContainerDetails;
-  const sockets = {
-    listeners: [{ protocol: 'tcp' as const, address: '0.0.0.0', port: 3000, inode: '' }],
-    hasIpv6Loopback: false,
-  };
-  // The target's own DNS may not know the name.
-  const subject = { reference: 'container/web', replicas: [web], sockets };
-  expect(
-    onDesktop({ kind: 'redirect', target: 'web', ports: ['80:3000'], to: 'host' }, { subject }),
-  ).toEqual([
-    ['container', toSocket, 0],
-    ['bridge', toHost, 0],
-  ]);
-
-  const end: Facts['end'] = {
-    type: 'containers',
-    reference: 'container/web',
-    replicas: [web],
-    sockets,
-  };
-  expect(onDesktop({ kind: 'expose', target: 'web', ports: ['3000'] }, { end })).toEqual([
-    ['bridge', toSocket, 1],
-    ['container', 'TCP4:127.0.0.1:3000', 0],
-  ]);
 });
 
 test('a flag wins over DOCKER_HOST, and that over a context', () => {

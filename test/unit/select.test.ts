@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import type { World } from '../../src/sessions/observe';
-import { selectSessions } from '../../src/sessions/select';
+import type { Listing } from '../../src/model/snapshot';
+import { selectSessions } from '../../src/reconcile/select';
 
 const exposing = (name: string) => ({
   name,
@@ -8,14 +8,14 @@ const exposing = (name: string) => ({
   subject: null,
   destination: `container/${name}`,
 });
-const world = {
+const listing = {
   containers: [{ id: 'db12', name: 'web', labels: {} }],
   sessions: [exposing('web'), exposing('db')],
-} as unknown as World;
+} as unknown as Listing;
 
 test.for(Object.entries({ web: 'web', db1: 'web', db: 'db' }))(
   '--target %s means %s, where db is gone and web has the id db12',
   ([target, name]) => {
-    expect(selectSessions(world, { names: [], target })).toMatchObject([{ name }]);
+    expect(selectSessions(listing, { names: [], target })).toMatchObject([{ name }]);
   },
 );

@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatDotenv, parseDotenv } from '../../src/sources/dotenv';
-import { interpolate } from '../../src/sources/interpolate';
+import { formatDotenv, parseDotenv } from '../../src/spec/dotenv';
+import { interpolate } from '../../src/spec/interpolate';
 
 const variables = new Map([
   ['SET', 'yes'],

@@ -5,7 +5,7 @@ import { isHostName, normalAddress } from '../../model/addresses';
 import { codeOf, fileError, PortsideError } from '../../model/errors';
 import { splitList } from '../../model/ports';
 import { quote } from '../../model/text';
-import { addCommand } from '../command';
+import { addCommand, portsideFor } from '../command';
 import { print } from '../terminal';
 
 /** All of the files, or none. */
@@ -46,8 +46,10 @@ export function register(program: Command): void {
         throw new PortsideError(`${quote(bad)} is not a host name or an IP address`);
       if (!/^[1-9]\d{0,4}$/.test(days))
         throw new PortsideError(`--days takes a number from 1 to 99999, not ${quote(days)}`);
-      const { issueSet } = await import('../../sidecar/certificates');
-      const { ca, server, client } = await issueSet(hosts, Number(days));
+      const { ca, server, client } = await portsideFor(program, true).issueCertificates(
+        hosts,
+        Number(days),
+      );
       const files = {
         'ca.pem': ca.certificate,
         'server.pem': server.certificate,

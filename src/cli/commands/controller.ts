@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { addEngineCommand, collect, contextFor, imageOption } from '../command';
-import type { ControllerFlags } from '../controller/run';
+import type { ControllerOptions } from '../../operator';
+import { addEngineCommand, collect, imageOption, portsideFor } from '../command';
 
 export function register(program: Command): void {
   const command = addEngineCommand(
@@ -18,8 +18,8 @@ export function register(program: Command): void {
     .option('--label-kinds <kinds>', 'expose, redirect', collect)
     .option('--label-to <destinations>', 'host, host names and address ranges', collect)
     .option('--label-bind <addresses>', 'the addresses and ranges to listen on', collect);
-  command.action(async (flags: ControllerFlags) => {
-    const { runController } = await import('../controller/run');
-    await runController(contextFor(command), flags);
+  command.action(async (flags: ControllerOptions & { logLevel: string }) => {
+    const { createLogger } = await import('../logger');
+    await portsideFor(command).control(flags, createLogger(flags.logLevel));
   });
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { printable } from '../../model/text';
-import { diagnose, type Finding } from '../../sessions/doctor';
-import { addEngineCommand, contextFor, imageOption, type JsonOption } from '../command';
+import type { Finding } from '../../operator';
+import { addEngineCommand, imageOption, portsideFor, type JsonOption } from '../command';
 import { paint, print, printJson, printStyled, progress, type Colour } from '../terminal';
 
 const COLOURS: Record<Finding['status'], Colour> = { ok: 'green', failed: 'red', skipped: 'dim' };
@@ -14,7 +14,7 @@ export function register(program: Command): void {
     .option('--json', 'print the findings as JSON');
   command.action(async ({ json }: JsonOption) => {
     const findings: Finding[] = [];
-    for await (const finding of diagnose(contextFor(command))) {
+    for await (const finding of portsideFor(command).diagnose()) {
       const { status, check, detail, remedy } = finding;
       findings.push(finding);
       if (status === 'failed') process.exitCode = 1;

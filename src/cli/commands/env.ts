@@ -1,15 +1,8 @@
 import type { Command } from 'commander';
-import { readPlatform } from '../../engine/platform';
 import { PortsideError } from '../../model/errors';
 import { quote } from '../../model/text';
-import {
-  environmentOf,
-  findReplica,
-  linkVariables,
-  type Variable,
-} from '../../sessions/environment';
-import { formatDotenv } from '../../sources/dotenv';
-import { addEngineCommand, engineFor, type JsonOption } from '../command';
+import { formatDotenv } from '../../spec/dotenv';
+import { addEngineCommand, portsideFor, type JsonOption } from '../command';
 import { note, print, printJson, printStyled } from '../terminal';
 
 interface Flags extends JsonOption {
@@ -21,7 +14,7 @@ interface Flags extends JsonOption {
 /** These describe the container's file system, and would break a process on the host. */
 const OF_THE_CONTAINER = ['PATH', 'HOME', 'HOSTNAME'];
 
-function fitForHost(variables: Variable[], all: boolean): Variable[] {
+function fitForHost(variables: [string, string][], all: boolean): [string, string][] {
   const unfit = variables.filter(
     ([name]) => !/^[\w.-]+$/.test(name) || (!all && OF_THE_CONTAINER.includes(name)),
   );
@@ -43,14 +36,11 @@ export function register(program: Command): void {
   command.action(async (target: string, { as: alias, consumer, all = false, json }: Flags) => {
     if (alias !== undefined && !/^\w[\w.-]*$/.test(alias))
       throw new PortsideError(`${quote(alias)} is not a valid alias`);
-    const engine = engineFor(command);
-    const container = await findReplica(engine, target);
-    const variables = fitForHost(
-      alias
-        ? linkVariables(container, alias, consumer, await readPlatform(engine))
-        : environmentOf(container),
-      all,
+    const found = await portsideFor(command, true).variables(
+      target,
+      alias ? { alias, consumer } : undefined,
     );
+    const variables = fitForHost(found, all);
     if (json) return printJson(Object.fromEntries(variables));
     // A file must get the exact value; a terminal must not be driven by it.
     for (const line of formatDotenv(variables)) (process.stdout.isTTY ? print : printStyled)(line);

@@ -1,9 +1,6 @@
 import type { Command } from 'commander';
-import { buildImageFromHost } from '../../engine/host-image';
-import { buildImage } from '../../engine/images';
 import { DEFAULT_IMAGE } from '../../model/definition';
-import { IMAGE_FILES } from '../../sidecar/image';
-import { addCommand, addEngineCommand, contextFor } from '../command';
+import { addCommand, addEngineCommand, portsideFor } from '../command';
 import { print } from '../terminal';
 
 export function register(program: Command): void {
@@ -13,7 +10,7 @@ export function register(program: Command): void {
   command
     .option('--from-host', "use this Linux machine's BusyBox, socat and nft")
     .action(async ({ fromHost }: { fromHost?: boolean }) => {
-      await (fromHost ? buildImageFromHost : buildImage)(contextFor(command), IMAGE_FILES);
+      await portsideFor(command).buildImage(fromHost);
       print(`Built ${DEFAULT_IMAGE}`);
     });
 }

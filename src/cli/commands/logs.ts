@@ -1,11 +1,11 @@
 import { Option, type Command } from 'commander';
+import type { LogEntry } from '../../api';
+import { kindOf } from '../../kinds';
 import { groupBy } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
-import { followLog, pastLines, type OnLine, type SessionLine } from '../../sessions/logs';
-import { findSession, observe } from '../../sessions/observe';
-import { parseCaptured } from '../../sidecar/log-lines';
-import { addEngineCommand, contextFor, type JsonOption } from '../command';
-import { formatLine, type LogFormat } from '../log-view';
+import type { Session } from '../../model/session';
+import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import { formatEntry } from '../log-view';
 import { stream } from '../terminal';
 
 interface Flags extends JsonOption {
@@ -26,32 +26,24 @@ export function register(program: Command): void {
     .addOption(new Option('--replies', 'write the exact bytes that clients got').conflicts('json'))
     .option('--json', 'print one JSON object a line');
   command.action(async (name: string, flags: Flags) => {
-    const context = contextFor(command);
-    const session = findSession((await observe(context.engine)).sessions, name);
-    const format: LogFormat = flags.replies
-      ? 'raw-replies'
-      : flags.raw
-        ? 'raw'
-        : flags.json
-          ? 'json'
-          : 'text';
-    const { capture = false, kind } = session.spec;
-    if (format.startsWith('raw') && !capture && kind !== 'listen') {
+    const portside = portsideFor(command);
+    const [session] = (await portside.select({ names: [name] })) as [Session];
+    const { capture = false } = session.spec;
+    const rawFrom = flags.replies ? 'destination' : flags.raw && 'client';
+    if (rawFrom && !capture && kindOf(session.spec).sendsTo !== 'log')
       throw new PortsideError(`${session.name} records no traffic`, 'Start it with --capture.');
+    const pieces: (LogEntry & { hex: string; connection: string })[] = [];
+    for await (const entry of portside.logs(session.id, flags)) {
+      if (!rawFrom)
+        await stream(flags.json ? `${JSON.stringify(entry)}\n` : formatEntry(entry, capture));
+      else if (!('hex' in entry) || entry.from !== rawFrom) continue;
+      else if (flags.follow) await stream(Buffer.from(entry.hex, 'hex'));
+      else pieces.push(entry);
     }
-    const onLine: OnLine = async (line) => {
-      context.signal.throwIfAborted();
-      const output = formatLine(line, format, capture);
-      if (output) await stream(output);
-    };
-    if (flags.follow) return followLog(context, session, onLine);
-    const lines = await pastLines(context, session);
     // Connections overlap in time, and their bytes are of use only in one piece each.
-    const byConnection = (line: SessionLine): string =>
-      `${line.sidecar} ${parseCaptured(line.text)?.connection ?? ''}`;
-    for (const line of format.startsWith('raw')
-      ? [...groupBy(lines, byConnection).values()].flat()
-      : lines)
-      await onLine(line);
+    for (const { hex } of [
+      ...groupBy(pieces, (each) => each.sidecar + each.connection).values(),
+    ].flat())
+      await stream(Buffer.from(hex, 'hex'));
   });
 }

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { PortsideError } from '../../model/errors';
-import { addEngineCommand, contextFor } from '../command';
+import { addEngineCommand, portsideFor } from '../command';
 
 export function hasTerminal(): boolean {
   return process.stdin.isTTY && process.stdout.isTTY;
@@ -17,7 +17,7 @@ export function register(program: Command): void {
         'See `portside --help` for the commands.',
       );
     const { askForCommand } = await import('../menu');
-    const words = await askForCommand(contextFor(command));
+    const words = await askForCommand(portsideFor(command));
     const chosen = program.commands.find((candidate) => candidate.name() === words?.[0]);
     for (const [flag, value] of Object.entries(command.opts())) chosen?.setOptionValue(flag, value);
     await chosen?.parseAsync(words?.slice(1), { from: 'user' });

@@ -2,8 +2,8 @@ import { lstatSync, mkdirSync, readlinkSync, realpathSync, rmSync, symlinkSync }
 import { basename, join } from 'node:path';
 import type { Command } from 'commander';
 import { description, version } from '../../../package.json';
-import { configFolder } from '../../engine/endpoint';
 import { fileError, PortsideError } from '../../model/errors';
+import { configFolder } from '../../operator';
 import { addCommand, globalFlags } from '../command';
 import { print, printJson } from '../terminal';
 
@@ -41,7 +41,7 @@ export function register(program: Command): void {
     'plugin install',
   ]);
   addCommand(group, 'install', 'link Portside into the Docker CLI', ['plugin install']).action(() =>
-    install(configFolder(globalFlags(program))),
+    install(configFolder(globalFlags(program), process.env)),
   );
   program.command('docker-cli-plugin-metadata', { hidden: true }).action(() =>
     printJson({

@@ -1,7 +1,5 @@
 import type { Command } from 'commander';
-import { prune } from '../../sessions/prune';
-import { addEngineCommand, contextFor, type JsonOption } from '../command';
-import { sessionJson } from '../session-view';
+import { addEngineCommand, portsideFor, type JsonOption } from '../command';
 import { note, print, printJson } from '../terminal';
 
 export function register(program: Command): void {
@@ -14,20 +12,10 @@ export function register(program: Command): void {
   command
     .option('--json', 'print what was removed as JSON')
     .action(async ({ json }: JsonOption) => {
-      const pruned = await prune(contextFor(command));
-      const containers = pruned.containers.map(({ name }) => name);
-      const volumes = pruned.volumes.map(({ name }) => name);
-      if (json)
-        return printJson({
-          sessions: pruned.sessions.map(({ session, health }) => sessionJson(session, health)),
-          containers,
-          volumes,
-        });
-      const removed = [
-        ...pruned.sessions.map(({ session, health }) => `${session.name}: ${health.reason ?? ''}`),
-        ...containers,
-        ...volumes,
-      ];
+      const pruned = await portsideFor(command).prune();
+      if (json) return printJson(pruned);
+      const sessions = pruned.sessions.map(({ name, reason }) => `${name}: ${reason ?? ''}`);
+      const removed = [...sessions, ...pruned.containers, ...pruned.volumes];
       for (const item of removed) print(`Removed ${item}`);
       if (removed.length === 0) note('There is nothing to prune.');
     });

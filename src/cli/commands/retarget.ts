@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { addEngineCommand, contextFor, type JsonOption } from '../command';
-import { printOutcome } from '../session-command';
+import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import { printSession } from './kinds';
 
 export function register(program: Command): void {
   const command = addEngineCommand(
@@ -12,8 +12,7 @@ export function register(program: Command): void {
   command
     .option('--json', 'print the session as JSON')
     .action(async (session: string, destination: string, { json }: JsonOption) => {
-      const { retargetSession } = await import('../../sessions/start');
-      const context = contextFor(command);
-      printOutcome(context, await retargetSession(context, session, destination), json);
+      const portside = portsideFor(command);
+      printSession(portside, await portside.retarget(session, destination), json);
     });
 }

@@ -1,10 +1,8 @@
 import type { Command } from 'commander';
 import { mapFew } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
-import { observe } from '../../sessions/observe';
-import { selectSessions, type Selection } from '../../sessions/select';
-import { stopSession } from '../../sessions/stop';
-import { addEngineCommand, contextFor, type JsonOption } from '../command';
+import type { Selection } from '../../operator';
+import { addEngineCommand, portsideFor, type JsonOption } from '../command';
 import { note, print, printError, printJson } from '../terminal';
 
 export function register(program: Command): void {
@@ -23,15 +21,14 @@ export function register(program: Command): void {
       const isNarrowed = names.length > 0 || flags.port !== undefined || flags.target !== undefined;
       if (!isNarrowed && !flags.all)
         command.error('error: name a session, or give --port, --target or --all');
-      const context = contextFor(command);
-      const sessions = selectSessions(await observe(context.engine), { ...flags, names });
+      const portside = portsideFor(command);
+      const sessions = await portside.select({ ...flags, names });
       if (sessions.length === 0 && isNarrowed)
         throw new PortsideError('no session matches', 'List them with `portside status`.');
       if (sessions.length === 0) note('There are no sessions.');
       const stopped = await mapFew(sessions, async ({ id, name, spec }) => {
         try {
-          context.signal.throwIfAborted();
-          await stopSession(context, id, true);
+          await portside.stopById(id);
           if (!flags.json) print(`Stopped ${name} (${id})`);
           return [{ id, name, kind: spec.kind }];
         } catch (error) {

@@ -1,33 +1,19 @@
 import type { Command } from 'commander';
-import { connectEngine } from '../../engine/client';
 import { PortsideError } from '../../model/errors';
-import type { ComposeFile } from '../../model/inventory';
 import { quote, some } from '../../model/text';
-import { readyImage, type Context } from '../../sessions/context';
-import type { VolumeInfo } from '../../volumes/entries';
-import type { Side } from '../../volumes/location';
-import { addCommand, addEngineCommand, contextFor, globalFlags, imageOption } from '../command';
+import { addCommand, addEngineCommand, imageOption, portsideFor } from '../command';
 import { note, print, progress } from '../terminal';
 
 interface Flags {
-  image?: string;
   stop?: boolean;
   replace?: boolean;
   only?: string;
 }
 
-function sideOf(context: Context): Side {
-  return { ...context, image: () => readyImage(context) };
-}
-
-async function projectHere(): Promise<ComposeFile | undefined> {
-  return (await import('../../sources/compose-file')).findComposeFile(process.cwd(), process.env);
-}
-
 /** Shows the bytes as they pass, and sums up at the end. */
 function meter(verb: string): {
   onBytes: (amount: number) => void;
-  summary: (volumes: VolumeInfo[]) => string;
+  summary: (volumes: { name: string }[]) => string;
 } {
   let bytes = 0;
   const size = (): string => `${(bytes / 1e6).toFixed(1)} MB`;
@@ -70,9 +56,8 @@ function registerBackup(group: Command): void {
         `cannot write ${flags.output}`,
         'Name a .tar or .tar.gz file, or pipe `-o -`.',
       );
-    const { backUp } = await import('../../volumes/transfers');
     const { onBytes, summary } = meter('Saving');
-    const volumes = await backUp(sideOf(contextFor(command)), source, {
+    const volumes = await portsideFor(command).backUp(source, {
       ...flags,
       onBytes,
       output: toStdout ? process.stdout : flags.output,
@@ -96,14 +81,15 @@ function registerRestore(group: Command): void {
     async (file: string, destination: string, flags: Flags & { strip?: string }) => {
       if (!/^\d+$/.test(flags.strip ?? '0'))
         throw new PortsideError(`--strip takes a number, not ${quote(flags.strip ?? '')}`);
-      const { restore } = await import('../../volumes/transfers');
-      const side = sideOf(contextFor(command));
       const input = file === '-' ? process.stdin : file;
       const { onBytes, summary } = meter('Restoring');
       const strip = flags.strip === undefined ? undefined : Number(flags.strip);
-      print(
-        `Restored ${summary(await restore(side, input, destination, { ...flags, strip, onBytes, project: await projectHere() }))}`,
-      );
+      const written = await portsideFor(command).restore(input, destination, {
+        ...flags,
+        strip,
+        onBytes,
+      });
+      print(`Restored ${summary(written)}`);
     },
   );
 }
@@ -120,20 +106,9 @@ function registerCopy(group: Command): void {
   ).option('--to-host <url>', "the destination's engine: a DOCKER_HOST, or a context's name");
   addWriteOptions(command).action(
     async (source: string, destination: string, flags: Flags & { toHost?: string }) => {
-      const { copy } = await import('../../volumes/transfers');
-      const context = contextFor(command);
-      const from = sideOf(context);
-      const { toHost } = flags;
-      const other = toHost?.includes(':')
-        ? { host: toHost, context: undefined }
-        : { host: undefined, context: toHost };
-      const to = toHost
-        ? sideOf({ ...context, engine: connectEngine({ ...globalFlags(command), ...other }) })
-        : from;
       const { onBytes, summary } = meter('Copying');
-      print(
-        `Copied to ${summary(await copy(from, source, to, destination, { ...flags, onBytes, project: await projectHere() }))}`,
-      );
+      const written = await portsideFor(command).copy(source, destination, { ...flags, onBytes });
+      print(`Copied to ${summary(written)}`);
     },
   );
 }

@@ -1,29 +1,29 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command, Option } from 'commander';
-import { connectEngine } from '../../engine/client';
 import { unique } from '../../model/collections';
 import { composeService, hasDns } from '../../model/inventory';
 import { targetNames } from '../../model/lookup';
 import { fullName } from '../../model/session';
-import { observe, type World } from '../../sessions/observe';
+import type { Listing } from '../../model/snapshot';
+import { Operator } from '../../operator';
 
 const ENGINE_WAIT_MS = 2000;
 
-function explicitTargets({ containers }: World): string[] {
+function explicitTargets({ containers }: Listing): string[] {
   return containers.flatMap((container) => {
     const service = composeService(container);
     return [`container/${container.name}`, ...(service ? [`service/${service.name}`] : [])];
   });
 }
 
-const targets = (world: World, typed: string): string[] =>
-  typed.includes('/') ? explicitTargets(world) : targetNames(world.containers);
-const sessions = (world: World): string[] => world.sessions.map(fullName);
+const targets = (listing: Listing, typed: string): string[] =>
+  typed.includes('/') ? explicitTargets(listing) : targetNames(listing.containers);
+const sessions = (listing: Listing): string[] => listing.sessions.map(fullName);
 
 /** What the engine offers for a value, by the name that the value has in the help. */
-const LIVE: Record<string, (world: World, typed: string) => string[]> = {
+const LIVE: Record<string, (listing: Listing, typed: string) => string[]> = {
   ...{ target: targets, source: targets, destination: targets, session: sessions, sessions },
-  dest: (world) => ['host', ...explicitTargets(world)],
+  dest: (listing) => ['host', ...explicitTargets(listing)],
   network: ({ networks }) => networks.filter(hasDns).map(({ name }) => name),
 };
 
@@ -69,17 +69,17 @@ async function candidates(
   const all = command.registeredArguments;
   const argument = all[operands] ?? (all.at(-1)?.variadic ? all.at(-1) : undefined);
   if (!open && argument?.argChoices) return argument.argChoices;
-  const aliasName = command.name() === 'alias' && operands === 0 ? 'target' : undefined;
-  const kind = (open ? /<(.*)>/.exec(open.flags)?.[1] : (aliasName ?? argument?.name())) ?? '';
+  const kind =
+    (open ? /<(.*)>/.exec(open.flags)?.[1] : argument?.name().replace(/^name$/, 'target')) ?? '';
   if (kind.includes('|')) return kind.split('|');
   const live = LIVE[kind];
   if (!live) return [];
   const { host, context, config } = flags;
-  const world = await Promise.race([
-    observe(connectEngine({ host, context, config })),
+  const listing = await Promise.race([
+    new Operator({ host, context, config }).listing(),
     sleep(ENGINE_WAIT_MS),
   ]);
-  return world ? live(world, typed) : [];
+  return listing ? live(listing, typed) : [];
 }
 
 /** `words` is the command line up to the cursor. Exit status 1 tells the shell to offer files. */

@@ -1,0 +1,99 @@
+// The library's types. All of them are a promise: later releases add fields, and change none.
+
+export interface Logger {
+  /** Gets what the command line would tell its user. */
+  info(message: string): void;
+  /** Gets each step of the work. */
+  debug?(message: string): void;
+}
+
+export interface PortsideOptions {
+  /** The engine, as in DOCKER_HOST. By default it is found as the Docker CLI finds it. */
+  host?: string;
+  /** The Docker context to use instead. */
+  context?: string;
+  logger?: Logger;
+}
+
+export interface Abortable {
+  /** Aborting it undoes the work in hand. */
+  signal?: AbortSignal;
+}
+
+/** Mappings as on the command line: `':5432'`, `['8080:80', '53/udp']` or `80`. */
+export type Ports = string | number | readonly (string | number)[];
+
+/** The command line's flags, in camel case. Paths are relative to the current folder. */
+export interface SessionOptions extends Abortable {
+  name?: string;
+  to?: string;
+  network?: string;
+  portsFile?: string;
+  image?: string;
+  relay?: string;
+  capture?: boolean;
+  allow?: string | readonly string[];
+  socatOpts?: string | readonly string[];
+  tls?: boolean;
+  tlsCert?: string;
+  tlsKey?: string;
+  tlsCa?: string;
+  toProto?: string;
+  toTls?: boolean;
+  toCa?: string;
+  toCert?: string;
+  toKey?: string;
+  toName?: string;
+  toInsecure?: boolean;
+}
+
+export interface FileOptions extends Abortable {
+  /** By default, portside.yaml in the current folder or the nearest one above. */
+  file?: string;
+}
+
+export interface PortInfo {
+  protocol: 'tcp' | 'udp';
+  address: string;
+  /** Null while a session that takes any free port waits for its target. */
+  listen: number | null;
+  /** Null where the traffic goes to the log. */
+  to: number | null;
+  relay: string;
+}
+
+/** A session, with the fields of `--json`. */
+export interface SessionInfo {
+  id: string;
+  name: string;
+  kind: string;
+  source: 'cli' | 'file' | 'label';
+  set: string | null;
+  target: string | null;
+  destination: string | null;
+  state: 'ready' | 'waiting' | 'broken' | 'stopped';
+  reason: string | null;
+  ports: PortInfo[];
+  /** The SHA-256 of a self-signed certificate. */
+  fingerprint?: string;
+}
+
+/** While this process lives, it is mended when its target restarts. Disposing of it stops it, unless it was there before. */
+export interface RunningSession extends SessionInfo, AsyncDisposable {
+  ports: [PortInfo & { listen: number }, ...(PortInfo & { listen: number })[]];
+  stop(): Promise<void>;
+}
+
+/** One session's part in `plan`, `up` or `down`. Its failure does not stop the others. */
+export interface StepInfo {
+  name: string;
+  action: 'start' | 'replace' | 'mend' | 'keep' | 'remove';
+  error: string | null;
+  session: SessionInfo | null;
+}
+
+/** A line of a log, or a piece of recorded traffic. */
+export type LogEntry = { time: string; sidecar: string } & (
+  | { message: string }
+  | { port: string; connection: string; from: 'client' | 'destination'; hex: string }
+);

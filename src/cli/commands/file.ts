@@ -1,0 +1,63 @@
+import type { Command } from 'commander';
+import type { StepInfo } from '../../api';
+import { count } from '../../model/text';
+import { DONE, portLines } from '../../operator';
+import { addEngineCommand, imageOption, portsideFor, type JsonOption } from '../command';
+import { note, print, printError, printJson, progress } from '../terminal';
+
+interface Flags extends JsonOption {
+  file?: string;
+  offline?: boolean;
+}
+
+const SUMMARIES = {
+  up: 'make the sessions what portside.yaml says',
+  down: 'stop the sessions of portside.yaml',
+  plan: 'show what up would do',
+};
+
+function addFileCommand(program: Command, name: string, summary: string, example: string): Command {
+  return addEngineCommand(program, name, summary, [name, `${name} ${example}`])
+    .option('-f, --file <file>', 'the file, or - for standard input (default: portside.yaml)')
+    .option('--json', 'print JSON');
+}
+
+/** Prints what was done, or with `isPlan` what would be. A failure makes the exit status 1. */
+function printSteps(steps: StepInfo[], isPlan: boolean, json?: boolean): void {
+  const width = Math.max(...steps.map(({ name }) => name.length));
+  for (const { name, action, session, error } of steps) {
+    if (error) {
+      printError(error, `${name}: `);
+      process.exitCode = 1;
+    }
+    const word = error ? 'failed' : isPlan ? action : session?.reason ? 'waiting' : DONE[action];
+    const detail = session ? (session.reason ?? portLines(session).join(', ')) : '';
+    if (!json) print(`${word.padEnd(9)}  ${name.padEnd(width)}  ${detail}`.trimEnd());
+  }
+  if (json) printJson(steps);
+  else if (steps.length === 0) note('There is nothing to do.');
+}
+
+export function register(program: Command): void {
+  for (const verb of ['up', 'down', 'plan'] as const) {
+    const command = addFileCommand(program, verb, SUMMARIES[verb], '-f staging.yaml');
+    if (verb !== 'down') command.addOption(imageOption());
+    command.action(async ({ file, json }: Flags) =>
+      printSteps(await portsideFor(command)[verb]({ file }), verb === 'plan', json),
+    );
+  }
+  const command = addFileCommand(
+    program,
+    'validate',
+    'check portside.yaml',
+    '--offline --json   # with variables filled in',
+  );
+  command
+    .option('--offline', 'check the file alone, and not against the engine')
+    .action(async ({ file, json, offline }: Flags) => {
+      const { name, declarations } = await portsideFor(command).validate(progress, file, offline);
+      const sessions = Object.fromEntries(declarations.map((item) => [item.name, item.spec]));
+      if (json) printJson({ name, sessions });
+      else print(`The set ${name} is valid, with ${count(declarations.length, 'session')}.`);
+    });
+}

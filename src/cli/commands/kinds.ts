@@ -1,0 +1,136 @@
+import type { Command } from 'commander';
+import type { SessionInfo } from '../../api';
+import { KINDS, listensOnHost, takesTarget } from '../../kinds';
+import type { Kind } from '../../kinds/kind';
+import { isWildcard } from '../../model/addresses';
+import { formatHostPort } from '../../model/ports';
+import { portLines, type Operator, type SessionFlags } from '../../operator';
+import { RELAYS } from '../../relays';
+import { addEngineCommand, collect, imageOption, portsideFor, type JsonOption } from '../command';
+import { formatEntry } from '../log-view';
+import { note, print, printJson, progress, stream } from '../terminal';
+
+interface RunFlags extends JsonOption {
+  attach?: boolean;
+  local?: boolean;
+}
+
+/** These say how to run the command. Every other flag is the session's. */
+const OF_THE_COMMAND = ['json', 'attach', 'local', 'host', 'context'];
+
+function addSessionOptions(command: Command, kind: Kind): Command {
+  command
+    .option('--name <name>', "the session's name")
+    .option('--attach', 'stay in the foreground, and undo it all on Ctrl-C')
+    .option('--json', 'print the session as JSON')
+    .option('--ports-file <file>', 'read ports from a file, one a line')
+    .option('--allow <cidr>', 'let only these addresses connect (repeatable)', collect)
+    .option('--capture', 'record both directions in the log')
+    .option(`--relay <${RELAYS.map(({ name }) => name).join('|')}>`, 'what carries the traffic')
+    .option('--socat-opts <options>', 'extra socat address options', collect)
+    .addOption(imageOption())
+    .optionsGroup('TLS where it listens:')
+    .option('--tls', 'listen with TLS, self-signed by default')
+    .option('--tls-cert <file>', 'the certificate to listen with')
+    .option('--tls-key <file>', 'its key')
+    .option('--tls-ca <file>', 'demand a client certificate from this authority');
+  if (kind.sendsTo === 'log') return command;
+  return command
+    .optionsGroup('Toward the destination:')
+    .option('--to-proto <protocol>', 'tcp, udp, tcp4, tcp6, udp4 or udp6')
+    .option('--to-tls', 'speak TLS, and verify the chain and the name')
+    .option('--to-ca <file>', 'trust only this authority')
+    .option('--to-cert <file>', 'the client certificate to show')
+    .option('--to-key <file>', 'its key')
+    .option('--to-name <name>', 'the name to expect in its certificate')
+    .option('--to-insecure', 'do not verify its certificate');
+}
+
+export function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
+  const { remoteHost } = portside;
+  if (remoteHost && listensOnHost(session)) {
+    const isHidden = session.target && !session.ports.some(({ address }) => isWildcard(address));
+    const advice = isHidden ? ` To open it here, use \`portside ${session.kind} --local\`.` : '';
+    note(`The port is open on the remote host ${remoteHost}, not on this machine.${advice}`);
+  }
+  if (json) return printJson(session);
+  print(`${session.name} (${session.id}) is ready`);
+  for (const line of portLines(session)) print(`  ${line}`);
+  if (session.fingerprint) print(`  SHA-256 fingerprint ${session.fingerprint}`);
+}
+
+async function stayAttached(
+  portside: Operator,
+  flags: SessionFlags,
+  json?: boolean,
+): Promise<void> {
+  const session = await portside.attach(flags);
+  try {
+    printSession(portside, session, json);
+    note('Press Ctrl-C to stop.');
+    for await (const entry of portside.logs(session.id, { follow: true })) {
+      const text = formatEntry(entry, flags.capture ?? false);
+      // With --json, standard output holds the session and nothing else.
+      if (json) process.stderr.write(text);
+      else await stream(text);
+    }
+  } finally {
+    await session[Symbol.asyncDispose]();
+  }
+}
+
+function stayLocal(portside: Operator, flags: SessionFlags, json?: boolean): Promise<void> {
+  const { target = '' } = flags;
+  return portside.forwardLocally(flags, (opened) => {
+    const ports = opened.map(({ protocol, address, port, to }) => ({
+      protocol,
+      address,
+      listen: port,
+      to,
+    }));
+    if (json) printJson({ target, ports });
+    else for (const port of opened) print(`${formatHostPort(port)} -> ${target}:${port.to}`);
+    note('Open on this machine. Press Ctrl-C to stop.');
+  });
+}
+
+async function start(
+  command: Command,
+  kind: Kind,
+  target: string | undefined,
+  ports: string[],
+): Promise<void> {
+  if (ports.length === 0 && !kind.findPorts && !command.getOptionValue('portsFile'))
+    command.error("error: missing required argument 'ports'");
+  const { attach, local, json } = command.opts<RunFlags>();
+  const own = Object.entries(command.opts()).filter(([flag]) => !OF_THE_COMMAND.includes(flag));
+  const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports };
+  const portside = portsideFor(command);
+  if (local ?? attach) return (local ? stayLocal : stayAttached)(portside, flags, json);
+  progress.step('Starting the session');
+  printSession(portside, await portside.open(flags), json);
+}
+
+export function register(program: Command): void {
+  for (const kind of KINDS) {
+    const { name, usage, listens, sendsTo } = kind;
+    const operand = takesTarget(kind) ? (listens === 'network' ? '<name>' : '<target>') : '';
+    const command = addEngineCommand(
+      program,
+      `${name} ${operand} [ports...]`,
+      usage.summary,
+      usage.examples,
+    );
+    if (listens !== 'host') command.option('--to <dest>', 'where the traffic goes (default: host)');
+    else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
+    if (usage.network) command.option('--network <network>', usage.network);
+    if (sendsTo === 'target')
+      command.option('--local', 'open the port on this machine, for a remote engine');
+    addSessionOptions(command, kind).action(() => {
+      const { args } = command;
+      return operand
+        ? start(command, kind, args[0], args.slice(1))
+        : start(command, kind, undefined, args);
+    });
+  }
+}

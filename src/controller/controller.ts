@@ -1,0 +1,195 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { watchEngine, type EngineChange } from '../docker/events';
+import { groupBy } from '../model/collections';
+import { explain } from '../model/errors';
+import type { Health } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import type { SessionSet } from '../model/spec';
+import { applyPlan } from '../reconcile/apply';
+import type { Context } from '../reconcile/context';
+import { healthOf } from '../reconcile/health';
+import { readHealth, readListing } from '../reconcile/listing';
+import { removeStrays } from '../reconcile/prune';
+import { makePlan } from '../reconcile/snapshot';
+import { idOf, type Step } from '../reconcile/steps';
+import { claimSet, releaseSet } from '../state/marks';
+import { Alarm } from './alarm';
+import { Desired, type Scope } from './desired';
+import { backoffMs, Retries } from './retries';
+
+/** Lets a burst of events from our own sidecars become one pass. */
+const SETTLE_MS = 250;
+const LOOK_EVERY_MS = 2000;
+
+export interface Reporter {
+  disconnected(reason: string): void;
+  /** `isNews` is false for a failure that repeats the last one. */
+  result(step: Step, isNews: boolean): void;
+  passed(healths: Health[]): void;
+}
+
+/** Keeps every session true. An event only means "look again"; each pass starts from the engine. */
+export class Controller {
+  private readonly desired: Desired;
+  private readonly alarm = new Alarm();
+  private readonly retries = new Retries();
+  private readonly busy = new Map<string, Promise<unknown>>();
+  private details: Listing['details'] = new Map();
+  /** Containers that changed since the last pass began, and must be inspected again. */
+  private readonly changed = new Set<string>();
+  private resyncAt = 0;
+  private lookAt = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly reporter: Reporter,
+    private readonly resyncMs: number,
+    private readonly scope: Scope,
+  ) {
+    this.desired = new Desired(context, scope);
+  }
+
+  setFile(file: SessionSet): void {
+    this.desired.setFile(file);
+    this.retries.hasten();
+    this.resyncAt = 0;
+    this.alarm.setIn(0);
+  }
+
+  /** Runs until the context is aborted. The sessions stay. */
+  async run(): Promise<void> {
+    const { signal, engine } = this.context;
+    for (let failures = 0; !signal.aborted;) {
+      try {
+        await this.serve(() => (failures = 0));
+      } catch (error) {
+        this.reporter.disconnected(explain(error));
+        // A daemon is usually back within seconds, and every session waits on it.
+        await sleep(backoffMs(++failures) / 4, undefined, { signal, ref: false }).catch(
+          () => undefined,
+        );
+      }
+    }
+    await Promise.all(this.busy.values());
+    await Promise.allSettled(this.desired.sets.map((set) => releaseSet(engine, set)));
+  }
+
+  private async serve(onHealthy: () => void): Promise<void> {
+    const { signal, engine } = this.context;
+    const connection = new AbortController();
+    const hangUp = (): void => {
+      connection.abort();
+      this.alarm.setIn(0);
+    };
+    signal.addEventListener('abort', hangUp);
+    try {
+      const changes = await watchEngine(engine, connection.signal);
+      void this.listen(changes).then(hangUp, hangUp);
+      this.retries.hasten();
+      this.resyncAt = 0;
+      while (!connection.signal.aborted) {
+        await this.pass();
+        onHealthy();
+        await this.alarm.wait();
+      }
+      throw new Error('the engine closed the connection');
+    } catch (error) {
+      if (!signal.aborted) throw error;
+    } finally {
+      signal.removeEventListener('abort', hangUp);
+      connection.abort();
+    }
+  }
+
+  private async listen(changes: AsyncIterable<EngineChange>): Promise<void> {
+    for await (const { id, inTarget, inClaim } of changes) {
+      if (inClaim) this.resyncAt = 0;
+      this.changed.add(id);
+      if (inTarget) {
+        this.retries.hasten();
+        this.lookAt = 0;
+      }
+      this.alarm.setIn(inTarget || inClaim ? 0 : SETTLE_MS);
+    }
+  }
+
+  private async pass(): Promise<void> {
+    const { engine } = this.context;
+    const isResync = Date.now() >= this.resyncAt;
+    if (isResync) {
+      this.resyncAt = Date.now() + this.resyncMs;
+      for (const set of this.desired.sets) await claimSet(engine, set);
+    }
+    // A copy, since the work of earlier passes may still add to theirs.
+    this.details = new Map([...this.details].filter(([id]) => !isResync && !this.changed.has(id)));
+    this.changed.clear();
+
+    // What was busy when we began to look may have finished since, and our view of it is old.
+    const wasBusy = new Set(this.busy.keys());
+    const listing = await readListing(engine, this.details);
+    const sessions = listing.sessions.filter(({ id }) => this.scope.only?.has(id) ?? true);
+    // A dead relay is its supervisor's to restart, and reading every log would be most of our work.
+    await readHealth(engine, listing, sessions, false);
+    const steps = (await this.desired.plan(listing, sessions)).filter(
+      ({ action }) => action !== 'keep',
+    );
+    this.retries.keepOnly(new Set(steps.map(idOf)));
+
+    const due = steps.filter((step) => {
+      const delay = Math.max(
+        this.retries.delayFor(idOf(step)),
+        step.action === 'check' ? this.lookAt - Date.now() : 0,
+      );
+      if (delay > 0) this.alarm.setIn(delay);
+      return delay <= 0 && !wasBusy.has(idOf(step));
+    });
+    for (const batch of groupBy(due, ({ action }) => action === 'check').values())
+      this.launch(listing, batch);
+    if (isResync && this.busy.size === 0 && !this.scope.only) this.sweep(listing);
+    this.reporter.passed(sessions.map((session) => healthOf(session, listing)));
+    this.alarm.setIn(this.resyncAt - Date.now());
+  }
+
+  private sweep(listing: Listing): void {
+    const work = removeStrays(this.context, listing)
+      .catch((error: unknown) =>
+        this.context.progress.note(`cannot clear what a killed command left: ${explain(error)}`),
+      )
+      .finally(() => this.busy.delete('sweep'));
+    this.busy.set('sweep', work);
+  }
+
+  /** Works in the background, so that a slow session does not hold up the next event. */
+  private launch(listing: Listing, steps: Step[]): void {
+    const began = Date.now();
+    const isLook = steps[0]?.action === 'check';
+    if (isLook) this.lookAt = began + LOOK_EVERY_MS;
+    const ids = steps.map(idOf);
+    const work = makePlan(this.context, listing, steps)
+      .then((plan) => applyPlan(this.context, plan))
+      .then((results) => {
+        // Where a look needs a probe container, it may take a tenth of the time at most.
+        if (isLook && this.lookAt > 0 && results.every(({ action }) => action === 'keep')) {
+          this.lookAt = Math.max(this.lookAt, began + 10 * (Date.now() - began));
+        }
+        results.forEach((result) => this.record(result));
+      })
+      .catch((error: unknown) => this.reporter.disconnected(explain(error)))
+      .finally(() => {
+        for (const id of ids) this.busy.delete(id);
+        this.alarm.setIn(isLook ? this.lookAt - Date.now() : SETTLE_MS);
+      });
+    for (const id of ids) this.busy.set(id, work);
+  }
+
+  private record(result: Step): void {
+    const id = idOf(result);
+    if (this.context.signal.aborted) return;
+    if (result.error) {
+      this.reporter.result(result, this.retries.failed(id, explain(result.error)));
+    } else if (result.action !== 'keep') {
+      this.retries.succeeded(id);
+      this.reporter.result(result, true);
+    }
+  }
+}

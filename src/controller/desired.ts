@@ -1,0 +1,135 @@
+import { inheritedLabels } from '../docker/inherited';
+import { isRunning, type Container } from '../model/inventory';
+import type { Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import {
+  fingerprint,
+  imageOf,
+  redeclare,
+  sessionId,
+  type Declaration,
+  type SessionSet,
+} from '../model/spec';
+import type { Context } from '../reconcile/context';
+import { compare, sparingOthers, type Step } from '../reconcile/steps';
+import type { LabelPolicy } from '../spec/label-policy';
+import { hasSessionLabels, readLabels } from '../spec/labels';
+import { withLock } from '../state/locks';
+import {
+  anchorMark,
+  clearStopMark,
+  findStopMark,
+  listStopMarks,
+  markName,
+  type StopMark,
+} from '../state/marks';
+
+export interface Scope {
+  /** Without this, no label is read. */
+  labels?: { policy: LabelPolicy; onBad: (container: string, problem: string) => void };
+  /** Mend only the sessions with these ids. */
+  only?: Set<string>;
+}
+
+/** Works out which sessions should exist: those of the file, of labels, and all others as they are. */
+export class Desired {
+  private file: SessionSet | undefined;
+  /** The sets that the file has named. Their sessions go when the file no longer has them. */
+  private readonly ownSets = new Set<string>();
+  /** Labels cannot change, so each container is read, and complained about, once. */
+  private labelled = new Map<string, Declaration[]>();
+  /** Each declared session's version at the last pass, by id. */
+  private versions = new Map<string, string>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly scope: Scope,
+  ) {}
+
+  setFile(file: SessionSet): void {
+    this.file = file;
+    this.ownSets.add(file.name);
+  }
+
+  get sets(): string[] {
+    return [...this.ownSets];
+  }
+
+  private governs(
+    { source, set }: Pick<StopMark, 'source'> & { set: string | null },
+    session?: Declaration,
+  ): boolean {
+    if (source !== 'file') return source === 'label' && Boolean(this.scope.labels);
+    return this.ownSets.has(set ?? '') && !(session && this.file?.otherFile(session));
+  }
+
+  private async readContainer(container: Container): Promise<Declaration[]> {
+    const inherited = await inheritedLabels(this.context.engine, container.imageId);
+    const { declarations, problems } = inherited
+      ? readLabels(container, inherited, this.scope.labels?.policy)
+      : {
+          declarations: [],
+          problems: ["its image is gone, so its own labels cannot be told from the image's"],
+        };
+    for (const problem of problems) this.scope.labels?.onBad(container.name, problem);
+    return declarations;
+  }
+
+  private async fromLabels({ containers, sessions }: Listing): Promise<[Declaration, string][]> {
+    const owners = new Set(sessions.map(({ source, set }) => source === 'label' && set));
+    const labelled = new Map<string, Declaration[]>();
+    const found: [Declaration, string][] = [];
+    for (const container of this.scope.labels ? containers.filter(hasSessionLabels) : []) {
+      const key = `${container.id} ${container.name}`;
+      const isLive = isRunning(container) || owners.has(container.name);
+      const declarations =
+        this.labelled.get(key) ?? (isLive ? await this.readContainer(container) : undefined);
+      if (declarations) labelled.set(key, declarations);
+      if (isLive)
+        found.push(
+          ...(declarations ?? []).map((item): [Declaration, string] => [item, container.id]),
+        );
+    }
+    this.labelled = labelled;
+    return found;
+  }
+
+  /** Only a change that this controller saw, or missed while it was away, ends a stop. */
+  private hasLapsed(mark: StopMark, listing: Listing, version: string | undefined): boolean {
+    if (!this.governs(mark, mark.session)) return false;
+    if (mark.source === 'label') return !listing.containers.some(({ id }) => id === mark.version);
+    return !version || (version !== mark.version && version !== this.versions.get(mark.id));
+  }
+
+  private async stoppedIds(listing: Listing, versions: Map<string, string>): Promise<Set<string>> {
+    const { engine } = this.context;
+    const stopped = new Set<string>();
+    for (const mark of await listStopMarks(engine)) {
+      const { id, session } = mark;
+      const hasLapsed = this.hasLapsed(mark, listing, versions.get(id));
+      if (!hasLapsed) stopped.add(id);
+      if (!hasLapsed && listing.managed.some(({ name }) => name === markName(id))) continue;
+      await withLock(this.context, id, async () => {
+        if ((await findStopMark(engine, id))?.version !== mark.version) return;
+        if (hasLapsed) await clearStopMark(engine, id);
+        else await anchorMark(engine, id, session && imageOf(session));
+      });
+    }
+    this.versions = versions;
+    return stopped;
+  }
+
+  async plan(listing: Listing, sessions: Session[]): Promise<Step[]> {
+    const fromFile = (this.file?.declarations ?? []).map((item): [Declaration, string] => [
+      item,
+      fingerprint(item),
+    ]);
+    const declared = [...fromFile, ...(await this.fromLabels(listing))];
+    const versions = new Map(declared.map(([item, version]) => [sessionId(item), version]));
+    const stopped = this.scope.labels ? await this.stoppedIds(listing, versions) : new Set();
+    const others = sessions.filter((each) => !versions.has(each.id) && !this.governs(each, each));
+    const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
+    const steps = compare([...wanted, ...others.map(redeclare)], sessions, listing);
+    return this.file ? sparingOthers(steps, this.file) : steps;
+  }
+}

@@ -1,0 +1,49 @@
+import { watchFile } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { digest } from '../model/collections';
+import { explain, ProblemsError } from '../model/errors';
+import { loadFile, type LoadedFile } from '../spec/file';
+import type { Surroundings } from '../spec/text-file';
+
+/** An editor may write in several steps, and the first half of a file can be valid. */
+const SETTLE_MS = 300;
+
+export interface FileListener {
+  loaded(file: LoadedFile): void;
+  invalid(problems: string[]): void;
+}
+
+/** Reads the file now, and tells the listener whenever what it means has changed. */
+export function followFile(
+  path: string,
+  around: Surroundings,
+  rereadMs: number,
+  listener: FileListener,
+): void {
+  let last: string | undefined;
+  const read = (): void => {
+    let result: LoadedFile | string[];
+    try {
+      result = loadFile(path, around);
+    } catch (error) {
+      result = error instanceof ProblemsError ? error.problems : [explain(error)];
+    }
+    if (digest(result) === last) return;
+    last = digest(result);
+    if (Array.isArray(result)) listener.invalid(result);
+    else listener.loaded(result);
+  };
+  read();
+  if (path === '-') return;
+
+  let settling: NodeJS.Timeout | undefined;
+  const onChange = (): void => {
+    clearTimeout(settling);
+    settling = setTimeout(read, SETTLE_MS).unref();
+  };
+  // Polling sees through renames and bind mounts, where notifications do not.
+  for (const watched of [path, join(dirname(path), '.env')])
+    watchFile(resolve(around.cwd, watched), { interval: 700, persistent: false }, onChange);
+  // Certificates and lists of ports can change too.
+  setInterval(onChange, rereadMs).unref();
+}

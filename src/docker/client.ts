@@ -1,0 +1,95 @@
+import { Agent } from 'node:http';
+import Modem from 'docker-modem';
+import Docker from 'dockerode';
+import pLimit, { type Limit } from 'p-limit';
+import { codeOf, PortsideError } from '../model/errors';
+import type { Progress } from '../model/progress';
+import { findEndpoint, type Endpoint, type EngineFlags } from './endpoint';
+import { transportFor } from './transport';
+
+export interface Engine {
+  /** For this folder alone. */
+  docker: Docker;
+  endpoint: Endpoint;
+  remoteHost: string | null;
+  /** Bounds a fan-out of calls: over ssh each one in flight is a login. */
+  limit: Limit;
+}
+
+/** An engine, and where to tell of slow work on it. */
+export interface Reporting {
+  engine: Engine;
+  progress: Progress;
+}
+
+/** The engine answered, and said no. */
+export class EngineError extends PortsideError {
+  constructor(
+    message: string,
+    readonly status: number,
+  ) {
+    super(message, undefined, 'ENGINE_ERROR');
+  }
+}
+
+export class UnreachableError extends PortsideError {
+  override readonly code = 'ENGINE_UNREACHABLE';
+}
+
+function translate(error: Error, url: string): Error {
+  if (error instanceof PortsideError || error.name === 'AbortError') return error;
+  if ('statusCode' in error) {
+    const message = error.message.replace(/^\(HTTP code \d+\) .*? - /, '').trim();
+    return new EngineError(`Docker: ${message}`, Number(error.statusCode));
+  }
+  const code = codeOf(error);
+  if (code === 'EACCES' || code === 'EPERM') {
+    const hint = 'Join the docker group and log in again, or use a rootless engine.';
+    return new UnreachableError(`no permission to use the Docker engine at ${url}`, hint);
+  }
+  const absent = code === 'ENOENT' || code === 'ECONNREFUSED';
+  return new UnreachableError(
+    `cannot reach a Docker engine at ${url}${absent ? '' : `: ${error.message.trim()}`}`,
+    absent
+      ? 'Start Docker, or name another engine with --host, --context or DOCKER_HOST.'
+      : 'Check that `docker info` works with the same settings.',
+  );
+}
+
+/** The modem's constructor would read DOCKER_HOST in its own way, and fail on what is not its business. */
+function newDocker(agent: Agent): Docker {
+  // With a name for Host, Node spends 10 ms on compiling its pattern for IPv6 addresses.
+  const settings = {
+    socketPath: 'set by the agent',
+    protocol: 'http',
+    agent,
+    headers: { Host: '127.0.0.1' },
+  };
+  return new Docker({
+    modem: Object.assign(Object.create(Modem.prototype) as Modem, settings),
+  } as Docker.DockerOptions);
+}
+
+export function connectEngine(flags: EngineFlags, env: NodeJS.ProcessEnv): Engine {
+  const endpoint = findEndpoint(flags, env);
+  const transport = transportFor(endpoint);
+  const agent = Object.assign(new Agent({ keepAlive: true }), {
+    createConnection: () => transport.open(),
+  });
+  const docker = newDocker(agent);
+  const { modem } = docker;
+  const dial = modem.dial.bind(modem);
+  modem.dial = (options, done): void =>
+    dial(options, (error, result) => done?.(error && translate(error, endpoint.url), result));
+  return { docker, endpoint, remoteHost: transport.remoteHost, limit: pLimit(6) };
+}
+
+/** Undefined when the engine answers with one of these statuses. */
+export async function unless<T>(statuses: number[], call: Promise<T>): Promise<T | undefined> {
+  try {
+    return await call;
+  } catch (error) {
+    if (error instanceof EngineError && statuses.includes(error.status)) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,127 @@
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { codeOf, fileError, InvalidError } from '../model/errors';
+import { quote } from '../model/text';
+
+/** The Docker CLI's global flags. */
+export interface EngineFlags {
+  host?: string;
+  context?: string;
+  config?: string;
+  tls?: boolean;
+  tlsverify?: boolean;
+  tlscacert?: string;
+  tlscert?: string;
+  tlskey?: string;
+}
+
+export interface Endpoint {
+  url: string;
+  configFolder: string;
+  tls?: { ca?: Buffer; cert?: Buffer; key?: Buffer; rejectUnauthorized: boolean };
+}
+
+export interface DockerConfig {
+  currentContext?: string;
+  credsStore?: string;
+  credHelpers?: Record<string, string>;
+  auths?: Record<string, { auth?: string; identitytoken?: string }>;
+}
+
+type Environment = NodeJS.ProcessEnv;
+
+function readFile(path: string, required: boolean = false): Buffer | undefined {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    if (!required && codeOf(error) === 'ENOENT') return undefined;
+    throw fileError('read', path, error);
+  }
+}
+
+function readJson(path: string): unknown {
+  const text = readFile(path)?.toString().trim();
+  try {
+    return text ? JSON.parse(text) : undefined;
+  } catch {
+    throw new InvalidError(
+      `${path} is not valid JSON`,
+      'Mend it; the docker command reads it too.',
+    );
+  }
+}
+
+export function configFolder({ config }: EngineFlags, env: Environment): string {
+  return config ?? (env.DOCKER_CONFIG || join(homedir(), '.docker'));
+}
+
+export function readDockerConfig(folder: string): DockerConfig {
+  return readJson(join(folder, 'config.json')) ?? {};
+}
+
+function fromContext(name: string, folder: string): Endpoint {
+  const id = createHash('sha256').update(name).digest('hex');
+  const meta = readJson(join(folder, 'contexts', 'meta', id, 'meta.json')) as
+    { Endpoints?: { docker?: { Host?: string; SkipTLSVerify?: boolean } } } | undefined;
+  const { Host: url, SkipTLSVerify: skipVerify = false } = meta?.Endpoints?.docker ?? {};
+  if (!url) {
+    throw new InvalidError(
+      `there is no Docker context named ${quote(name)}`,
+      'List them with `docker context ls`.',
+    );
+  }
+  const [ca, cert, key] = ['ca.pem', 'cert.pem', 'key.pem'].map((file) =>
+    readFile(join(folder, 'contexts', 'tls', id, 'docker', file)),
+  );
+  const tls =
+    (ca ?? cert ?? skipVerify) ? { ca, cert, key, rejectUnauthorized: !skipVerify } : undefined;
+  return { url, configFolder: folder, tls };
+}
+
+function fromHost(host: string, flags: EngineFlags, env: Environment, folder: string): Endpoint {
+  const url = host.includes('://') ? host : `tcp://${host}`;
+  const verify = flags.tlsverify ?? Boolean(env.DOCKER_TLS_VERIFY);
+  if (!url.startsWith('tcp://') || !(verify || flags.tls || env.DOCKER_TLS)) {
+    return { url, configFolder: folder };
+  }
+  const read = (given: string | undefined, file: string): Buffer | undefined =>
+    readFile(given ?? join(env.DOCKER_CERT_PATH || folder, file), given !== undefined);
+  const tls = {
+    ca: read(flags.tlscacert, 'ca.pem'),
+    cert: read(flags.tlscert, 'cert.pem'),
+    key: read(flags.tlskey, 'key.pem'),
+    rejectUnauthorized: verify,
+  };
+  return { url, configFolder: folder, tls };
+}
+
+function usualSocket(env: Environment): string {
+  if (process.platform === 'win32') return 'npipe:////./pipe/docker_engine';
+  const runtime = env.XDG_RUNTIME_DIR ?? `/run/user/${process.getuid?.() ?? 0}`;
+  const standard = '/var/run/docker.sock';
+  const inHome = [
+    '.docker/run/docker.sock',
+    '.docker/desktop/docker.sock',
+    '.colima/default/docker.sock',
+    '.config/colima/default/docker.sock',
+  ].map((path) => join(env.HOME ?? homedir(), path));
+  const podman = [join(runtime, 'podman/podman.sock'), '/run/podman/podman.sock'];
+  const paths = [standard, join(runtime, 'docker.sock'), ...inHome, ...podman];
+  return `unix://${paths.find((path) => existsSync(path)) ?? standard}`;
+}
+
+/** Finds the engine in the order that the Docker CLI does. */
+export function findEndpoint(flags: EngineFlags, env: Environment): Endpoint {
+  if (flags.host && flags.context) {
+    throw new InvalidError('--host and --context both name an engine', 'Give only one of them.');
+  }
+  const folder = configFolder(flags, env);
+  const host = flags.host ?? env.DOCKER_HOST;
+  const context =
+    flags.context ??
+    (host ? undefined : env.DOCKER_CONTEXT || readDockerConfig(folder).currentContext);
+  if (context && context !== 'default') return fromContext(context, folder);
+  return fromHost(host || usualSocket(env), flags, env, folder);
+}

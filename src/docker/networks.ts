@@ -1,0 +1,60 @@
+import type Docker from 'dockerode';
+import type { Network, SwarmService } from '../model/inventory';
+import { isDockerName } from '../model/names';
+import type { Attachment } from '../model/session';
+import { unless, type Engine } from './client';
+
+const BRIDGE = 'com.docker.network.bridge.';
+
+type Listed = Partial<Docker.NetworkInspectInfo> & { Name: string; Id: string };
+
+interface ListedService {
+  Spec: {
+    Name: string;
+    Labels?: Record<string, string>;
+    TaskTemplate: { Networks?: { Target: string }[] };
+  };
+  ServiceStatus?: { RunningTasks: number };
+}
+
+export async function listNetworks({ docker }: Engine): Promise<Network[]> {
+  const listed: Listed[] = await docker.listNetworks();
+  return listed
+    .map((network) => ({
+      name: network.Name,
+      driver: network.Driver ?? '',
+      internal: network.Internal ?? false,
+      ipv6: network.EnableIPv6 ?? false,
+      joinable: network.Scope !== 'swarm' || network.Attachable === true,
+      gateways: network.IPAM?.Config?.flatMap(({ Gateway }) => Gateway ?? []) ?? [],
+      isolating: /^(0|f|false)$/i.test(network.Options?.[`${BRIDGE}enable_icc`] ?? ''),
+      routed: (network.EnableIPv6 ? [4, 6] : [4]).some(
+        (family) => (network.Options?.[`${BRIDGE}gateway_mode_ipv${family}`] ?? 'nat') !== 'nat',
+      ),
+      project: [network.Labels?.['com.docker.compose.project']].find(isDockerName),
+    }))
+    .sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+/** Undefined unless the engine is a Swarm manager. */
+export async function listSwarmServices({ docker }: Engine): Promise<SwarmService[] | undefined> {
+  const listed = await unless([404, 500, 501, 503], docker.listServices({ status: true }));
+  if (!listed) return undefined;
+  const networks = await docker.listNetworks();
+  return (listed as ListedService[]).map(({ Spec: spec, ServiceStatus: status }) => ({
+    name: spec.Name,
+    stack: spec.Labels?.['com.docker.stack.namespace'],
+    networks: networks
+      .filter(({ Id }) => spec.TaskTemplate.Networks?.some(({ Target }) => Target === Id))
+      .map(({ Name }) => Name),
+    runningTasks: status?.RunningTasks ?? 0,
+  }));
+}
+
+export async function joinNetwork(
+  { docker }: Engine,
+  id: string,
+  { network, aliases }: Attachment,
+): Promise<void> {
+  await docker.getNetwork(network).connect({ Container: id, EndpointConfig: { Aliases: aliases } });
+}

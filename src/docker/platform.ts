@@ -1,0 +1,84 @@
+import { networkInterfaces } from 'node:os';
+import type { Platform } from '../model/inventory';
+import type { Engine } from './client';
+
+export interface EngineInfo {
+  ID?: string;
+  ServerVersion?: string;
+  OperatingSystem?: string;
+  OSType?: string;
+  KernelVersion?: string;
+  Name?: string;
+  SecurityOptions?: string[] | null;
+  Swarm?: { LocalNodeState?: string };
+  /** Only Podman reports this. */
+  BuildahVersion?: string;
+}
+
+export const USUAL_ROOTLESS_GATEWAY = '10.0.2.2';
+
+export function describePlatform(
+  info: EngineInfo,
+  remoteHost: string | null,
+  system: string,
+): Platform {
+  const hasOption = (name: string): boolean =>
+    info.SecurityOptions?.some((option) => option.includes(`name=${name}`)) ?? false;
+  const isRootless = hasOption('rootless');
+  const isLima = /^(colima|lima-)/.test(info.Name ?? '');
+  const always = {
+    remoteHost,
+    majorVersion: parseInt(info.ServerVersion ?? '', 10),
+    inSwarm: info.Swarm?.LocalNodeState === 'active',
+    isPodman: Boolean(info.BuildahVersion),
+    remapsUsers: hasOption('userns'),
+    udpAdvice: isLima
+      ? "By default Colima forwards no UDP, so a UDP port is open in its VM only. Lima's gRPC port forwarder carries UDP, and its SSH forwarder does not."
+      : undefined,
+  };
+  const isInVm =
+    /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? '') ||
+    isLima ||
+    (system !== 'linux' && !remoteHost);
+  if (always.isPodman && (isInVm || isRootless)) {
+    const hostAdvice = 'Rootless Podman may not reach a process that listens on 127.0.0.1 only.';
+    return { ...always, hostGateway: 'host.containers.internal', hostAdvice };
+  }
+  if (isInVm) return { ...always, hostGateway: 'host.docker.internal' };
+  if (isRootless) {
+    const hostAdvice =
+      'A rootless engine reaches the host only if it runs with DOCKERD_ROOTLESS_ROOTLESSKIT_DISABLE_HOST_LOOPBACK=false.';
+    return { ...always, hostGateway: USUAL_ROOTLESS_GATEWAY, hostAdvice };
+  }
+  const onWsl = /microsoft/i.test(info.KernelVersion ?? '')
+    ? '`host` is this WSL distribution. To reach a Windows process, set networkingMode=mirrored in .wslconfig.'
+    : undefined;
+  const hostAdvice = remoteHost ? `\`host\` is ${remoteHost}, where the engine runs.` : onWsl;
+  return { ...always, hostGateway: null, hostAdvice };
+}
+
+export function readInfo({ docker }: Engine): Promise<EngineInfo> {
+  return docker.info() as Promise<EngineInfo>;
+}
+
+const known = new WeakMap<Engine, Promise<Platform>>();
+
+export function readPlatform(engine: Engine): Promise<Platform> {
+  let platform = known.get(engine);
+  if (!platform) {
+    platform = readInfo(engine).then((info) =>
+      describePlatform(info, engine.remoteHost, process.platform),
+    );
+    known.set(engine, platform);
+    platform.catch(() => known.delete(engine));
+  }
+  return platform;
+}
+
+/** The addresses of the engine's host, as far as this machine can tell. */
+export function hostAddresses({ remoteHost }: Engine): string[] {
+  if (remoteHost) return [remoteHost];
+  return Object.values(networkInterfaces()).flatMap(
+    (all) => all?.map(({ address }) => address) ?? [],
+  );
+}

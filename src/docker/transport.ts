@@ -1,0 +1,84 @@
+import { spawn } from 'node:child_process';
+import { connect, isIP, type Socket } from 'node:net';
+import { Duplex } from 'node:stream';
+import { connect as connectTls } from 'node:tls';
+import { isatty } from 'node:tty';
+import { isLoopback } from '../model/addresses';
+import { codeOf, InvalidError } from '../model/errors';
+import { quote } from '../model/text';
+import type { Endpoint } from './endpoint';
+
+export interface Transport {
+  open(): Duplex;
+  /** The engine's machine, unless it is this one. */
+  remoteHost: string | null;
+}
+
+/** Goes through the user's own ssh, so that their config, keys and known hosts apply. */
+function openSsh(url: URL, host: string): Duplex {
+  const socket = url.pathname.length > 1 ? ['--host', `unix://${url.pathname}`] : [];
+  const args = [
+    ...(url.username ? ['-l', decodeURIComponent(url.username)] : []),
+    ...(url.port ? ['-p', url.port] : []),
+    ...(isatty(0) ? [] : ['-o', 'BatchMode=yes']),
+    ...['-o', 'ConnectTimeout=30', '-T', '--', host, 'docker', ...socket, 'system', 'dial-stdio'],
+  ];
+  // With no terminal to ask on, ssh leaves our process group: Ctrl-C must not cut off the clean-up.
+  const ssh = spawn('ssh', args, { detached: !isatty(0) });
+  let complaint = '';
+  ssh.stderr.on('data', (chunk: Buffer) => (complaint += chunk.toString()));
+  ssh.stdin.on('error', () => undefined);
+  const stream = new Duplex({
+    read: () => ssh.stdout.resume(),
+    write: (chunk: Buffer, _encoding, done) => ssh.stdin.write(chunk, () => done()),
+    final: (done) => ssh.stdin.end(done),
+    destroy: (error, done) => {
+      ssh.kill();
+      done(error);
+    },
+  });
+  ssh.stdout.on('data', (chunk: Buffer) => stream.push(chunk) || ssh.stdout.pause());
+  ssh.on('error', (error) =>
+    stream.destroy(codeOf(error) === 'ENOENT' ? new Error('ssh is not installed') : error),
+  );
+  ssh.on('close', (status) => {
+    if (status)
+      stream.destroy(new Error(`ssh: ${complaint.trim().split(/\r?\n/).slice(-2).join(' ')}`));
+    else stream.push(null);
+  });
+  // The HTTP agent calls these on any connection that it keeps. An idle one lets the process exit.
+  const ignore = (): Duplex => stream;
+  const hold = (verb: 'ref' | 'unref') => (): Duplex => {
+    for (const handle of [ssh, ...(ssh.stdio as unknown as Socket[])]) handle[verb]();
+    return stream;
+  };
+  const methods = { setKeepAlive: ignore, setTimeout: ignore, setNoDelay: ignore };
+  return Object.assign(stream, methods, { ref: hold('ref'), unref: hold('unref') });
+}
+
+function withDeadline(socket: Socket): Socket {
+  const timer = setTimeout(() => socket.destroy(new Error('no answer in 15 s')), 15_000).unref();
+  return socket.setNoDelay().once('connect', () => clearTimeout(timer));
+}
+
+export function transportFor({ url: text, tls }: Endpoint): Transport {
+  const [, path] = /^(?:unix|npipe):\/\/(.+)$/.exec(text) ?? [];
+  if (path) return { open: () => connect(path), remoteHost: null };
+
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const host = url?.hostname.replace(/^\[(.*)\]$/, '$1') ?? '';
+  if (url?.protocol === 'ssh:' && host && /^[\w./-]*$/.test(url.pathname)) {
+    return { open: () => openSsh(url, host), remoteHost: host };
+  }
+  if (url?.protocol !== 'tcp:' || !host) {
+    const hint = 'Write unix:///PATH, tcp://HOST:PORT or ssh://USER@HOST.';
+    throw new InvalidError(`${quote(text)} is not the address of an engine`, hint);
+  }
+  const port = Number(url.port || (tls ? 2376 : 2375));
+  const servername = isIP(host) ? undefined : host;
+  return {
+    open: () =>
+      withDeadline(tls ? connectTls({ host, port, servername, ...tls }) : connect({ host, port })),
+    remoteHost: host === 'localhost' || isLoopback(host) ? null : host,
+  };
+}

@@ -1,0 +1,3 @@
+export type * from './api';
+export { PortsideError, type ErrorCode } from './model/errors';
+export { Portside } from './portside';

@@ -1,0 +1,25 @@
+import { InvalidError } from '../model/errors';
+import type { Spec } from '../model/spec';
+import { quote } from '../model/text';
+import { alias } from './alias';
+import { expose } from './expose';
+import { forward } from './forward';
+import type { Kind } from './kind';
+import { listen } from './listen';
+import { redirect } from './redirect';
+
+export const KINDS: Kind[] = [expose, redirect, alias, forward, listen];
+
+export function kindOf({ kind }: Pick<Spec, 'kind'>): Kind {
+  const found = KINDS.find(({ name }) => name === kind);
+  if (!found) throw new InvalidError(`${quote(kind)} is not a kind of session`);
+  return found;
+}
+
+export function listensOnHost(spec: Pick<Spec, 'kind'>): boolean {
+  return kindOf(spec).listens === 'host';
+}
+
+export function takesTarget({ listens, sendsTo }: Kind): boolean {
+  return listens !== 'host' || sendsTo === 'target';
+}

@@ -1,0 +1,92 @@
+import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
+import type { Sockets } from '../model/listeners';
+import type { Match } from '../model/lookup';
+import type { HostName } from '../model/names';
+import type { PortRequest } from '../model/ports';
+import type { Attachment, Route, Session } from '../model/session';
+import type { Listing, Snapshot } from '../model/snapshot';
+import type { Declaration, Spec, SpecRule } from '../model/spec';
+
+/** The containers whose callers a session takes. */
+export interface Target {
+  reference: string | null;
+  replicas: ContainerDetails[];
+  sockets: Sockets;
+  /** The networks and names that the session takes. */
+  attachments: Attachment[];
+  /** The session stops them, and stands in their place. */
+  isReplaced: boolean;
+}
+
+export interface ContainerDestination {
+  type: 'containers';
+  reference: string;
+  /** The running ones. A hop goes to the first. */
+  replicas: [ContainerDetails, ...ContainerDetails[]];
+  sockets: Sockets;
+}
+
+/** Where the traffic ends up. `network` is set when only Docker's resolver there knows the host. */
+export type Destination =
+  | { type: 'log' }
+  | HostName
+  | { type: 'address'; host: string; network?: string; reference?: string }
+  | ContainerDestination;
+
+/** A spec with its names looked up. */
+export interface ResolvedSpec extends Declaration {
+  kind: Kind;
+  snapshot: Snapshot;
+  target: Target;
+  destination: Destination;
+  /** What runs under its name now, and the sessions beside it. */
+  current?: Session;
+  others: Session[];
+}
+
+/** A note that does not apply is false or undefined. */
+export type Note = string | false | undefined;
+
+/** All that is special to a kind of session. Nothing here does I/O. */
+export interface Kind {
+  name: string;
+  /** Where callers find it: on a host port, under a name on networks, or on the target's own port. */
+  listens: 'host' | 'network' | 'target';
+  /** The key of the spec that says where its traffic goes. */
+  sendsTo: 'target' | 'to' | 'log';
+  /** For the command line. `network` is the help of --network, which it takes only if that is set. */
+  usage: { summary: string; examples: string[]; network?: string; menu?: string };
+  /** A container's labels may declare it. */
+  inLabels?: boolean;
+  defaultName(target: string, port: number | undefined): (string | number | undefined)[];
+
+  /** Completes one of the mappings as it was typed. */
+  readMapping?: (mapping: string) => string;
+  rules?(spec: Spec): SpecRule[];
+  /** What two sessions of one file cannot both have, in words. */
+  claims?(spec: Spec): string[];
+  /** The same spec with another destination, where that is more than a new `to`. */
+  retarget?(spec: Spec, to: string): Spec;
+
+  /** `earlier` is the session, if it has had this target all along. */
+  findTarget?(
+    match: Match | undefined,
+    asked: Declaration,
+    snapshot: Snapshot,
+    earlier?: Session,
+  ): Target;
+  /** The ports of a spec that names none. Without this, it must name them. */
+  findPorts?(resolved: ResolvedSpec): PortRequest[];
+  /** The target's host ports that the session takes over. */
+  takePorts?(resolved: ResolvedSpec, routes: Route[]): PublishedPort[];
+  /** Throws if the session, as it is routed, must not start. */
+  refuse?(resolved: ResolvedSpec, session: Session): void;
+  /** What another session of this kind holds that this one wants too, in words. */
+  contest?(session: Session, other: Session, containers: Container[]): string | undefined;
+  notes?(resolved: ResolvedSpec, session: Session): Note[];
+
+  /** The supervisor's directives that bring the target's traffic to the relays. */
+  divert?(session: Session, routes: Route[]): string[][];
+  /** Why a session whose sidecars are sound is broken all the same. */
+  fault?(session: Session, listing: Listing): string | undefined;
+}

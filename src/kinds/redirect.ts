@@ -1,0 +1,128 @@
+import { groupBy } from '../model/collections';
+import { PortsideError } from '../model/errors';
+import { namespaceOwner, type Container } from '../model/inventory';
+import { containersOf, shortName, unknownTarget, type Match } from '../model/lookup';
+import { parseTarget } from '../model/names';
+import { allowRules, chain, portMap, setOf } from '../model/nft';
+import { formatPort } from '../model/ports';
+import type { Route, Session } from '../model/session';
+import { runningReplicas, socketsOf, type Snapshot } from '../model/snapshot';
+import { outgoing, requestedPorts, type Declaration } from '../model/spec';
+import type { Kind, ResolvedSpec, Target } from './kind';
+import { unservedNote } from './served-ports';
+
+/** The container whose network namespace this one is in. */
+function namespaceOf(container: Container, containers: Container[]): Container {
+  const shared = namespaceOwner(container);
+  return containers.find(({ id, name }) => id === shared || name === shared) ?? container;
+}
+
+function findTarget(match: Match | undefined, { spec }: Declaration, snapshot: Snapshot): Target {
+  const { containers } = snapshot;
+  if (!match) throw unknownTarget(containers, parseTarget(spec.target ?? ''));
+  const replicas = runningReplicas(snapshot, match);
+  if (replicas.some((replica) => namespaceOf(replica, containers).networkMode === 'host')) {
+    throw new PortsideError(
+      `${replicas[0].name} is on the host's network, and Portside never changes the host's rules`,
+      'Stop the container, and let your own process take its port.',
+    );
+  }
+  const sockets = socketsOf(snapshot, replicas);
+  return { reference: match.reference, replicas, sockets, attachments: [], isReplaced: false };
+}
+
+function refuse(resolved: ResolvedSpec, { spec, routes, destination }: Session): void {
+  const same = routes.find(
+    (route) => route.listen === route.to && outgoing(spec, route).protocol === route.protocol,
+  );
+  if (!same || containersOf(resolved.target.replicas, destination).length === 0) return;
+  const hint = 'Give another port on the right, or another destination.';
+  throw new PortsideError(
+    `port ${same.listen} of ${shortName(destination ?? '')} would loop back to itself`,
+    hint,
+  );
+}
+
+function contest(session: Session, other: Session, containers: Container[]): string | undefined {
+  const own = containersOf(containers, session.target).map((each) => namespaceOf(each, containers));
+  const shared = containersOf(containers, other.target).find((each) =>
+    own.includes(namespaceOf(each, containers)),
+  );
+  const route =
+    shared &&
+    session.routes.find(({ protocol, listen }) =>
+      other.routes.some((theirs) => theirs.protocol === protocol && theirs.listen === listen),
+    );
+  return route && `port ${formatPort(route.listen, route.protocol)} of ${shared.name}`;
+}
+
+/** What the target merely routes, as a VPN does. A network that it joins later is diverted whole. */
+const PASSING_THROUGH = [
+  'iif { %interfaces% } ip daddr != { %ipv4% } return',
+  'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
+];
+
+/**
+ * Diverts new connections to the relay, inside the target's namespace. UDP gets a conntrack zone of
+ * its own, so that flows under way switch at once, both when the table comes and when it goes.
+ */
+function divert({ id, spec }: Session, routes: Route[]): string[][] {
+  const table = `portside_${id}`;
+  const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
+  const groups = [
+    ...groupBy(routes, ({ protocol, family }) => `${protocol}${family ?? ''}`).values(),
+  ];
+  const only = ({ family }: Route): string => (family ? `meta nfproto ipv${family} ` : '');
+  const udp = groups.filter(([first]) => first.protocol === 'udp');
+  const ports = (same: Route[], key: 'listen' | 'inner'): string =>
+    setOf(same.map((route) => route[key]));
+  const diverted = groups.map((same) => {
+    const [first] = same;
+    const isNew = first.protocol === 'tcp' ? 'tcp flags & (syn | ack) == syn' : 'meta l4proto udp';
+    return `${only(first)}${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
+  });
+  const hide = groups.map(
+    (same) => `${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
+  );
+  const chains = [
+    chain(
+      'zone_in',
+      'type filter hook prerouting priority -300',
+      udp.map(
+        (same) => `iifname != "lo" ${only(same[0])}udp dport ${ports(same, 'listen')} ${zone}`,
+      ),
+    ),
+    chain(
+      'zone_out',
+      'type filter hook output priority -300',
+      udp.map((same) => `udp sport ${ports(same, 'inner')} ${zone}`),
+    ),
+    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...diverted]),
+    chain('guard', 'type filter hook input priority 0', [...hide, ...allowRules(spec, routes)]),
+  ];
+  return [['own', table, `table inet ${table} { flags owner; ${chains.join(' ')} }`]];
+}
+
+export const redirect: Kind = {
+  name: 'redirect',
+  listens: 'target',
+  sendsTo: 'to',
+  usage: {
+    summary: "send a running container's port elsewhere",
+    examples: [
+      'redirect api 80:3000         # to port 3000 of this machine',
+      'redirect api 80 --to service/api-next',
+      'redirect api 80:8080 --to container/api',
+    ],
+    menu: 'send one port elsewhere; it keeps running',
+  },
+  inLabels: true,
+  defaultName: (target, port) => [target, 'redirect', port],
+  claims: (spec) =>
+    (requestedPorts(spec) ?? []).map(
+      ({ listen, protocol }) =>
+        `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''}`,
+    ),
+  notes: (resolved, session) => [unservedNote(resolved, session)],
+  ...{ findTarget, refuse, contest, divert },
+};

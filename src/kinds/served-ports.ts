@@ -1,0 +1,87 @@
+import { isLoopback } from '../model/addresses';
+import { uniqueBy } from '../model/collections';
+import { NotUpError } from '../model/errors';
+import { isRunning, type ContainerDetails } from '../model/inventory';
+import { isService, type Sockets } from '../model/listeners';
+import { containersOf, shortName } from '../model/lookup';
+import { formatPort, MAX_PORTS, type HostPort, type PortRequest } from '../model/ports';
+import type { Route, Session } from '../model/session';
+import type { Spec } from '../model/spec';
+import { some } from '../model/text';
+import type { Note, ResolvedSpec } from './kind';
+
+// What the kinds share about the ports that a container serves.
+
+type Port = Omit<HostPort, 'address'>;
+
+/** The target runs, but shows no port to take. */
+export class NoPortsError extends NotUpError {}
+
+/** What the container listens on, else what it declares. Portside's own relays do not count. */
+export function servedPorts(
+  container: ContainerDetails,
+  sockets: Sockets,
+  sessions: Session[],
+  forCallers: boolean = false,
+): Port[] {
+  const relays = sessions
+    .filter(({ target }) => containersOf([container], target)[0])
+    .flatMap(({ routes }) => routes.flatMap(({ near, inner }) => (near === 'inside' ? inner : [])));
+  const listening = sockets.listeners.filter((l) => isService(l) && !relays.includes(l.port));
+  // A debugger on its loopback is not for other containers, even if the image declares its port.
+  const open = listening.filter(({ address }) => !forCallers || !isLoopback(address));
+  const declared = container.declaredPorts.filter(
+    ({ port, protocol }) => !listening.some((l) => l.port === port && l.protocol === protocol),
+  );
+  return distinct(open.length > 0 ? open : declared).slice(0, MAX_PORTS);
+}
+
+function distinct(ports: Port[]): Port[] {
+  return uniqueBy(ports, ({ port, protocol }) => formatPort(port, protocol));
+}
+
+export function listPorts(ports: Port[]): string {
+  return some(distinct(ports).map(({ port, protocol }) => formatPort(port, protocol)));
+}
+
+/** The ports that a session of this spec can carry, of those that it has and those that were found. */
+export function usablePorts(
+  spec: Spec,
+  kept: Route[],
+  found: Port[],
+  sockets: Sockets,
+): Omit<PortRequest, 'listen'>[] {
+  const name = shortName(spec.target ?? '');
+  const ports = distinct([...kept.map(({ to, protocol }) => ({ port: to, protocol })), ...found]);
+  if (ports.length === 0) {
+    throw new NoPortsError(
+      `${name} listens on no port${sockets.listeners[0] ? ' that callers can reach,' : ''} and declares none`,
+      `Name the ports, as in \`portside ${spec.kind} ${name} 80\`.`,
+    );
+  }
+  const usable = ports.filter(({ protocol }) => protocol === 'tcp' || !(spec.tls ?? spec.to_tls));
+  if (usable.length > 0) return usable.map(({ protocol, port }) => ({ protocol, to: port }));
+  throw new NoPortsError(`${name} has only UDP ports, and TLS needs TCP`, 'Leave TLS out.');
+}
+
+/** `side` is the side of the mappings that is the container's. */
+export function likelyMeant(silent: PortRequest[], open: Port[], side: 'listen' | 'to'): string {
+  const other = side === 'to' ? 'listen' : 'to';
+  const swapped = silent.find((request) => open.some(({ port }) => port === request[other]));
+  if (swapped && swapped.listen !== swapped.to && typeof swapped.listen === 'number')
+    return ` Did you mean ${swapped.to}:${formatPort(swapped.listen, swapped.protocol)}?`;
+  return open.length > 0 ? ` It has ${listPorts(open)}.` : '';
+}
+
+/** Points out a port to take that the target does not have. Once it is stopped, it shows none. */
+export function unservedNote({ spec, target, current }: ResolvedSpec, { routes }: Session): Note {
+  const listening = target.sockets.listeners.filter(isService);
+  const open = listening.length > 0 ? listening : (target.replicas[0]?.declaredPorts ?? []);
+  const silent = routes.filter(
+    ({ listen, protocol }) => !open.some((own) => own.port === listen && own.protocol === protocol),
+  );
+  const isKnown = open.length > 0 || target.replicas.some(isRunning);
+  if (!isKnown || silent.length === 0 || current?.routes[0]) return undefined;
+  const ports = listPorts(silent.map(({ listen, protocol }) => ({ port: listen, protocol })));
+  return `Nothing listens on ${ports} in ${shortName(spec.target ?? '')}, so its callers may use another port.${likelyMeant(silent, open, 'listen')}`;
+}

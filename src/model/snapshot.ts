@@ -1,0 +1,143 @@
+import { NotUpError, PortsideError, UnknownNameError } from './errors';
+import {
+  answersTo,
+  hasDns,
+  isRunning,
+  type Container,
+  type ContainerDetails,
+  type Network,
+  type Platform,
+  type SwarmService,
+} from './inventory';
+import { NO_SOCKETS, type Sockets } from './listeners';
+import { containersOf, shortName, type Match } from './lookup';
+import type { Session } from './session';
+import { quote, suggestion } from './text';
+
+/** The part of a Snapshot that tells what there is, and how healthy it is. */
+export interface Listing {
+  /** The users' containers. */
+  containers: Container[];
+  networks: Network[];
+  sessions: Session[];
+  /** Portside's other containers: helpers, anchors, and sidecars that this release cannot read. */
+  managed: Container[];
+  /** What inspecting has shown so far, by container id. */
+  details: Map<string, ContainerDetails>;
+  /** Why not every relay of a sidecar listens, by container id. */
+  relayFaults: Map<string, string>;
+  /** Only a Swarm manager can tell. */
+  swarmServices?: SwarmService[];
+}
+
+export interface PortHolder {
+  name: string;
+  sessionId?: string;
+  remedy?: string;
+  /** Nothing holds the port, but the host will not open it. `name` says why. */
+  isBarred?: boolean;
+}
+
+/** What only trying shows. */
+export interface Obstacles {
+  busyPorts: Map<number, PortHolder>;
+  /** The programs that the image lacks, or that do not work there. */
+  missing: Set<string>;
+}
+
+/** All that a plan needs to know of the engine. */
+export interface Snapshot extends Listing, Obstacles {
+  platform: Platform;
+  /** The addresses of the engine's host, besides loopback. */
+  hostAddresses: string[];
+  /** What listens in a container, by its id. */
+  sockets: Map<string, Sockets>;
+}
+
+/** The users' containers that were inspected, which is the only way to see the names they answer to. */
+export function inspected(
+  { containers, details }: Listing,
+  among: Container[] = containers,
+): ContainerDetails[] {
+  return among.flatMap(({ id }) => details.get(id) ?? []);
+}
+
+export function networksNamed({ networks }: Listing, names: readonly string[]): Network[] {
+  return networks.filter(({ name }) => names.includes(name));
+}
+
+export function requireNetwork({ networks }: Listing, name: string): Network {
+  const network = networks.find((candidate) => candidate.name === name);
+  if (!network) {
+    const near = suggestion(
+      name,
+      networks.map((other) => other.name),
+    );
+    throw new UnknownNameError(
+      `there is no network named ${quote(name)}`,
+      near,
+      'List them with `docker network ls`.',
+    );
+  }
+  if (!hasDns(network)) {
+    const hint = 'Use a network made with `docker network create`.';
+    throw new PortsideError(`the network ${name} has no DNS for container names`, hint);
+  }
+  if (network.joinable) return network;
+  throw new PortsideError(
+    `the overlay network ${name} is not attachable`,
+    'Create it with --attachable.',
+  );
+}
+
+export function runningReplicas(
+  listing: Listing,
+  match: Match,
+): [ContainerDetails, ...ContainerDetails[]] {
+  const [first, ...others] = inspected(listing, match.containers).filter(isRunning);
+  if (first) return [first, ...others];
+  const name = shortName(match.reference);
+  const [container] = match.containers;
+  if (!container) throw new NotUpError(`${name} does not exist`);
+  if (container.state === 'paused')
+    throw new NotUpError(
+      `${name} is paused`,
+      `Resume it with \`docker unpause ${container.name}\`.`,
+    );
+  throw new NotUpError(
+    `${name} is not running`,
+    `Start it with \`docker start ${container.name}\`.`,
+  );
+}
+
+/** What the first of these that runs listens on. */
+export function socketsOf({ sockets }: Snapshot, replicas: Container[]): Sockets {
+  return sockets.get(replicas.find(isRunning)?.id ?? '') ?? NO_SOCKETS;
+}
+
+/** The containers besides `meant` that Docker's resolver gives for a name on these networks. */
+export function strangersNamed(
+  listing: Listing,
+  name: string,
+  networks: string[],
+  meant: Container[] = [],
+): ContainerDetails[] {
+  return inspected(listing).filter(
+    (other) => answersTo(other, name, networks) && !meant.some(({ id }) => id === other.id),
+  );
+}
+
+/** The sessions that have that name there. One that stands in for `meant` is no stranger. */
+export function sessionsNamed(
+  sessions: Session[],
+  name: string,
+  networks: string[],
+  meant: Container[],
+): Session[] {
+  return sessions.filter(
+    ({ attachments, target }) =>
+      attachments.some(
+        ({ network, aliases }) => networks.includes(network) && aliases.includes(name),
+      ) && containersOf(meant, target).length === 0,
+  );
+}

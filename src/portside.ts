@@ -1,0 +1,267 @@
+import { randomUUID } from 'node:crypto';
+import type {
+  Abortable,
+  FileOptions,
+  LogEntry,
+  Ports,
+  PortsideOptions,
+  RunningSession,
+  SessionInfo,
+  SessionOptions,
+  StepInfo,
+} from './api';
+import type { Mender } from './controller/mender';
+import { connectEngine, type Engine } from './docker/client';
+import type { EngineFlags } from './docker/endpoint';
+import { thisHolder } from './docker/holder';
+import { attempt, messageOf, PortsideError } from './model/errors';
+import { checkImageName } from './model/names';
+import type { Progress } from './model/progress';
+import type { Health, Session } from './model/session';
+import type { SessionSet } from './model/spec';
+import type { Context } from './reconcile/context';
+import { toInfo, toStepInfo } from './reconcile/info';
+import { readSessions } from './reconcile/listing';
+import { readLogs } from './reconcile/logs';
+import { findSession } from './reconcile/select';
+import { bringUp, planSet, takeSetDown } from './reconcile/sets';
+import { readStatus } from './reconcile/status';
+import type { Plan } from './reconcile/steps';
+import { stopSession } from './reconcile/stop';
+import type { SessionFlags } from './spec/flags';
+import { findFile, requireFile, type Surroundings } from './spec/text-file';
+
+/** @internal What Portside's own command line gives besides. */
+export interface InnerOptions extends PortsideOptions, EngineFlags, Abortable {
+  progress?: Progress;
+  image?: string;
+}
+
+function toPortsideError(error: unknown, signal: AbortSignal | undefined): PortsideError {
+  if (error instanceof PortsideError) return error;
+  const made = new PortsideError(
+    messageOf(error),
+    undefined,
+    signal?.aborted ? 'ABORTED' : 'ENGINE_ERROR',
+  );
+  return Object.assign(made, { cause: error }, signal?.aborted && { name: 'AbortError' });
+}
+
+/** The one door to sessions. It prints nothing, and throws only PortsideError. */
+export class Portside {
+  /** @internal */
+  protected readonly around: Surroundings = { cwd: process.cwd(), env: { ...process.env } };
+  /** @internal */
+  protected readonly options: InnerOptions;
+  private readonly instance = randomUUID();
+  /** How many undisposed values stand for each session, by id. */
+  private readonly holds = new Map<string, number>();
+  private engine?: Engine;
+  private mender?: Mender;
+
+  constructor(options: PortsideOptions = {}) {
+    this.options = options;
+  }
+
+  /** Opens a host port to a running container. With no ports, to all that it listens on. */
+  expose(target: string, ports?: Ports, options?: SessionOptions): Promise<RunningSession> {
+    return this.hold('expose', target, ports, options);
+  }
+
+  /** Sends the callers of a running container's port elsewhere: by default, to this machine. */
+  redirect(target: string, ports: Ports, options?: SessionOptions): Promise<RunningSession> {
+    return this.hold('redirect', target, ports, options);
+  }
+
+  /** Stands in for a service's DNS name, and stops the service meanwhile. */
+  alias(name: string, ports?: Ports, options?: SessionOptions): Promise<RunningSession> {
+    return this.hold('alias', name, ports, options);
+  }
+
+  /** Opens a host port to any destination. */
+  forward(ports: Ports, options: SessionOptions & { to: string }): Promise<RunningSession> {
+    return this.hold('forward', undefined, ports, options);
+  }
+
+  /** Records what arrives on a host port. */
+  listen(ports: Ports, options?: SessionOptions): Promise<RunningSession> {
+    return this.hold('listen', undefined, ports, options);
+  }
+
+  /** All sessions, or the one with this name or id. `all` takes in declared ones that are stopped. */
+  status(session?: string, options: Abortable & { all?: boolean } = {}): Promise<SessionInfo[]> {
+    return this.run(options, async (context) =>
+      (await this.examine(context, session, options.all)).map((each) => toInfo(...each)),
+    );
+  }
+
+  /** Gives a session another destination. If that fails, the old one stays. */
+  retarget(session: string, destination: string, options?: Abortable): Promise<SessionInfo> {
+    return this.run(options, async (context) => {
+      const { retargetSession } = await import('./reconcile/start');
+      return toInfo(await retargetSession(context, session, destination));
+    });
+  }
+
+  /** Stops a session, and puts back what it changed. */
+  stop(session: string, options?: Abortable): Promise<void> {
+    return this.run(options, async (context) => {
+      const { id } = findSession(await readSessions(context.engine), session);
+      await this.release(context, id);
+    });
+  }
+
+  /** With `follow`, it goes on until the session stops or the signal is aborted. */
+  async *logs(
+    session: string,
+    options: Abortable & { follow?: boolean } = {},
+  ): AsyncIterable<LogEntry> {
+    try {
+      const context = this.contextFor(options);
+      const found = findSession(await readSessions(context.engine), session);
+      yield* readLogs(context, found, options.follow ?? false);
+    } catch (error) {
+      throw toPortsideError(error, options.signal ?? this.options.signal);
+    }
+  }
+
+  /** What `up` would do. */
+  plan(options?: FileOptions): Promise<StepInfo[]> {
+    return this.onFile(options, async (context, path) => {
+      const plan = await planSet({ ...context, isRehearsal: true }, await this.load(context, path));
+      return plan.map((step) => ({ ...step, session: undefined }));
+    });
+  }
+
+  /** Makes the sessions what a file says. */
+  up(options?: FileOptions): Promise<StepInfo[]> {
+    return this.onFile(options, async (context, path) =>
+      bringUp(context, await this.load(context, path)),
+    );
+  }
+
+  /** Stops the sessions of a file. */
+  down(options?: FileOptions): Promise<StepInfo[]> {
+    return this.onFile(options, async (context, path) => {
+      const { readOwner } = await import('./spec/outline');
+      return takeSetDown(context, readOwner(path, this.around));
+    });
+  }
+
+  /** @internal */
+  protected contextFor({ signal = this.options.signal }: Abortable = {}): Context {
+    const { logger, image = this.around.env.PORTSIDE_IMAGE?.trim() } = this.options;
+    signal?.throwIfAborted();
+    if (image) checkImageName(image);
+    const debug = (text: string): void => logger?.debug?.(text);
+    const {
+      progress = { note: (text: string) => logger?.info(text), step: debug, detail: debug },
+    } = this.options;
+    this.engine ??= connectEngine(this.options, this.around.env);
+    return {
+      engine: this.engine,
+      progress,
+      image: image || undefined,
+      signal: signal ?? new AbortController().signal,
+    };
+  }
+
+  /** @internal */
+  protected async run<T>(
+    options: Abortable | undefined,
+    work: (context: Context) => Promise<T>,
+  ): Promise<T> {
+    try {
+      return await work(this.contextFor(options));
+    } catch (error) {
+      throw toPortsideError(error, options?.signal ?? this.options.signal);
+    }
+  }
+
+  /** @internal */
+  protected examine(
+    context: Context,
+    session?: string,
+    all: boolean = false,
+  ): Promise<[Session, Health][]> {
+    // A file that cannot be read is for `validate` to explain.
+    return readStatus(context, session, all, async () => {
+      const path = findFile(this.around);
+      const file = path ? await import('./spec/file') : undefined;
+      return attempt(() => file?.loadFile(path ?? '', this.around).declarations) ?? [];
+    });
+  }
+
+  /** @internal */
+  protected async load({ progress }: Pick<Context, 'progress'>, path: string): Promise<SessionSet> {
+    const file = (await import('./spec/file')).loadFile(path, this.around);
+    for (const warning of file.warnings) progress.note(warning);
+    return file;
+  }
+
+  private onFile(
+    options: FileOptions | undefined,
+    work: (context: Context, path: string) => Promise<Plan>,
+  ): Promise<StepInfo[]> {
+    return this.run(options, async (context) => {
+      const plan = await work(context, options?.file ?? requireFile(this.around));
+      context.signal.throwIfAborted();
+      for (const { action, declaration, notes = [] } of plan)
+        if (action !== 'keep')
+          for (const text of notes) context.progress.note(`${declaration.name}: ${text}`);
+      return plan.map(toStepInfo);
+    });
+  }
+
+  /** @internal */
+  protected async start(context: Context, flags: SessionFlags, maker?: string): Promise<Session> {
+    const [{ readFlags }, { startSession }] = await Promise.all([
+      import('./spec/flags'),
+      import('./reconcile/start'),
+    ]);
+    const { cwd: folder } = this.around;
+    const declaration = readFlags({ image: context.image, ...flags }, folder);
+    return startSession(context, { ...declaration, origin: { folder, maker } });
+  }
+
+  /** @internal */
+  protected async release(context: Context, id: string, maker?: string): Promise<boolean> {
+    this.holds.delete(id);
+    this.mender?.delete(id);
+    return stopSession(context, id, true, maker);
+  }
+
+  /** @internal */
+  protected hold(
+    kind: string,
+    target?: string,
+    ports?: Ports,
+    options: SessionOptions = {},
+  ): Promise<RunningSession> {
+    return this.run(options, async (context) => {
+      const maker = `${this.instance} ${await thisHolder(context.engine)}`;
+      const session = await this.start(context, { ...options, kind, target, ports }, maker);
+      const { id, origin, name } = session;
+      if (origin.maker !== maker)
+        context.progress.note(`${name} was there before, and is left running afterwards.`);
+      const { Mender } = await import('./controller/mender');
+      (this.mender ??= new Mender(context)).add(id);
+      this.holds.set(id, (this.holds.get(id) ?? 0) + 1);
+      let isOver = false;
+      const end = (isDisposal: boolean): Promise<void> =>
+        this.run({ signal: new AbortController().signal }, async (later) => {
+          if (isOver) return;
+          const others = isDisposal ? (this.holds.get(id) ?? 0) - 1 : 0;
+          if (others > 0) this.holds.set(id, others);
+          else if (await this.release(later, id, isDisposal ? maker : undefined))
+            later.progress.note(`Stopped ${name}.`);
+          isOver = true;
+        });
+      // These are not enumerable, so that the value is the JSON and no more.
+      return Object.defineProperties(toInfo(session) as RunningSession, {
+        stop: { value: () => end(false) },
+        [Symbol.asyncDispose]: { value: () => end(true) },
+      });
+    });
+  }
+}

@@ -1,0 +1,145 @@
+import { stopContainer } from '../docker/containers';
+import { kindOf } from '../kinds';
+import { groupBy, mapFew, settleAll } from '../model/collections';
+import { explain } from '../model/errors';
+import { isRunning } from '../model/inventory';
+import type { Session } from '../model/session';
+import type { Obstacles } from '../model/snapshot';
+import { isSameSpec } from '../model/spec';
+import { refuseRivals } from '../routing/conflicts';
+import { lockId, withLock } from '../state/locks';
+import { findStopMark } from '../state/marks';
+import { applyChange } from './change';
+import { despiteAbort, type Context } from './context';
+import { launch } from './launch';
+import { readHealth, readListing, readSession } from './listing';
+import { learn, noObstacles } from './obstacles';
+import { makePlan } from './snapshot';
+import { idOf, type Plan, type Step } from './steps';
+import { dismantle } from './stop';
+
+const MAX_ATTEMPTS = 20;
+
+/** Plans one step anew. `yielding` is the sessions that have let go of their ports for a trade. */
+async function replan(
+  context: Context,
+  step: Step,
+  yielding: string[],
+  known?: Obstacles,
+): Promise<Step> {
+  const { action, declaration, mustStart } = step;
+  const listing = await readListing(context.engine);
+  const current = listing.sessions.find(({ id }) => id === idOf(step));
+  await readHealth(context.engine, listing, current ? [current] : []);
+  listing.sessions = listing.sessions.filter(({ id }) => !yielding.includes(id));
+  const [planned = step] = await makePlan(
+    context,
+    listing,
+    [{ action, declaration, current, mustStart }],
+    known,
+  );
+  return planned;
+}
+
+/** The kernel settles a race for a host port. For all else, the first to make its sidecars wins. */
+function claiming<T>(
+  context: Context,
+  session: Session,
+  yielding: string[],
+  create: () => Promise<T>,
+): Promise<T> {
+  if (!kindOf(session.spec).contest) return create();
+  return withLock(context, lockId('claims'), async () => {
+    const { sessions, containers } = await readListing(context.engine);
+    refuseRivals(
+      session,
+      sessions.filter(({ id }) => id !== session.id && !yielding.includes(id)),
+      containers,
+    );
+    return create();
+  });
+}
+
+/** Applies a step whose lock the caller holds, and plans again where a start shows an obstacle. */
+export async function carryOut(
+  context: Context,
+  first: Step,
+  yielding: string[] = [],
+): Promise<Step> {
+  const known = noObstacles();
+  for (let step = first, tries = 1; ; tries++) {
+    const { session, change } = step;
+    if (step.error) throw step.error as Error;
+    if (!session || !change) return step;
+    try {
+      await applyChange(context, step, session, change, (create) =>
+        claiming(context, session, yielding, create),
+      );
+      return { ...step, session: (await readSession(context.engine, session.id)) ?? session };
+    } catch (error) {
+      if (tries === MAX_ATTEMPTS || !(await learn(context.engine, error, step, known))) throw error;
+    }
+    step = await replan(context, step, yielding, known);
+  }
+}
+
+/** A plan that nobody asked for may be older than a user's stop or change, which must stand. */
+async function isOverruled(
+  { engine, unattended }: Context,
+  step: Step,
+  now?: Session,
+): Promise<boolean> {
+  if (!unattended) return false;
+  return step.current
+    ? !isSameSpec(now, step.current)
+    : Boolean(await findStopMark(engine, idOf(step)));
+}
+
+function stateOf(session: Session | undefined): string | undefined {
+  return session?.sidecars.map(({ container }) => container.id + container.state).join();
+}
+
+/** Never throws: one session's failure is its own. */
+async function applyStep(context: Context, step: Step, yielding: string[]): Promise<Step> {
+  if (step.error || step.action === 'keep') return step;
+  try {
+    context.signal.throwIfAborted();
+    return await withLock(context, idOf(step), async (hasWaited): Promise<Step> => {
+      const now = await readSession(context.engine, idOf(step));
+      if (step.action === 'remove') return now ? dismantle(context, now).then(() => step) : step;
+      if (await isOverruled(context, step, now)) return { ...step, action: 'keep', session: now };
+      const isStale = hasWaited || stateOf(now) !== stateOf(step.current);
+      return carryOut(context, isStale ? await replan(context, step, yielding) : step, yielding);
+    });
+  } catch (error) {
+    return { ...step, session: undefined, error };
+  }
+}
+
+function runningSidecars({ current }: Step): string[] {
+  return (
+    current?.sidecars.flatMap(({ container }) => (isRunning(container) ? container.id : [])) ?? []
+  );
+}
+
+/** Returns the plan as it turned out. */
+export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
+  const done = new Map<Step, Step>();
+  const yielding = plan.filter(({ yieldsAt }) => yieldsAt);
+  for (const [wave, steps] of [...groupBy(plan, (step) => step.wave ?? 0)].sort(
+    ([a], [b]) => a - b,
+  )) {
+    const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
+    await settleAll(due.flatMap(runningSidecars).map((id) => stopContainer(context.engine, id, 0)));
+    await mapFew(steps, async (step) =>
+      done.set(step, await applyStep(context, step, due.map(idOf))),
+    );
+  }
+  for (const step of yielding.filter((each) => done.get(each)?.error)) {
+    await settleAll(runningSidecars(step).map((id) => launch(despiteAbort(context), id))).catch(
+      (error: unknown) =>
+        context.progress.note(`Could not start ${step.declaration.name} again: ${explain(error)}`),
+    );
+  }
+  return plan.map((step) => done.get(step) ?? step);
+}

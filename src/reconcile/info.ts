@@ -1,0 +1,89 @@
+import type { PortInfo, SessionInfo, StepInfo } from '../api';
+import { kindOf, listensOnHost } from '../kinds';
+import { bracketed, isLoopback } from '../model/addresses';
+import { unique } from '../model/collections';
+import { explain } from '../model/errors';
+import { shortName } from '../model/lookup';
+import { bindAddress } from '../model/ports';
+import { hostOf, type Health, type Route, type Session } from '../model/session';
+import { requestedPorts } from '../model/spec';
+import { RELAYS } from '../relays';
+import type { Step } from './steps';
+
+// How sessions are shown outside: as the library's values, which are the JSON too, and in words.
+
+export function toInfo(
+  session: Session,
+  health: Health = { state: 'ready', reason: null },
+): SessionInfo {
+  const { id, name, spec, source, set, routes, certificate } = session;
+  const asked = (): PortInfo[] =>
+    (requestedPorts(spec) ?? []).map((request) => ({
+      ...request,
+      address: listensOnHost(spec) ? bindAddress(request) : '0.0.0.0',
+      listen: typeof request.listen === 'number' ? request.listen : null,
+      relay: spec.relay ?? RELAYS[0].name,
+    }));
+  const hasDestination = kindOf(spec).sendsTo !== 'log';
+  const ports = (routes.length > 0 ? routes : asked()).map(
+    ({ protocol, address, listen, to, relay }) => {
+      return { protocol, address, listen, to: hasDestination ? to : null, relay };
+    },
+  );
+  const target = spec.target ? shortName(spec.target) : null;
+  return {
+    ...{ id, name, kind: spec.kind, source, set, target },
+    destination: spec.to ? shortName(spec.to) : target,
+    ...{ ...health, ports },
+    ...(certificate && { fingerprint: certificate }),
+  };
+}
+
+export function toStepInfo({ declaration, action, session, waitsFor, error }: Step): StepInfo {
+  return {
+    name: declaration.name,
+    action: action === 'check' ? 'mend' : action,
+    error: error ? explain(error) : null,
+    session: session
+      ? toInfo(session, waitsFor ? { state: 'waiting', reason: waitsFor } : undefined)
+      : null,
+  };
+}
+
+export const DONE: Record<Step['action'], string> = {
+  ...{ start: 'started', replace: 'replaced', mend: 'mended', check: 'mended' },
+  ...{ keep: 'unchanged', remove: 'removed' },
+};
+
+function follows(port: PortInfo, previous: PortInfo): boolean {
+  const isNext = (key: 'listen' | 'to'): boolean =>
+    port[key] === (previous[key] === null ? null : previous[key] + 1);
+  return port.address === previous.address && isNext('listen') && isNext('to');
+}
+
+/** `127.0.0.1:8080 -> web:80`, with runs of ports as ranges. */
+export function portLines(session: SessionInfo): string[] {
+  const runs: { first: PortInfo; last: PortInfo }[] = [];
+  for (const port of session.ports) {
+    const run = runs.findLast(({ last }) => last.protocol === port.protocol);
+    if (run && follows(port, run.last)) run.last = port;
+    else runs.push({ first: port, last: port });
+  }
+  return runs.map(({ first, last }) => {
+    const span = (key: 'listen' | 'to'): string =>
+      unique([first[key] ?? 'any', last[key] ?? 'any']).join('-');
+    const from = listensOnHost(session) ? bracketed(first.address) : (session.target ?? '');
+    const to = first.to === null ? 'log' : `${bracketed(session.destination ?? '')}:${span('to')}`;
+    return `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
+  });
+}
+
+export function describeRoute(
+  { spec, destination }: Session,
+  { via, far, near, protocol, relay }: Route,
+): string {
+  const isLocal = via.type === 'listener' || isLoopback(hostOf(via) ?? '');
+  const toHost = isLocal && !destination && kindOf(spec).sendsTo !== 'log';
+  const onward = toHost ? 'to host' : far ? 'hop' : 'direct';
+  return `${near === 'inside' ? `${spec.kind}, then ` : ''}${onward} (${protocol}, ${relay})`;
+}

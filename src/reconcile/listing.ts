@@ -1,0 +1,130 @@
+import { unless, type Engine } from '../docker/client';
+import { inspectContainer, listContainers } from '../docker/containers';
+import { listNetworks, listSwarmServices } from '../docker/networks';
+import { ask, readLog } from '../docker/streams';
+import { groupBy, unique, uniqueBy } from '../model/collections';
+import { hasDns, isRunning, namespaceOwner, type Container } from '../model/inventory';
+import { isManaged, MANAGED, managedField } from '../model/labels';
+import { fullName, routeKey, type Session, type Sidecar } from '../model/session';
+import { networksNamed, type Listing } from '../model/snapshot';
+import { fingerprint } from '../model/spec';
+import { READY_LINE, relayFault, STATE_SCRIPT } from '../sidecar/log-lines';
+import { readSidecar } from '../state/sidecars';
+import { networksOfNames } from './health';
+
+/** A replacement that was cut short leaves two generations. One that runs leads, else the newest. */
+function byLead({ container: a }: Sidecar, { container: b }: Sidecar): number {
+  return Number(isRunning(b)) - Number(isRunning(a)) || b.createdAt - a.createdAt;
+}
+
+function toSession(sidecars: [Sidecar, ...Sidecar[]]): Session {
+  const [lead = sidecars[0]] = sidecars.toSorted(byLead);
+  const isCurrent = ({ hash, session }: Sidecar): boolean =>
+    hash === lead.hash ||
+    JSON.stringify(session) === JSON.stringify(lead.session) ||
+    fingerprint(session) === fingerprint(lead.session);
+  const routes = uniqueBy(
+    [lead, ...sidecars.filter(isCurrent)].flatMap((each) => each.routes),
+    routeKey,
+  );
+  return {
+    ...lead.session,
+    stopped: unique(sidecars.flatMap(({ session }) => session.stopped)),
+    routes: lead.session.spec.ports === 'auto' ? routes.sort((a, b) => a.to - b.to) : routes,
+    origin: lead.origin,
+    sidecars,
+  };
+}
+
+function toSessions(containers: Container[]): Session[] {
+  const sidecars = containers.flatMap((container) => readSidecar(container) ?? []);
+  return [...groupBy(sidecars, ({ session }) => session.id).values()]
+    .map(toSession)
+    .sort((a, b) => (fullName(a) < fullName(b) ? -1 : 1));
+}
+
+/** `details` is what is known to be current still. */
+export async function readListing(
+  engine: Engine,
+  details: Listing['details'] = new Map(),
+): Promise<Listing> {
+  const [all, networks] = await Promise.all([listContainers(engine), listNetworks(engine)]);
+  const sessions = toSessions(all);
+  const sidecars = new Set(
+    sessions.flatMap((each) => each.sidecars.map(({ container }) => container)),
+  );
+  const managed = all.filter((container) => isManaged(container) && !sidecars.has(container));
+  const containers = all.filter((container) => !isManaged(container));
+  return { containers, networks, sessions, managed, details, relayFaults: new Map() };
+}
+
+export async function readSessions(engine: Engine, id?: string): Promise<Session[]> {
+  return toSessions(await listContainers(engine, `${MANAGED}id${id ? `=${id}` : ''}`));
+}
+
+export async function readSession(engine: Engine, id: string): Promise<Session | undefined> {
+  return (await readSessions(engine, id))[0];
+}
+
+/** Sidecars of a later release. They are left alone. */
+export function unreadable({ managed }: Listing): Container[] {
+  return managed.filter(
+    (container) => !['helper', 'anchor'].includes(managedField(container, 'type') ?? ''),
+  );
+}
+
+/** A container that the engine cannot show counts as gone, so that it holds nothing else up. */
+export async function readDetails(
+  engine: Engine,
+  { details }: Listing,
+  ids: string[],
+): Promise<void> {
+  const read = async (id: string): Promise<void> => {
+    const found = await unless([500], inspectContainer(engine, id));
+    if (found) details.set(id, found);
+  };
+  await Promise.all(unique(ids).flatMap((id) => (details.has(id) ? [] : read(id))));
+}
+
+/** The ids of the users' containers that Docker's resolver serves on these networks. */
+export function membersOf(listing: Listing, networks: string[]): string[] {
+  const named = networksNamed(listing, networks).filter(hasDns);
+  return listing.containers.flatMap(({ id, networks: own }) =>
+    named.some(({ name }) => name in own) ? id : [],
+  );
+}
+
+async function readRelays(engine: Engine, { relayFaults }: Listing, id: string): Promise<void> {
+  const lines: string[] = [];
+  for await (const { text } of readLog(engine, id, { tail: 20 })) lines.push(text);
+  // Other lines may have pushed the supervisor's out of the log's end.
+  if (!lines.includes(READY_LINE)) lines.push(...(await ask(engine, id, STATE_SCRIPT)));
+  const fault = relayFault(lines);
+  if (fault) relayFaults.set(id, fault);
+}
+
+/** Adds what judging these sessions takes. Nothing here connects to a user's service. */
+export async function readHealth(
+  engine: Engine,
+  listing: Listing,
+  sessions: Session[],
+  withLogs: boolean = true,
+): Promise<void> {
+  const running = sessions
+    .flatMap(({ sidecars }) => sidecars.map(({ container }) => container))
+    .filter(isRunning);
+  const sharing = running.flatMap((container) => {
+    const owner = namespaceOwner(container);
+    return owner ? [owner, container.id] : [];
+  });
+  const members = membersOf(
+    listing,
+    sessions.flatMap((session) => networksOfNames(session, listing)),
+  );
+  await Promise.all([
+    readDetails(engine, listing, [...sharing, ...members]),
+    ...(withLogs ? running.map(({ id }) => readRelays(engine, listing, id)) : []),
+  ]);
+  if (sessions.some(({ destination }) => destination?.startsWith('swarm/')))
+    listing.swarmServices = await listSwarmServices(engine);
+}

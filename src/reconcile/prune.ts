@@ -1,0 +1,118 @@
+import type { Engine } from '../docker/client';
+import { removeContainer, untilRemoved } from '../docker/containers';
+import { holderState } from '../docker/holder';
+import { findVolume, listManagedVolumes, removeVolume } from '../docker/volumes';
+import { digest, those } from '../model/collections';
+import type { Container, Volume } from '../model/inventory';
+import { managedField } from '../model/labels';
+import { containersOf } from '../model/lookup';
+import type { Health, Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import { isWriter } from '../model/transfers';
+import { isAbandoned, withLock } from '../state/locks';
+import { clearStopMark } from '../state/marks';
+import { endOutage } from '../state/outages';
+import type { Context } from './context';
+import { dependencies, healthOf } from './health';
+import { readHealth, readListing, readSession, unreadable } from './listing';
+import { dismantle } from './stop';
+
+const DAY_MS = 86_400_000;
+
+export interface Strays {
+  containers: Container[];
+  volumes: Volume[];
+}
+
+/** Neither holds a lock, so a holder that cannot be seen from here is believed for a day only. */
+async function isLeftBehind(
+  engine: Engine,
+  item: Container | Volume,
+  since: number,
+): Promise<boolean> {
+  const state = await holderState(engine, managedField(item, 'holder'));
+  return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
+}
+
+/** What killed commands left behind. */
+export async function findStrays(engine: Engine, listing: Listing): Promise<Strays> {
+  const inUse = new Set([
+    ...listing.sessions.map(({ id }) => id),
+    ...unreadable(listing).map((sidecar) => managedField(sidecar, 'id')),
+  ]);
+  const containers = await those(
+    listing.managed.filter((each) => managedField(each, 'type') === 'helper'),
+    (helper) => isLeftBehind(engine, helper, helper.createdAt),
+  );
+  const volumes = await those(await listManagedVolumes(engine), async (volume) => {
+    const field = (key: string): string | undefined => managedField(volume, key);
+    if (field('type') === 'lock') return isAbandoned(engine, volume);
+    if (field('type') === 'claim') return (await holderState(engine, field('holder'))) === 'dead';
+    if (field('type') === 'outage') return isLeftBehind(engine, volume, Number(field('since')));
+    if (field('type') === 'session') return !inUse.has(field('id'));
+    return (
+      field('source') === 'label' && !listing.containers.some(({ id }) => id === field('version'))
+    );
+  });
+  return { containers, volumes };
+}
+
+export async function removeStrays(context: Context, listing: Listing): Promise<Strays> {
+  const { engine, progress, signal } = context;
+  const strays = await findStrays(engine, listing);
+  for (const helper of strays.containers) {
+    // It may be half way through a swap, which must end before the volume's users start.
+    if (isWriter(helper)) {
+      progress.step('Waiting for a restore to end');
+      await untilRemoved(engine, helper.id, signal);
+    }
+    await removeContainer(engine, helper.id);
+  }
+  for (const volume of strays.volumes) {
+    const id = volume.name.slice(-8);
+    // Taking a lock clears an abandoned one, and waits for a session that is only just being made.
+    await withLock(context, id, async () => {
+      const type = managedField(volume, 'type');
+      const isSame = digest((await findVolume(engine, volume.name)) ?? null) === digest(volume);
+      if (!isSame) return;
+      if (type === 'outage') await endOutage(context, volume);
+      if (type === 'stopped') await clearStopMark(engine, id);
+      if (type === 'claim' || (type === 'session' && !(await readSession(engine, id))))
+        await removeVolume(engine, volume.name);
+    });
+  }
+  return strays;
+}
+
+/** A session from a file may wait for a target that does not exist yet; others never get theirs back. */
+function isDead(session: Session, listing: Listing): boolean {
+  const { state } = healthOf(session, listing);
+  if (state !== 'waiting') return state === 'broken';
+  const isGone = (reference: string): boolean =>
+    !reference.startsWith('swarm/') && containersOf(listing.containers, reference).length === 0;
+  return session.source !== 'file' && dependencies(session).some(isGone);
+}
+
+/** The sessions that are dead, or only the one with this id. */
+async function readDead(engine: Engine, id?: string): Promise<[Session, Health][]> {
+  const listing = await readListing(engine);
+  const sessions = listing.sessions.filter((session) => !id || session.id === id);
+  await readHealth(engine, listing, sessions);
+  return sessions
+    .filter((each) => isDead(each, listing))
+    .map((each) => [each, healthOf(each, listing)]);
+}
+
+export async function prune(context: Context): Promise<Strays & { sessions: [Session, Health][] }> {
+  const sessions: [Session, Health][] = [];
+  for (const [{ id }] of await readDead(context.engine)) {
+    await withLock(context, id, async () => {
+      // It may only have been starting.
+      for (const dead of await readDead(context.engine, id)) {
+        await dismantle(context, dead[0]);
+        sessions.push(dead);
+      }
+    });
+  }
+  return { sessions, ...(await removeStrays(context, await readListing(context.engine))) };
+}

@@ -1,0 +1,95 @@
+import { listSwarmServices } from '../docker/networks';
+import { hostAddresses, readPlatform } from '../docker/platform';
+import { listensOnHost } from '../kinds';
+import { mapFew, unique } from '../model/collections';
+import { attempt } from '../model/errors';
+import { isRunning } from '../model/inventory';
+import type { Match } from '../model/lookup';
+import { isPlaceholder } from '../model/session';
+import { inspected, type Listing, type Obstacles, type Snapshot } from '../model/snapshot';
+import { imageOf, isSameSpec, requestedPorts } from '../model/spec';
+import { matchNames, writtenDestination } from '../routing/resolve';
+import type { Context } from './context';
+import { withHostRoute } from './host-route';
+import { membersOf, readDetails } from './listing';
+import { foresee, noObstacles } from './obstacles';
+import { decide } from './plan';
+import { readSockets } from './sockets';
+import { isUndecided, type Plan, type Step } from './steps';
+
+/** Adds what deciding one step takes: its containers, their neighbours' names, and what listens. */
+async function readFor(
+  context: Context,
+  snapshot: Snapshot,
+  { declaration, current }: Step,
+): Promise<void> {
+  const { spec } = declaration;
+  // Deciding meets the same fault, and reports it.
+  const matches = attempt(() => matchNames(declaration, snapshot, current)) ?? {};
+  const { target, destination } = matches;
+  const named = [...(target?.containers ?? []), ...(destination?.containers ?? [])];
+  const mayBeNew = !listensOnHost(spec) && !target?.containers[0];
+  const networks = [
+    ...named.flatMap((container) => Object.keys(container.networks)),
+    ...(current?.attachments ?? []).map(({ network }) => network),
+    ...snapshot.networks.flatMap(({ name, project }) =>
+      name === spec.network || (mayBeNew && project) ? name : [],
+    ),
+  ];
+  await readDetails(context.engine, snapshot, [
+    ...named.map(({ id }) => id),
+    ...membersOf(snapshot, networks),
+  ]);
+
+  const requested = requestedPorts(spec)?.map(({ to }) => to);
+  for (const [match, awaited] of [
+    [target, requested ? [] : 'all'],
+    [destination, matches.sameDestination ? [] : (requested ?? 'all')],
+  ] as [Match | undefined, number[] | 'all'][]) {
+    const first = inspected(snapshot, match?.containers ?? []).find(isRunning);
+    if (first) snapshot.sockets.set(first.id, await readSockets(context, first, awaited));
+  }
+  const written = writtenDestination(spec);
+  if (written?.type === 'host') snapshot.platform = await withHostRoute(context);
+  else if (written && 'name' in written && !destination?.containers[0] && snapshot.platform.inSwarm)
+    snapshot.swarmServices ??= await listSwarmServices(context.engine);
+}
+
+/** A session keeps the image that it started with while it stays the same, and its maker always. */
+function withOrigin({ image }: Context, step: Step): Step {
+  const { declaration, current } = step;
+  const keepsImage =
+    isSameSpec(current, declaration) && (!isPlaceholder(current) || current.origin.image);
+  const { maker } = (current ?? declaration).origin;
+  const origin = { ...declaration.origin, image: keepsImage ? current.origin.image : image, maker };
+  return { ...step, declaration: { ...declaration, origin } };
+}
+
+/** Reads the rest of a Snapshot, and decides. The listing has had `readHealth` for the steps' sessions. */
+export async function makePlan(
+  context: Context,
+  listing: Listing,
+  steps: Step[],
+  known: Obstacles = noObstacles(),
+): Promise<Plan> {
+  if (!steps.some(isUndecided)) return steps;
+  const { engine } = context;
+  const gateways = listing.networks.flatMap((network) => network.gateways);
+  const snapshot: Snapshot = {
+    ...{ ...listing, ...known, sockets: new Map() },
+    platform: await readPlatform(engine),
+    hostAddresses: unique([...hostAddresses(engine), ...gateways]),
+  };
+  const read = await mapFew(steps, async (given) => {
+    if (!isUndecided(given)) return given;
+    const step = withOrigin(context, given);
+    return readFor({ ...context, image: imageOf(step.declaration) }, snapshot, step).then(
+      () => step,
+      (error: unknown) => ({ ...step, error }),
+    );
+  });
+  for (;;) {
+    const plan = decide(read, snapshot);
+    if (!context.isRehearsal || !(await foresee(engine, plan, snapshot))) return plan;
+  }
+}

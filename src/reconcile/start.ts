@@ -1,0 +1,146 @@
+import { holderState } from '../docker/holder';
+import { readPlatform } from '../docker/platform';
+import { kindOf, listensOnHost } from '../kinds';
+import { those } from '../model/collections';
+import { InvalidError, NotUpError, PortsideError } from '../model/errors';
+import { lookUp, shortName } from '../model/lookup';
+import { parseTarget, toSessionName } from '../model/names';
+import { fullName, unstarted, type Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import {
+  fingerprint,
+  redeclare,
+  requestedPorts,
+  sessionId,
+  type Declaration,
+  type Spec,
+} from '../model/spec';
+import { quote } from '../model/text';
+import { checkSpec } from '../spec/check';
+import { withLock } from '../state/locks';
+import { carryOut } from './apply';
+import type { Context } from './context';
+import { readHealth, readListing, readSession } from './listing';
+import { findSession } from './select';
+import { makePlan } from './snapshot';
+import type { Step } from './steps';
+
+/** Spells targets out, so that a name, an id and a prefix all lead to the same session. */
+function pinTargets(spec: Spec, { containers }: Listing): Spec {
+  const pin = (text: string): string =>
+    lookUp(containers, parseTarget(text), { shortIds: true })?.reference ?? text;
+  return {
+    ...spec,
+    // A name that the session takes on a network stays as it is written.
+    ...(spec.target && kindOf(spec).listens !== 'network' && { target: pin(spec.target) }),
+    ...(spec.to?.includes('/') && { to: pin(spec.to) }),
+  };
+}
+
+function defaultName(spec: Spec, tries: number): string {
+  const [port] = requestedPorts(spec) ?? [];
+  const number = typeof port?.listen === 'number' ? port.listen : port?.to;
+  const words = kindOf(spec).defaultName(shortName(spec.target ?? ''), number);
+  const [stem, ...rest] = [...words, port?.protocol === 'udp' && 'udp', tries > 1 && tries].filter(
+    Boolean,
+  );
+  return toSessionName(String(stem), rest.map((word) => `-${String(word)}`).join(''));
+}
+
+/** The caller holds the session's lock. */
+async function converge(
+  context: Context,
+  listing: Listing,
+  declaration: Declaration,
+  current?: Session,
+): Promise<Session> {
+  await readHealth(context.engine, listing, current ? [current] : []);
+  const step: Step = { action: 'check', declaration, current, mustStart: true };
+  const [planned = step] = await makePlan(context, listing, [step]);
+  const { session, notes = [] } = await carryOut(context, planned);
+  for (const text of notes) context.progress.note(text);
+  return session ?? unstarted(declaration);
+}
+
+/** Whether another living maker may stop it at any time. Where any port will do, each has its own. */
+async function isAnothers(
+  { engine }: Context,
+  { spec, origin }: Session,
+  maker?: string,
+): Promise<boolean> {
+  const takesAnyPort =
+    requestedPorts(spec)?.every(({ listen }) => typeof listen !== 'number') ?? listensOnHost(spec);
+  if (!maker || !origin.maker || origin.maker === maker || !takesAnyPort) return false;
+  return (await holderState(engine, origin.maker.replace(/^\S+ /, ''))) !== 'dead';
+}
+
+/** Starts a session, or mends the one that the same spec started before. */
+export async function startSession(context: Context, given: Declaration): Promise<Session> {
+  const [listing] = await Promise.all([readListing(context.engine), readPlatform(context.engine)]);
+  const wanted = { ...given, spec: pinTargets(given.spec, listing) };
+  const isTwin = async (session: Session): Promise<boolean> =>
+    session.source === 'cli' &&
+    fingerprint(session) === fingerprint(wanted) &&
+    (Boolean(given.name) || !(await isAnothers(context, session, given.origin.maker)));
+  const twins = await those(listing.sessions, isTwin);
+  for (let tries = 1; ; tries++) {
+    const name = given.name || (tries === 1 && twins[0]?.name) || defaultName(wanted.spec, tries);
+    const id = sessionId({ ...wanted, name });
+    const started = await withLock(context, id, async () => {
+      const current = await readSession(context.engine, id);
+      const holder =
+        current ?? listing.sessions.find((other) => other.name === name && other.id !== id);
+      if (!holder || (await isTwin(holder)))
+        return converge(context, listing, { ...wanted, name }, current);
+      // It may be newer than the listing, and hold the very port that we want.
+      listing.sessions.push(holder);
+      if (!given.name) return undefined;
+      const hint = `Stop it with \`portside stop ${fullName(holder)}\`, or choose another name.`;
+      throw new PortsideError(
+        `the name ${quote(name)} is taken by a different session (${holder.id})`,
+        hint,
+        'CONFLICT',
+      );
+    });
+    if (started) return started;
+  }
+}
+
+/** Gives a session another destination. If that fails, the old one stays. */
+export async function retargetSession(
+  context: Context,
+  text: string,
+  to: string,
+): Promise<Session> {
+  const listing = await readListing(context.engine);
+  const { id } = findSession(listing.sessions, text);
+  return withLock(context, id, async () => {
+    const current = await readSession(context.engine, id);
+    if (!current) throw new NotUpError(`the session ${quote(text)} was stopped`);
+    const { source, name, routes, spec: old } = current;
+    if (source !== 'cli') {
+      const hint =
+        source === 'file'
+          ? 'Change `to` in the file, and run `portside up`.'
+          : "Change the container's labels.";
+      throw new PortsideError(
+        `${name} is declared in a ${source}, which would undo the change`,
+        hint,
+      );
+    }
+    // Ports that were found by looking stay as they are, whatever the new destination shows.
+    const found = routes.map((route) => `${route.listen}:${route.to}/${route.protocol}`);
+    const ports = Array.isArray(old.ports) ? old.ports : found;
+    const { spec, problems } = checkSpec({
+      ...(kindOf(old).retarget?.(old, to) ?? { ...old, to }),
+      ports,
+    });
+    if (!spec) throw new InvalidError(problems.map(({ message }) => message).join('; '));
+    return converge(
+      context,
+      listing,
+      { ...redeclare(current), spec: pinTargets(spec, listing) },
+      current,
+    );
+  });
+}

@@ -1,0 +1,62 @@
+import { inspectContainer, removeContainer, stopContainer } from '../docker/containers';
+import { LONGEST_STOP_MS, putBack } from '../docker/take-down';
+import { removeVolume } from '../docker/volumes';
+import { settleAll } from '../model/collections';
+import type { Session } from '../model/session';
+import { fingerprint } from '../model/spec';
+import { sessionVolume } from '../sidecar/layout';
+import { withLock } from '../state/locks';
+import { isClaimed, markStopped } from '../state/marks';
+import type { Context } from './context';
+import { readSession } from './listing';
+
+/** Removes a session, and starts what it stopped. The caller holds its lock. */
+export async function dismantle(context: Context, session: Session): Promise<void> {
+  const { engine, progress } = context;
+  const containers = session.sidecars.map(({ container }) => container);
+  progress.step(`Stopping ${session.name}`);
+  try {
+    if (session.stopped.length === 0) return;
+    // The sidecars give up their ports first, but stay as the record until the service is back.
+    await settleAll(containers.map(({ id }) => stopContainer(engine, id, 0)));
+    const wasCutShort = containers.some(
+      ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
+    );
+    await putBack(context, session.stopped, {
+      mayBeStopping: wasCutShort,
+      attachments: session.attachments,
+    });
+  } finally {
+    await settleAll(containers.map(({ id }) => removeContainer(engine, id)));
+    if (containers.some(({ volumes }) => volumes.length > 0))
+      await removeVolume(engine, sessionVolume(session.id));
+  }
+}
+
+/** Leaves word for any controller that would otherwise start the session again. */
+async function keepStopped({ engine }: Context, session: Session): Promise<void> {
+  const { source, set, sidecars } = session;
+  if (!set) return;
+  if (source === 'label') {
+    const container = await inspectContainer(engine, set);
+    if (container) await markStopped(engine, session, container.id);
+  } else if (sidecars.some(({ byController }) => byController) || (await isClaimed(engine, set))) {
+    await markStopped(engine, session, fingerprint(session));
+  }
+}
+
+/** `forGood` is the user's own stop. With `maker`, a session that another has made stays. */
+export function stopSession(
+  context: Context,
+  id: string,
+  forGood: boolean,
+  maker?: string,
+): Promise<boolean> {
+  return withLock(context, id, async () => {
+    const session = await readSession(context.engine, id);
+    if (!session || (maker && session.origin.maker !== maker)) return false;
+    if (forGood) await keepStopped(context, session);
+    await dismantle(context, session);
+    return true;
+  });
+}

@@ -1,0 +1,76 @@
+import type { Kind } from '../../kinds/kind';
+import { familyOf, isHostName } from '../../model/addresses';
+import { groupBy } from '../../model/collections';
+import { chain, portMap } from '../../model/nft';
+import { bindAddress, type PortRequest } from '../../model/ports';
+import { hostOf, type Route } from '../../model/session';
+import { outgoing, type Spec } from '../../model/spec';
+import type { Relay } from '../relay';
+import script from './follow.sh?raw';
+
+const IPV4_ONLY = 'it serves IPv4 only';
+const CHANGING = ['new_zone', 'translate', 'current'];
+const FORGET = CHANGING.map((name) => `flush chain ip portside ${name}`).join('\n');
+
+/** Nothing is forwarded but what was translated, and only to or from the current address. */
+const RELAY_TABLE = `table ip portside { ${[
+  chain('new_zone', 'type filter hook prerouting priority -300', []),
+  chain('translate', 'type nat hook prerouting priority -110', []),
+  chain('current', '', []),
+  chain('passing', 'type filter hook forward priority 0; policy drop', [
+    'ct status dnat jump current',
+    'ct status dnat meta l4proto tcp reject with tcp reset',
+  ]),
+  chain('leaving', 'type nat hook postrouting priority 100', [
+    'ct status dnat oifname != "lo" masquerade',
+  ]),
+].join(' ')} }`;
+
+function relayRules(routes: Route[], address: string, zone: string): string {
+  const translate = [...groupBy(routes, ({ protocol }) => protocol)].map(
+    ([protocol, same]) =>
+      `translate ip daddr { %ipv4% } meta l4proto ${protocol} dnat to ${address} : ${protocol} ${portMap(same, 'inner', 'to')}`,
+  );
+  const hasUdp = routes.some(({ protocol }) => protocol === 'udp');
+  const rules = [
+    ...(hasUdp ? [`new_zone iifname != "lo" meta l4proto udp ct zone set ${zone}`] : []),
+    ...translate,
+    `current ct reply ip saddr ${address} accept`,
+  ];
+  return [FORGET, ...rules.map((rule) => `add rule ip portside ${rule}`)].join('\n');
+}
+
+function refuses(spec: Spec, kind: Kind, port?: PortRequest): string | undefined {
+  if (kind.listens === 'target' || kind.sendsTo === 'log') return `${kind.name} cannot use it`;
+  if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
+  if (spec.capture) return 'the kernel cannot capture';
+  if (spec.socat_opts) return 'socat options are given';
+  if (port && outgoing(spec, port).protocol !== port.protocol)
+    return 'the kernel cannot cross between TCP and UDP';
+  const listensIpv6 = port && kind.listens === 'host' && familyOf(bindAddress(port)) === 6;
+  const usesIpv6 = listensIpv6 || spec.to_proto?.endsWith('6') || familyOf(spec.to ?? '') === 6;
+  return usesIpv6 ? IPV4_ONLY : undefined;
+}
+
+/** DNAT inside the sidecar's own namespace. */
+export const kernel: Relay = {
+  name: 'kernel',
+  preferredFor: 'udp',
+  routesPackets: true,
+  needs: { nft: 'nftables' },
+  script,
+  verbs: {
+    follow: { values: 3, describe: ([host = '']) => `nft: DNAT to the address of ${host}` },
+  },
+  refuses,
+  refusesOn: (networks, { listens }, { family }) =>
+    listens !== 'host' && family !== 4 && networks.some(({ ipv6 }) => ipv6) ? IPV4_ONLY : undefined,
+  directives({ routes }) {
+    const host = (routes[0] && hostOf(routes[0].via)) ?? '';
+    if (!isHostName(host)) return [['rules', `${RELAY_TABLE}\n${relayRules(routes, host, '1')}`]];
+    return [
+      ['rules', RELAY_TABLE],
+      ['follow', host, relayRules(routes, '%address%', '%zone%'), FORGET],
+    ];
+  },
+};

@@ -1,0 +1,54 @@
+import type { Kind, ResolvedSpec } from '../kinds/kind';
+import type { Network } from '../model/inventory';
+import type { PortRequest, Protocol } from '../model/ports';
+import type { Route, Session, SessionRecord } from '../model/session';
+import type { Spec, SpecRule, TlsFile } from '../model/spec';
+
+/** One sidecar's share of a session's routes. */
+export interface Leg {
+  resolved: ResolvedSpec;
+  session: Session;
+  routes: Route[];
+  /** `near` listens for clients. `far` takes over from it on the session's volume, and connects. */
+  end: 'near' | 'far';
+  hasIpv6: boolean;
+}
+
+/** A directive that the relay's script gives the supervisor, as the shell function do_VERB. */
+export interface Verb {
+  values: number;
+  /** What it runs, for `status`. */
+  describe(values: string[]): string;
+}
+
+/** All that is special to a relay. Nothing here does I/O. */
+export interface Relay {
+  name: string;
+  /** It is tried first for this protocol. Where it cannot serve, the first relay of the table does. */
+  preferredFor?: Protocol;
+  /** It forwards packets, so it needs a namespace of its own from which the destination is routable. */
+  routesPackets?: boolean;
+  /** The programs that it runs, each with its Alpine package. */
+  needs: Record<string, string>;
+  script: string;
+  /** More files for its script, which finds each in the variable of that name. */
+  environment?: Record<string, string>;
+  verbs: Record<string, Verb>;
+  /** What it costs where it stands in for the relay that was preferred. */
+  drawback?: string;
+
+  /** Checks the options that are its own. */
+  rules?(spec: Spec): SpecRule[];
+  /** Why it cannot serve this port of a spec, whatever the engine holds. */
+  refuses?(spec: Spec, kind: Kind, port?: PortRequest): string | undefined;
+  /** Why it cannot serve it from these networks. */
+  refusesOn?(networks: Network[], kind: Kind, port: PortRequest): string | undefined;
+  directives(leg: Leg): string[][];
+}
+
+/** Where a session's volume is mounted. It holds the hop's sockets and the TLS files. */
+export const SHARED = '/run/portside';
+
+export function secretName({ secretsDigest }: SessionRecord, file: TlsFile): string {
+  return `${secretsDigest}-${file}.pem`;
+}

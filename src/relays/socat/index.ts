@@ -1,0 +1,43 @@
+import { explain } from '../../model/errors';
+import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
+import { quote, shellWord } from '../../model/text';
+import type { Relay } from '../relay';
+import { farRelay, nearRelays } from './commands';
+import connect from './connect.sh?raw';
+import { parseSocatOption } from './options';
+import script from './relay.sh?raw';
+
+function describe([flags = '', listen = '', to = '']: string[]): string {
+  const command = `socat ${flags} ${shellWord(listen)} ${shellWord(to)}`;
+  return to.includes(':@:') ? `${command} (@ is the address that listens)` : command;
+}
+
+function rules(spec: Spec): SpecRule[] {
+  const isUdp = requestedPorts(spec)?.every(({ protocol }) => protocol === 'udp');
+  return (spec.socat_opts ?? []).map((option) => {
+    try {
+      return [
+        'socat_opts',
+        parseSocatOption(option).tcpOnly && isUdp,
+        `the socat option ${quote(option)} needs TCP`,
+      ];
+    } catch (error) {
+      return ['socat_opts', true, explain(error)];
+    }
+  });
+}
+
+/** A process for each connection or datagram. */
+export const socat: Relay = {
+  name: 'socat',
+  needs: { socat: 'socat' },
+  script,
+  environment: { PORTSIDE_CONNECT: connect },
+  verbs: { relay: { values: 3, describe }, call: { values: 5, describe } },
+  drawback: 'each datagram starts a process and leaves from a new source port',
+  rules,
+  directives: (leg) =>
+    leg.routes.flatMap((route) =>
+      leg.end === 'far' ? [farRelay(leg, route)] : nearRelays(leg, route),
+    ),
+};

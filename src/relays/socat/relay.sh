@@ -1,0 +1,10 @@
+# relay FLAGS LISTEN CONNECT: keep a socat running
+do_relay() {
+  serve "${2%%,*}" socat $1 "$2" "$3"
+}
+
+# call FLAGS LISTEN CONNECT LOOKUP TAP: the same, with connect.sh run for each connection
+do_call() {
+  [ -e /tmp/connect.sh ] || printf '%s\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh
+  FLAGS=$1 CONNECT=$3 LOOKUP=$4 TAP=$5 serve "${2%%,*}" socat "$2" 'EXEC:sh /tmp/connect.sh,nofork'
+}

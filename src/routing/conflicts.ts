@@ -1,0 +1,141 @@
+import { kindOf, listensOnHost } from '../kinds';
+import type { ResolvedSpec } from '../kinds/kind';
+import { familyOf, isLoopback, isWildcard } from '../model/addresses';
+import { groupBy } from '../model/collections';
+import { PortsideError, TakenError } from '../model/errors';
+import type { Container, Platform, PublishedPort } from '../model/inventory';
+import { containersOf, shortName } from '../model/lookup';
+import { fullName, hostOf, type Route, type Session } from '../model/session';
+import type { Snapshot } from '../model/snapshot';
+import { outgoing } from '../model/spec';
+import { staying } from './host-ports';
+import { writtenDestination } from './resolve';
+
+/** Traffic that arrives at `from` goes on to `to`. Both are written `PROTOCOL PLACE PORT`. */
+interface Edge {
+  from: string;
+  to: string;
+}
+
+/** `*` is any loopback address, which a wildcard listener gets too. */
+function hostPlaces(address: string, { hostAddresses }: Snapshot): string[] {
+  if (isWildcard(address)) return ['host', '*', ...hostAddresses];
+  return address === '127.0.0.1' || address === '::1' ? ['host'] : [address];
+}
+
+function publishedEdges(ports: PublishedPort[], name: string, snapshot: Snapshot): Edge[] {
+  return ports.flatMap(({ protocol, address, port, containerPort }) =>
+    hostPlaces(address, snapshot).map((place) => ({
+      from: `${protocol} ${place} ${port}`,
+      to: `${protocol} ${name} ${containerPort}`,
+    })),
+  );
+}
+
+function entrances(
+  { spec, attachments, target }: Session,
+  route: Route,
+  snapshot: Snapshot,
+): string[] {
+  if (listensOnHost(spec)) return hostPlaces(route.address, snapshot);
+  if (route.near !== 'inside') return attachments.flatMap(({ aliases }) => aliases);
+  const replicas = containersOf(snapshot.containers, target);
+  return replicas.flatMap(({ name, networks }) => [
+    name,
+    shortName(target ?? ''),
+    ...Object.values(networks).flat(),
+  ]);
+}
+
+function exits(
+  { spec, destination }: Session,
+  { via }: Route,
+  { containers, platform }: Snapshot,
+): string[] {
+  const written = writtenDestination(spec);
+  if (written?.type === 'host') return written.address ? [written.address, '*'] : ['host'];
+  const host = hostOf(via);
+  if (host && (!destination || host.endsWith('.'))) return [host.replace(/\.$/, '')];
+  // Inside a container the connection is made on loopback, which no session diverts.
+  const isOnHost = containersOf(containers, destination)[0]?.networkMode === 'host';
+  return isOnHost && !platform.hostGateway ? ['host'] : [];
+}
+
+function sessionEdges(session: Session, snapshot: Snapshot): Edge[] {
+  const own = session.routes.flatMap((route) =>
+    exits(session, route, snapshot).flatMap((exit) =>
+      entrances(session, route, snapshot).map((entrance) => ({
+        from: `${route.protocol} ${entrance} ${route.listen}`,
+        to: `${outgoing(session.spec, route).protocol} ${exit} ${route.to}`,
+      })),
+    ),
+  );
+  return [
+    ...own,
+    ...publishedEdges(session.takenPorts, session.attachments[0]?.aliases[0] ?? '', snapshot),
+  ];
+}
+
+function refuseLoops(resolved: ResolvedSpec, session: Session): void {
+  const { snapshot, others } = resolved;
+  const own = sessionEdges(session, snapshot);
+  const rest = [
+    ...others.flatMap((other) => sessionEdges(other, snapshot)),
+    ...staying(resolved).flatMap(({ published, name }) =>
+      publishedEdges(published, name, snapshot),
+    ),
+  ];
+  const onward = groupBy([...own, ...rest], ({ from }) => from);
+  for (const { from, to } of own) {
+    const reached = new Set([to]);
+    for (const node of reached) onward.get(node)?.forEach((edge) => reached.add(edge.to));
+    if (!reached.has(from)) continue;
+    const [, place = '', port = ''] = to.replace('*', 'host').split(' ');
+    throw new PortsideError(
+      place === 'host' && session.destination
+        ? `${shortName(session.destination)} is on the host's network, so its port ${port} is a host port already`
+        : `port ${port} of ${place} leads back into this session, which would loop`,
+      `Use another port on one side, as in ${Number(port) < 65535 ? Number(port) + 1 : 8080}:${port}.`,
+    );
+  }
+}
+
+export function refuseRivals(session: Session, others: Session[], containers: Container[]): void {
+  for (const other of others.filter(({ spec }) => spec.kind === session.spec.kind)) {
+    const what = kindOf(session.spec).contest?.(session, other, containers);
+    if (!what) continue;
+    const hint = `Stop it with \`portside stop ${fullName(other)}\`.`;
+    throw new TakenError(
+      `${what} is taken by session ${other.name} (${other.id})`,
+      hint,
+      'CONFLICT',
+      other.id,
+    );
+  }
+}
+
+/** Docker's proxy connects in its own name, so behind it an allow-list would only pretend. */
+function refuseBlindAllowList(
+  { spec, routes, takenPorts }: Session,
+  { hostGateway }: Platform,
+): void {
+  const published: { address: string }[] = listensOnHost(spec) ? routes : takenPorts;
+  const hidden = published.find(
+    ({ address }) => hostGateway ?? (isLoopback(address) || familyOf(address) === 6),
+  );
+  if (!spec.allow || !hidden) return;
+  throw new PortsideError(
+    `Docker hides the address of clients that connect to ${hidden.address}, so they cannot be limited`,
+    hostGateway
+      ? 'This engine hides it on every host port. Use a client certificate instead.'
+      : 'Listen on an IPv4 address other than loopback, as in 0.0.0.0:8080:80.',
+  );
+}
+
+export function refuseConflicts(resolved: ResolvedSpec, session: Session): void {
+  const { kind, snapshot, others } = resolved;
+  kind.refuse?.(resolved, session);
+  refuseRivals(session, others, snapshot.containers);
+  refuseLoops(resolved, session);
+  refuseBlindAllowList(session, snapshot.platform);
+}

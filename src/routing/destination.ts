@@ -1,0 +1,118 @@
+import { listensOnHost } from '../kinds';
+import type { Destination } from '../kinds/kind';
+import { isHostName } from '../model/addresses';
+import { NotUpError, PortsideError, UnknownNameError } from '../model/errors';
+import type { Network } from '../model/inventory';
+import { nearTarget, shortName, unknownTarget, type Match } from '../model/lookup';
+import type { DestinationName, TargetName } from '../model/names';
+import type { Session } from '../model/session';
+import {
+  networksNamed,
+  requireNetwork,
+  runningReplicas,
+  socketsOf,
+  type Snapshot,
+} from '../model/snapshot';
+import type { Spec } from '../model/spec';
+import { quote, some } from '../model/text';
+import type { Matches } from './resolve';
+
+/** `tasks.NAME` lists the tasks themselves, in either endpoint mode and without IPVS. */
+function swarmTasks(name: string, network: string): Destination {
+  return { type: 'address', host: `tasks.${name}.`, network, reference: `swarm/${name}` };
+}
+
+function findInSwarm(spec: Spec, target: TargetName, snapshot: Snapshot): Destination | undefined {
+  const stack = target.type === 'service' ? target.project : undefined;
+  const name = stack ? `${stack}_${target.name}` : target.name;
+  const services = target.type === 'container' ? [] : (snapshot.swarmServices ?? []);
+  const exact = services.filter((service) => service.name === name);
+  const matches = exact[0]
+    ? exact
+    : services.filter((each) => each.name === `${each.stack ?? ''}_${name}`);
+  if (matches.length > 1) {
+    const hint = `Name one of ${some(matches.map((service) => service.name))}.`;
+    throw new PortsideError(`${quote(name)} is ambiguous`, hint, 'AMBIGUOUS');
+  }
+  const [service] = matches;
+  if (service) {
+    const joinable = networksNamed(snapshot, service.networks).find((each) => each.joinable);
+    const network = service.networks.find((each) => each === spec.network) ?? joinable?.name;
+    const hint = 'Give its overlay network `attachable: true`.';
+    if (!network)
+      throw new PortsideError(`the service ${service.name} is on no attachable network`, hint);
+    if (service.runningTasks === 0) throw new NotUpError(`${service.name} has no running task`);
+    return swarmTasks(service.name, network);
+  }
+  // A worker sees neither services nor other nodes' containers, nor an overlay that it is not on.
+  const network = snapshot.networks.find((candidate) => candidate.name === spec.network);
+  const mayBeOverlay = network ? network.driver === 'overlay' : snapshot.platform.inSwarm;
+  if (!spec.network || !mayBeOverlay || !isHostName(name)) return undefined;
+  if (target.type === 'service') return swarmTasks(name, spec.network);
+  return { type: 'address', host: `${name}.`, network: spec.network };
+}
+
+function atContainers(match: Match, snapshot: Snapshot): Destination {
+  const replicas = runningReplicas(snapshot, match);
+  return {
+    type: 'containers',
+    reference: match.reference,
+    replicas,
+    sockets: socketsOf(snapshot, replicas),
+  };
+}
+
+function atAddress(
+  host: string,
+  network: Network | undefined,
+  snapshot: Snapshot,
+  current?: Session,
+): Destination {
+  if (network?.isolating) {
+    const hint = 'Name the destination as container/NAME or service/NAME.';
+    throw new PortsideError(`the network ${network.name} lets no container call another`, hint);
+  }
+  // Any word may be a host's name, so a slip in the one that replaces a container fails only here.
+  const near =
+    current?.destination &&
+    !network &&
+    !host.includes('.') &&
+    nearTarget(snapshot.containers, { type: 'any', name: host });
+  if (!near) return { type: 'address', host, network: network?.name };
+  const hint = `${near} For a host of that name, write ${quote(`${host}.`)}.`;
+  throw new UnknownNameError(`there is no container or service named ${quote(host)}`, hint);
+}
+
+export function findDestination(
+  spec: Spec,
+  written: DestinationName | undefined,
+  { destination: match, sameDestination }: Matches,
+  snapshot: Snapshot,
+  current?: Session,
+): Destination {
+  if (!written) return { type: 'log' };
+  if (written.type === 'host') {
+    if (!written.address || !snapshot.platform.hostGateway) return written;
+    const hint = 'Let your process listen on 127.0.0.1, and write `host`.';
+    throw new PortsideError(`this engine cannot reach ${written.address} of your machine`, hint);
+  }
+  const isPinned = match && match.reference === sameDestination?.destination;
+  // A service that is only declared may be deployed as a stack.
+  const isElsewhere = written.type !== 'address' && !isPinned && !match?.containers[0];
+  const inSwarm = isElsewhere ? findInSwarm(spec, written, snapshot) : undefined;
+  if (inSwarm) return inSwarm;
+
+  const network =
+    listensOnHost(spec) && spec.network ? requireNetwork(snapshot, spec.network) : undefined;
+  const isOffNetwork =
+    network && match?.containers[0] && !(network.name in match.containers[0].networks);
+  // With a network given, a container elsewhere that has a bare name is not the one meant.
+  if (written.type === 'address' && !isPinned && (!match || isOffNetwork))
+    return atAddress(written.host, network, snapshot, current);
+  if (written.type !== 'address' && !match) throw unknownTarget(snapshot.containers, written);
+  if (!match || isOffNetwork) {
+    const fault = `${shortName(match?.reference ?? '')} is not on the network ${network?.name ?? ''}`;
+    throw new PortsideError(fault, 'Leave the network to Portside.');
+  }
+  return atContainers(match, snapshot);
+}

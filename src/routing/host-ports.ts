@@ -1,0 +1,123 @@
+import { listensOnHost } from '../kinds';
+import type { ResolvedSpec } from '../kinds/kind';
+import { groupBy } from '../model/collections';
+import { PortsideError, TakenError } from '../model/errors';
+import { isActive, type Container } from '../model/inventory';
+import { shortName } from '../model/lookup';
+import {
+  bindAddress,
+  formatHostPort,
+  portsClash,
+  type HostPort,
+  type PortRange,
+  type PortRequest,
+} from '../model/ports';
+import { fullName, hostPortOf } from '../model/session';
+import type { PortHolder } from '../model/snapshot';
+
+/** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
+const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
+
+/** The users' containers that will go on running beside this session. */
+export function staying({ snapshot, target }: ResolvedSpec): Container[] {
+  const replaced = target.isReplaced ? target.replicas.map(({ id }) => id) : [];
+  return snapshot.containers.filter(
+    (container) => isActive(container) && !replaced.includes(container.id),
+  );
+}
+
+type HolderOf = (port: HostPort) => PortHolder | undefined;
+
+/** Who holds which host port, other than this session and the containers that it replaces. */
+export function holders(resolved: ResolvedSpec): HolderOf {
+  const bySessions = resolved.others.flatMap((session) => {
+    const holder: PortHolder = {
+      name: `session ${session.name} (${session.id})`,
+      sessionId: session.id,
+      remedy: `Stop it with \`portside stop ${fullName(session)}\``,
+    };
+    const ports = listensOnHost(session.spec) ? session.routes.map(hostPortOf) : session.takenPorts;
+    return ports.map((port) => ({ port, holder }));
+  });
+  const byContainers = staying(resolved).flatMap(({ name, published }) =>
+    published.map((port) => ({ port, holder: { name: `container ${name}` } })),
+  );
+  const held = groupBy([...bySessions, ...byContainers], ({ port }) => port.port);
+  return (wanted) =>
+    held.get(wanted.port)?.find(({ port }) => portsClash(port, wanted))?.holder ??
+    resolved.snapshot.busyPorts.get(wanted.port);
+}
+
+export function requireFree(port: HostPort, holderOf: HolderOf, alternative: string): void {
+  const holder = holderOf(port);
+  if (!holder) return;
+  const fault = `${formatHostPort(port)} ${holder.isBarred ? 'cannot be opened:' : 'is in use by'} ${holder.name}`;
+  const hint = `${holder.remedy ?? 'Free it'}, or ${alternative}.`;
+  throw new TakenError(fault, hint, 'PORT_IN_USE', holder.sessionId);
+}
+
+export function firstFree(
+  range: PortRange,
+  offset: number,
+  isFree: (port: number) => boolean,
+): number | undefined {
+  const size = range.last - range.first + 1;
+  for (let step = 0; step < size; step++) {
+    const port = range.first + ((offset + step) % size);
+    if (isFree(port)) return port;
+  }
+  return undefined;
+}
+
+/** The host port of each request. Portside picks them, as one that Docker picks does not last. */
+export function allocateHostPorts(
+  { spec, current }: ResolvedSpec,
+  requests: PortRequest[],
+  holderOf: HolderOf,
+  seed: number,
+): number[] {
+  // A port that was chosen once stays.
+  const before = current && listensOnHost(current.spec) ? current.routes : [];
+  const command = spec.target ? `portside ${spec.kind} ${shortName(spec.target)} ` : '';
+  const at = (request: PortRequest, port: number): HostPort => ({
+    protocol: request.protocol,
+    address: bindAddress(request),
+    port,
+  });
+  const claimed = new Set(
+    requests.map(({ protocol, listen }) => JSON.stringify([protocol, listen])),
+  );
+  const isFree = (request: PortRequest, port: number): boolean =>
+    !claimed.has(JSON.stringify([request.protocol, port])) && !holderOf(at(request, port));
+  const earlier = groupBy(before, ({ address, to }) => `${address} ${to}`);
+  const twins = new Map<number, number>();
+
+  return requests.map((request) => {
+    const { listen, to, protocol } = request;
+    if (typeof listen === 'number') {
+      requireFree(at(request, listen), holderOf, `take any free port with \`${command}:${to}\``);
+      return listen;
+    }
+    const range = listen === 'any' ? { first: 1, last: 65535 } : listen;
+    const kept = (earlier.get(`${bindAddress(request)} ${to}`) ?? [])
+      .filter((route) => route.protocol === protocol)
+      .map((route) => route.listen);
+    // TCP and UDP share a number where they can, and ports that nobody named keep their own.
+    const favourites = [...kept, twins.get(to) ?? 0, Array.isArray(spec.ports) ? 0 : to];
+    const port =
+      favourites.find((p) => p >= range.first && p <= range.last && isFree(request, p)) ??
+      firstFree(listen === 'any' ? FREE_PORTS : listen, listen === 'any' ? seed : 0, (p) =>
+        isFree(request, p),
+      );
+    if (!port) {
+      throw new PortsideError(
+        `no port from ${range.first} to ${range.last} is free`,
+        'Widen the range.',
+        'PORT_IN_USE',
+      );
+    }
+    claimed.add(JSON.stringify([protocol, port]));
+    twins.set(to, port);
+    return port;
+  });
+}

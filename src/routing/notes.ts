@@ -1,0 +1,59 @@
+import type { Note, ResolvedSpec } from '../kinds/kind';
+import { likelyMeant, listPorts } from '../kinds/served-ports';
+import { isService } from '../model/listeners';
+import { nearTarget, shortName } from '../model/lookup';
+import type { PortRequest } from '../model/ports';
+import type { Route, Session } from '../model/session';
+import { RELAYS } from '../relays';
+import { listenersFor } from './paths';
+import type { Choice } from './relay-choice';
+
+function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note[] {
+  if (destination.type === 'host') return [snapshot.platform.hostAdvice];
+  if (destination.type === 'address') {
+    const { host, network, reference } = destination;
+    const near =
+      !network &&
+      !host.includes('.') &&
+      nearTarget(snapshot.containers, { type: 'any', name: host });
+    return [
+      near && `${host} is no container or service, so it is taken as a host name. ${near}`,
+      network &&
+        host.endsWith('.') &&
+        !(reference && snapshot.swarmServices) &&
+        `${host.slice(0, -1)} is not on this node. It is looked up on the network ${network}.`,
+    ];
+  }
+  if (destination.type === 'log') return [];
+  const open = destination.sockets.listeners.filter(isService);
+  const silent = routes.filter((route) => !listenersFor(spec, destination, route)[0]);
+  const ports = listPorts(silent.map(({ to, protocol }) => ({ port: to, protocol })));
+  const udp =
+    !Array.isArray(spec.ports) && (spec.tls ?? spec.to_tls)
+      ? open.filter(({ protocol }) => protocol === 'udp')
+      : [];
+  return [
+    silent[0] &&
+      `Nothing listens on ${ports} in ${shortName(destination.reference)} yet. It will work once something does.${likelyMeant(silent, open, 'to')}`,
+    udp[0] && `${listPorts(udp)} is left out, since TLS needs TCP.`,
+  ];
+}
+
+/** What the user should know of a session that starts, most of all where it is probably a slip. */
+export function notesOn(
+  resolved: ResolvedSpec,
+  session: Session,
+  choices: (PortRequest & Choice)[],
+): string[] {
+  const { kind, snapshot } = resolved;
+  const standIns = kind.sendsTo === 'log' ? [] : choices.filter(({ obstacle }) => obstacle);
+  const ports = listPorts(standIns.map(({ to, protocol }) => ({ port: to, protocol })));
+  const opensUdp = kind.listens === 'host' && choices.some(({ protocol }) => protocol === 'udp');
+  return [
+    ...(kind.notes?.(resolved, session) ?? []),
+    ...destinationNotes(resolved, session.routes),
+    standIns[0] &&
+      `${ports} uses ${RELAYS[0].name} (${standIns[0].obstacle ?? ''}): ${RELAYS[0].drawback ?? ''}.`,
+    opensUdp && snapshot.platform.udpAdvice,
+  ].filter((note) => typeof note === 'string');
+}

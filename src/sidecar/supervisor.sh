@@ -1,0 +1,135 @@
+# Process 1 of a sidecar. Its arguments are directives: a verb and its values, which are never
+# evaluated. Each verb is a function do_VERB, here or in a relay's script, of $takes_VERB values.
+# In nft rules, %ipv4%, %ipv6% and %interfaces% stand for this namespace's own.
+
+say() { printf 'portside: %s\n' "$*" >&2; }
+
+fail() {
+  say "failed: $*"
+  exit 1
+}
+
+set -f
+# Under userns-remap, the two ends of a hop may be different users.
+umask 0
+trap 'exit 0' TERM INT
+trap 'exit 1' USR1
+
+# keep_alive NAME COMMAND...
+keep_alive() {
+  name=$1 delay=1
+  shift
+  while :; do
+    read -r started _ </proc/uptime
+    "$@"
+    status=$?
+    if [ ! -e /tmp/ready ]; then
+      say "failed: $name did not start"
+      kill -USR1 $$
+      exit
+    fi
+    read -r ended _ </proc/uptime
+    [ $((${ended%.*} - ${started%.*})) -lt 10 ] || delay=1
+    report="down: $name ended with status $status; restarting in $delay s"
+    say "$report"
+    echo "portside: $report" >"/tmp/down-$job"
+    sleep $delay
+    rm "/tmp/down-$job"
+    say "restarting: $name"
+    delay=$((delay < 30 ? delay * 2 : 60))
+  done
+}
+
+# serve NAME PROGRAM ARGUMENT...: keep a program running that listens on one socket
+serve() {
+  command -v "$2" >/dev/null || fail "the image has no $2"
+  keep_alive "$@" &
+  relays=$((relays + 1))
+}
+
+# own_addresses inet|inet6 FIELD. nft's fib would tell as much, but the kernels of VMs may lack it.
+own_addresses() {
+  ip -o address | awk -v family="$1" -v field="$2" '
+    $3 ~ family { sub(/(:|\/[0-9]+)$/, "", $field); if (!seen[$field]++) printf ", %s", $field }'
+}
+
+# load_rules RULES [NFT_OPTION]
+load_rules() {
+  command -v nft >/dev/null || fail 'the image has no nft'
+  loaded=${1//%ipv4%/127.0.0.1$(own_addresses 'inet$' 4)}
+  loaded=${loaded//%ipv6%/::1$(own_addresses inet6 4)}
+  loaded=${loaded//%interfaces%/1$(own_addresses inet 1)}
+  printf '%s\n' "$loaded" >/tmp/rules
+  nft $2 -f /tmp/rules || fail 'nft refused the rules'
+}
+
+# rules RULES: load nft rules, before anything listens
+do_rules() { load_rules "$1"; }
+
+# own TABLE RULES: once all listens, hold an nft table that the kernel drops when we die
+do_own() {
+  load_rules "$2" --check
+  owned=$1 owned_rules=$loaded
+}
+
+hold_table() {
+  # Opened for writing too, so that nft never sees the end of its input.
+  nft -i <>/tmp/table >/dev/null 2>&1 &
+  printf '%s\n' "$1" >/tmp/table
+  wait $!
+}
+
+# Only our own sockets count, since on a shared network another program may hold the port. Each counts
+# once, since a table that grows while it is read repeats lines.
+count_listening() {
+  set +f
+  ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
+    FILENAME !~ /^.proc/ { ours[$NF] = 1; next }
+    { socket = "" }
+    FILENAME ~ /unix/ && $4 == "00010000" { socket = "socket:[" $7 "]" }
+    FILENAME !~ /unix/ && ($4 == "0A" || $4 == "07") { socket = "socket:[" $10 "]" }
+    socket in ours { total += socket != ""; delete ours[socket] }
+    END { print total + 0 }' - $tables
+}
+
+say starting
+rm -f /tmp/ready /tmp/table
+unset PORTSIDE_SCRIPT
+relays=0 job=0 tables= got=
+for table in /proc/net/tcp /proc/net/tcp6 /proc/net/udp /proc/net/udp6 /proc/net/unix; do
+  [ ! -e $table ] || tables="$tables $table"
+done
+
+# `shift` would rewrite the whole list each time, and every child would keep its own copy of it.
+for argument; do
+  case $got in
+    '')
+      case $argument in *[!a-z]*) fail "bad directive $argument" ;; esac
+      verb=$argument got=0
+      eval "takes=\$takes_$verb"
+      ;;
+    *)
+      got=$((got + 1))
+      eval "value$got=\$argument"
+      ;;
+  esac
+  [ "$got" = "$takes" ] || continue
+  "do_$verb" "$value1" "$value2" "$value3" "$value4" "$value5"
+  got= job=$((job + 1))
+done
+[ -z "$got" ] || fail "bad directive $verb"
+
+until [ $relays = 0 ] || [ "$(count_listening)" -ge $relays ]; do sleep 0.01; done
+if [ "$owned" ]; then
+  mkfifo /tmp/table
+  keep_alive nft hold_table "$owned_rules" &
+  until nft list table inet "$owned" >/dev/null 2>&1; do sleep 0.01; done
+fi
+: >/tmp/ready
+say ready
+
+# Waiting also reaps the connections that a dead relay left to us.
+while :; do
+  sleep 86400 &
+  wait
+done

@@ -1,0 +1,35 @@
+import { RELAYS } from '../relays';
+import type { Relay, Verb } from '../relays/relay';
+import script from './supervisor.sh?raw';
+
+function describeRules([rules = '']: string[]): string {
+  const what = /dnat to \S+/.exec(rules)?.[0] ?? (rules.includes('saddr') ? 'allow-list' : '');
+  return what && `nft: ${what}`;
+}
+
+function verbsOf(relays: Relay[]): Record<string, Verb> {
+  return {
+    rules: { values: 1, describe: describeRules },
+    own: {
+      values: 2,
+      describe: ([table = '']) => `nft: the owned table ${table} diverts the ports`,
+    },
+    ...Object.fromEntries(relays.flatMap(({ verbs }) => Object.entries(verbs))),
+  };
+}
+
+/** Process 1 of a sidecar that runs these relays. */
+export function supervisorFor(relays: Relay[]): string {
+  const counts = Object.entries(verbsOf(relays)).map(
+    ([verb, { values }]) => `takes_${verb}=${values}`,
+  );
+  return [...counts, ...relays.map((relay) => relay.script), script].join('\n');
+}
+
+/** What a sidecar runs, a line each, from its arguments. */
+export function describeDirectives(args: readonly string[]): string[] {
+  const lines: string[] = [];
+  for (let at = 0, verb; (verb = verbsOf(RELAYS)[args[at] ?? '']); at += 1 + verb.values)
+    lines.push(verb.describe(args.slice(at + 1, at + 1 + verb.values)));
+  return lines.filter(Boolean);
+}

@@ -1,0 +1,181 @@
+import type * as z from 'zod';
+import { kindOf, KINDS, listensOnHost, takesTarget } from '../kinds';
+import type { Kind } from '../kinds/kind';
+import { familyOf, isLoopback } from '../model/addresses';
+import { groupBy, isRecord } from '../model/collections';
+import { bindAddress, formatPort, portsClash, splitMappings, type HostPort } from '../model/ports';
+import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
+import { quote, suggestion } from '../model/text';
+import { relayNamed, RELAYS } from '../relays';
+import { specSchema } from './schema';
+
+export interface Problem {
+  path: string[];
+  message: string;
+  /** The key itself is wrong, rather than its value. */
+  atKey?: boolean;
+}
+
+export function problemsOf(error: z.ZodError, knownKeys: readonly string[]): Problem[] {
+  return error.issues.flatMap((issue): Problem[] => {
+    const path = issue.path.map(String);
+    if (issue.code !== 'unrecognized_keys') return [{ path, message: issue.message }];
+    return issue.keys.map((key) => ({
+      path: [...path, key],
+      message: [`unknown key ${quote(key)}`, suggestion(key, knownKeys)].filter(Boolean).join('. '),
+      atKey: true,
+    }));
+  });
+}
+
+/** The host ports that a spec names outright. */
+export function fixedHostPorts(spec: Spec): HostPort[] {
+  if (!listensOnHost(spec)) return [];
+  return (requestedPorts(spec) ?? []).flatMap((request) =>
+    typeof request.listen === 'number'
+      ? [{ protocol: request.protocol, address: bindAddress(request), port: request.listen }]
+      : [],
+  );
+}
+
+function shapeRules(spec: Spec, kind: Kind): SpecRule[] {
+  const { target, to, ports, network } = spec;
+  const { name, sendsTo } = kind;
+  return [
+    ['target', takesTarget(kind) && !target, `${name} needs a target`],
+    ['target', !takesTarget(kind) && target, `${name} takes no target`],
+    ['to', sendsTo === 'to' && !to, `${name} needs a destination`],
+    ['to', sendsTo !== 'to' && to, `${name} takes no destination`],
+    ['ports', !ports && !kind.findPorts, `${name} needs ports`],
+    ['ports', ports === 'auto' && sendsTo !== 'target', `${name} cannot follow ports with auto`],
+    ['network', network && !kind.usage.network, `${name} joins no network`],
+  ];
+}
+
+function portRules(spec: Spec): SpecRule[] {
+  const requests = requestedPorts(spec) ?? [];
+  const onHost = listensOnHost(spec);
+  const claims = requests.flatMap((request): HostPort[] => {
+    const address = onHost ? bindAddress(request) : '0.0.0.0';
+    const { protocol, listen } = request;
+    return typeof listen === 'number' ? [{ protocol, address, port: listen }] : [];
+  });
+  const twice = [...groupBy(claims, ({ port }) => port).values()]
+    .map((same) => same.find((a, index) => same.slice(0, index).some((b) => portsClash(a, b))))
+    .find(Boolean);
+  return [
+    ['ports', twice, `port ${twice ? formatPort(twice.port, twice.protocol) : ''} is given twice`],
+    [
+      'ports',
+      !onHost && requests.some(({ address, listen }) => address ?? typeof listen !== 'number'),
+      `${spec.kind} needs the exact port that callers use, with no address. Write it as 80:3000.`,
+    ],
+  ];
+}
+
+function tlsRules(spec: Spec): SpecRule[] {
+  const listensUdp = requestedPorts(spec)?.some(({ protocol }) => protocol === 'udp');
+  const sendsUdp = spec.to_proto ? spec.to_proto.startsWith('udp') : listensUdp;
+  const noUdp = 'TLS cannot be used with UDP. Give the UDP ports a session of their own.';
+  return [
+    ['tls', spec.tls && listensUdp, noUdp],
+    ['to_tls', spec.to_tls && sendsUdp, noUdp],
+    ['tls_key', spec.tls_cert && !spec.tls_key, 'a certificate needs its key'],
+    ['tls_cert', spec.tls_key && !spec.tls_cert, 'a key needs its certificate'],
+    ['to_key', spec.to_cert && !spec.to_key, 'a certificate needs its key'],
+    ['to_cert', spec.to_key && !spec.to_cert, 'a key needs its certificate'],
+    [
+      'to_insecure',
+      spec.to_insecure && spec.to_ca,
+      'this would ignore the authority that is given',
+    ],
+  ];
+}
+
+/** What no engine could serve. */
+function engineRules(spec: Spec, kind: Kind): SpecRule[] {
+  const requests = requestedPorts(spec);
+  const relay = relayNamed(spec.relay);
+  const obstacle = (requests ?? [undefined])
+    .map((port) => relay?.refuses?.(spec, kind, port))
+    .find(Boolean);
+  const hidden = (requests?.map(bindAddress) ?? ['127.0.0.1']).find(
+    (address) => isLoopback(address) || familyOf(address) === 6,
+  );
+  return [
+    [
+      'relay',
+      obstacle,
+      `the ${spec.relay ?? ''} relay cannot serve this: ${obstacle ?? ''}. Leave the relay to Portside.`,
+    ],
+    [
+      'allow',
+      spec.allow && listensOnHost(spec) && hidden,
+      `Docker hides the address of clients that connect to ${hidden ?? ''}, so they cannot be limited. Listen on an IPv4 address other than loopback, as in 0.0.0.0:8080:80.`,
+    ],
+  ];
+}
+
+/** The kind's own way to read a mapping, for input that is not checked yet. */
+export function mappingReader(input: Record<string, unknown>): Kind['readMapping'] {
+  return KINDS.find(({ name }) => name === String(input.kind).trim().toLowerCase())?.readMapping;
+}
+
+function withWholeMappings(input: unknown): unknown {
+  if (!isRecord(input)) return input;
+  const [read, items] = [mappingReader(input), [input.ports].flat()];
+  if (!read || !items.every((item) => typeof item === 'string')) return input;
+  return { ...input, ports: splitMappings(items).map(read) };
+}
+
+/** Makes what the options imply explicit, so that two spellings of a session compare equal. */
+function withImplied(spec: Spec): Spec {
+  const toTls = spec.to_ca ?? spec.to_cert ?? spec.to_name ?? spec.to_insecure;
+  return {
+    ...spec,
+    ...((spec.tls_cert ?? spec.tls_ca) && { tls: true }),
+    ...(toTls && { to_tls: true }),
+    ...(!listensOnHost(spec) && { to: spec.to ?? 'host' }),
+  };
+}
+
+function ruleProblems(spec: Spec): Problem[] {
+  const kind = kindOf(spec);
+  const own = [kind, ...RELAYS].flatMap((part) => part.rules?.(spec) ?? []);
+  return [
+    ...shapeRules(spec, kind),
+    ...portRules(spec),
+    ...tlsRules(spec),
+    ...engineRules(spec, kind),
+    ...own,
+  ]
+    .filter(([, broken]) => broken)
+    .map(([key, , message]) => ({ path: [key], message }));
+}
+
+/** The one gate between any source and a spec. It reports all that is wrong at once. */
+export function checkSpec(given: unknown): { spec?: Spec; problems: Problem[] } {
+  const input = withWholeMappings(given);
+  const parsed = specSchema.safeParse(input);
+  if (parsed.success) {
+    const spec = withImplied(parsed.data);
+    const problems = ruleProblems(spec);
+    return problems.length > 0 ? { problems } : { spec, problems };
+  }
+  const problems = problemsOf(parsed.error, Object.keys(specSchema.shape));
+  const bad = problems.map(({ path }) => path[0]);
+  const entries = Object.entries(isRecord(input) ? input : {}).filter(
+    ([key]) => !bad.includes(key),
+  );
+  const rest = specSchema.safeParse(Object.fromEntries(entries));
+  // A key that seems to be missing may be the misspelt one.
+  const isNews = ({ path: [key = ''] }: Problem): boolean =>
+    !bad.includes(key) &&
+    (entries.some(([name]) => name === key) || !problems.some(({ atKey }) => atKey));
+  return {
+    problems: [
+      ...problems,
+      ...(rest.success ? ruleProblems(withImplied(rest.data)).filter(isNews) : []),
+    ],
+  };
+}

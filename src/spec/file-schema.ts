@@ -1,0 +1,45 @@
+import * as z from 'zod';
+import { nameSchema, specSchema } from './schema';
+
+export const MAX_SESSIONS = 1000;
+
+const version = z.union([z.literal(1), z.literal('1')], {
+  error: 'this release of Portside reads version 1 only',
+});
+
+/** The top level. Each session is checked apart, so that one's faults do not hide another's. */
+export const fileSchema = z.strictObject(
+  {
+    version: version.optional(),
+    name: nameSchema
+      .describe("The set that `up` and `down` touch. By default, the folder's name.")
+      .optional(),
+    sessions: z.record(z.string(), z.unknown(), { error: 'expected a map from names to sessions' }),
+  },
+  { error: 'expected a map with the key "sessions"' },
+);
+
+/** The JSON Schema that editors use. */
+export function jsonSchema(): object {
+  const session = specSchema.extend({
+    ports_file: z.string().describe('A file with one port or mapping a line.').optional(),
+  });
+  const sessions = z.record(z.string().regex(/^[\w.-]{1,64}$/), session);
+  const schema = z.toJSONSchema(fileSchema.extend({ sessions }), {
+    io: 'input',
+    target: 'draft-7',
+    override: ({ jsonSchema: node }) => {
+      if (node.additionalProperties === false) node.patternProperties = { '^x-': {}, '^<<$': {} };
+      if (node.propertyNames) node.patternProperties = { '^x-': {} };
+      if (node.enum) {
+        // Any letter case and any variable will do, which a list of words cannot say.
+        const anyCase = node.enum.map((word) =>
+          String(word).replace(/[a-z]/g, (c) => `[${c}${c.toUpperCase()}]`),
+        );
+        node.anyOf = [{ enum: node.enum }, { pattern: `^(${anyCase.join('|')})$|\\$` }];
+        delete node.enum;
+      }
+    },
+  });
+  return { title: 'portside.yaml', ...schema };
+}

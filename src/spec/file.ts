@@ -1,0 +1,205 @@
+import { basename, dirname } from 'node:path';
+import { kindOf } from '../kinds';
+import { isRecord, unique } from '../model/collections';
+import { explain, InvalidError, ProblemsError } from '../model/errors';
+import { shortName } from '../model/lookup';
+import { checkSessionName, toSessionName } from '../model/names';
+import { formatHostPort, portsClash, type HostPort } from '../model/ports';
+import { declare, type Declaration, type SessionSet } from '../model/spec';
+import { fixedHostPorts, problemsOf, type Problem } from './check';
+import { findComposeFile } from './compose-file';
+import { variablesIn } from './dotenv';
+import { fileSchema, MAX_SESSIONS } from './file-schema';
+import { interpolate, type Variables } from './interpolate';
+import { fileIdentity, ownerFor } from './outline';
+import { readSpec } from './session-input';
+import { openFile, UNDECODED, type Surroundings } from './text-file';
+import { MAX_DEPTH, parseYaml, TOO_DEEP, type Fault, type Yaml } from './yaml';
+
+const MAX_VALUES = 500_000;
+const MAX_REPORTED = 200;
+
+export interface LoadedFile extends SessionSet {
+  warnings: string[];
+}
+
+function toText(
+  given: unknown,
+  path: string[],
+  variables: Variables,
+  problems: Problem[],
+): string | null {
+  try {
+    if (typeof given !== 'string') throw new InvalidError('a value is missing');
+    const text = interpolate(given, variables);
+    if (!text.includes(UNDECODED)) return text;
+    throw new InvalidError('this value is not UTF-8', 'Save the file as UTF-8.');
+  } catch (error) {
+    // A fault of .env has its own place.
+    if (error instanceof ProblemsError) throw error;
+    problems.push({ path, message: explain(error) });
+    return null;
+  }
+}
+
+/** Plain values with variables filled in. `x-` keys are left out. */
+function toValue(root: unknown, variables: Variables, problems: Problem[]): unknown {
+  let weight = 0;
+  const walk = (given: unknown, path: string[], depth: number): unknown => {
+    // An alias within itself has no end.
+    if (depth > MAX_DEPTH) throw new InvalidError(TOO_DEEP);
+    weight += typeof given === 'string' ? 1 + (given.length >> 4) : 1;
+    if (weight > MAX_VALUES)
+      throw new InvalidError(`aliases expand to more than ${MAX_VALUES} values`);
+    if (Array.isArray(given)) return given.map((item) => walk(item, path, depth + 1));
+    if (!isRecord(given)) return toText(given, path, variables, problems);
+    const fields = Object.entries(given).filter(([key]) => !key.startsWith('x-'));
+    return Object.fromEntries(
+      fields.map(([key, value]) => [key.trim(), walk(value, [...path, key.trim()], depth + 1)]),
+    );
+  };
+  return walk(root, [], 0);
+}
+
+/** What two sessions of one file cannot both have. */
+function clashes(declarations: Declaration[]): Problem[] {
+  const hostPorts = new Map<number, { name: string; port: HostPort }[]>();
+  const others = new Map<string, string>();
+  return declarations.flatMap(({ name, spec }) => {
+    const messages = fixedHostPorts(spec).flatMap((port) => {
+      const earlier = hostPorts.get(port.port) ?? [];
+      const rival = earlier.find((claim) => portsClash(claim.port, port));
+      if (!rival) hostPorts.set(port.port, [...earlier, { name, port }]);
+      return rival ? `${formatHostPort(port)} is used by the session ${rival.name} too` : [];
+    });
+    for (const claim of kindOf(spec).claims?.(spec) ?? []) {
+      const rival = others.get(claim);
+      if (rival) messages.push(`${claim} is used by the session ${rival} too`);
+      else others.set(claim, name);
+    }
+    return messages.slice(0, 1).map((message) => ({ path: ['sessions', name, 'ports'], message }));
+  });
+}
+
+function readSessions(
+  sessions: Record<string, unknown>,
+  set: string,
+  folder: string,
+  problems: Problem[],
+): Declaration[] {
+  const entries = Object.entries(sessions);
+  if (entries.length > MAX_SESSIONS) {
+    problems.push({
+      path: ['sessions'],
+      atKey: true,
+      message: `a file takes at most ${MAX_SESSIONS} sessions`,
+    });
+    return [];
+  }
+  const declarations = entries.flatMap(([name, input]) => {
+    const path = ['sessions', name];
+    try {
+      checkSessionName(name);
+    } catch (error) {
+      problems.push({ path, atKey: true, message: explain(error) });
+    }
+    const { session, problems: own } = readSpec(input, folder);
+    problems.push(...own.map((problem) => ({ ...problem, path: [...path, ...problem.path] })));
+    return session ? [declare({ source: 'file', set, name }, session.spec, session.secrets)] : [];
+  });
+  problems.push(...clashes(declarations));
+  return declarations;
+}
+
+function report(faults: Fault[], { place }: Yaml, fileName: string): ProblemsError {
+  const sorted = faults.sort((a, b) => a.offset - b.offset);
+  const lines = sorted
+    .slice(0, MAX_REPORTED)
+    .map(({ offset, message }) => `${fileName}:${place(offset)}: ${message}`);
+  const rest = sorted.length - lines.length;
+  return new ProblemsError([
+    ...unique(lines),
+    ...(rest > 0 ? [`${fileName}: and ${rest} more`] : []),
+  ]);
+}
+
+function parseFile(
+  text: string,
+  fileName: string,
+  folder: string,
+  variables: Variables,
+): Pick<SessionSet, 'name' | 'declarations'> {
+  const yaml = parseYaml(text);
+  const { faults, locate } = yaml;
+  const isEmpty = 'the file is empty. To remove its sessions, run `portside down`.';
+  if (yaml.value === null) faults.push({ offset: 0, message: isEmpty });
+  if (yaml.value === null || yaml.value === undefined) throw report(faults, yaml, fileName);
+
+  const unreadable: Problem[] = [];
+  const value = toValue(yaml.value, variables, unreadable);
+  const top = fileSchema.safeParse(value);
+  const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
+  const name = top.data?.name ?? toSessionName(basename(folder));
+  const declarations = readSessions(
+    isRecord(value) && isRecord(value.sessions) ? value.sessions : {},
+    name,
+    folder,
+    problems,
+  );
+
+  const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
+  for (const { path, atKey, message } of [
+    ...unreadable,
+    ...problems.filter((p) => p.atKey ?? !explained.has(p.path.join('\n'))),
+  ]) {
+    const where = path.slice(0, atKey ? -1 : undefined).join('.');
+    faults.push({
+      offset: locate(path, atKey),
+      message: where ? `${where}: ${message}` : message,
+    });
+  }
+  if (faults.length > 0) throw report(faults, yaml, fileName);
+  return { name, declarations };
+}
+
+/** Tells each session its file, and the Compose project that its names refer to first. */
+function withOrigins(
+  declarations: Declaration[],
+  file: string,
+  { cwd, env }: Surroundings,
+): Declaration[] {
+  const here = file === '-' ? cwd : dirname(file);
+  const { folder = here, project, services = [] } = findComposeFile(here, env) ?? {};
+  return declarations.map((declaration) => {
+    const { target = '', to = '' } = declaration.spec;
+    const named = services.filter((name) => name === shortName(target) || name === shortName(to));
+    return { ...declaration, origin: { file, folder, project, services: named } };
+  });
+}
+
+/** `-` is standard input. */
+export function loadFile(path: string, around: Surroundings): LoadedFile {
+  const [text, folder] = openFile(path, around);
+  const file = fileIdentity(path, folder);
+  const unset = new Set<string>();
+  const variables = variablesIn(folder, around.env, (name) => unset.add(name));
+  const warnings = (): string[] =>
+    [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
+  try {
+    const fileName = path === '-' ? '<stdin>' : path;
+    const { name, declarations } = parseFile(text, fileName, folder, variables);
+    return {
+      ...ownerFor(
+        file,
+        name,
+        declarations.map((declaration) => declaration.name),
+      ),
+      declarations: withOrigins(declarations, file, around),
+      warnings: warnings(),
+    };
+  } catch (error) {
+    throw error instanceof ProblemsError
+      ? new ProblemsError([...error.problems, ...warnings()])
+      : error;
+  }
+}

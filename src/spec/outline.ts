@@ -1,0 +1,79 @@
+import { existsSync, readdirSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, parse, resolve } from 'node:path';
+import { isRecord } from '../model/collections';
+import { attempt, explain, InvalidError } from '../model/errors';
+import { checkSessionName, toSessionName } from '../model/names';
+import type { SetOwner } from '../model/spec';
+import { variablesIn } from './dotenv';
+import { interpolate } from './interpolate';
+import { openFile, readTextFile, type Surroundings } from './text-file';
+import { parseYaml } from './yaml';
+
+// Which sessions are a file's own. This needs no more of a file than its names, so it holds for a
+// file that is invalid too.
+
+function sessionNames(value: unknown): string[] {
+  return isRecord(value) && isRecord(value.sessions) ? Object.keys(value.sessions) : [];
+}
+
+function declares(path: string, name: string): boolean {
+  const value = path === '-' ? undefined : attempt(() => parseYaml(readTextFile(path)).value);
+  return sessionNames(value).includes(name);
+}
+
+/** What a session records as its file. A pipe has no lasting name, so it counts as standard input. */
+export function fileIdentity(path: string, folder: string): string {
+  if (path === '-' || /^\/(dev|proc)\/(?!shm\/)/.test(path)) return '-';
+  return join(realpathSync(folder), basename(path));
+}
+
+/** Files share a set when they share a folder or a `name`. */
+export function ownerFor(file: string, set: string, names: string[]): SetOwner {
+  const siblings = (): string[] =>
+    readdirSync(dirname(file))
+      .map((entry) => resolve(dirname(file), entry))
+      .filter((other) => /\.ya?ml$/.test(other) && other !== file);
+  const otherFile: SetOwner['otherFile'] = ({ name, origin: { file: from } }) => {
+    if (from === file) return undefined;
+    if (names.includes(name))
+      return from && file !== '-' && declares(from, name) ? from : undefined;
+    // The first release recorded no file.
+    if (!from) return siblings().find((other) => declares(other, name));
+    const hasMoved = !existsSync(from) && parse(from).name === parse(file).name;
+    return hasMoved ? undefined : from;
+  };
+  return { name: set, otherFile };
+}
+
+/** In text that is not YAML, the name's own line may still be. */
+function writtenName(text: string, value: unknown): string | undefined {
+  const [line] = value === undefined ? (/^["']?name["']?\s*:.*/m.exec(text) ?? []) : [];
+  const top = line ? parseYaml(line).value : value;
+  const name = isRecord(top) ? top.name : undefined;
+  if (typeof name === 'string' || (name === undefined && !line)) return name;
+  throw new InvalidError('it is not a word');
+}
+
+/** All that `down` needs. */
+export function readOwner(path: string, around: Surroundings): SetOwner {
+  const [text, folder] = openFile(path, around);
+  const { value } = parseYaml(text);
+  let set: string;
+  try {
+    const name = writtenName(text, value);
+    set =
+      name === undefined
+        ? toSessionName(basename(folder))
+        : interpolate(name, variablesIn(folder, around.env)).trim();
+    checkSessionName(set);
+  } catch (error) {
+    throw new InvalidError(
+      `cannot tell the set's name from ${path}: ${explain(error)}`,
+      'Mend `name`, or stop its sessions with `portside stop`.',
+    );
+  }
+  const names = sessionNames(value);
+  // Input that lists no session can only mean the whole set.
+  if (path === '-' && names.length === 0) return { name: set, otherFile: () => undefined };
+  return ownerFor(fileIdentity(path, folder), set, names);
+}

@@ -1,0 +1,120 @@
+import * as z from 'zod';
+import { KINDS } from '../kinds';
+import { normalCidr } from '../model/addresses';
+import { explain, PortsideError } from '../model/errors';
+import { checkImageName, checkSessionName, parseDestination, parseTarget } from '../model/names';
+import { parsePorts, splitList, splitMappings } from '../model/ports';
+import { quote } from '../model/text';
+import { RELAYS } from '../relays';
+
+/** Turns a parser that throws into a zod step, so that flags, files and labels share its words. */
+function parsedBy<In, Out>(parse: (value: In) => Out): z.ZodTransform<Out, In> {
+  return z.transform((value: In, context): Out => {
+    try {
+      return parse(value);
+    } catch (error) {
+      if (!(error instanceof PortsideError)) throw error;
+      context.issues.push({ code: 'custom', input: value, message: explain(error) });
+      return z.NEVER;
+    }
+  });
+}
+
+function text(check: (value: string) => unknown): z.ZodType<string> {
+  return z.string({ error: 'expected a single value' }).pipe(
+    parsedBy((value: string) => {
+      check(value.trim());
+      return value.trim();
+    }),
+  );
+}
+
+function matching(pattern: RegExp, what: string): z.ZodType<string> {
+  return text((value) => {
+    if (!pattern.test(value)) throw new PortsideError(`${quote(value)} is not ${what}`);
+  });
+}
+
+function word(words: string[]): z.ZodType<string> {
+  const choices = words.join(', ');
+  const error = ({ input }: { input: unknown }): string =>
+    `${typeof input === 'string' ? `${quote(input)} is not` : 'expected'} one of ${choices}`;
+  return z.preprocess(
+    (value) => (typeof value === 'string' ? value.trim().toLowerCase() : value),
+    z.enum(words, { error }),
+  );
+}
+
+function list<Out>(parse: (items: string[]) => Out): z.ZodType<Out> {
+  const item = z.union([z.string(), z.number()]);
+  return z
+    .union([item, z.array(item)], { error: 'expected a value or a list of values' })
+    .pipe(parsedBy((value) => parse(splitList([value].flat().map(String)))));
+}
+
+/** Off is left out, so that `capture: false` is the same session as no `capture` at all. */
+const flag = z.union([z.boolean(), z.string()], { error: 'expected true or false' }).pipe(
+  parsedBy((value: boolean | string): true | undefined => {
+    const answer = String(value).trim().toLowerCase();
+    if (['true', 'yes', 'on', '1'].includes(answer)) return true;
+    if (['false', 'no', 'off', '0'].includes(answer)) return undefined;
+    throw new PortsideError(`${quote(answer)} is not true or false`);
+  }),
+);
+
+const ports = list((given): string[] | 'auto' => {
+  const items = splitMappings(given);
+  if (items.join().toLowerCase() === 'auto') return 'auto';
+  if (items.length === 0) throw new PortsideError('the list of ports is empty');
+  parsePorts(items);
+  return items.map((item) => item.toLowerCase());
+});
+
+const cidrs = list((items) => {
+  if (items.length === 0) throw new PortsideError('the list of allowed addresses is empty');
+  return items.map((item) => {
+    const cidr = normalCidr(item);
+    if (cidr) return cidr;
+    throw new PortsideError(`${quote(item)} is not an address range`, 'Write it as 10.0.0.0/8.');
+  });
+});
+
+const socatOptions = list((items) => items.map((item) => item.toLowerCase().replace(/=$/, '')));
+const path = matching(/^[^\0]+$/, 'a file name');
+const plainName = matching(/^\w[\w.-]*$/, 'a valid name');
+
+export const nameSchema = text(checkSessionName);
+
+const options = {
+  target: text(parseTarget).describe('The container or service; for an alias, the name to take.'),
+  ports: ports.describe('LISTEN:TO mappings as in `docker run -p`, or `auto` for an expose.'),
+  to: text(parseDestination).describe('host, container/NAME, service/NAME, a name or an address.'),
+  network: plainName.describe('The Docker network to use.'),
+  image: text(checkImageName).describe('The sidecar image.'),
+  relay: word(RELAYS.map(({ name }) => name)).describe('What carries the traffic.'),
+  capture: flag.describe('Record both directions in the log.'),
+  to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(
+    'The protocol toward the destination.',
+  ),
+  socat_opts: socatOptions.describe('Extra socat address options, from an allow-list.'),
+  allow: cidrs.describe('The address ranges that may connect.'),
+  tls: flag.describe('Listen with TLS; self-signed unless a certificate is given.'),
+  tls_cert: path.describe('The certificate to listen with (PEM).'),
+  tls_key: path.describe('The key of that certificate (PEM).'),
+  tls_ca: path.describe('Demand a client certificate signed by this authority (PEM).'),
+  to_tls: flag.describe('Speak TLS to the destination.'),
+  to_ca: path.describe('Trust only this authority for the destination (PEM).'),
+  to_cert: path.describe('The client certificate to show the destination (PEM).'),
+  to_key: path.describe('The key of that certificate (PEM).'),
+  to_name: matching(/^\w[\w.-]*$/, 'a host name').describe(
+    "The name to expect in the destination's certificate.",
+  ),
+  to_insecure: flag.describe("Do not verify the destination's certificate."),
+};
+
+export const specSchema = z
+  .strictObject(options, { error: 'expected keys such as kind, target and ports' })
+  .partial()
+  .extend({
+    kind: word(KINDS.map(({ name }) => name)).describe('What the session does.'),
+  });

@@ -1,0 +1,88 @@
+import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { codeOf, fileError, InvalidError, PortsideError } from '../model/errors';
+
+export const MAX_FILE_BYTES = 1024 * 1024;
+
+/** Stands where a byte was not UTF-8. Harmless in a comment; an error in a value. */
+export const UNDECODED = '\uFFFD';
+
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return 'utf-16be';
+  return 'utf-8';
+}
+
+/** Text as editors save it: any byte-order mark, UTF-16, and any line ending. */
+function decodeText(bytes: Buffer): string {
+  const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
+  const withoutDosEnd = text.endsWith('\x1a') ? text.slice(0, -1) : text;
+  return withoutDosEnd.replace(/^\uFEFF+/, '').replace(/\r{1,2}\n|\r/g, '\n');
+}
+
+function readSome(descriptor: number, buffer: Buffer, offset: number): number {
+  for (;;) {
+    try {
+      return readSync(descriptor, buffer, offset, buffer.length - offset, null);
+    } catch (error) {
+      // Standard input may be a pipe that does not block.
+      if (codeOf(error) !== 'EAGAIN') throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+    }
+  }
+}
+
+/** Reads a small text file, or standard input for `-`. It stops at the limit, whatever the file is. */
+export function readTextFile(path: string): string {
+  const name = path === '-' ? 'standard input' : path;
+  const buffer = Buffer.allocUnsafe(MAX_FILE_BYTES + 1);
+  let size = 0;
+  try {
+    const descriptor = path === '-' ? 0 : openSync(path, 'r');
+    try {
+      for (let got = 1; got > 0 && size < buffer.length; size += got)
+        got = readSome(descriptor, buffer, size);
+    } finally {
+      if (path !== '-') closeSync(descriptor);
+    }
+  } catch (error) {
+    throw fileError('read', name, error);
+  }
+  if (size > MAX_FILE_BYTES) throw new InvalidError(`${name} is larger than the limit of 1 MiB`);
+  return decodeText(buffer.subarray(0, size));
+}
+
+/** The first of these files in a folder or the nearest one above. */
+export function findUpward(names: string[], from: string): string | undefined {
+  const found = names.map((name) => join(from, name)).find((path) => existsSync(path));
+  const isTop = resolve(from) === resolve(from, '..');
+  return found ?? (isTop ? undefined : findUpward(names, join(from, '..')));
+}
+
+/** Where paths start and variables come from. It is passed in, and never global. */
+export interface Surroundings {
+  cwd: string;
+  env: NodeJS.ProcessEnv;
+}
+
+/** Portside's file, found as Compose finds its own. */
+export function findFile({ cwd }: Surroundings): string | undefined {
+  const path = findUpward(['portside.yaml', 'portside.yml'], cwd);
+  return path && relative(cwd, path);
+}
+
+export function requireFile(around: Surroundings): string {
+  const path = findFile(around);
+  if (path) return path;
+  const hint = 'Write one, or name a file with -f.';
+  throw new PortsideError(
+    'there is no portside.yaml in this folder or above it',
+    hint,
+    'NOT_FOUND',
+  );
+}
+
+/** A file's text, and the folder that its paths start from. */
+export function openFile(path: string, { cwd }: Surroundings): [text: string, folder: string] {
+  return [readTextFile(path === '-' ? path : resolve(cwd, path)), resolve(cwd, dirname(path))];
+}

@@ -1,0 +1,84 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Engine, Reporting } from '../docker/client';
+import { describeHolder, holderState, thisHolder } from '../docker/holder';
+import { createVolume, findVolume, removeVolume } from '../docker/volumes';
+import { digest } from '../model/collections';
+import { PortsideError } from '../model/errors';
+import type { Volume } from '../model/inventory';
+import { isManaged, managedField, managedLabels } from '../model/labels';
+
+// A lock is an empty volume. Creating one is atomic, the first labels win, and it costs a few
+// milliseconds where a container costs tens.
+
+/** Longer than any sidecar may take to start. */
+const PATIENCE_MS = 240_000;
+const held = new Set<string>();
+
+export interface Waiter extends Reporting {
+  signal: AbortSignal;
+}
+
+/** A lock's id for anything but a session, which has its own. */
+export function lockId(...what: string[]): string {
+  return digest(what).slice(0, 8);
+}
+
+export async function isAbandoned(engine: Engine, lock: Volume): Promise<boolean> {
+  const state = await holderState(engine, managedField(lock, 'holder'));
+  return state === 'self' ? !held.has(managedField(lock, 'token') ?? '') : state === 'dead';
+}
+
+/** Several may find it abandoned. They take turns, so that none removes its successor. */
+function breakLock(waiter: Waiter, lock: Volume): Promise<void> {
+  const token = managedField(lock, 'token') ?? '';
+  return withLock(waiter, lockId('break', lock.name, token), async () => {
+    const now = await findVolume(waiter.engine, lock.name);
+    if (now && digest(now) === digest(lock)) await removeVolume(waiter.engine, lock.name);
+  });
+}
+
+/** Returns whether it had to wait. */
+async function acquire(waiter: Waiter, name: string, token: string): Promise<boolean> {
+  const { engine, signal, progress } = waiter;
+  const [holder, began] = [await thisHolder(engine), Date.now()];
+  for (let tries = 0; ; tries++) {
+    const fields = { type: 'lock', holder, token, since: String(Date.now()) };
+    await createVolume(engine, { name, labels: managedLabels(name, fields) });
+    const lock = await findVolume(engine, name);
+    if (!lock) continue;
+    if (!isManaged(lock))
+      throw new PortsideError(`the volume ${name} is not Portside's`, 'Use another name.');
+    if (managedField(lock, 'token') === token) return tries > 0;
+
+    const rival = describeHolder(managedField(lock, 'holder'));
+    if (await isAbandoned(engine, lock)) await breakLock(waiter, lock);
+    else if (Date.now() - Math.min(began, Number(managedField(lock, 'since'))) > PATIENCE_MS) {
+      const hint = `Let it finish, or end it. If it is gone, run \`docker volume rm ${name}\`.`;
+      throw new PortsideError(`${rival} has held the lock for this for minutes`, hint, 'CONFLICT');
+    }
+    if (tries === 5) progress.step(`Waiting for ${rival}`);
+    await sleep(Math.min(tries * 20, 500), undefined, { signal });
+  }
+}
+
+/** Lets one process at a time change a thing. */
+export async function withLock<T>(
+  waiter: Waiter,
+  id: string,
+  work: (hasWaited: boolean) => Promise<T>,
+): Promise<T> {
+  const name = `portside-lock-${id}`;
+  const token = randomUUID();
+  held.add(token);
+  try {
+    const hasWaited = await acquire(waiter, name, token);
+    try {
+      return await work(hasWaited);
+    } finally {
+      await removeVolume(waiter.engine, name);
+    }
+  } finally {
+    held.delete(token);
+  }
+}

@@ -1,0 +1,55 @@
+import { randomBytes } from 'node:crypto';
+import type { Reporting } from '../docker/client';
+import { inspectContainer } from '../docker/containers';
+import { thisHolder } from '../docker/holder';
+import { LONGEST_STOP_MS, putBack, takeDown } from '../docker/take-down';
+import { createVolume, removeVolume } from '../docker/volumes';
+import type { ContainerDetails, Volume } from '../model/inventory';
+import { managedField, managedLabels } from '../model/labels';
+
+// An outage is a command's stop of users' containers for its own duration. An empty, labelled volume
+// records it, so that `prune` can end the outage of a command that was killed.
+
+/** When each container was last started, by name. */
+type Starts = Record<string, number>;
+
+/** Stops the containers for the work, and starts them again whatever happens. */
+export async function withOutage<T>(
+  context: Reporting,
+  containers: ContainerDetails[],
+  work: () => Promise<T>,
+): Promise<T> {
+  if (containers.length === 0) return work();
+  const starts: Starts = Object.fromEntries(
+    containers.map(({ name, startedAt }) => [name, startedAt]),
+  );
+  const name = `portside-outage-${randomBytes(4).toString('hex')}`;
+  const fields = {
+    holder: await thisHolder(context.engine),
+    since: String(Date.now()),
+    starts: JSON.stringify(starts),
+  };
+  const labels = managedLabels(name, { type: 'outage', ...fields });
+  await createVolume(context.engine, { name, labels });
+  try {
+    await takeDown(context, Object.keys(starts), 'the copy ends');
+    return await work();
+  } finally {
+    await putBack(context, Object.keys(starts));
+    await removeVolume(context.engine, name);
+  }
+}
+
+/** Starts what a killed command stopped. One that has run since is stopped by someone's choice. */
+export async function endOutage(context: Reporting, record: Volume): Promise<void> {
+  const starts = JSON.parse(managedField(record, 'starts') ?? '{}') as Starts;
+  const names: string[] = [];
+  for (const [name, startedAt] of Object.entries(starts))
+    if ((await inspectContainer(context.engine, name))?.startedAt === startedAt) names.push(name);
+  const isRecent = Date.now() - Number(managedField(record, 'since')) < LONGEST_STOP_MS;
+  try {
+    await putBack(context, names, { mayBeStopping: isRecent });
+  } finally {
+    await removeVolume(context.engine, record.name);
+  }
+}

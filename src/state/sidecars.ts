@@ -1,0 +1,98 @@
+import { kindOf } from '../kinds';
+import { isRecord } from '../model/collections';
+import { attempt } from '../model/errors';
+import type { Container, Volume } from '../model/inventory';
+import { LABEL_FORMAT, managedField, managedLabels } from '../model/labels';
+import {
+  hostOf,
+  type Route,
+  type SessionRecord,
+  type Sidecar,
+  type SidecarRecord,
+  type Via,
+} from '../model/session';
+import { fingerprint, type Origin } from '../model/spec';
+import { relayNamed } from '../relays';
+
+// Format 1 of a session's labels. It calls a target `subject` and routes `links`, and writes a
+// route's `via` as a host: with a final dot for a container's name, or null for any listener.
+
+type StoredRecord = Omit<SessionRecord, 'target'> & { subject: string | null };
+type StoredRoute = Omit<Route, 'via'> & { via: string | null };
+
+export function recordFields(
+  { target, ...rest }: SessionRecord,
+  origin: Origin,
+): Record<string, string> {
+  return { session: JSON.stringify({ ...rest, subject: target }), origin: JSON.stringify(origin) };
+}
+
+export function sidecarLabels(name: string, sidecar: SidecarRecord): Record<string, string> {
+  const { session, origin, role, hash } = sidecar;
+  const links = sidecar.routes.map((route): StoredRoute => ({
+    ...route,
+    via: hostOf(route.via) ?? null,
+  }));
+  return managedLabels(name, {
+    ...{ type: 'sidecar', id: session.id, name: session.name, role, hash },
+    ...recordFields(session, origin),
+    peers: sidecar.peers.join(','),
+    controller: String(sidecar.byController),
+    links: JSON.stringify(links),
+  });
+}
+
+function listOf(value: unknown, isItem: (item: Record<string, unknown>) => boolean): boolean {
+  return Array.isArray(value) && value.every((item) => isRecord(item) && isItem(item));
+}
+
+/** The session that a sidecar or a mark describes; nothing if that is not whole, or of a later kind. */
+export function readRecord(
+  item: Container | Volume,
+): Pick<Sidecar, 'session' | 'origin'> | undefined {
+  return attempt(() => {
+    const { subject, ...rest } = JSON.parse(managedField(item, 'session') ?? '') as StoredRecord;
+    const origin: unknown = JSON.parse(managedField(item, 'origin') ?? '{}');
+    const isWhole =
+      [rest.id, rest.name, kindOf(rest.spec).name, fingerprint(rest)].every(
+        (text) => typeof text === 'string',
+      ) &&
+      listOf(rest.attachments, ({ aliases }) => Array.isArray(aliases)) &&
+      listOf(rest.takenPorts, Boolean) &&
+      Array.isArray(rest.stopped);
+    return isWhole && isRecord(origin)
+      ? { session: { ...rest, target: subject }, origin }
+      : undefined;
+  });
+}
+
+function readVia({ via }: StoredRoute, { destination }: SessionRecord): Via {
+  if (via === null) return { type: 'listener' };
+  const isName = via.endsWith('.') && destination && !destination.startsWith('swarm/');
+  return isName ? { type: 'name', name: via.slice(0, -1) } : { type: 'address', host: via };
+}
+
+/** Undefined for a user's container, and for a sidecar that this release cannot read. */
+export function readSidecar(container: Container): Sidecar | undefined {
+  const field = (key: string): string => managedField(container, key) ?? '';
+  const record =
+    field('type') === 'sidecar' && field('format') === LABEL_FORMAT && readRecord(container);
+  if (!record) return undefined;
+  return attempt(() => {
+    const links = JSON.parse(field('links')) as StoredRoute[];
+    if (
+      !listOf(
+        links,
+        ({ address, relay }) => typeof address === 'string' && Boolean(relayNamed(String(relay))),
+      )
+    )
+      return undefined;
+    return {
+      ...record,
+      ...{ container, role: field('role'), hash: field('hash') },
+      routes: links.map((link) => ({ ...link, via: readVia(link, record.session) })),
+      peers: field('peers').split(',').filter(Boolean),
+      byController: field('controller') === 'true',
+    };
+  });
+}
