@@ -10,13 +10,13 @@ const mayImport = {
   spec: ['model', 'kinds', 'relays'],
   routing: ['model', 'kinds', 'relays'],
   sidecar: ['model', 'kinds', 'relays'],
-  docker: ['model'],
+  docker: ['model', 'sidecar'],
   state: ['model', 'kinds', 'relays', 'docker'],
   volumes: ['model', 'docker', 'state'],
   reconcile: ['model', 'kinds', 'relays', 'spec', 'routing', 'sidecar', 'docker', 'state'],
   controller: ['model', 'spec', 'docker', 'state', 'reconcile'],
   tools: ['model', 'kinds', 'relays', 'docker', 'reconcile'],
-  cli: ['model', 'kinds', 'relays', 'spec'],
+  cli: ['model', 'kinds', 'relays', 'spec', 'sidecar'],
 };
 const pure = ['model', 'kinds', 'relays', 'routing', 'sidecar'];
 

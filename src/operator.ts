@@ -1,55 +1,52 @@
-import type { Readable } from 'node:stream';
+import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { RunningSession, SessionInfo } from './api';
 import type { ControllerOptions } from './controller/run';
+import { connectEngine } from './docker/client';
 import { inspectContainer } from './docker/containers';
+import type { Context } from './docker/context';
 import { buildImageFromHost } from './docker/host-image';
 import { buildImage } from './docker/images';
 import { readPlatform } from './docker/platform';
+import { readSockets } from './docker/sockets';
 import { unique } from './model/collections';
 import { explain, InvalidError, ProblemsError } from './model/errors';
-import type { ComposeFile, ContainerDetails } from './model/inventory';
+import type { ContainerDetails } from './model/inventory';
 import type { Sockets } from './model/listeners';
-import type { Progress } from './model/progress';
 import type { Health, Session } from './model/session';
 import type { Listing } from './model/snapshot';
 import type { SessionSet } from './model/spec';
 import { Portside, type InnerOptions } from './portside';
-import { readyImage } from './reconcile/context';
 import { describeRoute, toInfo } from './reconcile/info';
 import { readListing } from './reconcile/listing';
 import { prune } from './reconcile/prune';
 import { selectSessions, type Selection } from './reconcile/select';
 import { planSet } from './reconcile/sets';
-import { readSockets } from './reconcile/sockets';
-import type { Issued } from './sidecar/certificates';
-import { IMAGE_RECIPE } from './sidecar/image';
 import { describeDirectives } from './sidecar/supervisor';
-import type { SessionFlags } from './spec/flags';
+import type { SessionFlags } from './spec/session-input';
 import { requireFile } from './spec/text-file';
 import { diagnose, type Finding } from './tools/doctor';
 import { environmentOf, findReplica, linkVariables, type Variable } from './tools/environment';
 import type { LocalPort } from './tools/local-forward';
 import type { VolumeInfo } from './volumes/entries';
-import type { Side } from './volumes/location';
-import type { BackupOptions } from './volumes/transfers';
-import type { WriteOptions } from './volumes/write';
+import type { Transfer } from './volumes/write';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
+export type { Progress } from './docker/context';
 export type { ControllerOptions } from './controller/run';
 export { configFolder, type EngineFlags } from './docker/endpoint';
 export { DONE, portLines } from './reconcile/info';
 export type { Selection } from './reconcile/select';
-export type { SessionFlags } from './spec/flags';
+export type { SessionFlags } from './spec/session-input';
 export type { Finding } from './tools/doctor';
 
 const ENGINE_WAIT_MS = 5000;
 
-export interface TransferOptions extends Omit<WriteOptions, 'project'> {
-  strip?: number;
-  /** Another engine for the destination: an address, or a context's name. */
-  toHost?: string;
+export interface Transfers {
+  backUp(source: string, output: string | Writable): Promise<VolumeInfo[]>;
+  restore(path: string, destination: string): Promise<VolumeInfo[]>;
+  copy(source: string, destination: string): Promise<VolumeInfo[]>;
 }
 
 /** The library, with what only Portside's own command line needs of it. None of this is a promise. */
@@ -69,7 +66,7 @@ export class Operator extends Portside {
   }
 
   async forwardLocally(flags: SessionFlags, onReady: (ports: LocalPort[]) => void): Promise<void> {
-    const { spec, name } = (await import('./spec/flags')).readFlags(flags, this.around.cwd);
+    const { spec, name } = (await import('./spec/session-input')).readFlags(flags, this.around.cwd);
     const unfit = Object.entries({ ...spec, name }).find(
       ([key, value]) => value && !['kind', 'target', 'ports', 'image'].includes(key),
     );
@@ -126,16 +123,12 @@ export class Operator extends Portside {
   }
 
   /** Reads a file, and unless `offline` refuses what an engine that answers would. */
-  async validate(
-    progress: Progress,
-    file: string | undefined,
-    offline?: boolean,
-  ): Promise<SessionSet> {
-    const set = await this.load({ progress }, file ?? requireFile(this.around));
+  async validate(file: string | undefined, offline?: boolean): Promise<SessionSet> {
+    const set = await this.load(file ?? requireFile(this.around));
     if (offline) return set;
     const answer = this.run({}, ({ engine }) => readPlatform(engine)).catch(() => undefined);
     if (!(await Promise.race([answer, sleep(ENGINE_WAIT_MS)]))) {
-      progress.note('No engine answers, so ports and targets were not checked against one.');
+      this.progress.note('No engine answers, so ports and targets were not checked against one.');
       return set;
     }
     const plan = await planSet({ ...this.contextFor(), isRehearsal: true }, set);
@@ -157,14 +150,7 @@ export class Operator extends Portside {
   }
 
   buildImage(fromHost?: boolean): Promise<void> {
-    return (fromHost ? buildImageFromHost : buildImage)(this.contextFor(), IMAGE_RECIPE);
-  }
-
-  async issueCertificates(
-    hosts: string[],
-    days: number,
-  ): Promise<Record<'ca' | 'server' | 'client', Issued>> {
-    return (await import('./sidecar/certificates')).issueSet(hosts, days);
+    return (fromHost ? buildImageFromHost : buildImage)(this.contextFor());
   }
 
   /** A container's variables, or with `link` those that linking to it would set. */
@@ -181,34 +167,24 @@ export class Operator extends Portside {
     return [container, await readSockets(this.contextFor(), container)];
   }
 
-  private side(toHost?: string): Side {
-    const other = toHost?.includes(':')
-      ? { host: toHost, context: undefined }
-      : { host: undefined, context: toHost };
-    const context = (toHost ? new Operator({ ...this.options, ...other }) : this).contextFor();
-    return { ...context, image: () => readyImage(context) };
-  }
-
-  private async project(): Promise<ComposeFile | undefined> {
-    return (await import('./spec/compose-file')).findComposeFile(this.around.cwd, this.around.env);
-  }
-
-  async backUp(source: string, options: BackupOptions): Promise<VolumeInfo[]> {
-    return (await import('./volumes/transfers')).backUp(this.side(), source, options);
-  }
-
-  async restore(
-    input: string | Readable,
-    destination: string,
-    options: TransferOptions,
-  ): Promise<VolumeInfo[]> {
-    const { restore } = await import('./volumes/transfers');
-    return restore(this.side(), input, destination, { ...options, project: await this.project() });
-  }
-
-  async copy(source: string, destination: string, options: TransferOptions): Promise<VolumeInfo[]> {
-    const [{ copy }, from] = [await import('./volumes/transfers'), this.side()];
-    const to = options.toHost ? this.side(options.toHost) : from;
-    return copy(from, source, to, destination, { ...options, project: await this.project() });
+  /** The transfers of volumes. `toHost` is the engine that a copy goes to: an address, or a context. */
+  async volumes(options: Omit<Transfer, keyof Context> & { toHost?: string }): Promise<Transfers> {
+    const { backUp, copy, restore } = await import('./volumes/transfers');
+    const { findComposeFile } = await import('./spec/compose-file');
+    const transfer = { ...options, ...this.contextFor(), project: findComposeFile(this.around) };
+    const { toHost } = options;
+    const other = {
+      host: undefined,
+      context: undefined,
+      [toHost?.includes(':') ? 'host' : 'context']: toHost,
+    };
+    const engine = toHost
+      ? connectEngine({ ...this.options, ...other }, this.around.env)
+      : transfer.engine;
+    return {
+      backUp: (source, output) => backUp(transfer, source, output),
+      restore: (path, destination) => restore(transfer, path, destination),
+      copy: (source, destination) => copy(transfer, source, destination, engine),
+    };
   }
 }

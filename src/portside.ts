@@ -12,14 +12,13 @@ import type {
 } from './api';
 import type { Mender } from './controller/mender';
 import { connectEngine, type Engine } from './docker/client';
+import type { Context, Progress } from './docker/context';
 import type { EngineFlags } from './docker/endpoint';
 import { thisHolder } from './docker/holder';
 import { attempt, messageOf, PortsideError } from './model/errors';
 import { checkImageName } from './model/names';
-import type { Progress } from './model/progress';
 import type { Health, Session } from './model/session';
 import type { SessionSet } from './model/spec';
-import type { Context } from './reconcile/context';
 import { toInfo, toStepInfo } from './reconcile/info';
 import { readSessions } from './reconcile/listing';
 import { readLogs } from './reconcile/logs';
@@ -28,7 +27,7 @@ import { bringUp, planSet, takeSetDown } from './reconcile/sets';
 import { readStatus } from './reconcile/status';
 import type { Plan } from './reconcile/steps';
 import { stopSession } from './reconcile/stop';
-import type { SessionFlags } from './spec/flags';
+import type { SessionFlags } from './spec/session-input';
 import { findFile, requireFile, type Surroundings } from './spec/text-file';
 
 /** @internal What Portside's own command line gives besides. */
@@ -53,6 +52,8 @@ export class Portside {
   protected readonly around: Surroundings = { cwd: process.cwd(), env: { ...process.env } };
   /** @internal */
   protected readonly options: InnerOptions;
+  /** @internal */
+  protected readonly progress: Progress;
   private readonly instance = randomUUID();
   /** How many undisposed values stand for each session, by id. */
   private readonly holds = new Map<string, number>();
@@ -60,7 +61,9 @@ export class Portside {
   private mender?: Mender;
 
   constructor(options: PortsideOptions = {}) {
-    this.options = options;
+    const { logger, progress } = (this.options = options as InnerOptions);
+    const debug = (text: string): void => logger?.debug?.(text);
+    this.progress = progress ?? { note: (text) => logger?.info(text), step: debug, detail: debug };
   }
 
   /** Opens a host port to a running container. With no ports, to all that it listens on. */
@@ -128,16 +131,14 @@ export class Portside {
   /** What `up` would do. */
   plan(options?: FileOptions): Promise<StepInfo[]> {
     return this.onFile(options, async (context, path) => {
-      const plan = await planSet({ ...context, isRehearsal: true }, await this.load(context, path));
+      const plan = await planSet({ ...context, isRehearsal: true }, await this.load(path));
       return plan.map((step) => ({ ...step, session: undefined }));
     });
   }
 
   /** Makes the sessions what a file says. */
   up(options?: FileOptions): Promise<StepInfo[]> {
-    return this.onFile(options, async (context, path) =>
-      bringUp(context, await this.load(context, path)),
-    );
+    return this.onFile(options, async (context, path) => bringUp(context, await this.load(path)));
   }
 
   /** Stops the sessions of a file. */
@@ -149,21 +150,13 @@ export class Portside {
   }
 
   /** @internal */
-  protected contextFor({ signal = this.options.signal }: Abortable = {}): Context {
-    const { logger, image = this.around.env.PORTSIDE_IMAGE?.trim() } = this.options;
-    signal?.throwIfAborted();
+  protected contextFor(given: Abortable = {}): Context {
+    const signal = given.signal ?? this.options.signal ?? new AbortController().signal;
+    const image = (this.options.image ?? this.around.env.PORTSIDE_IMAGE)?.trim() || undefined;
+    signal.throwIfAborted();
     if (image) checkImageName(image);
-    const debug = (text: string): void => logger?.debug?.(text);
-    const {
-      progress = { note: (text: string) => logger?.info(text), step: debug, detail: debug },
-    } = this.options;
     this.engine ??= connectEngine(this.options, this.around.env);
-    return {
-      engine: this.engine,
-      progress,
-      image: image || undefined,
-      signal: signal ?? new AbortController().signal,
-    };
+    return { engine: this.engine, progress: this.progress, image, signal };
   }
 
   /** @internal */
@@ -193,9 +186,9 @@ export class Portside {
   }
 
   /** @internal */
-  protected async load({ progress }: Pick<Context, 'progress'>, path: string): Promise<SessionSet> {
+  protected async load(path: string): Promise<SessionSet> {
     const file = (await import('./spec/file')).loadFile(path, this.around);
-    for (const warning of file.warnings) progress.note(warning);
+    for (const warning of file.warnings) this.progress.note(warning);
     return file;
   }
 
@@ -208,7 +201,7 @@ export class Portside {
       context.signal.throwIfAborted();
       for (const { action, declaration, notes = [] } of plan)
         if (action !== 'keep')
-          for (const text of notes) context.progress.note(`${declaration.name}: ${text}`);
+          for (const text of notes) this.progress.note(`${declaration.name}: ${text}`);
       return plan.map(toStepInfo);
     });
   }
@@ -216,7 +209,7 @@ export class Portside {
   /** @internal */
   protected async start(context: Context, flags: SessionFlags, maker?: string): Promise<Session> {
     const [{ readFlags }, { startSession }] = await Promise.all([
-      import('./spec/flags'),
+      import('./spec/session-input'),
       import('./reconcile/start'),
     ]);
     const { cwd: folder } = this.around;
@@ -243,7 +236,7 @@ export class Portside {
       const session = await this.start(context, { ...options, kind, target, ports }, maker);
       const { id, origin, name } = session;
       if (origin.maker !== maker)
-        context.progress.note(`${name} was there before, and is left running afterwards.`);
+        this.progress.note(`${name} was there before, and is left running afterwards.`);
       const { Mender } = await import('./controller/mender');
       (this.mender ??= new Mender(context)).add(id);
       this.holds.set(id, (this.holds.get(id) ?? 0) + 1);
@@ -254,7 +247,7 @@ export class Portside {
           const others = isDisposal ? (this.holds.get(id) ?? 0) - 1 : 0;
           if (others > 0) this.holds.set(id, others);
           else if (await this.release(later, id, isDisposal ? maker : undefined))
-            later.progress.note(`Stopped ${name}.`);
+            this.progress.note(`Stopped ${name}.`);
           isOver = true;
         });
       // These are not enumerable, so that the value is the JSON and no more.

@@ -1,28 +1,25 @@
-import { Command, Option } from 'commander';
+import { Option } from 'commander';
 import { description, version } from '../../package.json';
 import { printable } from '../model/text';
-import * as cert from './commands/cert';
-import * as completion from './commands/completion';
-import * as controller from './commands/controller';
-import * as doctor from './commands/doctor';
-import * as env from './commands/env';
-import * as file from './commands/file';
-import * as image from './commands/image';
-import * as kinds from './commands/kinds';
-import * as logs from './commands/logs';
-import * as menu from './commands/menu';
-import * as plugin from './commands/plugin';
-import * as prune from './commands/prune';
-import * as retarget from './commands/retarget';
-import * as status from './commands/status';
-import * as stop from './commands/stop';
-import * as volume from './commands/volume';
+import { Cli } from './command';
+import { addCert } from './commands/cert';
+import { addController } from './commands/controller';
+import { addEnv } from './commands/env';
+import { addFileCommands } from './commands/file';
+import { addKinds, addRetarget } from './commands/kinds';
+import { addLogs } from './commands/logs';
+import { addMenu } from './commands/menu';
+import { addPlugin } from './commands/plugin';
+import { addCompletion, addDoctor, addImage } from './commands/setup';
+import { addStatus } from './commands/status';
+import { addPrune, addStop } from './commands/stop';
+import { addVolume } from './commands/volume';
 
 const GROUPS = {
-  'Start a session:': [kinds],
-  'Manage sessions:': [status, logs, retarget, stop, prune],
-  'Declare sessions:': [file, controller],
-  'More:': [menu, volume, env, cert, image, doctor, completion, plugin],
+  'Start a session:': [addKinds],
+  'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addPrune],
+  'Declare sessions:': [addFileCommands, addController],
+  'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],
 };
 
 /** The Docker CLI hands a plugin all of its own global flags. */
@@ -37,8 +34,8 @@ const DOCKER_FLAGS = [
   '-l, --log-level <level>',
 ];
 
-export function createProgram(): Command {
-  const program = new Command('portside')
+export function createProgram(): Cli {
+  const program = new Cli('portside')
     .description(description)
     .version(version)
     .option('-H, --host <url>', 'the engine, as in DOCKER_HOST')
@@ -51,12 +48,7 @@ export function createProgram(): Command {
   for (const flags of DOCKER_FLAGS) program.addOption(new Option(flags).hideHelp());
   for (const [heading, commands] of Object.entries(GROUPS)) {
     program.commandsGroup(heading);
-    for (const { register } of commands) register(program);
+    for (const add of commands) add(program);
   }
-  return program
-    .helpCommand(true)
-    .addHelpText(
-      'after',
-      '\nExamples:\n  portside expose web 8080:80\n  portside alias api 80:3000 --attach',
-    );
+  return program.helpCommand(true).examples('expose web 8080:80', 'alias api 80:3000 --attach');
 }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Context } from '../docker/context';
 import { watchEngine, type EngineChange } from '../docker/events';
 import { groupBy } from '../model/collections';
 import { explain } from '../model/errors';
@@ -6,26 +7,24 @@ import type { Health } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import type { SessionSet } from '../model/spec';
 import { applyPlan } from '../reconcile/apply';
-import type { Context } from '../reconcile/context';
 import { healthOf } from '../reconcile/health';
 import { readHealth, readListing } from '../reconcile/listing';
 import { removeStrays } from '../reconcile/prune';
 import { makePlan } from '../reconcile/snapshot';
 import { idOf, type Step } from '../reconcile/steps';
 import { claimSet, releaseSet } from '../state/marks';
-import { Alarm } from './alarm';
 import { Desired, type Scope } from './desired';
-import { backoffMs, Retries } from './retries';
+import { Alarm, backoffMs, Retries } from './timing';
 
 /** Lets a burst of events from our own sidecars become one pass. */
 const SETTLE_MS = 250;
 const LOOK_EVERY_MS = 2000;
 
 export interface Reporter {
-  disconnected(reason: string): void;
+  disconnected?(reason: string): void;
   /** `isNews` is false for a failure that repeats the last one. */
   result(step: Step, isNews: boolean): void;
-  passed(healths: Health[]): void;
+  passed?(healths: Health[]): void;
 }
 
 /** Keeps every session true. An event only means "look again"; each pass starts from the engine. */
@@ -63,7 +62,7 @@ export class Controller {
       try {
         await this.serve(() => (failures = 0));
       } catch (error) {
-        this.reporter.disconnected(explain(error));
+        this.reporter.disconnected?.(explain(error));
         // A daemon is usually back within seconds, and every session waits on it.
         await sleep(backoffMs(++failures) / 4, undefined, { signal, ref: false }).catch(
           () => undefined,
@@ -146,7 +145,7 @@ export class Controller {
     for (const batch of groupBy(due, ({ action }) => action === 'check').values())
       this.launch(listing, batch);
     if (isResync && this.busy.size === 0 && !this.scope.only) this.sweep(listing);
-    this.reporter.passed(sessions.map((session) => healthOf(session, listing)));
+    this.reporter.passed?.(sessions.map((session) => healthOf(session, listing)));
     this.alarm.setIn(this.resyncAt - Date.now());
   }
 
@@ -174,7 +173,7 @@ export class Controller {
         }
         results.forEach((result) => this.record(result));
       })
-      .catch((error: unknown) => this.reporter.disconnected(explain(error)))
+      .catch((error: unknown) => this.reporter.disconnected?.(explain(error)))
       .finally(() => {
         for (const id of ids) this.busy.delete(id);
         this.alarm.setIn(isLook ? this.lookAt - Date.now() : SETTLE_MS);

@@ -1,3 +1,4 @@
+import type { Context } from '../docker/context';
 import { inheritedLabels } from '../docker/inherited';
 import { isRunning, type Container } from '../model/inventory';
 import type { Session } from '../model/session';
@@ -10,7 +11,6 @@ import {
   type Declaration,
   type SessionSet,
 } from '../model/spec';
-import type { Context } from '../reconcile/context';
 import { compare, sparingOthers, type Step } from '../reconcile/steps';
 import type { LabelPolicy } from '../spec/label-policy';
 import { hasSessionLabels, readLabels } from '../spec/labels';
@@ -77,20 +77,16 @@ export class Desired {
 
   private async fromLabels({ containers, sessions }: Listing): Promise<[Declaration, string][]> {
     const owners = new Set(sessions.map(({ source, set }) => source === 'label' && set));
-    const labelled = new Map<string, Declaration[]>();
+    const keyOf = ({ id, name }: Container): string => `${id} ${name}`;
+    const bearers = this.scope.labels ? containers.filter(hasSessionLabels) : [];
+    const keys = new Set(bearers.map(keyOf));
+    this.labelled = new Map([...this.labelled].filter(([key]) => keys.has(key)));
     const found: [Declaration, string][] = [];
-    for (const container of this.scope.labels ? containers.filter(hasSessionLabels) : []) {
-      const key = `${container.id} ${container.name}`;
-      const isLive = isRunning(container) || owners.has(container.name);
-      const declarations =
-        this.labelled.get(key) ?? (isLive ? await this.readContainer(container) : undefined);
-      if (declarations) labelled.set(key, declarations);
-      if (isLive)
-        found.push(
-          ...(declarations ?? []).map((item): [Declaration, string] => [item, container.id]),
-        );
+    for (const container of bearers.filter((each) => isRunning(each) || owners.has(each.name))) {
+      const declared = this.labelled.get(keyOf(container)) ?? (await this.readContainer(container));
+      this.labelled.set(keyOf(container), declared);
+      for (const item of declared) found.push([item, container.id]);
     }
-    this.labelled = labelled;
     return found;
   }
 

@@ -8,17 +8,12 @@ import type { Surroundings } from '../spec/text-file';
 /** An editor may write in several steps, and the first half of a file can be valid. */
 const SETTLE_MS = 300;
 
-export interface FileListener {
-  loaded(file: LoadedFile): void;
-  invalid(problems: string[]): void;
-}
-
-/** Reads the file now, and tells the listener whenever what it means has changed. */
+/** Reads the file now, and tells of it, or of its problems, whenever that has changed. */
 export function followFile(
   path: string,
   around: Surroundings,
   rereadMs: number,
-  listener: FileListener,
+  tell: (result: LoadedFile | string[]) => void,
 ): void {
   let last: string | undefined;
   const read = (): void => {
@@ -30,8 +25,7 @@ export function followFile(
     }
     if (digest(result) === last) return;
     last = digest(result);
-    if (Array.isArray(result)) listener.invalid(result);
-    else listener.loaded(result);
+    tell(result);
   };
   read();
   if (path === '-') return;

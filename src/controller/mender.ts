@@ -1,5 +1,5 @@
+import type { Context } from '../docker/context';
 import { explain } from '../model/errors';
-import type { Context } from '../reconcile/context';
 import { Controller, type Reporter } from './controller';
 
 const RESYNC_MS = 60_000;
@@ -17,8 +17,6 @@ export class Mender {
     const { signal } = (this.running = new AbortController());
     const { progress } = this.context;
     const reporter: Reporter = {
-      disconnected: () => undefined,
-      passed: () => undefined,
       result({ declaration: { name }, error }, isNews) {
         if (isNews)
           progress.note(error ? `Cannot mend ${name}: ${explain(error)}` : `Mended ${name}.`);

@@ -1,11 +1,12 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Logger } from 'pino';
+import type { Context } from '../docker/context';
 import { explain, PortsideError } from '../model/errors';
 import { fullName } from '../model/session';
 import { quote } from '../model/text';
-import type { Context } from '../reconcile/context';
 import { DONE, portLines, toInfo } from '../reconcile/info';
+import type { LoadedFile } from '../spec/file';
 import { labelPolicy, type LabelLimits } from '../spec/label-policy';
 import { findFile, type Surroundings } from '../spec/text-file';
 import { Controller, type Reporter } from './controller';
@@ -79,26 +80,19 @@ export async function runController(
     resyncMs,
     { labels: { policy, onBad } },
   );
-  if (path !== undefined) {
-    followFile(path, around, resyncMs, {
-      loaded(file) {
-        metrics.fileValid.set(1);
-        for (const warning of file.warnings) log.warn({ file: path }, warning);
-        log.info(
-          { file: path, set: file.name, sessions: file.declarations.length },
-          'read the file',
-        );
-        controller.setFile(file);
-      },
-      invalid(problems) {
-        metrics.fileValid.set(0);
-        log.error(
-          { file: path, problems },
-          'the file is invalid; the last good one stays in force',
-        );
-      },
-    });
-  }
+  const onFile = (file: LoadedFile | string[]): void => {
+    const about = log.child({ file: path });
+    metrics.fileValid.set(Number(!Array.isArray(file)));
+    if (Array.isArray(file))
+      return about.error(
+        { problems: file },
+        'the file is invalid; the last good one stays in force',
+      );
+    for (const warning of file.warnings) about.warn(warning);
+    about.info({ set: file.name, sessions: file.declarations.length }, 'read the file');
+    controller.setFile(file);
+  };
+  if (path !== undefined) followFile(path, around, resyncMs, onFile);
   const staysAlive = setInterval(() => undefined, 2 ** 30);
   await controller.run();
   clearInterval(staysAlive);

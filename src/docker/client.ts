@@ -3,7 +3,6 @@ import Modem from 'docker-modem';
 import Docker from 'dockerode';
 import pLimit, { type Limit } from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
-import type { Progress } from '../model/progress';
 import { findEndpoint, type Endpoint, type EngineFlags } from './endpoint';
 import { transportFor } from './transport';
 
@@ -14,12 +13,8 @@ export interface Engine {
   remoteHost: string | null;
   /** Bounds a fan-out of calls: over ssh each one in flight is a login. */
   limit: Limit;
-}
-
-/** An engine, and where to tell of slow work on it. */
-export interface Reporting {
-  engine: Engine;
-  progress: Progress;
+  /** What has been asked once, and does not change. */
+  memory: Map<string, Promise<unknown>>;
 }
 
 /** The engine answered, and said no. */
@@ -81,7 +76,13 @@ export function connectEngine(flags: EngineFlags, env: NodeJS.ProcessEnv): Engin
   const dial = modem.dial.bind(modem);
   modem.dial = (options, done): void =>
     dial(options, (error, result) => done?.(error && translate(error, endpoint.url), result));
-  return { docker, endpoint, remoteHost: transport.remoteHost, limit: pLimit(6) };
+  return {
+    docker,
+    endpoint,
+    remoteHost: transport.remoteHost,
+    limit: pLimit(6),
+    memory: new Map(),
+  };
 }
 
 /** Undefined when the engine answers with one of these statuses. */
@@ -92,4 +93,12 @@ export async function unless<T>(statuses: number[], call: Promise<T>): Promise<T
     if (error instanceof EngineError && statuses.includes(error.status)) return undefined;
     throw error;
   }
+}
+
+/** Callers share one answer. A failure is not kept. */
+export function remembered<T>({ memory }: Engine, key: string, read: () => Promise<T>): Promise<T> {
+  const answer = (memory.get(key) as Promise<T> | undefined) ?? read();
+  memory.set(key, answer);
+  answer.catch(() => memory.delete(key));
+  return answer;
 }

@@ -184,15 +184,6 @@ export async function inspectContainer(
   return info && withOwnLabels(engine, fromInspected(info as Inspected));
 }
 
-/** Leaves out those that are gone. */
-export async function inspectAll(
-  engine: Engine,
-  containers: Container[],
-): Promise<ContainerDetails[]> {
-  const found = await Promise.all(containers.map(({ id }) => inspectContainer(engine, id)));
-  return found.filter((details) => details !== undefined);
-}
-
 export async function startContainer({ docker }: Engine, id: string): Promise<void> {
   await unless([304], docker.getContainer(id).start());
 }

@@ -1,18 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import type { Duplex } from 'node:stream';
 import type { Definition } from '../model/definition';
+import { PortsideError } from '../model/errors';
 import { managedLabels } from '../model/labels';
 import type { Engine } from './client';
 import { removeContainer, startContainer } from './containers';
 import { createContainer, type Lifetime } from './create';
 import { thisHolder } from './holder';
 import { attach, frames } from './streams';
-
-export interface HelperResult {
-  status: number;
-  stdout: string;
-  stderr: string;
-}
 
 export interface Attached {
   id: string;
@@ -29,20 +24,6 @@ export async function createHelper(
   const name = `portside-helper-${randomBytes(4).toString('hex')}`;
   const labels = managedLabels(name, { type: 'helper', holder: await thisHolder(engine) });
   return createContainer(engine, definition, { name, labels, lifetime });
-}
-
-/** Gives `use` a container that is not yet started, and removes it afterwards. */
-export async function withHelper<T>(
-  engine: Engine,
-  definition: Definition,
-  use: (id: string) => Promise<T>,
-): Promise<T> {
-  const id = await createHelper(engine, definition);
-  try {
-    return await use(id);
-  } finally {
-    await removeContainer(engine, id);
-  }
 }
 
 /** Starts a container whose input ends when this process does, however it dies. */
@@ -63,25 +44,25 @@ export async function startAttached(engine: Engine, definition: Definition): Pro
   }
 }
 
-async function runToEnd(engine: Engine, id: string): Promise<HelperResult> {
-  const stream = await attach(engine, id);
-  const output = { stdout: [] as Buffer[], stderr: [] as Buffer[] };
+/** What a short-lived container prints. If it fails, this throws with its complaint. */
+export async function runHelper(
+  engine: Engine,
+  definition: Definition,
+  remedy?: string,
+): Promise<string> {
+  const id = await createHelper(engine, definition);
+  const output = { stdout: '', stderr: '' };
+  let stream: Duplex | undefined;
   try {
+    stream = await attach(engine, id);
     await startContainer(engine, id);
-    for await (const { channel, data } of frames(stream)) output[channel].push(data);
+    for await (const { channel, data } of frames(stream)) output[channel] += data.toString();
+    const ended = (await engine.docker.getContainer(id).wait()) as { StatusCode: number };
+    if (ended.StatusCode === 0) return output.stdout;
+    const complaint = output.stderr.trim().split('\n')[0];
+    throw new PortsideError(complaint || `a helper ended with status ${ended.StatusCode}`, remedy);
   } finally {
-    stream.destroy();
+    stream?.destroy();
+    await removeContainer(engine, id);
   }
-  const { StatusCode: status } = (await engine.docker.getContainer(id).wait()) as {
-    StatusCode: number;
-  };
-  return {
-    status,
-    stdout: Buffer.concat(output.stdout).toString(),
-    stderr: Buffer.concat(output.stderr).toString().trim(),
-  };
-}
-
-export function runHelper(engine: Engine, definition: Definition): Promise<HelperResult> {
-  return withHelper(engine, definition, (id) => runToEnd(engine, id));
 }

@@ -2,10 +2,11 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { unique } from '../model/collections';
-import { SCRIPT_FOLDER, type ImageRecipe } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import { END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
-import { importImage, type ImageTask } from './images';
+import { IMAGE_RECIPE, SCRIPT_FOLDER } from '../sidecar/image';
+import type { Context } from './context';
+import { importImage } from './images';
 
 const RESOLVER_LIBRARIES = ['libnss_files.so.2', 'libnss_dns.so.2', 'libresolv.so.2'];
 const AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
@@ -31,18 +32,19 @@ function librariesOf(program: string): string[] {
 }
 
 /** Makes the default image from this machine's own BusyBox and relays. */
-export async function buildImageFromHost(task: ImageTask, recipe: ImageRecipe): Promise<void> {
+export async function buildImageFromHost(context: Context): Promise<void> {
   if (process.platform !== 'linux')
     throw new PortsideError('--from-host needs a Linux machine', 'Use `portside image build`.');
-  const programs = ['busybox', ...Object.keys(recipe.programs)].flatMap((name) => {
+  const programs = ['busybox', ...Object.keys(IMAGE_RECIPE.programs)].flatMap((name) => {
     const [path, fault] = [findProgram(name), `${name} is not installed on this machine`];
     if (path) return [[name, path] as const];
-    const hint = `On Debian or Ubuntu: \`apt install busybox-static ${Object.values(recipe.programs).join(' ')}\`.`;
-    if (name === 'busybox' || recipe.required.includes(name)) throw new PortsideError(fault, hint);
-    task.progress.note(`${fault}, so this image cannot serve the sessions that need it.`);
+    const hint = `On Debian or Ubuntu: \`apt install busybox-static ${Object.values(IMAGE_RECIPE.programs).join(' ')}\`.`;
+    if (name === 'busybox' || IMAGE_RECIPE.required.includes(name))
+      throw new PortsideError(fault, hint);
+    context.progress.note(`${fault}, so this image cannot serve the sessions that need it.`);
     return [];
   });
-  task.progress.step('Packing the sidecar image');
+  context.progress.step('Packing the sidecar image');
 
   const busybox = programs[0]?.[1] ?? '';
   const applets = execFileSync(busybox, ['--list'], { encoding: 'utf8' }).split('\n');
@@ -60,10 +62,10 @@ export async function buildImageFromHost(task: ImageTask, recipe: ImageRecipe): 
     ...AUTHORITY_LINKS.map((name) =>
       packEntry(name, '', { type: TYPE.symlink, linkName: AUTHORITIES }),
     ),
-    ...Object.entries(recipe.scripts).map(([name, text]) =>
+    ...Object.entries(IMAGE_RECIPE.scripts).map(([name, text]) =>
       packEntry(`${SCRIPT_FOLDER}/${name}`, text),
     ),
     END_OF_TAR,
   ]);
-  await importImage(task, root, recipe.entrypoint);
+  await importImage(context, root, IMAGE_RECIPE.entrypoint);
 }

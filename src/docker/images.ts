@@ -1,14 +1,12 @@
 import { Readable } from 'node:stream';
-import { DEFAULT_IMAGE, SCRIPT_FOLDER, type ImageRecipe } from '../model/definition';
+import { DEFAULT_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { packFiles } from '../model/tar-header';
-import { unless, UnreachableError, type Engine, type Reporting } from './client';
+import { IMAGE_RECIPE, SCRIPT_FOLDER } from '../sidecar/image';
+import { remembered, unless, UnreachableError, type Engine } from './client';
+import type { Context } from './context';
 import { credentialsFor } from './credentials';
 import { asReadable, splitLines } from './streams';
-
-export interface ImageTask extends Reporting {
-  signal?: AbortSignal;
-}
 
 interface Report {
   stream?: string;
@@ -22,7 +20,7 @@ const OFFLINE =
   'Without a registry, `portside image build --from-host` makes the image from this machine.';
 
 async function follow(
-  { progress, signal }: ImageTask,
+  { progress, signal }: Context,
   what: string,
   start: Promise<unknown>,
   hint?: string,
@@ -36,19 +34,19 @@ async function follow(
       if (text && !report.progressDetail?.current) progress.detail(text);
     }
   } catch (error) {
-    signal?.throwIfAborted();
+    signal.throwIfAborted();
     if (error instanceof UnreachableError) throw error;
     throw new PortsideError(`cannot ${what}: ${messageOf(error)}`, hint, 'IMAGE_UNAVAILABLE');
   }
 }
 
-async function pullImage(task: ImageTask, image: string, hint: string): Promise<void> {
-  const { docker, endpoint } = task.engine;
+async function pullImage(context: Context, image: string, hint: string): Promise<void> {
+  const { docker, endpoint } = context.engine;
   const authconfig = credentialsFor(image, endpoint.configFolder);
   await follow(
-    task,
+    context,
     `pull ${image}`,
-    docker.pull(image, { authconfig, abortSignal: task.signal }),
+    docker.pull(image, { authconfig, abortSignal: context.signal }),
     hint,
   );
 }
@@ -64,48 +62,50 @@ export async function imageLabels(
   );
 }
 
-export async function buildImage(task: ImageTask, recipe: ImageRecipe): Promise<void> {
-  const { engine, progress, signal } = task;
+export async function buildImage(context: Context): Promise<void> {
+  const { engine, progress, signal } = context;
   progress.note(`Building the sidecar image ${DEFAULT_IMAGE}.`);
-  const { base, programs, scripts, entrypoint } = recipe;
-  if (!(await imageLabels(engine, base))) await pullImage(task, base, OFFLINE);
+  const { base, programs, scripts, entrypoint } = IMAGE_RECIPE;
+  if (!(await imageLabels(engine, base))) await pullImage(context, base, OFFLINE);
   const lines = [
     `FROM ${base}`,
     `RUN apk add --no-cache ${Object.values(programs).join(' ')} ca-certificates`,
     `COPY *.sh /${SCRIPT_FOLDER}/`,
     entrypoint,
   ];
-  const context = Readable.from([packFiles({ ...scripts, Dockerfile: lines.join('\n') }, 0o644)]);
-  const build = engine.docker.buildImage(context, {
+  const files = Readable.from([packFiles({ ...scripts, Dockerfile: lines.join('\n') }, 0o644)]);
+  const build = engine.docker.buildImage(files, {
     t: DEFAULT_IMAGE,
     forcerm: true,
     abortSignal: signal,
   });
-  await follow(task, 'build the sidecar image', build, OFFLINE);
+  await follow(context, 'build the sidecar image', build, OFFLINE);
 }
 
-export async function importImage(task: ImageTask, root: Buffer, change: string): Promise<void> {
+export async function importImage(context: Context, root: Buffer, change: string): Promise<void> {
   // Podman ignores a tag that is given apart.
-  const start = task.engine.docker.importImage(Readable.from([root]), {
+  const start = context.engine.docker.importImage(Readable.from([root]), {
     repo: DEFAULT_IMAGE,
     changes: change,
   });
-  await follow(task, 'import the sidecar image', start);
+  await follow(context, 'import the sidecar image', start);
 }
 
-const underWay = new WeakMap<Engine, Map<string, Promise<void>>>();
+/** The context's image, built or pulled if it is missing. Callers share one attempt. */
+export async function readyImage(context: Context): Promise<string> {
+  const { engine, progress, image = DEFAULT_IMAGE } = context;
+  await remembered(engine, `fetching ${image}`, async () => {
+    if (await imageLabels(engine, image)) return;
+    if (image === DEFAULT_IMAGE) return buildImage(context);
+    progress.note(`Pulling ${image}.`);
+    return pullImage(context, image, `Check the name, and \`docker login\`. ${OFFLINE}`);
+  });
+  // It may be removed again.
+  engine.memory.delete(`fetching ${image}`);
+  return image;
+}
 
-/** Builds the default image, or pulls another, if it is missing. Callers share one attempt. */
-export function ensureImage(task: ImageTask, image: string, recipe: ImageRecipe): Promise<void> {
-  const attempts = underWay.get(task.engine) ?? new Map<string, Promise<void>>();
-  underWay.set(task.engine, attempts);
-  const fetch = async (): Promise<void> => {
-    if (await imageLabels(task.engine, image)) return;
-    if (image === DEFAULT_IMAGE) return buildImage(task, recipe);
-    task.progress.note(`Pulling ${image}.`);
-    return pullImage(task, image, `Check the name, and \`docker login\`. ${OFFLINE}`);
-  };
-  const attempt = attempts.get(image) ?? fetch().finally(() => attempts.delete(image));
-  attempts.set(image, attempt);
-  return attempt;
+/** A rehearsal fetches no image, so without one it cannot look from a container. */
+export async function canProbe({ engine, image, isRehearsal }: Context): Promise<boolean> {
+  return !isRehearsal || (await imageLabels(engine, image ?? DEFAULT_IMAGE)) !== undefined;
 }

@@ -1,5 +1,5 @@
 import type { Container } from '../model/inventory';
-import { EngineError, type Engine } from './client';
+import { remembered, unless, type Engine } from './client';
 import { imageLabels } from './images';
 
 // `docker commit` copies a container's labels into the image, and so to every container made from it.
@@ -12,22 +12,10 @@ const OWNERS = {
   'com.docker.swarm.': ['task.id'],
 };
 
-const known = new WeakMap<Engine, Map<string, Promise<Labels | undefined>>>();
-
 /** An image's labels never change. Undefined when the engine cannot show them. */
 export function inheritedLabels(engine: Engine, imageId: string): Promise<Labels | undefined> {
-  const images = known.get(engine) ?? new Map<string, Promise<Labels | undefined>>();
-  const read = (): Promise<Labels | undefined> =>
-    engine
-      .limit(() => imageLabels(engine, imageId))
-      .catch((error: unknown) => {
-        images.delete(imageId);
-        if (error instanceof EngineError) return undefined;
-        throw error;
-      });
-  const labels = images.get(imageId) ?? read();
-  known.set(engine, images.set(imageId, labels));
-  return labels;
+  const read = (): Promise<Labels | undefined> => engine.limit(imageLabels, engine, imageId);
+  return unless([500], remembered(engine, imageId, read));
 }
 
 /** Drops the labels by which a container only seems to be a Compose replica or a Swarm task. */

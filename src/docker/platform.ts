@@ -1,6 +1,6 @@
 import { networkInterfaces } from 'node:os';
 import type { Platform } from '../model/inventory';
-import type { Engine } from './client';
+import { remembered, type Engine } from './client';
 
 export interface EngineInfo {
   ID?: string;
@@ -61,18 +61,10 @@ export function readInfo({ docker }: Engine): Promise<EngineInfo> {
   return docker.info() as Promise<EngineInfo>;
 }
 
-const known = new WeakMap<Engine, Promise<Platform>>();
-
 export function readPlatform(engine: Engine): Promise<Platform> {
-  let platform = known.get(engine);
-  if (!platform) {
-    platform = readInfo(engine).then((info) =>
-      describePlatform(info, engine.remoteHost, process.platform),
-    );
-    known.set(engine, platform);
-    platform.catch(() => known.delete(engine));
-  }
-  return platform;
+  return remembered(engine, 'platform', async () =>
+    describePlatform(await readInfo(engine), engine.remoteHost, process.platform),
+  );
 }
 
 /** The addresses of the engine's host, as far as this machine can tell. */

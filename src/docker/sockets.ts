@@ -1,20 +1,23 @@
-import { createSocket } from 'node:dgram';
-import { once } from 'node:events';
-import { readdir, readFile, readlink } from 'node:fs/promises';
-import { createServer } from 'node:net';
-import { familyOf } from '../model/addresses';
-import { codeOf, PortsideError } from '../model/errors';
+import { readFile } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { ContainerDetails } from '../model/inventory';
-import { parseSockets, SOCKET_TABLES, type Sockets } from '../model/listeners';
-import type { HostPort } from '../model/ports';
+import {
+  isService,
+  NO_SOCKETS,
+  parseSockets,
+  SOCKET_TABLES,
+  type Sockets,
+} from '../model/listeners';
 import type { Engine } from './client';
+import type { Context } from './context';
 import { runHelper } from './helpers';
+import { canProbe, readyImage } from './images';
 
-function readOptional(path: string): Promise<string | undefined> {
+export function readOptional(path: string): Promise<string | undefined> {
   return readFile(path, 'utf8').catch(() => undefined);
 }
 
-async function readProc(pid: number | 'self'): Promise<Sockets | undefined> {
+export async function readProcSockets(pid: number | 'self'): Promise<Sockets | undefined> {
   const texts = await Promise.all(
     SOCKET_TABLES.map((table) => readOptional(`/proc/${pid}/net/${table}`)),
   );
@@ -25,64 +28,56 @@ async function readProc(pid: number | 'self'): Promise<Sockets | undefined> {
 }
 
 /** Possible when the container is a process of this machine, which its cgroup proves. */
-export async function readSocketsLocally({
-  id,
-  pid,
-}: ContainerDetails): Promise<Sockets | undefined> {
+async function readSocketsLocally({ id, pid }: ContainerDetails): Promise<Sockets | undefined> {
   const cgroups = await readOptional(`/proc/${pid}/cgroup`);
-  return cgroups?.includes(id) ? readProc(pid) : undefined;
+  return cgroups?.includes(id) ? readProcSockets(pid) : undefined;
 }
 
 /** Looks from a short-lived container in the same namespace. It connects to nothing. */
-export async function probeSockets(engine: Engine, id: string, image: string): Promise<Sockets> {
-  const { stdout, stderr } = await runHelper(engine, {
+async function probeSockets(engine: Engine, id: string, image: string): Promise<Sockets> {
+  const stdout = await runHelper(engine, {
     image,
     place: { type: 'container', id },
-    script: 'for table; do echo "= $table"; cat "/proc/net/$table"; done',
+    script: 'for table; do echo "= $table"; cat "/proc/net/$table"; done; [ -e /proc/net/tcp ]',
     args: [...SOCKET_TABLES],
   });
   const tables = Object.fromEntries(
     [...stdout.matchAll(/^= (\w+)\n([^=]*)/gm)].map(([, table = '', text]) => [table, text]),
   );
-  if (!tables.tcp) throw new PortsideError(`cannot see what the container listens on: ${stderr}`);
   return parseSockets(tables);
 }
 
-/** The process of this machine that listens on a port, if we may know. */
-export async function describePortHolder(
-  engine: Engine,
-  port: number,
-): Promise<string | undefined> {
-  const sockets = engine.remoteHost ? undefined : await readProc('self');
-  const links = sockets?.listeners
-    .filter((l) => l.port === port)
-    .map(({ inode }) => `socket:[${inode}]`);
-  if (!links?.length) return undefined;
-  for (const pid of (await readdir('/proc')).filter((entry) => /^\d+$/.test(entry))) {
-    const files = await readdir(`/proc/${pid}/fd`).catch(() => []);
-    const open = await Promise.all(
-      files.map((fd) => readlink(`/proc/${pid}/fd/${fd}`).catch(() => '')),
-    );
-    if (!open.some((link) => links.includes(link))) continue;
-    return `the process ${(await readOptional(`/proc/${pid}/comm`))?.trim() ?? ''} (pid ${pid})`;
-  }
-  return undefined;
+/** How long a container that has just started is given to open its ports. */
+const START_UP_MS = 1000;
+/** One that is younger than this is watched until its ports have stayed the same for a moment. */
+const YOUNG_MS = 15_000;
+const QUIET_MS = 300;
+
+async function look(context: Context, container: ContainerDetails): Promise<Sockets> {
+  const sockets = await readSocketsLocally(container);
+  if (sockets || !(await canProbe(context))) return sockets ?? NO_SOCKETS;
+  return probeSockets(context.engine, container.id, await readyImage(context));
 }
 
-/** Why a port of this machine cannot be bound now, as an error code. */
-export async function bindFault({
-  protocol,
-  address,
-  port,
-}: HostPort): Promise<string | undefined> {
-  const socket =
-    protocol === 'tcp'
-      ? createServer().listen({ host: address, port, ipv6Only: true })
-      : createSocket({ type: `udp${familyOf(address)}`, ipv6Only: familyOf(address) === 6 }).bind(
-          port,
-          address,
-        );
-  const fault = await once(socket, 'listening').then(() => undefined, codeOf);
-  await new Promise<void>((resolve) => socket.close(() => resolve()));
-  return fault;
+/** `awaited` is the ports that a container which has just started is given time to open. */
+export async function readSockets(
+  context: Context,
+  container: ContainerDetails,
+  awaited: number[] | 'all' = [],
+): Promise<Sockets> {
+  let [seen, since] = ['', 0];
+  for (const began = Date.now(); ;) {
+    const lookedAt = Date.now();
+    const sockets = await look(context, container);
+    const ports = sockets.listeners.filter(isService).map(({ port }) => port);
+    // The engine's clock may be ahead of ours.
+    const age = Date.now() - Math.min(container.startedAt, began);
+    if (ports.join() !== seen) [seen, since] = [ports.join(), Date.now()];
+    const isDone =
+      awaited === 'all' && ports.length > 0
+        ? lookedAt - since >= QUIET_MS || age > YOUNG_MS
+        : age > START_UP_MS || (awaited !== 'all' && awaited.every((port) => ports.includes(port)));
+    if (isDone) return sockets;
+    await sleep(20, undefined, { signal: context.signal });
+  }
 }

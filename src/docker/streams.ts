@@ -1,4 +1,5 @@
-import { Duplex, Readable } from 'node:stream';
+import { addAbortSignal, Duplex, Readable } from 'node:stream';
+import { codeOf } from '../model/errors';
 import { unless, type Engine } from './client';
 
 export interface Frame {
@@ -101,4 +102,28 @@ export async function* readLog(
     const time = line.slice(0, space);
     if (time > after) yield { time, text: line.slice(space + 1) };
   }
+}
+
+/** A container's folder as tar. A cut shows only in the tar's missing end marker. */
+export async function* downloadArchive(
+  { docker }: Engine,
+  id: string,
+  path: string,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  const tar = asReadable(await docker.getContainer(id).getArchive({ path }));
+  try {
+    yield* addAbortSignal(signal, tar) as AsyncIterable<Buffer>;
+  } catch (error) {
+    if (codeOf(error) !== 'ECONNRESET') throw error;
+  }
+}
+
+export async function uploadArchive(
+  { docker }: Engine,
+  id: string,
+  path: string,
+  tar: Buffer | Readable,
+): Promise<void> {
+  await docker.getContainer(id).putArchive(tar, { path });
 }

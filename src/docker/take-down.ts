@@ -2,8 +2,8 @@ import { settleAll } from '../model/collections';
 import { messageOf, PortsideError } from '../model/errors';
 import { isActive, type ContainerDetails } from '../model/inventory';
 import type { Attachment } from '../model/session';
-import type { Reporting } from './client';
 import { inspectContainer, startContainer, stopContainer } from './containers';
+import type { Context } from './context';
 import { joinNetwork } from './networks';
 
 // The only changes that Portside makes to a user's container: it stops it, and starts it as it was.
@@ -11,7 +11,7 @@ import { joinNetwork } from './networks';
 export const LONGEST_STOP_MS = 120_000;
 
 export async function takeDown(
-  { engine, progress }: Reporting,
+  { engine, progress }: Context,
   names: string[],
   until: string,
 ): Promise<void> {
@@ -33,7 +33,7 @@ export interface Return {
 
 /** Docker 29 forgets a container's networks when a start fails on a taken port (moby issue 51758). */
 async function rejoin(
-  { engine, progress }: Reporting,
+  { engine, progress }: Context,
   { id, name, networks }: ContainerDetails,
   attachments: Attachment[],
   replicas: ContainerDetails[],
@@ -48,7 +48,7 @@ async function rejoin(
 }
 
 export async function putBack(
-  context: Reporting,
+  context: Context,
   names: string[],
   { mayBeStopping = false, attachments = [] }: Return = {},
 ): Promise<void> {

@@ -2,14 +2,8 @@ import type { Volume } from '../model/inventory';
 import { isManaged, MANAGED } from '../model/labels';
 import { unless, type Engine } from './client';
 
-function toVolume({
-  Name,
-  Labels,
-}: {
-  Name: string;
-  Labels?: Record<string, string> | null;
-}): Volume {
-  return { name: Name, labels: Labels ?? {} };
+function toVolume(info: { Name: string; Labels?: Volume['labels'] | null }): Volume {
+  return { name: info.Name, labels: info.Labels ?? {} };
 }
 
 export async function findVolume({ docker }: Engine, name: string): Promise<Volume | undefined> {

@@ -13,12 +13,13 @@ import {
 import {
   containersOf,
   nearTarget,
+  parseTarget,
   projectsIn,
   shortName,
   unknownTarget,
   type Match,
-} from '../model/lookup';
-import { parseTarget, type TargetName } from '../model/names';
+  type TargetName,
+} from '../model/names';
 import type { HostPort, PortRequest } from '../model/ports';
 import type { Route, Session } from '../model/session';
 import {
@@ -109,23 +110,9 @@ function findTarget(
   };
 }
 
-/** The session, if it has stood in for this target so far. */
-function standing({ current, spec, target }: ResolvedSpec): Session | undefined {
-  return current?.spec.kind === spec.kind && current.target === target.reference
-    ? current
-    : undefined;
-}
-
-function findPorts(resolved: ResolvedSpec): PortRequest[] {
-  const {
-    spec,
-    target: {
-      replicas: [first],
-      sockets,
-    },
-    others,
-  } = resolved;
-  const earlier = standing(resolved);
+function findPorts({ spec, target, earlier, others }: ResolvedSpec): PortRequest[] {
+  const { replicas, sockets } = target;
+  const [first] = replicas;
   // A stopped service no longer shows what it listened on.
   const kept = earlier && !earlier.spec.ports ? earlier.routes : [];
   const found = first && kept.length === 0 ? servedPorts(first, sockets, others, true) : [];
@@ -134,7 +121,7 @@ function findPorts(resolved: ResolvedSpec): PortRequest[] {
 
 /** The service's host ports that lead to these routes. Once stopped, it hides those that Docker chose. */
 function publishedPorts(resolved: ResolvedSpec, routes: Route[]): PublishedPort[] {
-  const before = standing(resolved)?.takenPorts ?? [];
+  const before = resolved.earlier?.takenPorts ?? [];
   const fresh = resolved.target.replicas
     .flatMap(({ published }) => published)
     .filter(

@@ -1,7 +1,6 @@
 import { PortsideError } from '../model/errors';
 import { NO_SOCKETS } from '../model/listeners';
-import { shortName } from '../model/lookup';
-import { parseDestination } from '../model/names';
+import { parseDestination, shortName } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import { isSameSpec } from '../model/spec';
 import type { Kind, ResolvedSpec } from './kind';

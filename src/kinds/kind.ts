@@ -1,7 +1,6 @@
 import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
 import type { Sockets } from '../model/listeners';
-import type { Match } from '../model/lookup';
-import type { HostName } from '../model/names';
+import type { HostName, Match } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import type { Attachment, Route, Session } from '../model/session';
 import type { Listing, Snapshot } from '../model/snapshot';
@@ -42,6 +41,8 @@ export interface ResolvedSpec extends Declaration {
   /** What runs under its name now, and the sessions beside it. */
   current?: Session;
   others: Session[];
+  /** The current session, if it is of this kind and has this target. */
+  earlier?: Session;
 }
 
 /** A note that does not apply is false or undefined. */

@@ -1,8 +1,7 @@
 import { groupBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import { namespaceOwner, type Container } from '../model/inventory';
-import { containersOf, shortName, unknownTarget, type Match } from '../model/lookup';
-import { parseTarget } from '../model/names';
+import { containersOf, parseTarget, shortName, unknownTarget, type Match } from '../model/names';
 import { allowRules, chain, portMap, setOf } from '../model/nft';
 import { formatPort } from '../model/ports';
 import type { Route, Session } from '../model/session';

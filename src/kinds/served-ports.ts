@@ -3,7 +3,7 @@ import { uniqueBy } from '../model/collections';
 import { NotUpError } from '../model/errors';
 import { isRunning, type ContainerDetails } from '../model/inventory';
 import { isService, type Sockets } from '../model/listeners';
-import { containersOf, shortName } from '../model/lookup';
+import { containersOf, shortName } from '../model/names';
 import { formatPort, MAX_PORTS, type HostPort, type PortRequest } from '../model/ports';
 import type { Route, Session } from '../model/session';
 import type { Spec } from '../model/spec';

@@ -26,17 +26,6 @@ export interface Definition {
   maxProcesses?: number;
 }
 
-export const SCRIPT_FOLDER = 'usr/lib/portside';
-
-export interface ImageRecipe {
-  base: string;
-  /** Each program's Alpine package. Only the required ones must be had from a host. */
-  programs: Record<string, string>;
-  required: string[];
-  scripts: Record<string, string>;
-  entrypoint: string;
-}
-
 /** A container that is never started: it only holds labels or mounts. */
 export function idle(image: string): Definition {
   return { image, place: { type: 'none' }, script: '', args: [] };

@@ -1,3 +1,5 @@
+import { isActive, type Container } from './inventory';
+
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
 
@@ -24,4 +26,14 @@ export function isManaged({ name, labels }: Labelled): boolean {
 
 export function managedField(item: Labelled, key: string): string | undefined {
   return isManaged(item) ? item.labels[MANAGED + key] : undefined;
+}
+
+/** A helper that mounts a volume to write it. It ends by itself, and must never be cut short. */
+export function isWriter(container: Container): boolean {
+  return isTransfer(container) && isActive(container) && container.volumes.some((v) => v.writable);
+}
+
+/** A helper that reads or writes users' volumes. */
+export function isTransfer(container: Container): boolean {
+  return managedField(container, 'type') === 'helper' && container.volumes.length > 0;
 }

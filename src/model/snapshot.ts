@@ -10,7 +10,7 @@ import {
   type SwarmService,
 } from './inventory';
 import { NO_SOCKETS, type Sockets } from './listeners';
-import { containersOf, shortName, type Match } from './lookup';
+import { containersOf, shortName, type Match } from './names';
 import type { Session } from './session';
 import { quote, suggestion } from './text';
 

@@ -1,4 +1,5 @@
 import { stopContainer } from '../docker/containers';
+import { despiteAbort, type Context } from '../docker/context';
 import { kindOf } from '../kinds';
 import { groupBy, mapFew, settleAll } from '../model/collections';
 import { explain } from '../model/errors';
@@ -9,8 +10,7 @@ import { isSameSpec } from '../model/spec';
 import { refuseRivals } from '../routing/conflicts';
 import { lockId, withLock } from '../state/locks';
 import { findStopMark } from '../state/marks';
-import { applyChange } from './change';
-import { despiteAbort, type Context } from './context';
+import { applyChange, type Claiming } from './change';
 import { launch } from './launch';
 import { readHealth, readListing, readSession } from './listing';
 import { learn, noObstacles } from './obstacles';
@@ -20,66 +20,42 @@ import { dismantle } from './stop';
 
 const MAX_ATTEMPTS = 20;
 
-/** Plans one step anew. `yielding` is the sessions that have let go of their ports for a trade. */
-async function replan(
-  context: Context,
-  step: Step,
-  yielding: string[],
-  known?: Obstacles,
-): Promise<Step> {
-  const { action, declaration, mustStart } = step;
+async function replan(context: Context, step: Step, known?: Obstacles): Promise<Step> {
+  const { action, declaration, mustStart, yielded } = step;
   const listing = await readListing(context.engine);
   const current = listing.sessions.find(({ id }) => id === idOf(step));
   await readHealth(context.engine, listing, current ? [current] : []);
-  listing.sessions = listing.sessions.filter(({ id }) => !yielding.includes(id));
-  const [planned = step] = await makePlan(
-    context,
-    listing,
-    [{ action, declaration, current, mustStart }],
-    known,
-  );
-  return planned;
+  listing.sessions = listing.sessions.filter(({ id }) => !yielded?.includes(id));
+  const fresh = { action, declaration, current, mustStart, yielded };
+  return (await makePlan(context, listing, [fresh], known))[0] ?? step;
 }
 
 /** The kernel settles a race for a host port. For all else, the first to make its sidecars wins. */
-function claiming<T>(
-  context: Context,
-  session: Session,
-  yielding: string[],
-  create: () => Promise<T>,
-): Promise<T> {
-  if (!kindOf(session.spec).contest) return create();
-  return withLock(context, lockId('claims'), async () => {
-    const { sessions, containers } = await readListing(context.engine);
-    refuseRivals(
-      session,
-      sessions.filter(({ id }) => id !== session.id && !yielding.includes(id)),
-      containers,
-    );
-    return create();
-  });
+function claiming(context: Context, session: Session, yielded: string[] = []): Claiming {
+  if (!kindOf(session.spec).contest) return (make) => make();
+  return (make) =>
+    withLock(context, lockId('claims'), async () => {
+      const { sessions, containers } = await readListing(context.engine);
+      const others = sessions.filter(({ id }) => id !== session.id && !yielded.includes(id));
+      refuseRivals(session, others, containers);
+      return make();
+    });
 }
 
 /** Applies a step whose lock the caller holds, and plans again where a start shows an obstacle. */
-export async function carryOut(
-  context: Context,
-  first: Step,
-  yielding: string[] = [],
-): Promise<Step> {
+export async function carryOut(context: Context, first: Step): Promise<Step> {
   const known = noObstacles();
   for (let step = first, tries = 1; ; tries++) {
-    const { session, change } = step;
+    const { change, yielded } = step;
     if (step.error) throw step.error as Error;
-    if (!session || !change) return step;
+    if (!change) return step;
     try {
-      await applyChange(context, step, session, change, (create) =>
-        claiming(context, session, yielding, create),
-      );
-      return { ...step, session: (await readSession(context.engine, session.id)) ?? session };
+      await applyChange(context, change, claiming(context, change.session, yielded));
+      return { ...step, session: (await readSession(context.engine, idOf(step))) ?? step.session };
     } catch (error) {
       if (tries === MAX_ATTEMPTS || !(await learn(context.engine, error, step, known))) throw error;
     }
-    step = await replan(context, step, yielding, known);
+    step = await replan(context, step, known);
   }
 }
 
@@ -100,7 +76,7 @@ function stateOf(session: Session | undefined): string | undefined {
 }
 
 /** Never throws: one session's failure is its own. */
-async function applyStep(context: Context, step: Step, yielding: string[]): Promise<Step> {
+async function applyStep(context: Context, step: Step): Promise<Step> {
   if (step.error || step.action === 'keep') return step;
   try {
     context.signal.throwIfAborted();
@@ -109,7 +85,7 @@ async function applyStep(context: Context, step: Step, yielding: string[]): Prom
       if (step.action === 'remove') return now ? dismantle(context, now).then(() => step) : step;
       if (await isOverruled(context, step, now)) return { ...step, action: 'keep', session: now };
       const isStale = hasWaited || stateOf(now) !== stateOf(step.current);
-      return carryOut(context, isStale ? await replan(context, step, yielding) : step, yielding);
+      return carryOut(context, isStale ? await replan(context, step) : step);
     });
   } catch (error) {
     return { ...step, session: undefined, error };
@@ -132,7 +108,7 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
     await settleAll(due.flatMap(runningSidecars).map((id) => stopContainer(context.engine, id, 0)));
     await mapFew(steps, async (step) =>
-      done.set(step, await applyStep(context, step, due.map(idOf))),
+      done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) })),
     );
   }
   for (const step of yielding.filter((each) => done.get(each)?.error)) {

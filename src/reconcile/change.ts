@@ -1,38 +1,47 @@
 import { randomBytes } from 'node:crypto';
-import { uploadArchive } from '../docker/archives';
 import { removeContainer, stopContainer } from '../docker/containers';
+import { despiteAbort, type Context } from '../docker/context';
 import { createContainer } from '../docker/create';
+import { readyImage } from '../docker/images';
+import { uploadArchive } from '../docker/streams';
 import { putBack, takeDown } from '../docker/take-down';
 import { createVolume, removeVolume } from '../docker/volumes';
 import { isWildcard } from '../model/addresses';
 import { settleAll, unique } from '../model/collections';
 import { explain } from '../model/errors';
-import { isActive } from '../model/inventory';
 import { managedLabels } from '../model/labels';
-import { PLACEHOLDER, recordOf, type NewSidecar, type Session } from '../model/session';
-import { imageOf, TLS_FILES, type Origin, type Secrets } from '../model/spec';
+import {
+  isPlaceholder,
+  recordOf,
+  type NewSidecar,
+  type Session,
+  type Sidecar,
+} from '../model/session';
+import { imageOf, type Secrets } from '../model/spec';
 import { packFiles } from '../model/tar-header';
 import { secretName, SHARED } from '../relays/relay';
 import type { Issued } from '../sidecar/certificates';
 import { sessionVolume } from '../sidecar/layout';
 import { sidecarLabels } from '../state/sidecars';
-import { despiteAbort, readyImage, type Context } from './context';
 import { launch } from './launch';
-import type { Change, Step } from './steps';
 
-type Undo = () => Promise<unknown>;
-
-interface Created extends NewSidecar {
-  id: string;
+/** What is done to the engine for one session. */
+export interface Change {
+  session: Session;
+  secrets?: Secrets;
+  create: NewSidecar[];
+  remove: Sidecar[];
+  /** Those to be removed that hold something which the new sidecars need. */
+  displaced: string[];
+  /** Users' containers to stop, and those that the session stopped and now lets go. */
+  takeDown: string[];
+  putBack: Pick<Session, 'stopped' | 'attachments'>;
+  volume: { exists: boolean; needed: boolean };
 }
 
 /** A self-signed certificate is made once, and the session keeps it. */
-async function certify({
-  spec,
-  certificate,
-  routes,
-  attachments,
-}: Session): Promise<Issued | undefined> {
+async function certify(session: Session): Promise<Issued | undefined> {
+  const { spec, certificate, routes, attachments } = session;
   if (!spec.tls || spec.tls_cert || certificate || routes.length === 0) return undefined;
   const { issueServer } = await import('../sidecar/certificates');
   const addresses = routes.map(({ address }) => address).filter((address) => !isWildcard(address));
@@ -40,113 +49,106 @@ async function certify({
   return issueServer(unique(['localhost', '127.0.0.1', '::1', ...addresses, ...names]), 825);
 }
 
-async function createSidecar(
-  context: Context,
-  sidecar: NewSidecar,
-  origin: Origin,
-  undo: Undo[],
-): Promise<Created> {
-  const { engine, unattended } = context;
-  const name = `portside-${sidecar.session.name}-${sidecar.role}-${randomBytes(3).toString('hex')}`;
-  const labels = sidecarLabels(name, {
-    ...sidecar,
-    origin,
-    byController: unattended === 'controller',
-  });
-  undo.push(() => removeContainer(engine, name));
-  return {
-    ...sidecar,
-    id: await createContainer(engine, sidecar.definition, { name, labels, lifetime: 'session' }),
-  };
+/** Each step leaves in `undo` what takes it back. */
+class Changing {
+  readonly undo: (() => Promise<unknown>)[] = [];
+
+  constructor(
+    private readonly context: Context,
+    private readonly change: Change,
+  ) {}
+
+  async makeVolume(): Promise<void> {
+    const { id } = this.change.session;
+    const name = sessionVolume(id);
+    this.undo.push(() => removeVolume(this.context.engine, name));
+    await createVolume(this.context.engine, {
+      name,
+      labels: managedLabels(name, { type: 'session', id }),
+    });
+  }
+
+  /** Returns their ids. Keys go through the engine's API into the session's volume, and nowhere else. */
+  async makeSidecars(): Promise<string[]> {
+    const { engine, unattended } = this.context;
+    const { session, create } = this.change;
+    const made = await certify(session);
+    const record = recordOf({ ...session, certificate: made?.fingerprint ?? session.certificate });
+    const shared = {
+      session: record,
+      origin: session.origin,
+      byController: unattended === 'controller',
+    };
+    const ids = await settleAll(
+      create.map((sidecar) => {
+        const name = `portside-${session.name}-${sidecar.role}-${randomBytes(3).toString('hex')}`;
+        const labels = sidecarLabels(name, { ...sidecar, ...shared });
+        this.undo.push(() => removeContainer(engine, name));
+        return createContainer(engine, sidecar.definition, { name, labels, lifetime: 'session' });
+      }),
+    );
+    const secrets = {
+      ...this.change.secrets,
+      ...(made && { tls_cert: made.certificate, tls_key: made.key }),
+    };
+    const files = Object.entries(secrets).map(
+      ([file, text]) => [secretName(record, file), text] as const,
+    );
+    const holder = ids.find((_, index) => create[index]?.definition.mounts?.length);
+    if (holder && files[0])
+      await uploadArchive(engine, holder, SHARED, packFiles(Object.fromEntries(files), 0o600));
+    return ids;
+  }
+
+  async switchTo(ids: string[]): Promise<void> {
+    const { context, undo, change } = this;
+    const stopAll = (all: string[]): Promise<unknown> =>
+      settleAll(all.map((id) => stopContainer(context.engine, id, 0)));
+    context.signal.throwIfAborted();
+    undo.push(() => settleAll(change.displaced.map((id) => launch(despiteAbort(context), id))));
+    await stopAll(change.displaced);
+    undo.push(() => putBack(context, change.takeDown));
+    await takeDown(context, change.takeDown, 'the alias stops');
+
+    context.signal.throwIfAborted();
+    undo.push(() => stopAll(ids));
+    await settleAll(ids.map((id) => launch(context, id)));
+    context.signal.throwIfAborted();
+  }
 }
 
-/** Keys go through the engine's API into the session's volume, and nowhere else. */
-async function uploadSecrets(
-  { engine }: Context,
-  secrets: Secrets,
-  created: Created[],
-): Promise<void> {
-  const holder = created.find(({ definition }) => definition.mounts?.length);
-  const files = TLS_FILES.flatMap((file): [string, string][] =>
-    holder && secrets[file] ? [[secretName(holder.session, file), secrets[file]]] : [],
-  );
-  if (holder && files.length > 0)
-    await uploadArchive(engine, holder.id, SHARED, packFiles(Object.fromEntries(files), 0o600));
-}
-
-async function switchOver(
-  context: Context,
-  change: Change,
-  created: Created[],
-  undo: Undo[],
-): Promise<void> {
-  const { engine, signal } = context;
-  const displaced = change.remove
-    .filter((old) => isActive(old.container) && !change.stranded.includes(old))
-    .map(({ container }) => container.id);
-  const starting = created.filter(({ role }) => role !== PLACEHOLDER);
-
-  signal.throwIfAborted();
-  undo.push(() => settleAll(displaced.map((id) => launch(despiteAbort(context), id))));
-  await settleAll(displaced.map((id) => stopContainer(engine, id, 0)));
-  undo.push(() => putBack(context, change.takeDown));
-  await takeDown(context, change.takeDown, 'the alias stops');
-
-  signal.throwIfAborted();
-  undo.push(() => settleAll(starting.map(({ id }) => stopContainer(engine, id, 0))));
-  await settleAll(starting.map(({ id }) => launch(context, id)));
-  signal.throwIfAborted();
-}
+/** Wraps the making of the sidecars, which is what claims a name or a redirected port. */
+export type Claiming = (make: () => Promise<string[]>) => Promise<string[]>;
 
 /**
  * Carries out a change, or leaves all as it was. The new sidecars exist before anything is stopped
  * and the old ones go last, so the engine always holds a record of what must be put back.
- * `claiming` wraps the making of the sidecars, which is what claims a name or a redirected port.
  */
 export async function applyChange(
   context: Context,
-  { declaration, current }: Step,
-  session: Session,
   change: Change,
-  claiming: (create: () => Promise<Created[]>) => Promise<Created[]>,
+  claim: Claiming,
 ): Promise<void> {
   const { engine, progress } = context;
-  const { volume } = change;
-  const name = sessionVolume(session.id);
-  const undo: Undo[] = [];
+  const { session, volume } = change;
+  const changing = new Changing(context, change);
   try {
     await readyImage({ ...context, image: imageOf(session) });
     progress.step(`Starting ${session.name}`);
-    if (volume.needed && !volume.exists) {
-      undo.push(() => removeVolume(engine, name));
-      await createVolume(engine, {
-        name,
-        labels: managedLabels(name, { type: 'session', id: session.id }),
-      });
-    }
-    const made = await certify(session);
-    const record = recordOf({ ...session, certificate: made?.fingerprint ?? session.certificate });
-    const created = await claiming(() =>
-      settleAll(
-        change.create.map((each) =>
-          createSidecar(context, { ...each, session: record }, session.origin, undo),
-        ),
-      ),
-    );
-    const selfSigned = made && { tls_cert: made.certificate, tls_key: made.key };
-    await uploadSecrets(context, { ...declaration.secrets, ...selfSigned }, created);
-    await switchOver(context, change, created, undo);
+    if (volume.needed && !volume.exists) await changing.makeVolume();
+    const ids = await claim(() => changing.makeSidecars());
+    await changing.switchTo(isPlaceholder(session) ? [] : ids);
   } catch (error) {
-    for (const step of undo.reverse())
-      await step().catch((failure: unknown) =>
-        progress.note(`Could not undo a step: ${explain(failure)}`),
+    for (const step of changing.undo.reverse())
+      await step().catch((fault: unknown) =>
+        progress.note(`Could not undo a step: ${explain(fault)}`),
       );
     throw error;
   }
   try {
-    await putBack(context, change.putBack, { attachments: current?.attachments });
+    await putBack(context, change.putBack.stopped, change.putBack);
   } finally {
     await settleAll(change.remove.map(({ container }) => removeContainer(engine, container.id)));
-    if (volume.exists && !volume.needed) await removeVolume(engine, name);
+    if (volume.exists && !volume.needed) await removeVolume(engine, sessionVolume(session.id));
   }
 }

@@ -1,8 +1,14 @@
 import { kindOf, listensOnHost } from '../kinds';
 import { explain } from '../model/errors';
 import { answersTo, isActive, isRunning, namespaceOwner, type Container } from '../model/inventory';
-import { containersOf, nearTarget, shortName, type Match } from '../model/lookup';
-import { parseTarget, type DestinationName } from '../model/names';
+import {
+  containersOf,
+  nearTarget,
+  parseTarget,
+  shortName,
+  type DestinationName,
+  type Match,
+} from '../model/names';
 import {
   isPlaceholder,
   PLACEHOLDER,

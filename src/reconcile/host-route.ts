@@ -1,14 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type AddressInfo } from 'node:net';
-import type { Engine } from '../docker/client';
+import { remembered } from '../docker/client';
+import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { ownContainerId } from '../docker/holder';
+import { canProbe, readyImage } from '../docker/images';
 import { readPlatform, USUAL_ROOTLESS_GATEWAY } from '../docker/platform';
 import { unique } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import type { Platform } from '../model/inventory';
-import { canProbe, readyImage, type Context } from './context';
 
 const CALL_EACH =
   'port=$1 word=$2; shift 2; for host; do [ "$(socat -T 2 -u "TCP:$host:$port,connect-timeout=2" -)" != "$word" ] || { echo "$host"; exit; }; done';
@@ -24,7 +25,7 @@ export async function firstToReachUs(
   await once(server.listen(0, '127.0.0.1'), 'listening');
   try {
     const args = [String((server.address() as AddressInfo).port), word, ...addresses];
-    const { stdout } = await runHelper(context.engine, {
+    const stdout = await runHelper(context.engine, {
       image,
       place: { type: from },
       script: CALL_EACH,
@@ -38,7 +39,7 @@ export async function firstToReachUs(
 
 /** RootlessKit's drivers put the host at their gateway, or at .2 or .254 beside it. */
 async function rootlessGateways(context: Context): Promise<string[]> {
-  const { stdout } = await runHelper(context.engine, {
+  const stdout = await runHelper(context.engine, {
     image: await readyImage(context),
     place: { type: 'host' },
     script: 'ip route',
@@ -48,25 +49,23 @@ async function rootlessGateways(context: Context): Promise<string[]> {
   return gateway ? unique([gateway, `${subnet}2`, `${subnet}254`]) : [USUAL_ROOTLESS_GATEWAY];
 }
 
-const found = new WeakMap<Engine, Platform>();
-
-/** The platform, with the way to the user's machine tried where a rootless engine may have none. */
-export async function withHostRoute(context: Context): Promise<Platform> {
-  const { engine } = context;
-  const platform = await readPlatform(engine);
-  const isInDoubt = platform.hostGateway === USUAL_ROOTLESS_GATEWAY && !found.has(engine);
-  if (!isInDoubt || !(await canProbe(context))) return found.get(engine) ?? platform;
+async function findGateway(context: Context, platform: Platform): Promise<Platform> {
   const gateways = await rootlessGateways(context);
   // From elsewhere we cannot listen on the host's loopback to try it.
   if (platform.remoteHost ?? ownContainerId())
     return { ...platform, hostGateway: gateways[0] ?? null };
   const hostGateway = await firstToReachUs(context, 'bridge', gateways);
-  if (!hostGateway) {
-    throw new PortsideError(
-      "the engine's containers cannot reach this machine's loopback",
-      `${platform.hostAdvice ?? ''} Or let your process listen on another address of this machine, and name it with --to.`,
-    );
-  }
-  found.set(engine, { ...platform, hostGateway, hostAdvice: undefined });
-  return withHostRoute(context);
+  if (hostGateway) return { ...platform, hostGateway, hostAdvice: undefined };
+  throw new PortsideError(
+    "the engine's containers cannot reach this machine's loopback",
+    `${platform.hostAdvice ?? ''} Or let your process listen on another address of this machine, and name it with --to.`,
+  );
+}
+
+/** The platform, with the way to the user's machine tried where a rootless engine may have none. */
+export async function withHostRoute(context: Context): Promise<Platform> {
+  const platform = await readPlatform(context.engine);
+  if (platform.hostGateway !== USUAL_ROOTLESS_GATEWAY || !(await canProbe(context)))
+    return platform;
+  return remembered(context.engine, 'gateway', () => findGateway(context, platform));
 }

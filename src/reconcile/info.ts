@@ -3,7 +3,7 @@ import { kindOf, listensOnHost } from '../kinds';
 import { bracketed, isLoopback } from '../model/addresses';
 import { unique } from '../model/collections';
 import { explain } from '../model/errors';
-import { shortName } from '../model/lookup';
+import { shortName } from '../model/names';
 import { bindAddress } from '../model/ports';
 import { hostOf, type Health, type Route, type Session } from '../model/session';
 import { requestedPorts } from '../model/spec';

@@ -1,11 +1,11 @@
 import { addAbortSignal } from 'node:stream';
 import { EngineError } from '../docker/client';
 import { startContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { attach, frames, splitLines } from '../docker/streams';
 import { codeOf, messageOf, PortsideError } from '../model/errors';
 import type { PortHolder } from '../model/snapshot';
-import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../sidecar/log-lines';
-import type { Context } from './context';
+import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../sidecar/supervisor';
 
 const READY_WITHIN_MS = 180_000;
 

@@ -8,7 +8,7 @@ import { isManaged, MANAGED, managedField } from '../model/labels';
 import { fullName, routeKey, type Session, type Sidecar } from '../model/session';
 import { networksNamed, type Listing } from '../model/snapshot';
 import { fingerprint } from '../model/spec';
-import { READY_LINE, relayFault, STATE_SCRIPT } from '../sidecar/log-lines';
+import { READY_LINE, relayFault, STATE_SCRIPT } from '../sidecar/supervisor';
 import { readSidecar } from '../state/sidecars';
 import { networksOfNames } from './health';
 

@@ -2,11 +2,11 @@ import { once } from 'node:events';
 import { PassThrough, type Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LogEntry } from '../api';
+import type { Context } from '../docker/context';
 import { readLog, type LogLine } from '../docker/streams';
 import { isRunning } from '../model/inventory';
 import type { Session, Sidecar } from '../model/session';
 import { printable } from '../model/text';
-import type { Context } from './context';
 import { readSession } from './listing';
 
 interface Line extends LogLine {

@@ -1,6 +1,6 @@
 import type { Engine } from '../docker/client';
 import { ownContainerId } from '../docker/holder';
-import { bindFault, describePortHolder } from '../docker/sockets';
+import { bindFault, describePortHolder } from '../docker/port-holders';
 import { listensOnHost } from '../kinds';
 import { hostPortOf } from '../model/session';
 import type { Obstacles, PortHolder, Snapshot } from '../model/snapshot';

@@ -2,7 +2,7 @@ import { NoPortsError } from '../kinds/served-ports';
 import { digest } from '../model/collections';
 import { NotUpError, TakenError, UnknownNameError } from '../model/errors';
 import { isActive, namespaceOwner } from '../model/inventory';
-import { containersOf } from '../model/lookup';
+import { containersOf } from '../model/names';
 import {
   isPlaceholder,
   unstarted,
@@ -15,8 +15,9 @@ import { isSameSpec } from '../model/spec';
 import { resolveSpec } from '../routing/resolve';
 import { routeSession } from '../routing/routes';
 import { layOut, placeholder, sessionVolume } from '../sidecar/layout';
+import type { Change } from './change';
 import { isStranded, sidecarFault } from './health';
-import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
+import { idOf, isUndecided, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
 
@@ -57,7 +58,7 @@ export function planSidecars(
 function changeTo(
   session: Session,
   wanted: NewSidecar[],
-  { current }: Step,
+  { current, declaration }: Step,
   snapshot: Snapshot,
 ): Change | undefined {
   const existing = current?.sidecars ?? [];
@@ -73,9 +74,14 @@ function changeTo(
   const mounted = existing.flatMap(({ container }) => container.volumes.map(({ name }) => name));
   return {
     ...sidecars,
-    takeDown,
-    stranded: existing.filter((sidecar) => isStranded(sidecar, snapshot)),
-    putBack: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
+    ...{ session, takeDown, secrets: declaration.secrets },
+    displaced: sidecars.remove
+      .filter((old) => isActive(old.container) && !isStranded(old, snapshot))
+      .map(({ container }) => container.id),
+    putBack: {
+      stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
+      attachments: current?.attachments ?? [],
+    },
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
       needed: wanted.some(({ definition }) => definition.mounts?.length),

@@ -1,8 +1,7 @@
 import { listensOnHost } from '../kinds';
 import { unique } from '../model/collections';
 import { PortsideError, UnknownNameError } from '../model/errors';
-import { containersOf, lookUp, shortName } from '../model/lookup';
-import { parseTarget } from '../model/names';
+import { containersOf, lookUp, parseTarget, shortName } from '../model/names';
 import { parsePorts } from '../model/ports';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';

@@ -1,9 +1,9 @@
+import type { Context } from '../docker/context';
 import { mapFew } from '../model/collections';
 import type { Listing } from '../model/snapshot';
 import { sessionId, type SessionSet, type SetOwner } from '../model/spec';
 import { clearStopMark, isClaimed, listStopMarks } from '../state/marks';
 import { applyPlan } from './apply';
-import type { Context } from './context';
 import { readHealth, readListing } from './listing';
 import { makePlan } from './snapshot';
 import { compare, idOf, sparingOthers, type Plan, type Step } from './steps';

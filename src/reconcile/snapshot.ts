@@ -1,20 +1,20 @@
+import type { Context } from '../docker/context';
 import { listSwarmServices } from '../docker/networks';
 import { hostAddresses, readPlatform } from '../docker/platform';
+import { readSockets } from '../docker/sockets';
 import { listensOnHost } from '../kinds';
 import { mapFew, unique } from '../model/collections';
 import { attempt } from '../model/errors';
 import { isRunning } from '../model/inventory';
-import type { Match } from '../model/lookup';
+import type { Match } from '../model/names';
 import { isPlaceholder } from '../model/session';
 import { inspected, type Listing, type Obstacles, type Snapshot } from '../model/snapshot';
 import { imageOf, isSameSpec, requestedPorts } from '../model/spec';
-import { matchNames, writtenDestination } from '../routing/resolve';
-import type { Context } from './context';
+import { matchNames } from '../routing/resolve';
 import { withHostRoute } from './host-route';
 import { membersOf, readDetails } from './listing';
 import { foresee, noObstacles } from './obstacles';
 import { decide } from './plan';
-import { readSockets } from './sockets';
 import { isUndecided, type Plan, type Step } from './steps';
 
 /** Adds what deciding one step takes: its containers, their neighbours' names, and what listens. */
@@ -25,8 +25,9 @@ async function readFor(
 ): Promise<void> {
   const { spec } = declaration;
   // Deciding meets the same fault, and reports it.
-  const matches = attempt(() => matchNames(declaration, snapshot, current)) ?? {};
-  const { target, destination } = matches;
+  const matches = attempt(() => matchNames(declaration, snapshot, current));
+  if (!matches) return;
+  const { target, destination, written } = matches;
   const named = [...(target?.containers ?? []), ...(destination?.containers ?? [])];
   const mayBeNew = !listensOnHost(spec) && !target?.containers[0];
   const networks = [
@@ -49,7 +50,6 @@ async function readFor(
     const first = inspected(snapshot, match?.containers ?? []).find(isRunning);
     if (first) snapshot.sockets.set(first.id, await readSockets(context, first, awaited));
   }
-  const written = writtenDestination(spec);
   if (written?.type === 'host') snapshot.platform = await withHostRoute(context);
   else if (written && 'name' in written && !destination?.containers[0] && snapshot.platform.inSwarm)
     snapshot.swarmServices ??= await listSwarmServices(context.engine);

@@ -1,10 +1,10 @@
+import type { Context } from '../docker/context';
 import { holderState } from '../docker/holder';
 import { readPlatform } from '../docker/platform';
 import { kindOf, listensOnHost } from '../kinds';
 import { those } from '../model/collections';
 import { InvalidError, NotUpError, PortsideError } from '../model/errors';
-import { lookUp, shortName } from '../model/lookup';
-import { parseTarget, toSessionName } from '../model/names';
+import { lookUp, parseTarget, shortName, toSessionName } from '../model/names';
 import { fullName, unstarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import {
@@ -19,7 +19,6 @@ import { quote } from '../model/text';
 import { checkSpec } from '../spec/check';
 import { withLock } from '../state/locks';
 import { carryOut } from './apply';
-import type { Context } from './context';
 import { readHealth, readListing, readSession } from './listing';
 import { findSession } from './select';
 import { makePlan } from './snapshot';

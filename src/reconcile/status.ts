@@ -1,4 +1,5 @@
 import type { Engine } from '../docker/client';
+import type { Context } from '../docker/context';
 import { uniqueBy } from '../model/collections';
 import { NotUpError } from '../model/errors';
 import { fullName, unstarted, type Health, type Session } from '../model/session';
@@ -6,7 +7,6 @@ import type { Listing } from '../model/snapshot';
 import type { Declaration } from '../model/spec';
 import { count } from '../model/text';
 import { listStopMarks } from '../state/marks';
-import type { Context } from './context';
 import { healthOf } from './health';
 import { readHealth, readListing, unreadable } from './listing';
 import { findSession, isNamed } from './select';

@@ -1,26 +1,9 @@
 import { PortsideError } from '../model/errors';
-import {
-  isPlaceholder,
-  type Health,
-  type NewSidecar,
-  type Session,
-  type Sidecar,
-} from '../model/session';
+import { isPlaceholder, type Health, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { fingerprint, redeclare, sessionId, type Declaration, type SetOwner } from '../model/spec';
+import type { Change } from './change';
 import { healthOf, placeholderAwaits } from './health';
-
-/** What is done to the engine for one session. */
-export interface Change {
-  create: NewSidecar[];
-  remove: Sidecar[];
-  /** Those to be removed that hold nothing which the new sidecars need. */
-  stranded: Sidecar[];
-  /** Users' containers to stop, and those that the session stopped and now lets go. */
-  takeDown: string[];
-  putBack: string[];
-  volume: { exists: boolean; needed: boolean };
-}
 
 /** One session's part in a Plan. Comparing gives the first fields, and deciding the rest. */
 export interface Step {
@@ -41,6 +24,8 @@ export interface Step {
   wave?: number;
   /** In a trade of ports, the wave before which this session lets go of its own. */
   yieldsAt?: number;
+  /** The sessions that have let go by the time that this step runs. */
+  yielded?: string[];
 }
 
 export type Plan = Step[];

@@ -1,4 +1,5 @@
 import { inspectContainer, removeContainer, stopContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { LONGEST_STOP_MS, putBack } from '../docker/take-down';
 import { removeVolume } from '../docker/volumes';
 import { settleAll } from '../model/collections';
@@ -7,7 +8,6 @@ import { fingerprint } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
 import { withLock } from '../state/locks';
 import { isClaimed, markStopped } from '../state/marks';
-import type { Context } from './context';
 import { readSession } from './listing';
 
 /** Removes a session, and starts what it stopped. The caller holds its lock. */

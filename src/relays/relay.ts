@@ -2,7 +2,7 @@ import type { Kind, ResolvedSpec } from '../kinds/kind';
 import type { Network } from '../model/inventory';
 import type { PortRequest, Protocol } from '../model/ports';
 import type { Route, Session, SessionRecord } from '../model/session';
-import type { Spec, SpecRule, TlsFile } from '../model/spec';
+import type { Spec, SpecRule } from '../model/spec';
 
 /** One sidecar's share of a session's routes. */
 export interface Leg {
@@ -49,6 +49,6 @@ export interface Relay {
 /** Where a session's volume is mounted. It holds the hop's sockets and the TLS files. */
 export const SHARED = '/run/portside';
 
-export function secretName({ secretsDigest }: SessionRecord, file: TlsFile): string {
+export function secretName({ secretsDigest }: SessionRecord, file: string): string {
   return `${secretsDigest}-${file}.pem`;
 }

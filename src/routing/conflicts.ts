@@ -1,14 +1,15 @@
 import { kindOf, listensOnHost } from '../kinds';
 import type { ResolvedSpec } from '../kinds/kind';
-import { familyOf, isLoopback, isWildcard } from '../model/addresses';
+import { isWildcard } from '../model/addresses';
 import { groupBy } from '../model/collections';
 import { PortsideError, TakenError } from '../model/errors';
-import type { Container, Platform, PublishedPort } from '../model/inventory';
-import { containersOf, shortName } from '../model/lookup';
+import type { Container, PublishedPort } from '../model/inventory';
+import { containersOf, shortName } from '../model/names';
+import { whyBlind } from '../model/nft';
 import { fullName, hostOf, type Route, type Session } from '../model/session';
 import type { Snapshot } from '../model/snapshot';
 import { outgoing } from '../model/spec';
-import { staying } from './host-ports';
+import { staying } from './ports';
 import { writtenDestination } from './resolve';
 
 /** Traffic that arrives at `from` goes on to `to`. Both are written `PROTOCOL PLACE PORT`. */
@@ -114,28 +115,14 @@ export function refuseRivals(session: Session, others: Session[], containers: Co
   }
 }
 
-/** Docker's proxy connects in its own name, so behind it an allow-list would only pretend. */
-function refuseBlindAllowList(
-  { spec, routes, takenPorts }: Session,
-  { hostGateway }: Platform,
-): void {
-  const published: { address: string }[] = listensOnHost(spec) ? routes : takenPorts;
-  const hidden = published.find(
-    ({ address }) => hostGateway ?? (isLoopback(address) || familyOf(address) === 6),
-  );
-  if (!spec.allow || !hidden) return;
-  throw new PortsideError(
-    `Docker hides the address of clients that connect to ${hidden.address}, so they cannot be limited`,
-    hostGateway
-      ? 'This engine hides it on every host port. Use a client certificate instead.'
-      : 'Listen on an IPv4 address other than loopback, as in 0.0.0.0:8080:80.',
-  );
-}
-
 export function refuseConflicts(resolved: ResolvedSpec, session: Session): void {
   const { kind, snapshot, others } = resolved;
   kind.refuse?.(resolved, session);
   refuseRivals(session, others, snapshot.containers);
   refuseLoops(resolved, session);
-  refuseBlindAllowList(session, snapshot.platform);
+  const published = (kind.listens === 'host' ? session.routes : session.takenPorts).map(
+    ({ address }) => address,
+  );
+  const blind = session.spec.allow && whyBlind(published, snapshot.platform.hostGateway !== null);
+  if (blind) throw new PortsideError(blind);
 }

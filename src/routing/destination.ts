@@ -3,8 +3,7 @@ import type { Destination } from '../kinds/kind';
 import { isHostName } from '../model/addresses';
 import { NotUpError, PortsideError, UnknownNameError } from '../model/errors';
 import type { Network } from '../model/inventory';
-import { nearTarget, shortName, unknownTarget, type Match } from '../model/lookup';
-import type { DestinationName, TargetName } from '../model/names';
+import { nearTarget, shortName, unknownTarget, type Match, type TargetName } from '../model/names';
 import type { Session } from '../model/session';
 import {
   networksNamed,
@@ -83,13 +82,8 @@ function atAddress(
   throw new UnknownNameError(`there is no container or service named ${quote(host)}`, hint);
 }
 
-export function findDestination(
-  spec: Spec,
-  written: DestinationName | undefined,
-  { destination: match, sameDestination }: Matches,
-  snapshot: Snapshot,
-  current?: Session,
-): Destination {
+export function findDestination(matches: Matches, snapshot: Snapshot): Destination {
+  const { spec, written, current, destination: match, sameDestination } = matches;
   if (!written) return { type: 'log' };
   if (written.type === 'host') {
     if (!written.address || !snapshot.platform.hostGateway) return written;

@@ -1,7 +1,7 @@
 import type { Note, ResolvedSpec } from '../kinds/kind';
 import { likelyMeant, listPorts } from '../kinds/served-ports';
 import { isService } from '../model/listeners';
-import { nearTarget, shortName } from '../model/lookup';
+import { nearTarget, shortName } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import type { Route, Session } from '../model/session';
 import { RELAYS } from '../relays';

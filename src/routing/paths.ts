@@ -3,7 +3,7 @@ import { familyOf, isHostName, isLoopback, isWildcard } from '../model/addresses
 import { unique } from '../model/collections';
 import { answersTo, hasDns, type Network } from '../model/inventory';
 import type { Listener } from '../model/listeners';
-import { containersOf, shortName } from '../model/lookup';
+import { containersOf, shortName } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import type { Attachment, Path, Route, Via } from '../model/session';
 import { networksNamed, sessionsNamed, strangersNamed } from '../model/snapshot';

@@ -1,8 +1,15 @@
 import { kindOf, listensOnHost } from '../kinds';
 import type { ResolvedSpec, Target } from '../kinds/kind';
 import { NO_SOCKETS } from '../model/listeners';
-import { containersOf, lookUp, searchFor, type Match } from '../model/lookup';
-import { parseDestination, parseTarget, type DestinationName } from '../model/names';
+import {
+  containersOf,
+  lookUp,
+  parseDestination,
+  parseTarget,
+  searchFor,
+  type DestinationName,
+  type Match,
+} from '../model/names';
 import { isPlaceholder, type Session } from '../model/session';
 import type { Listing, Snapshot } from '../model/snapshot';
 import type { Declaration, Spec } from '../model/spec';
@@ -10,6 +17,9 @@ import { findDestination } from './destination';
 
 /** The containers that a spec's names stand for. A session stays with those that it first found. */
 export interface Matches {
+  spec: Spec;
+  current?: Session;
+  written?: DestinationName;
   target?: Match;
   destination?: Match;
   /** The session, if it has had this target, or this destination, all along. */
@@ -68,7 +78,7 @@ export function matchNames(
   const destination =
     pin(sameDestination?.destination) ??
     (name && 'name' in name ? lookUp(containers, name, search) : undefined);
-  return { target, destination, sameTarget, sameDestination };
+  return { spec, current, written, target, destination, sameTarget, sameDestination };
 }
 
 const NO_TARGET: Target = {
@@ -89,12 +99,8 @@ export function resolveSpec(
   const matches = matchNames(asked, snapshot, current);
   const target =
     kind.findTarget?.(matches.target, asked, snapshot, matches.sameTarget) ?? NO_TARGET;
-  const destination = findDestination(
-    asked.spec,
-    writtenDestination(asked.spec),
-    matches,
-    snapshot,
-    current,
-  );
-  return { ...asked, kind, snapshot, target, destination, current, others };
+  const destination = findDestination(matches, snapshot);
+  const stays = current?.spec.kind === kind.name && current.target === target.reference;
+  const earlier = stays ? current : undefined;
+  return { ...asked, kind, snapshot, target, destination, current, others, earlier };
 }

@@ -1,8 +1,8 @@
 import type * as z from 'zod';
 import { kindOf, KINDS, listensOnHost, takesTarget } from '../kinds';
 import type { Kind } from '../kinds/kind';
-import { familyOf, isLoopback } from '../model/addresses';
 import { groupBy, isRecord } from '../model/collections';
+import { whyBlind } from '../model/nft';
 import { bindAddress, formatPort, portsClash, splitMappings, type HostPort } from '../model/ports';
 import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
 import { quote, suggestion } from '../model/text';
@@ -99,20 +99,14 @@ function engineRules(spec: Spec, kind: Kind): SpecRule[] {
   const obstacle = (requests ?? [undefined])
     .map((port) => relay?.refuses?.(spec, kind, port))
     .find(Boolean);
-  const hidden = (requests?.map(bindAddress) ?? ['127.0.0.1']).find(
-    (address) => isLoopback(address) || familyOf(address) === 6,
-  );
+  const blind = whyBlind(requests?.map(bindAddress) ?? ['127.0.0.1']);
   return [
     [
       'relay',
       obstacle,
       `the ${spec.relay ?? ''} relay cannot serve this: ${obstacle ?? ''}. Leave the relay to Portside.`,
     ],
-    [
-      'allow',
-      spec.allow && listensOnHost(spec) && hidden,
-      `Docker hides the address of clients that connect to ${hidden ?? ''}, so they cannot be limited. Listen on an IPv4 address other than loopback, as in 0.0.0.0:8080:80.`,
-    ],
+    ['allow', spec.allow && listensOnHost(spec) && blind, blind ?? ''],
   ];
 }
 

@@ -5,7 +5,7 @@ import { attempt } from '../model/errors';
 import type { ComposeFile } from '../model/inventory';
 import { variablesIn } from './dotenv';
 import { interpolate } from './interpolate';
-import { findUpward, readTextFile } from './text-file';
+import { findUpward, readTextFile, type Surroundings } from './text-file';
 import { parseYaml } from './yaml';
 
 const NAMES = ['compose.yaml', 'compose.yml', 'docker-compose.yml', 'docker-compose.yaml'];
@@ -22,15 +22,14 @@ function usualFiles(from: string): string[] {
 }
 
 /** The project that `docker compose` would act on in a folder. What cannot be read is left out. */
-export function findComposeFile(
-  from: string,
-  environment: NodeJS.ProcessEnv,
-): ComposeFile | undefined {
-  const listed = attempt(() => variablesIn(from, environment).get('COMPOSE_FILE'));
-  const paths = listed ? listed.split(delimiter).map((p) => resolve(from, p)) : usualFiles(from);
+export function findComposeFile(around: Surroundings): ComposeFile | undefined {
+  const listed = attempt(() => variablesIn(around).get('COMPOSE_FILE'));
+  const paths = listed
+    ? listed.split(delimiter).map((p) => resolve(around.cwd, p))
+    : usualFiles(around.cwd);
   if (!paths[0]) return undefined;
   const folder = resolve(dirname(paths[0]));
-  const variables = variablesIn(folder, environment);
+  const variables = variablesIn({ ...around, cwd: folder });
   const text = (value: unknown): string | undefined =>
     typeof value === 'string' ? attempt(() => interpolate(value, variables)) : undefined;
   const models = paths.map((path) => mapOf(attempt(() => parseYaml(readTextFile(path)).value)));

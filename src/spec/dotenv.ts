@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { explain, ProblemsError } from '../model/errors';
 import { interpolate, type Variables } from './interpolate';
-import { readTextFile } from './text-file';
+import { readTextFile, type Surroundings } from './text-file';
 
 const ASSIGNMENT =
   /[^\S\n]*(?:export[^\S\n]+)?([\p{L}\p{N}\p{M}_.[\]\uFFFD-]+)[^\S\n]*(?:[=:][^\S\n]*(?:'((?:\\'|[^'])*)'|"((?:\\.|[^"\\])*)"|(?!['"\s])([^\n]*))?)?[^\S\n]*(?:#[^\n]*)?(?:\n|$)/suy;
@@ -31,18 +31,9 @@ function valueOf(
 }
 
 /** Reads a .env file as Compose does. The environment wins over it. */
-export function parseDotenv(
-  text: string,
-  fileName: string,
-  environment: NodeJS.ProcessEnv,
-  onUnset?: Variables['onUnset'],
-): Map<string, string> {
+export function parseDotenv(text: string, fileName: string, outer: Variables): Map<string, string> {
   const values = new Map<string, string>();
-  const variables = {
-    get: (name: string) =>
-      Object.hasOwn(environment, name) ? environment[name] : values.get(name),
-    onUnset,
-  };
+  const variables = { ...outer, get: (name: string) => outer.get(name) ?? values.get(name) };
   for (let at = 0; at < text.length;) {
     BLANK.lastIndex = ASSIGNMENT.lastIndex = at;
     const blank = BLANK.exec(text);
@@ -78,21 +69,17 @@ export function formatDotenv(variables: [name: string, value: string][]): string
 }
 
 /** The environment, and behind it the .env file of a folder, which is read only if it is asked. */
-export function variablesIn(
-  folder: string,
-  environment: NodeJS.ProcessEnv,
-  onUnset?: Variables['onUnset'],
-): Variables {
-  const path = join(folder, '.env');
-  let values: Map<string, string> | undefined;
-  // A Python virtual environment is often a folder of that name.
-  const read = (): Map<string, string> =>
-    statSync(path, { throwIfNoEntry: false })?.isFile()
-      ? parseDotenv(readTextFile(path), path, environment, onUnset)
-      : new Map<string, string>();
-  return {
-    get: (name) =>
-      Object.hasOwn(environment, name) ? environment[name] : (values ??= read()).get(name),
+export function variablesIn({ cwd, env }: Surroundings, onUnset?: Variables['onUnset']): Variables {
+  const path = join(cwd, '.env');
+  const outer: Variables = {
+    get: (name) => (Object.hasOwn(env, name) ? env[name] : undefined),
     onUnset,
   };
+  // A Python virtual environment is often a folder of that name.
+  const text = (): string =>
+    statSync(path, { throwIfNoEntry: false })?.isFile() ? readTextFile(path) : '';
+  let values: Map<string, string> | undefined;
+  const get: Variables['get'] = (name) =>
+    outer.get(name) ?? (values ??= parseDotenv(text(), path, outer)).get(name);
+  return { get, onUnset };
 }

@@ -2,8 +2,7 @@ import { basename, dirname } from 'node:path';
 import { kindOf } from '../kinds';
 import { isRecord, unique } from '../model/collections';
 import { explain, InvalidError, ProblemsError } from '../model/errors';
-import { shortName } from '../model/lookup';
-import { checkSessionName, toSessionName } from '../model/names';
+import { checkSessionName, shortName, toSessionName } from '../model/names';
 import { formatHostPort, portsClash, type HostPort } from '../model/ports';
 import { declare, type Declaration, type SessionSet } from '../model/spec';
 import { fixedHostPorts, problemsOf, type Problem } from './check';
@@ -169,7 +168,7 @@ function withOrigins(
   { cwd, env }: Surroundings,
 ): Declaration[] {
   const here = file === '-' ? cwd : dirname(file);
-  const { folder = here, project, services = [] } = findComposeFile(here, env) ?? {};
+  const { folder = here, project, services = [] } = findComposeFile({ cwd: here, env }) ?? {};
   return declarations.map((declaration) => {
     const { target = '', to = '' } = declaration.spec;
     const named = services.filter((name) => name === shortName(target) || name === shortName(to));
@@ -182,7 +181,7 @@ export function loadFile(path: string, around: Surroundings): LoadedFile {
   const [text, folder] = openFile(path, around);
   const file = fileIdentity(path, folder);
   const unset = new Set<string>();
-  const variables = variablesIn(folder, around.env, (name) => unset.add(name));
+  const variables = variablesIn({ ...around, cwd: folder }, (name) => unset.add(name));
   const warnings = (): string[] =>
     [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
   try {

@@ -3,9 +3,9 @@ import { quote } from '../model/text';
 import { MAX_FILE_BYTES } from './text-file';
 
 export interface Variables {
-  get(name: string): string | undefined;
+  get: (name: string) => string | undefined;
   /** Told of a variable that is used with no value and no default. */
-  onUnset?(name: string): void;
+  onUnset?: (name: string) => void;
 }
 
 const MAX_NESTING = 32;

@@ -64,7 +64,7 @@ export function readOwner(path: string, around: Surroundings): SetOwner {
     set =
       name === undefined
         ? toSessionName(basename(folder))
-        : interpolate(name, variablesIn(folder, around.env)).trim();
+        : interpolate(name, variablesIn({ ...around, cwd: folder })).trim();
     checkSessionName(set);
   } catch (error) {
     throw new InvalidError(

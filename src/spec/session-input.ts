@@ -1,9 +1,11 @@
 import { resolve } from 'node:path';
+import type { Ports, SessionOptions } from '../api';
 import type { Kind } from '../kinds/kind';
 import { isRecord } from '../model/collections';
-import { explain, PortsideError } from '../model/errors';
+import { explain, PortsideError, ProblemsError } from '../model/errors';
+import { checkSessionName } from '../model/names';
 import { parsePorts } from '../model/ports';
-import type { Secrets, Spec } from '../model/spec';
+import { declare, type Declaration, type Secrets, type Spec } from '../model/spec';
 import { checkSpec, mappingReader, type Problem } from './check';
 import { readTextFile } from './text-file';
 import { loadSecrets } from './tls-files';
@@ -50,4 +52,33 @@ export function readSpec(input: unknown, folder: string): ReadSpec {
   return loaded.problems.length > 0
     ? loaded
     : { session: { spec, secrets: loaded.secrets }, problems };
+}
+
+export interface SessionFlags extends SessionOptions {
+  kind: string;
+  target?: string;
+  ports?: Ports;
+}
+
+/** A session from the command line's flags or the library's options. Its name is blank unless given. */
+export function readFlags({ name, ports, ...flags }: SessionFlags, folder: string): Declaration {
+  if (name !== undefined) checkSessionName(name);
+  const entries = Object.entries({
+    ...flags,
+    ports: Array.isArray(ports) && ports.length === 0 ? undefined : ports,
+  })
+    .filter(
+      ([flag, value]) =>
+        value !== undefined && flag !== 'signal' && !(flag === 'image' && value === ''),
+    )
+    .map(([flag, value]) => [
+      flag.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),
+      value,
+    ]);
+  const { session, problems } = readSpec(Object.fromEntries(entries), folder);
+  if (session)
+    return declare({ source: 'cli', set: null, name: name ?? '' }, session.spec, session.secrets);
+  const flagOf = (key: string = 'kind'): string =>
+    ['kind', 'target', 'ports'].includes(key) ? '' : `--${key.replaceAll('_', '-')}: `;
+  throw new ProblemsError(problems.map(({ path, message }) => flagOf(path[0]) + message));
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Engine, Reporting } from '../docker/client';
+import type { Engine } from '../docker/client';
+import type { Context } from '../docker/context';
 import { describeHolder, holderState, thisHolder } from '../docker/holder';
 import { createVolume, findVolume, removeVolume } from '../docker/volumes';
 import { digest } from '../model/collections';
@@ -15,10 +16,6 @@ import { isManaged, managedField, managedLabels } from '../model/labels';
 const PATIENCE_MS = 240_000;
 const held = new Set<string>();
 
-export interface Waiter extends Reporting {
-  signal: AbortSignal;
-}
-
 /** A lock's id for anything but a session, which has its own. */
 export function lockId(...what: string[]): string {
   return digest(what).slice(0, 8);
@@ -30,17 +27,17 @@ export async function isAbandoned(engine: Engine, lock: Volume): Promise<boolean
 }
 
 /** Several may find it abandoned. They take turns, so that none removes its successor. */
-function breakLock(waiter: Waiter, lock: Volume): Promise<void> {
+function breakLock(context: Context, lock: Volume): Promise<void> {
   const token = managedField(lock, 'token') ?? '';
-  return withLock(waiter, lockId('break', lock.name, token), async () => {
-    const now = await findVolume(waiter.engine, lock.name);
-    if (now && digest(now) === digest(lock)) await removeVolume(waiter.engine, lock.name);
+  return withLock(context, lockId('break', lock.name, token), async () => {
+    const now = await findVolume(context.engine, lock.name);
+    if (now && digest(now) === digest(lock)) await removeVolume(context.engine, lock.name);
   });
 }
 
 /** Returns whether it had to wait. */
-async function acquire(waiter: Waiter, name: string, token: string): Promise<boolean> {
-  const { engine, signal, progress } = waiter;
+async function acquire(context: Context, name: string, token: string): Promise<boolean> {
+  const { engine, signal, progress } = context;
   const [holder, began] = [await thisHolder(engine), Date.now()];
   for (let tries = 0; ; tries++) {
     const fields = { type: 'lock', holder, token, since: String(Date.now()) };
@@ -52,7 +49,7 @@ async function acquire(waiter: Waiter, name: string, token: string): Promise<boo
     if (managedField(lock, 'token') === token) return tries > 0;
 
     const rival = describeHolder(managedField(lock, 'holder'));
-    if (await isAbandoned(engine, lock)) await breakLock(waiter, lock);
+    if (await isAbandoned(engine, lock)) await breakLock(context, lock);
     else if (Date.now() - Math.min(began, Number(managedField(lock, 'since'))) > PATIENCE_MS) {
       const hint = `Let it finish, or end it. If it is gone, run \`docker volume rm ${name}\`.`;
       throw new PortsideError(`${rival} has held the lock for this for minutes`, hint, 'CONFLICT');
@@ -64,7 +61,7 @@ async function acquire(waiter: Waiter, name: string, token: string): Promise<boo
 
 /** Lets one process at a time change a thing. */
 export async function withLock<T>(
-  waiter: Waiter,
+  context: Context,
   id: string,
   work: (hasWaited: boolean) => Promise<T>,
 ): Promise<T> {
@@ -72,11 +69,11 @@ export async function withLock<T>(
   const token = randomUUID();
   held.add(token);
   try {
-    const hasWaited = await acquire(waiter, name, token);
+    const hasWaited = await acquire(context, name, token);
     try {
       return await work(hasWaited);
     } finally {
-      await removeVolume(waiter.engine, name);
+      await removeVolume(context.engine, name);
     }
   } finally {
     held.delete(token);

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import type { Reporting } from '../docker/client';
 import { inspectContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
 import { LONGEST_STOP_MS, putBack, takeDown } from '../docker/take-down';
 import { createVolume, removeVolume } from '../docker/volumes';
@@ -15,7 +15,7 @@ type Starts = Record<string, number>;
 
 /** Stops the containers for the work, and starts them again whatever happens. */
 export async function withOutage<T>(
-  context: Reporting,
+  context: Context,
   containers: ContainerDetails[],
   work: () => Promise<T>,
 ): Promise<T> {
@@ -41,7 +41,7 @@ export async function withOutage<T>(
 }
 
 /** Starts what a killed command stopped. One that has run since is stopped by someone's choice. */
-export async function endOutage(context: Reporting, record: Volume): Promise<void> {
+export async function endOutage(context: Context, record: Volume): Promise<void> {
   const starts = JSON.parse(managedField(record, 'starts') ?? '{}') as Starts;
   const names: string[] = [];
   for (const [name, startedAt] of Object.entries(starts))

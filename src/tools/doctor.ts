@@ -1,10 +1,10 @@
+import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { imageLabels } from '../docker/images';
 import { readInfo } from '../docker/platform';
-import { DEFAULT_IMAGE, type Definition } from '../model/definition';
+import { DEFAULT_IMAGE, idle } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { count, some } from '../model/text';
-import type { Context } from '../reconcile/context';
 import { healthOf } from '../reconcile/health';
 import { firstToReachUs, withHostRoute } from '../reconcile/host-route';
 import { readHealth, readListing, unreadable } from '../reconcile/listing';
@@ -30,17 +30,6 @@ async function finding(check: string, run: () => Promise<string>): Promise<Findi
   }
 }
 
-async function runOrFail(
-  { engine }: Context,
-  definition: Definition,
-  remedy: string,
-): Promise<string> {
-  const { status, stdout, stderr } = await runHelper(engine, definition);
-  if (status !== 0)
-    throw new PortsideError(stderr.split('\n')[0] || `it ended with status ${status}`, remedy);
-  return stdout;
-}
-
 async function checkEngine({ engine }: Context): Promise<string> {
   const info = await readInfo(engine);
   if (info.OSType === 'windows')
@@ -48,27 +37,16 @@ async function checkEngine({ engine }: Context): Promise<string> {
   return `${info.BuildahVersion ? 'Podman' : 'Docker'} ${info.ServerVersion ?? ''} at ${engine.endpoint.url}`;
 }
 
-async function checkSocat(context: Context, image: string): Promise<string> {
-  const version = await runOrFail(
-    context,
-    { image, place: { type: 'none' }, script: 'socat -V', args: [] },
-    REBUILD,
-  );
+async function checkSocat({ engine }: Context, image: string): Promise<string> {
+  const version = await runHelper(engine, { ...idle(image), script: 'socat -V' }, REBUILD);
   return /socat version \S+/.exec(version)?.[0] ?? 'socat runs';
 }
 
-async function checkNft(context: Context, image: string): Promise<string> {
-  const rules =
-    'table inet t { flags owner; chain c { type nat hook prerouting priority 0; tcp dport 1 redirect to :2; }; }';
+async function checkNft({ engine }: Context, image: string): Promise<string> {
+  const script = `nft 'table inet t { flags owner; chain c { type nat hook prerouting priority 0; tcp dport 1 redirect to :2; }; }' && nft --version`;
   const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${REBUILD}`;
-  const definition: Definition = {
-    image,
-    place: { type: 'none' },
-    script: 'nft "$1" && nft --version',
-    args: [rules],
-    capabilities: ['NET_ADMIN'],
-  };
-  return `${(await runOrFail(context, definition, remedy)).trim()}, with owned tables`;
+  const definition = { ...idle(image), script, capabilities: ['NET_ADMIN'] };
+  return `${(await runHelper(engine, definition, remedy)).trim()}, with owned tables`;
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */

@@ -2,7 +2,7 @@ import type { Engine } from '../docker/client';
 import { inspectContainer, listUserContainers } from '../docker/containers';
 import { NotUpError } from '../model/errors';
 import { isRunning, type ContainerDetails, type Platform } from '../model/inventory';
-import { requireTarget } from '../model/lookup';
+import { requireTarget } from '../model/names';
 
 export type Variable = [name: string, value: string];
 

@@ -2,21 +2,25 @@ import { once } from 'node:events';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
+import pLimit from 'p-limit';
 import type { Engine } from '../docker/client';
 import { inspectContainer, listUserContainers } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { startAttached, type Attached } from '../docker/helpers';
+import { readyImage } from '../docker/images';
+import { readSockets } from '../docker/sockets';
 import { execute, frames } from '../docker/streams';
 import { servedPorts } from '../kinds/served-ports';
+import { idle } from '../model/definition';
 import { codeOf, explain, messageOf, PortsideError } from '../model/errors';
 import type { ContainerDetails } from '../model/inventory';
-import { containersOf, requireTarget } from '../model/lookup';
+import { containersOf, requireTarget } from '../model/names';
 import { bindAddress, formatHostPort, type HostPort, type PortRequest } from '../model/ports';
 import { runningReplicas } from '../model/snapshot';
 import { requestedPorts, type Spec } from '../model/spec';
-import { readyImage, type Context } from '../reconcile/context';
 import { readDetails, readListing } from '../reconcile/listing';
-import { readSockets } from '../reconcile/sockets';
-import { tunnelCommand, tunnelEnd } from './tunnel';
+import { socat } from '../relays/socat';
+import tunnel from './tunnel.sh?raw';
 
 export interface LocalPort extends HostPort {
   to: number;
@@ -35,41 +39,40 @@ async function firstRunning(engine: Engine, reference: string): Promise<Containe
 
 /** The container that connections go through. It is made anew when the target has restarted. */
 class FarEnd {
-  private current: { helper: Attached; targetId: string; startedAt: number } | undefined;
-  private queue: Promise<unknown> = Promise.resolve();
+  private current: { helper: Attached; target: ContainerDetails } | undefined;
+  private readonly inTurn = pLimit(1);
 
   constructor(
     private readonly context: Context,
     private readonly reference: string,
-    private readonly image: string,
   ) {}
 
-  private async renew(): Promise<string> {
-    const { engine } = this.context;
-    const { current, reference } = this;
-    if (current && !current.helper.stream.destroyed) {
-      const target = await inspectContainer(engine, current.targetId);
-      if (target?.pid && target.startedAt === current.startedAt) return current.helper.id;
-    }
-    this.current = undefined;
-    await current?.helper.close();
-    this.context.signal.throwIfAborted();
-    const { id, startedAt } = await firstRunning(engine, reference);
-    const helper = await startAttached(engine, tunnelEnd(this.image, id));
-    helper.stream.resume();
-    this.current = { helper, targetId: id, startedAt };
-    return helper.id;
-  }
-
   id(): Promise<string> {
-    const next = this.queue.then(() => this.renew());
-    this.queue = next.catch(() => undefined);
-    return next;
+    return this.inTurn(async () => {
+      const { current, context } = this;
+      if (current && !current.helper.stream.destroyed) {
+        const now = await inspectContainer(context.engine, current.target.id);
+        if (now?.pid && now.startedAt === current.target.startedAt) return current.helper.id;
+      }
+      this.current = undefined;
+      await current?.helper.close();
+      context.signal.throwIfAborted();
+      const target = await firstRunning(context.engine, this.reference);
+      // It idles until its client goes away.
+      const helper = await startAttached(context.engine, {
+        ...idle(await readyImage(context)),
+        place: { type: 'container', id: target.id },
+        script: 'while read -r _; do :; done',
+        environment: socat.environment,
+      });
+      helper.stream.resume();
+      this.current = { helper, target };
+      return helper.id;
+    });
   }
 
-  async close(): Promise<void> {
-    await this.queue;
-    await this.current?.helper.close();
+  close(): Promise<void> {
+    return this.inTurn(async () => this.current?.helper.close());
   }
 }
 
@@ -94,7 +97,13 @@ async function* answers({ progress }: Context, remote: Duplex): AsyncGenerator<B
 }
 
 async function carry(context: Context, far: FarEnd, client: Socket, port: number): Promise<void> {
-  const remote = await execute(context.engine, await far.id(), tunnelCommand(port));
+  const remote = await execute(context.engine, await far.id(), [
+    'sh',
+    '-c',
+    tunnel,
+    'tunnel',
+    String(port),
+  ]);
   // Once the far end is gone, what the client still sends has nowhere to go.
   remote.on('error', () => undefined).on('close', () => client.unpipe(remote).resume());
   client.on('close', () => client.readableEnded || remote.destroy()).pipe(remote);
@@ -156,7 +165,7 @@ export async function forwardLocally(
   if (requests.length === 0)
     throw new PortsideError(`${target.name} listens on no TCP port`, 'Name the ports.');
 
-  const far = new FarEnd(context, match.reference, await readyImage(context));
+  const far = new FarEnd(context, match.reference);
   const servers: Server[] = [];
   const clients = new Set<Socket>();
   const serve = (client: Socket, port: number): void => {

@@ -27,18 +27,18 @@ const manifestSchema = z.object({
   sourceNames: z.array(z.string()).default([]),
 });
 
-export async function* writeBackup({
-  volumes,
-  sourceNames,
-  entries,
-}: Contents & { volumes: VolumeInfo[] }): AsyncGenerator<Buffer> {
+export async function* writeBackup(
+  source: Contents & { volumes: VolumeInfo[] },
+  onBytes?: (amount: number) => void,
+): AsyncGenerator<Buffer> {
+  const { volumes, sourceNames, entries } = source;
   const manifest = { format: FORMAT, created: new Date().toISOString(), volumes, sourceNames };
   const start = packEntry(MANIFEST, `${JSON.stringify(manifest, null, 2)}\n`);
   const hash = createHash('sha256').update(start);
   let size = start.length;
   yield start;
   const folderOf = (index: number): string => `volumes/${volumes[index]?.name ?? ''}`;
-  for await (const chunk of packEntries(entries, folderOf)) {
+  for await (const chunk of packEntries(entries, folderOf, onBytes)) {
     hash.update(chunk);
     size += chunk.length;
     yield chunk;

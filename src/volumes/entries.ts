@@ -74,6 +74,7 @@ export function isInStage(name: string): boolean {
 export async function* packEntries(
   entries: AsyncIterable<VolumeEntry>,
   folderOf: (volume: number) => string,
+  onBytes?: (amount: number) => void,
 ): AsyncGenerator<Buffer> {
   let pieces: Buffer[] = [];
   let size = 0;
@@ -83,6 +84,7 @@ export async function* packEntries(
   };
   const take = (): Buffer => {
     const chunk = Buffer.concat(pieces);
+    onBytes?.(size);
     [pieces, size] = [[], 0];
     return chunk;
   };

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { createReadStream, createWriteStream } from 'node:fs';
+import { createReadStream } from 'node:fs';
 import { open, realpath, rename, rm, stat } from 'node:fs/promises';
 import type { Writable } from 'node:stream';
 import { codeOf, fileError } from '../model/errors';
@@ -15,6 +15,11 @@ export async function* readChunks(path: string): AsyncGenerator<Buffer> {
 
 export type Fill = (output: Writable) => Promise<void>;
 
+/** Some shared folders know no flushing. */
+function unlessUnsupported(error: unknown): void {
+  if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
+}
+
 /** The file takes its name only when all of it is on disk. A device or a pipe is written as it is. */
 export async function writeWhole(given: string, fill: Fill): Promise<void> {
   const existing = await stat(given).catch(() => undefined);
@@ -22,19 +27,18 @@ export async function writeWhole(given: string, fill: Fill): Promise<void> {
   const path = existing ? await realpath(given) : given;
   const partial = `${path}.${randomBytes(4).toString('hex')}.partial`;
   // Volumes hold secrets as often as not.
-  const file = await open(partial, 'wx', 0o600);
+  const output = (await open(partial, 'wx', 0o600)).createWriteStream({
+    highWaterMark: 16 * CHUNK_SIZE,
+  });
   try {
-    await fill(
-      createWriteStream('', { fd: file.fd, autoClose: false, highWaterMark: 16 * CHUNK_SIZE }),
-    );
-    await file.datasync().catch((error: unknown) => {
-      // Some shared folders know no flushing.
-      if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
-    });
-    await file.close();
+    await fill(output).finally(() => output.destroy());
+    const file = await open(partial, 'r+');
+    await file
+      .datasync()
+      .catch(unlessUnsupported)
+      .finally(() => file.close());
     await rename(partial, path);
   } catch (error) {
-    await file.close();
     await rm(partial, { force: true });
     throw error;
   }

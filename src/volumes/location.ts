@@ -1,23 +1,12 @@
-import type { Engine } from '../docker/client';
 import { listUserContainers } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { findVolume } from '../docker/volumes';
 import { groupBy, uniqueBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import type { ComposeFile } from '../model/inventory';
-import { lookUp, targetNames, unknownTarget } from '../model/lookup';
-import { parseTarget } from '../model/names';
-import type { Progress } from '../model/progress';
+import { lookUp, parseTarget, targetNames, unknownTarget } from '../model/names';
 import { quote } from '../model/text';
 import type { VolumeInfo } from './entries';
-
-/** One engine's part in a transfer. */
-export interface Side {
-  engine: Engine;
-  progress: Progress;
-  signal: AbortSignal;
-  /** Fetches the sidecar image if need be, and names it. */
-  image(): Promise<string>;
-}
 
 export interface Location {
   name: string;
@@ -25,11 +14,11 @@ export interface Location {
   /** False for a volume that is yet to be made. */
   exists: boolean;
   /** All the names of a container or service. */
-  targetNames: string[];
+  sourceNames: string[];
 }
 
 /** A volume, `volume/NAME`, or all the volumes of a TARGET. */
-export async function findLocation({ engine }: Side, text: string): Promise<Location> {
+export async function findLocation({ engine }: Context, text: string): Promise<Location> {
   const name = text.replace(/^volume\//, '');
   const target = name === text ? parseTarget(text) : undefined;
   const mayBeVolume = !target || target.type === 'any';
@@ -48,7 +37,7 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
     if (!mayBeVolume) throw unknownTarget(users, target);
     if (!/^[A-Za-z0-9][\w.-]+$/.test(name))
       throw new PortsideError(`${quote(name)} is not a valid volume name`);
-    return { name, volumes: [{ name, path: null }], exists: volume !== undefined, targetNames: [] };
+    return { name, volumes: [{ name, path: null }], exists: volume !== undefined, sourceNames: [] };
   }
   const mounted = uniqueBy(
     match.containers.flatMap(({ volumes }) => volumes),
@@ -68,11 +57,11 @@ export async function findLocation({ engine }: Side, text: string): Promise<Loca
   const volumes = mounted
     .map((mount) => ({ name: mount.name, path: mount.path }))
     .sort((a, b) => (a.path < b.path ? -1 : 1));
-  return { name: text, volumes, exists: true, targetNames: targetNames(match.containers) };
+  return { name: text, volumes, exists: true, sourceNames: targetNames(match.containers) };
 }
 
-export async function findSource(side: Side, text: string): Promise<Location> {
-  const location = await findLocation(side, text);
+export async function findSource(context: Context, text: string): Promise<Location> {
+  const location = await findLocation(context, text);
   if (location.exists) return location;
   throw new PortsideError(
     `there is no volume, container or service named ${quote(location.name)}`,

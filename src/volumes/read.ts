@@ -1,6 +1,8 @@
-import { downloadArchive } from '../docker/archives';
 import { removeContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { createHelper } from '../docker/helpers';
+import { readyImage } from '../docker/images';
+import { downloadArchive } from '../docker/streams';
 import { idle } from '../model/definition';
 import { some } from '../model/text';
 import {
@@ -13,13 +15,13 @@ import {
   type VolumeEntry,
   type VolumeInfo,
 } from './entries';
-import type { Location, Side } from './location';
+import type { Location } from './location';
 import { TarReader } from './tar-reader';
-import { takeTurn } from './turns';
-import { usersOf, whileStopped } from './users';
+import { takeTurn, usersOf, whileStopped } from './users';
+import type { Transfer } from './write';
 
 async function* download(
-  { engine }: Side,
+  { engine }: Context,
   id: string,
   volumes: VolumeInfo[],
   signal: AbortSignal,
@@ -42,38 +44,39 @@ async function* download(
 
 /** Gives `use` the entries of some volumes. The container that mounts them is never started. */
 export async function readVolumes<T>(
-  side: Side,
+  context: Transfer,
   { volumes }: Location,
-  stop: boolean,
   use: (entries: AsyncIterable<VolumeEntry>) => Promise<T>,
 ): Promise<T> {
-  const image = await side.image();
+  const image = await readyImage(context);
   const mounts = volumes.map(({ name }, index) => ({
     volume: name,
     path: `/volumes/${index}`,
     readOnly: true,
   }));
-  const id = await takeTurn(side, volumes, 'read', () =>
-    createHelper(side.engine, { ...idle(image), mounts }),
+  const id = await takeTurn(context, volumes, 'read', () =>
+    createHelper(context.engine, { ...idle(image), mounts }),
   );
   try {
-    const writers = await usersOf(side, volumes, true);
-    if (writers.length > 0 && !stop) {
+    const writers = await usersOf(context, volumes, true);
+    if (writers.length > 0 && !context.stop) {
       const names = some(writers.map(({ name }) => name));
-      side.progress.note(
+      context.progress.note(
         `Warning: ${names} may write during the copy, which can leave it inconsistent. --stop avoids that.`,
       );
     }
-    return await whileStopped(side, stop ? writers : [], async () => {
+    return await whileStopped(context, context.stop ? writers : [], async () => {
       // The engine keeps the container locked while a download is open.
       const done = new AbortController();
       try {
-        return await use(download(side, id, volumes, AbortSignal.any([side.signal, done.signal])));
+        return await use(
+          download(context, id, volumes, AbortSignal.any([context.signal, done.signal])),
+        );
       } finally {
         done.abort();
       }
     });
   } finally {
-    await removeContainer(side.engine, id);
+    await removeContainer(context.engine, id);
   }
 }

@@ -62,13 +62,6 @@ set_time() {
   path=$(printf "$3.") && touch -c -h -d "@$2" "${path%.}"
 }
 
-# One at a time, and in the background, so that "quit" never waits for it.
-flush() {
-  [ ! -e /tmp/flushing ] || return 0
-  : >/tmp/flushing
-  { sync -f /volumes/*; rm /tmp/flushing; } >/dev/null 2>&1 &
-}
-
 trap '' PIPE
 for volume in /volumes/*; do
   index=${volume##*/}
@@ -87,7 +80,6 @@ while read -r line; do
   case $line in
     commit\ *) $line; break ;;
     time\ *) set_time $line ;;
-    flush) flush ;;
     quit) break ;;
   esac
 done

@@ -1,13 +1,12 @@
 import type { Engine } from '../docker/client';
 import { untilRemoved } from '../docker/containers';
+import type { Context } from '../docker/context';
 import { startAttached, type Attached } from '../docker/helpers';
+import { readyImage } from '../docker/images';
 import { frames, splitLines } from '../docker/streams';
 import { PortsideError } from '../model/errors';
 import { cutSwap, STAGE, type VolumeEntry, type VolumeInfo } from './entries';
-import type { Side } from './location';
 import script from './stage.sh?raw';
-
-const FLUSH_EVERY = 16 * 1024 * 1024;
 
 export function holdsData(volume: VolumeInfo | undefined): PortsideError {
   return new PortsideError(
@@ -19,7 +18,6 @@ export function holdsData(volume: VolumeInfo | undefined): PortsideError {
 /** The conversation with stage.sh. */
 export class Stage {
   private readonly lines: AsyncGenerator<string>;
-  private unflushed = 0;
 
   constructor(
     private readonly engine: Engine,
@@ -52,14 +50,6 @@ export class Stage {
     if (interrupted === undefined)
       throw new PortsideError(`cannot prepare the volume: ${said[0] ?? 'no reason given'}`);
     throw cutSwap(this.volumes[interrupted]);
-  }
-
-  /** The engine flushes the disk when a container ends. Starting on that early shortens the wait. */
-  noteWritten(amount: number): void {
-    this.unflushed += amount;
-    if (this.unflushed < FLUSH_EVERY) return;
-    this.unflushed = 0;
-    this.helper.stream.write('\nflush\n');
   }
 
   /** The engine unpacks no time before 1970, so the script sets those. */
@@ -95,9 +85,9 @@ export class Stage {
   }
 }
 
-export async function startStage(side: Side, volumes: VolumeInfo[]): Promise<Stage> {
-  const helper = await startAttached(side.engine, {
-    image: await side.image(),
+export async function startStage(context: Context, volumes: VolumeInfo[]): Promise<Stage> {
+  const helper = await startAttached(context.engine, {
+    image: await readyImage(context),
     place: { type: 'none' },
     script,
     args: [STAGE],
@@ -106,5 +96,5 @@ export async function startStage(side: Side, volumes: VolumeInfo[]): Promise<Sta
     // The engine refuses a symbolic link that points above the place of the upload, so that is /.
     writableRoot: true,
   });
-  return new Stage(side.engine, helper, volumes);
+  return new Stage(context.engine, helper, volumes);
 }

@@ -1,103 +1,81 @@
-import { addAbortSignal, type Readable, type Writable } from 'node:stream';
+import { addAbortSignal, type Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
+import type { Engine } from '../docker/client';
 import { readInfo } from '../docker/platform';
 import { fileError, PortsideError } from '../model/errors';
 import { readArchive, writeBackup } from './archive';
 import { CHUNK_SIZE, type VolumeInfo } from './entries';
 import { readChunks, writeWhole, type Fill } from './files';
-import { findLocation, findSource, refuseStray, type Side } from './location';
+import { findLocation, findSource, refuseStray } from './location';
 import { chooseVolumes } from './placement';
 import { readVolumes } from './read';
-import { writeVolumes, type WriteOptions } from './write';
+import { writeVolumes, type Transfer } from './write';
 
-export interface BackupOptions extends Pick<WriteOptions, 'stop' | 'onBytes'> {
-  /** A path, or a stream such as standard output. */
-  output: string | Writable;
-}
-
+/** `output` is a path, or a stream such as standard output. */
 export async function backUp(
-  side: Side,
+  context: Transfer,
   source: string,
-  options: BackupOptions,
+  output: string | Writable,
 ): Promise<VolumeInfo[]> {
-  const { output, stop = false } = options;
-  const location = await findSource(side, source);
-  const compresses = typeof output === 'string' && /\.(tar\.gz|tgz)$/i.test(output);
+  const { signal, onBytes } = context;
+  const location = await findSource(context, source);
+  const isPath = typeof output === 'string';
+  let fault: unknown;
   const fill: Fill = (stream) =>
-    readVolumes(side, location, stop, async (entries) => {
-      async function* counted(): AsyncGenerator<Buffer> {
-        for await (const chunk of writeBackup({
-          volumes: location.volumes,
-          sourceNames: location.targetNames,
-          entries,
-        })) {
-          options.onBytes(chunk.length);
-          yield chunk;
-        }
-      }
-      const { signal } = side;
-      await (compresses
-        ? pipeline(counted, createGzip({ chunkSize: CHUNK_SIZE }), stream, { signal })
-        : pipeline(counted, stream, { signal }));
+    readVolumes(context, location, async (entries) => {
+      const tar = writeBackup({ ...location, entries }, onBytes);
+      stream.once('error', (error) => (fault = 'syscall' in error ? error : undefined));
+      await (isPath && /\.(tar\.gz|tgz)$/i.test(output)
+        ? pipeline(tar, createGzip({ chunkSize: CHUNK_SIZE }), stream, { signal })
+        : pipeline(tar, stream, { signal }));
     });
-  try {
-    await (typeof output === 'string' ? writeWhole(output, fill) : fill(output));
-  } catch (error) {
+  await (isPath ? writeWhole(output, fill) : fill(output)).catch((error: unknown) => {
+    const cause = fault ?? error;
     // Reading is the engine's side.
-    if (!(error instanceof Error && 'syscall' in error) || error.syscall === 'read') throw error;
-    throw fileError('write', typeof output === 'string' ? output : 'the output', error);
-  }
+    if (!(cause instanceof Error && 'syscall' in cause) || cause.syscall === 'read') throw error;
+    throw fileError('write', isPath ? output : 'the output', cause);
+  });
   return location.volumes;
 }
 
+/** `-` is standard input. */
 export async function restore(
-  side: Side,
-  input: string | Readable,
+  context: Transfer,
+  path: string,
   destination: string,
-  options: WriteOptions & { strip?: number },
 ): Promise<VolumeInfo[]> {
-  const chunks =
-    typeof input === 'string'
-      ? readChunks(input)
-      : addAbortSignal(side.signal, input).on('error', () => undefined);
+  const { signal, progress, strip, replace: mustBeWhole } = context;
+  const input = path === '-' && addAbortSignal(signal, process.stdin).on('error', () => undefined);
+  const warn = (text: string): void => progress.note(`Warning: ${text}.`);
   const [contents, location] = await Promise.all([
-    readArchive(chunks, {
-      strip: options.strip,
-      warn: (text) => side.progress.note(`Warning: ${text}.`),
-      mustBeWhole: options.replace,
-    }),
-    findLocation(side, destination),
+    readArchive(input || readChunks(path), { strip, warn, mustBeWhole }),
+    findLocation(context, destination),
   ]);
-  if (!location.exists) refuseStray(destination, contents.sourceNames, options.project);
-  const written = await writeVolumes(side, contents, location, options);
-  if (!location.exists) side.progress.note(`${location.name} is a new volume.`);
+  if (!location.exists) refuseStray(destination, contents.sourceNames, context.project);
+  const written = await writeVolumes(context, contents, location);
+  if (!location.exists) progress.note(`${location.name} is a new volume.`);
   return written;
 }
 
 export async function copy(
-  from: Side,
+  from: Transfer,
   source: string,
-  to: Side,
   destination: string,
-  options: WriteOptions,
+  engine: Engine,
 ): Promise<VolumeInfo[]> {
+  const to = { ...from, engine };
+  const isLocal = engine === from.engine;
   const [whole, target] = await Promise.all([
     findSource(from, source),
     findLocation(to, destination),
   ]);
-  const origin = { ...whole, volumes: chooseVolumes(whole.volumes, options.only, 'the source') };
-  if (!target.exists) refuseStray(destination, [], from === to ? options.project : undefined);
-  const shared = origin.volumes.find(
-    ({ name }) => target.exists && target.volumes.some((volume) => volume.name === name),
-  );
-  if (
-    shared &&
-    (from === to || (await readInfo(from.engine)).ID === (await readInfo(to.engine)).ID)
-  ) {
+  const origin = { ...whole, volumes: chooseVolumes(whole.volumes, from.only, 'the source') };
+  if (!target.exists) refuseStray(destination, [], isLocal ? from.project : undefined);
+  const shared =
+    target.exists &&
+    target.volumes.find(({ name }) => origin.volumes.some((own) => own.name === name));
+  if (shared && (isLocal || (await readInfo(from.engine)).ID === (await readInfo(engine)).ID))
     throw new PortsideError(`the volume ${shared.name} is both the source and the destination`);
-  }
-  return readVolumes(from, origin, options.stop ?? false, (entries) =>
-    writeVolumes(to, { volumes: origin.volumes, sourceNames: [], entries }, target, options),
-  );
+  return readVolumes(from, origin, (entries) => writeVolumes(to, { ...origin, entries }, target));
 }

@@ -1,13 +1,16 @@
-import { inspectAll, listContainers } from '../docker/containers';
+import { inspectContainer, listContainers, untilRemoved } from '../docker/containers';
+import type { Context } from '../docker/context';
+import { describeHolder, holderState } from '../docker/holder';
 import { PortsideError } from '../model/errors';
 import { isActive, whyUnstoppable, type Container } from '../model/inventory';
+import { isTransfer, isWriter, managedField } from '../model/labels';
+import { lockId, withLock } from '../state/locks';
 import { withOutage } from '../state/outages';
 import type { VolumeInfo } from './entries';
-import type { Side } from './location';
 
 /** The running containers that mount any of these volumes. */
 export async function usersOf(
-  { engine }: Side,
+  { engine }: Context,
   volumes: VolumeInfo[],
   onlyWriters: boolean,
 ): Promise<Container[]> {
@@ -22,11 +25,13 @@ export async function usersOf(
 }
 
 export async function whileStopped<T>(
-  side: Side,
+  context: Context,
   containers: Container[],
   work: () => Promise<T>,
 ): Promise<T> {
-  const running = (await inspectAll(side.engine, containers)).filter(isActive);
+  const running = (
+    await Promise.all(containers.map(({ id }) => inspectContainer(context.engine, id)))
+  ).flatMap((each) => (each && isActive(each) ? each : []));
   for (const container of running) {
     const reason = whyUnstoppable(container);
     if (!reason) continue;
@@ -35,8 +40,57 @@ export async function whileStopped<T>(
       'Stop it yourself first.',
     );
   }
-  return withOutage(side, running, () => {
-    side.signal.throwIfAborted();
+  return withOutage(context, running, () => {
+    context.signal.throwIfAborted();
     return work();
+  });
+}
+
+// A volume has one writer, or any number of readers. A transfer's helper container is its claim: a
+// writer's lasts exactly as long as it can change the volume, whatever becomes of Portside.
+
+/** Nobody else begins a transfer on these volumes during the work. */
+export function withVolumeLocks<T>(
+  context: Context,
+  volumes: VolumeInfo[],
+  work: () => Promise<T>,
+): Promise<T> {
+  const ids = volumes.map(({ name }) => lockId('volume', name)).sort();
+  return ids.reduce((inner, id) => () => withLock(context, id, inner), work)();
+}
+
+async function refuseRivals(
+  context: Context,
+  volumes: VolumeInfo[],
+  writes: boolean,
+): Promise<void> {
+  for (const helper of (await listContainers(context.engine)).filter(isTransfer)) {
+    const shared = helper.volumes.find(({ name }) => volumes.some((own) => own.name === name));
+    if (!shared || !(isWriter(helper) || (writes && !shared.writable))) continue;
+    const holder = managedField(helper, 'holder');
+    if ((await holderState(context.engine, holder)) !== 'dead') {
+      throw new PortsideError(
+        `${describeHolder(holder)} is ${shared.writable ? 'writing' : 'reading'} the volume ${shared.name}`,
+        shared.writable
+          ? 'Let it finish, and try again.'
+          : `Let it finish. If it is gone, run \`docker rm ${helper.name}\`.`,
+      );
+    }
+    if (!shared.writable) continue;
+    context.progress.step(`Waiting for an earlier restore of ${shared.name} to end`);
+    await untilRemoved(context.engine, helper.id, context.signal);
+  }
+}
+
+/** `begin` makes the helper, once the volumes are free for it. */
+export function takeTurn<T>(
+  context: Context,
+  volumes: VolumeInfo[],
+  purpose: 'read' | 'write',
+  begin: () => Promise<T>,
+): Promise<T> {
+  return withVolumeLocks(context, volumes, async () => {
+    await refuseRivals(context, volumes, purpose === 'write');
+    return begin();
   });
 }

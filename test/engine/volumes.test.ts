@@ -173,7 +173,6 @@ test.for(['SIGINT', 'SIGKILL'] as const)(
     const user = signal === 'SIGINT' ? await container(`-v ${old}:/data`) : undefined;
     const [expected, before] = [await listing(old), await holdings()];
     const running = portsideInBackground(`volume restore - ${old} --replace --stop`);
-    // Enough for the helper to be asked to flush.
     running.child.stdin.write(packEntry('big', Buffer.alloc(48 << 20)).subarray(0, 40 << 20));
     await expect.poll(() => inVolume(old, 'find . -name big -size +36000k')).toContain('big');
     running.child.kill(signal);
@@ -285,7 +284,7 @@ ownEngineTest('prune starts what a killed --stop left stopped, and nothing else'
 test('a helper that needs no network has none', async () => {
   const routes = async (type: 'none' | 'host') => {
     const definition = { image: APP, place: { type }, script: 'cat /proc/net/route', args: [] };
-    return (await runHelper(connectEngine({}, process.env), definition)).stdout
+    return (await runHelper(connectEngine({}, process.env), definition))
       .trim()
       .split('\n')
       .slice(1);

@@ -31,7 +31,7 @@ test.for(
 
 test('reads .env as Compose does', () => {
   const text = `# note\nexport A = one # note\nB='$A # x'\nC="$A\\n\\$A"\nD=a#b\nE=\nF\nG: \${A}s\n`;
-  expect(Object.fromEntries(parseDotenv(text, '.env', {}))).toEqual({
+  expect(Object.fromEntries(parseDotenv(text, '.env', new Map()))).toEqual({
     A: 'one',
     B: '$A # x',
     C: 'one\n$A',
@@ -39,13 +39,17 @@ test('reads .env as Compose does', () => {
     E: '',
     G: 'ones',
   });
-  expect(() => parseDotenv('A=1\nB="open', '.env', {})).toThrow(/^\.env:2:1: /);
+  expect(() => parseDotenv('A=1\nB="open', '.env', new Map())).toThrow(/^\.env:2:1: /);
 });
 
 test('reads the keys and escapes that Compose does, and tells of an unset variable', () => {
   const unset: string[] = [];
   const text = 'CAFÉ=1\nlist[0].a-b=2\n名前=3\nA="\\0101\\a"\nB=${NONE}x';
-  expect(Object.fromEntries(parseDotenv(text, '.env', {}, (name) => unset.push(name)))).toEqual({
+  expect(
+    Object.fromEntries(
+      parseDotenv(text, '.env', { get: () => undefined, onUnset: (name) => unset.push(name) }),
+    ),
+  ).toEqual({
     ...{ CAFÉ: '1', 'list[0].a-b': '2', 名前: '3', A: 'A\x07', B: 'x' },
   });
   expect(unset).toEqual(['NONE']);
@@ -58,7 +62,7 @@ test('any value survives being written, and read here or by a shell', () => {
   });
   const variables = values.map((value, index): [string, string] => [`V${index}`, value]);
   const text = formatDotenv(variables).join('\n');
-  expect(Object.fromEntries(parseDotenv(text, '', {}))).toMatchObject(
+  expect(Object.fromEntries(parseDotenv(text, '', new Map()))).toMatchObject(
     Object.fromEntries(variables),
   );
   const input = `set -a\n${text}\n"${process.execPath}" -p 'JSON.stringify(process.env)'`;

@@ -1,11 +1,10 @@
 import { lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Command } from 'commander';
 import { isHostName, normalAddress } from '../../model/addresses';
 import { codeOf, fileError, PortsideError } from '../../model/errors';
 import { splitList } from '../../model/ports';
 import { quote } from '../../model/text';
-import { addCommand, portsideFor } from '../command';
+import type { Cli } from '../command';
 import { print } from '../terminal';
 
 /** All of the files, or none. */
@@ -30,10 +29,11 @@ function writeNewFiles(folder: string, files: Record<string, string>): string[] 
   }
 }
 
-export function register(program: Command): void {
-  addCommand(program, 'cert <dir>', 'make certificates for mutual TLS', [
-    'cert tls --host cache.example.com --host 192.0.2.7',
-  ])
+export function addCert(program: Cli): void {
+  program
+    .command('cert <dir>')
+    .description('make certificates for mutual TLS')
+    .examples('cert tls --host cache.example.com --host 192.0.2.7')
     .requiredOption('--host <address...>', "the server's names and addresses")
     .option('--days <days>', 'how long they last', '825')
     .action(async (folder: string, { host, days }: { host: string[]; days: string }) => {
@@ -46,10 +46,9 @@ export function register(program: Command): void {
         throw new PortsideError(`${quote(bad)} is not a host name or an IP address`);
       if (!/^[1-9]\d{0,4}$/.test(days))
         throw new PortsideError(`--days takes a number from 1 to 99999, not ${quote(days)}`);
-      const { ca, server, client } = await portsideFor(program, true).issueCertificates(
-        hosts,
-        Number(days),
-      );
+      const { ca, server, client } = await (
+        await import('../../sidecar/certificates')
+      ).issueSet(hosts, Number(days));
       const files = {
         'ca.pem': ca.certificate,
         'server.pem': server.certificate,

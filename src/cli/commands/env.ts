@@ -1,8 +1,7 @@
-import type { Command } from 'commander';
 import { PortsideError } from '../../model/errors';
 import { quote } from '../../model/text';
 import { formatDotenv } from '../../spec/dotenv';
-import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import type { Cli, JsonOption } from '../command';
 import { note, print, printJson, printStyled } from '../terminal';
 
 interface Flags extends JsonOption {
@@ -22,13 +21,10 @@ function fitForHost(variables: [string, string][], all: boolean): [string, strin
   return variables.filter((variable) => !unfit.includes(variable));
 }
 
-export function register(program: Command): void {
-  const command = addEngineCommand(
-    program,
-    'env <target>',
-    "print a container's environment as a dotenv file",
-    ['env api > api.env', 'env redis --as cache   # what --link redis:cache would set'],
-  )
+export function addEnv(program: Cli): void {
+  const command = program
+    .engineCommand('env <target>', "print a container's environment as a dotenv file")
+    .examples('env api > api.env', 'env redis --as cache   # what --link redis:cache would set')
     .option('--as <alias>', 'print the variables of `docker run --link TARGET:ALIAS`')
     .option('--consumer <name>', 'the linking container, for ALIAS_NAME', 'consumer')
     .option('--all', 'keep PATH, HOME and HOSTNAME')
@@ -36,10 +32,9 @@ export function register(program: Command): void {
   command.action(async (target: string, { as: alias, consumer, all = false, json }: Flags) => {
     if (alias !== undefined && !/^\w[\w.-]*$/.test(alias))
       throw new PortsideError(`${quote(alias)} is not a valid alias`);
-    const found = await portsideFor(command, true).variables(
-      target,
-      alias ? { alias, consumer } : undefined,
-    );
+    const found = await command
+      .portside(true)
+      .variables(target, alias ? { alias, consumer } : undefined);
     const variables = fitForHost(found, all);
     if (json) return printJson(Object.fromEntries(variables));
     // A file must get the exact value; a terminal must not be driven by it.

@@ -1,9 +1,8 @@
-import type { Command } from 'commander';
 import type { StepInfo } from '../../api';
 import { count } from '../../model/text';
 import { DONE, portLines } from '../../operator';
-import { addEngineCommand, imageOption, portsideFor, type JsonOption } from '../command';
-import { note, print, printError, printJson, progress } from '../terminal';
+import type { Cli, JsonOption } from '../command';
+import { note, print, printError, printJson } from '../terminal';
 
 interface Flags extends JsonOption {
   file?: string;
@@ -16,8 +15,10 @@ const SUMMARIES = {
   plan: 'show what up would do',
 };
 
-function addFileCommand(program: Command, name: string, summary: string, example: string): Command {
-  return addEngineCommand(program, name, summary, [name, `${name} ${example}`])
+function addFileCommand(program: Cli, name: string, summary: string, example: string): Cli {
+  return program
+    .engineCommand(name, summary)
+    .examples(name, `${name} ${example}`)
     .option('-f, --file <file>', 'the file, or - for standard input (default: portside.yaml)')
     .option('--json', 'print JSON');
 }
@@ -38,12 +39,12 @@ function printSteps(steps: StepInfo[], isPlan: boolean, json?: boolean): void {
   else if (steps.length === 0) note('There is nothing to do.');
 }
 
-export function register(program: Command): void {
+export function addFileCommands(program: Cli): void {
   for (const verb of ['up', 'down', 'plan'] as const) {
     const command = addFileCommand(program, verb, SUMMARIES[verb], '-f staging.yaml');
-    if (verb !== 'down') command.addOption(imageOption());
+    if (verb !== 'down') command.imageOption();
     command.action(async ({ file, json }: Flags) =>
-      printSteps(await portsideFor(command)[verb]({ file }), verb === 'plan', json),
+      printSteps(await command.portside()[verb]({ file }), verb === 'plan', json),
     );
   }
   const command = addFileCommand(
@@ -55,7 +56,7 @@ export function register(program: Command): void {
   command
     .option('--offline', 'check the file alone, and not against the engine')
     .action(async ({ file, json, offline }: Flags) => {
-      const { name, declarations } = await portsideFor(command).validate(progress, file, offline);
+      const { name, declarations } = await command.portside().validate(file, offline);
       const sessions = Object.fromEntries(declarations.map((item) => [item.name, item.spec]));
       if (json) printJson({ name, sessions });
       else print(`The set ${name} is valid, with ${count(declarations.length, 'session')}.`);

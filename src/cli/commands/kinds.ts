@@ -1,4 +1,3 @@
-import type { Command } from 'commander';
 import type { SessionInfo } from '../../api';
 import { KINDS, listensOnHost, takesTarget } from '../../kinds';
 import type { Kind } from '../../kinds/kind';
@@ -6,7 +5,7 @@ import { isWildcard } from '../../model/addresses';
 import { formatHostPort } from '../../model/ports';
 import { portLines, type Operator, type SessionFlags } from '../../operator';
 import { RELAYS } from '../../relays';
-import { addEngineCommand, collect, imageOption, portsideFor, type JsonOption } from '../command';
+import { collect, type Cli, type JsonOption } from '../command';
 import { formatEntry } from '../log-view';
 import { note, print, printJson, progress, stream } from '../terminal';
 
@@ -18,7 +17,7 @@ interface RunFlags extends JsonOption {
 /** These say how to run the command. Every other flag is the session's. */
 const OF_THE_COMMAND = ['json', 'attach', 'local', 'host', 'context'];
 
-function addSessionOptions(command: Command, kind: Kind): Command {
+function addSessionOptions(command: Cli, kind: Kind): Cli {
   command
     .option('--name <name>', "the session's name")
     .option('--attach', 'stay in the foreground, and undo it all on Ctrl-C')
@@ -28,7 +27,7 @@ function addSessionOptions(command: Command, kind: Kind): Command {
     .option('--capture', 'record both directions in the log')
     .option(`--relay <${RELAYS.map(({ name }) => name).join('|')}>`, 'what carries the traffic')
     .option('--socat-opts <options>', 'extra socat address options', collect)
-    .addOption(imageOption())
+    .imageOption()
     .optionsGroup('TLS where it listens:')
     .option('--tls', 'listen with TLS, self-signed by default')
     .option('--tls-cert <file>', 'the certificate to listen with')
@@ -95,7 +94,7 @@ function stayLocal(portside: Operator, flags: SessionFlags, json?: boolean): Pro
 }
 
 async function start(
-  command: Command,
+  command: Cli,
   kind: Kind,
   target: string | undefined,
   ports: string[],
@@ -105,22 +104,19 @@ async function start(
   const { attach, local, json } = command.opts<RunFlags>();
   const own = Object.entries(command.opts()).filter(([flag]) => !OF_THE_COMMAND.includes(flag));
   const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports };
-  const portside = portsideFor(command);
+  const portside = command.portside();
   if (local ?? attach) return (local ? stayLocal : stayAttached)(portside, flags, json);
   progress.step('Starting the session');
   printSession(portside, await portside.open(flags), json);
 }
 
-export function register(program: Command): void {
+export function addKinds(program: Cli): void {
   for (const kind of KINDS) {
     const { name, usage, listens, sendsTo } = kind;
     const operand = takesTarget(kind) ? (listens === 'network' ? '<name>' : '<target>') : '';
-    const command = addEngineCommand(
-      program,
-      `${name} ${operand} [ports...]`,
-      usage.summary,
-      usage.examples,
-    );
+    const command = program
+      .engineCommand(`${name} ${operand} [ports...]`, usage.summary)
+      .examples(...usage.examples);
     if (listens !== 'host') command.option('--to <dest>', 'where the traffic goes (default: host)');
     else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
     if (usage.network) command.option('--network <network>', usage.network);
@@ -133,4 +129,16 @@ export function register(program: Command): void {
         : start(command, kind, undefined, args);
     });
   }
+}
+
+export function addRetarget(program: Cli): void {
+  const command = program
+    .engineCommand('retarget <session> <dest>', 'give a session another destination')
+    .examples('retarget redis-alias cache-2.example.com', 'retarget api-alias container/api-next');
+  command
+    .option('--json', 'print the session as JSON')
+    .action(async (session: string, destination: string, { json }: JsonOption) => {
+      const portside = command.portside();
+      printSession(portside, await portside.retarget(session, destination), json);
+    });
 }

@@ -1,10 +1,10 @@
-import { Option, type Command } from 'commander';
+import { Option } from 'commander';
 import type { LogEntry } from '../../api';
 import { kindOf } from '../../kinds';
 import { groupBy } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
 import type { Session } from '../../model/session';
-import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import type { Cli, JsonOption } from '../command';
 import { formatEntry } from '../log-view';
 import { stream } from '../terminal';
 
@@ -14,19 +14,16 @@ interface Flags extends JsonOption {
   replies?: boolean;
 }
 
-export function register(program: Command): void {
-  const command = addEngineCommand(
-    program,
-    'logs <session>',
-    "show a session's log, and what it recorded",
-    ['logs web-8080 --follow', 'logs listen-9000 --raw > received.bin'],
-  )
+export function addLogs(program: Cli): void {
+  const command = program
+    .engineCommand('logs <session>', "show a session's log, and what it recorded")
+    .examples('logs web-8080 --follow', 'logs listen-9000 --raw > received.bin')
     .option('-f, --follow', 'go on until the session stops')
     .addOption(new Option('--raw', 'write the exact bytes that clients sent').conflicts('json'))
     .addOption(new Option('--replies', 'write the exact bytes that clients got').conflicts('json'))
     .option('--json', 'print one JSON object a line');
   command.action(async (name: string, flags: Flags) => {
-    const portside = portsideFor(command);
+    const portside = command.portside();
     const [session] = (await portside.select({ names: [name] })) as [Session];
     const { capture = false } = session.spec;
     const rawFrom = flags.replies ? 'destination' : flags.raw && 'client';

@@ -1,15 +1,14 @@
-import type { Command } from 'commander';
 import { PortsideError } from '../../model/errors';
-import { addEngineCommand, portsideFor } from '../command';
+import type { Cli } from '../command';
 
 export function hasTerminal(): boolean {
   return process.stdin.isTTY && process.stdout.isTTY;
 }
 
-export function register(program: Command): void {
-  const command = addEngineCommand(program, 'menu', 'pick a container and an action from lists', [
-    'menu',
-  ]);
+export function addMenu(program: Cli): void {
+  const command = program
+    .engineCommand('menu', 'pick a container and an action from lists')
+    .examples('menu');
   command.action(async () => {
     if (!hasTerminal())
       throw new PortsideError(
@@ -17,7 +16,7 @@ export function register(program: Command): void {
         'See `portside --help` for the commands.',
       );
     const { askForCommand } = await import('../menu');
-    const words = await askForCommand(portsideFor(command));
+    const words = await askForCommand(command.portside());
     const chosen = program.commands.find((candidate) => candidate.name() === words?.[0]);
     for (const [flag, value] of Object.entries(command.opts())) chosen?.setOptionValue(flag, value);
     await chosen?.parseAsync(words?.slice(1), { from: 'user' });

@@ -1,10 +1,9 @@
 import { lstatSync, mkdirSync, readlinkSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import type { Command } from 'commander';
 import { description, version } from '../../../package.json';
 import { fileError, PortsideError } from '../../model/errors';
 import { configFolder } from '../../operator';
-import { addCommand, globalFlags } from '../command';
+import type { Cli } from '../command';
 import { print, printJson } from '../terminal';
 
 export const PLUGIN_FILE = 'docker-portside';
@@ -36,13 +35,16 @@ function install(config: string): void {
   print(`Installed ${link}. Try \`docker portside status\`.`);
 }
 
-export function register(program: Command): void {
-  const group = addCommand(program, 'plugin', 'use Portside as `docker portside`', [
-    'plugin install',
-  ]);
-  addCommand(group, 'install', 'link Portside into the Docker CLI', ['plugin install']).action(() =>
-    install(configFolder(globalFlags(program), process.env)),
-  );
+export function addPlugin(program: Cli): void {
+  const group = program
+    .command('plugin')
+    .description('use Portside as `docker portside`')
+    .examples('plugin install');
+  group
+    .command('install')
+    .description('link Portside into the Docker CLI')
+    .examples('plugin install')
+    .action(() => install(configFolder(program.globalFlags(), process.env)));
   program.command('docker-cli-plugin-metadata', { hidden: true }).action(() =>
     printJson({
       SchemaVersion: '0.1.0',

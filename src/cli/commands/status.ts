@@ -1,10 +1,9 @@
-import type { Command } from 'commander';
 import type { SessionInfo } from '../../api';
 import { unique } from '../../model/collections';
 import { fullName, type Health } from '../../model/session';
 import { some } from '../../model/text';
 import { portLines, type Operator } from '../../operator';
-import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import type { Cli, JsonOption } from '../command';
 import { formatTable, terminalWidth } from '../table';
 import { note, print, printJson, printStyled, type Colour } from '../terminal';
 
@@ -61,18 +60,15 @@ async function printDetails(portside: Operator, name: string, all?: boolean): Pr
   return info;
 }
 
-export function register(program: Command): void {
-  const command = addEngineCommand(
-    program,
-    'status [session]',
-    'show the sessions, or one in detail',
-    ['status', 'status web-8080', 'status --json'],
-  );
+export function addStatus(program: Cli): void {
+  const command = program
+    .engineCommand('status [session]', 'show the sessions, or one in detail')
+    .examples('status', 'status web-8080', 'status --json');
   command
     .option('--json', 'print a list of sessions as JSON')
     .option('--all', 'take in declared sessions that are stopped, as the table does')
     .action(async (name: string | undefined, { json, all }: JsonOption & { all?: boolean }) => {
-      const portside = portsideFor(command, true);
+      const portside = command.portside(true);
       if (json) return printJson(await portside.status(name, { all }));
       const shown =
         name === undefined

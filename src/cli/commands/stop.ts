@@ -1,17 +1,13 @@
-import type { Command } from 'commander';
 import { mapFew } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
 import type { Selection } from '../../operator';
-import { addEngineCommand, portsideFor, type JsonOption } from '../command';
+import type { Cli, JsonOption } from '../command';
 import { note, print, printError, printJson } from '../terminal';
 
-export function register(program: Command): void {
-  const command = addEngineCommand(
-    program,
-    'stop [sessions...]',
-    'stop sessions, and put back what they changed',
-    ['stop web-8080', 'stop --port 53/udp', 'stop --target api', 'stop --all'],
-  )
+export function addStop(program: Cli): void {
+  const command = program
+    .engineCommand('stop [sessions...]', 'stop sessions, and put back what they changed')
+    .examples('stop web-8080', 'stop --port 53/udp', 'stop --target api', 'stop --all')
     .option('--port <port>', 'those that listen on this port, such as 8080 or 53/udp')
     .option('--target <target>', 'those that concern this container or service')
     .option('--all', 'every session on the engine')
@@ -21,7 +17,7 @@ export function register(program: Command): void {
       const isNarrowed = names.length > 0 || flags.port !== undefined || flags.target !== undefined;
       if (!isNarrowed && !flags.all)
         command.error('error: name a session, or give --port, --target or --all');
-      const portside = portsideFor(command);
+      const portside = command.portside();
       const sessions = await portside.select({ ...flags, names });
       if (sessions.length === 0 && isNarrowed)
         throw new PortsideError('no session matches', 'List them with `portside status`.');
@@ -40,4 +36,20 @@ export function register(program: Command): void {
       if (flags.json) printJson(stopped.flat());
     },
   );
+}
+
+export function addPrune(program: Cli): void {
+  const command = program
+    .engineCommand('prune', 'remove broken sessions, and what killed commands left')
+    .examples('prune');
+  command
+    .option('--json', 'print what was removed as JSON')
+    .action(async ({ json }: JsonOption) => {
+      const pruned = await command.portside().prune();
+      if (json) return printJson(pruned);
+      const sessions = pruned.sessions.map(({ name, reason }) => `${name}: ${reason ?? ''}`);
+      const removed = [...sessions, ...pruned.containers, ...pruned.volumes];
+      for (const item of removed) print(`Removed ${item}`);
+      if (removed.length === 0) note('There is nothing to prune.');
+    });
 }

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command, Option } from 'commander';
 import { unique } from '../../model/collections';
 import { composeService, hasDns } from '../../model/inventory';
-import { targetNames } from '../../model/lookup';
+import { targetNames } from '../../model/names';
 import { fullName } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { Operator } from '../../operator';

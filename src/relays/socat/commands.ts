@@ -1,6 +1,6 @@
 import type { ResolvedSpec } from '../../kinds/kind';
 import { bracketed, familyOf, isHostName, normalAddress } from '../../model/addresses';
-import { shortName } from '../../model/lookup';
+import { shortName } from '../../model/names';
 import { formatPort } from '../../model/ports';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { outgoing, type Spec, type TlsFile } from '../../model/spec';

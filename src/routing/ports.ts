@@ -3,7 +3,7 @@ import type { ResolvedSpec } from '../kinds/kind';
 import { groupBy } from '../model/collections';
 import { PortsideError, TakenError } from '../model/errors';
 import { isActive, type Container } from '../model/inventory';
-import { shortName } from '../model/lookup';
+import { shortName } from '../model/names';
 import {
   bindAddress,
   formatHostPort,
@@ -12,8 +12,9 @@ import {
   type PortRange,
   type PortRequest,
 } from '../model/ports';
-import { fullName, hostPortOf } from '../model/session';
+import { fullName, hostPortOf, type Route } from '../model/session';
 import type { PortHolder } from '../model/snapshot';
+import { sessionId } from '../model/spec';
 
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
 const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
@@ -56,7 +57,12 @@ export function requireFree(port: HostPort, holderOf: HolderOf, alternative: str
   throw new TakenError(fault, hint, 'PORT_IN_USE', holder.sessionId);
 }
 
-export function firstFree(
+/** Sessions start their search for a free port in different places, and so seldom meet. */
+function seedOf(resolved: ResolvedSpec): number {
+  return parseInt(sessionId(resolved), 16);
+}
+
+function firstFree(
   range: PortRange,
   offset: number,
   isFree: (port: number) => boolean,
@@ -70,12 +76,9 @@ export function firstFree(
 }
 
 /** The host port of each request. Portside picks them, as one that Docker picks does not last. */
-export function allocateHostPorts(
-  { spec, current }: ResolvedSpec,
-  requests: PortRequest[],
-  holderOf: HolderOf,
-  seed: number,
-): number[] {
+export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[]): number[] {
+  const { spec, current } = resolved;
+  const [holderOf, seed] = [holders(resolved), seedOf(resolved)];
   // A port that was chosen once stays.
   const before = current && listensOnHost(current.spec) ? current.routes : [];
   const command = spec.target ? `portside ${spec.kind} ${shortName(spec.target)} ` : '';
@@ -119,5 +122,33 @@ export function allocateHostPorts(
     claimed.add(JSON.stringify([protocol, port]));
     twins.set(to, port);
     return port;
+  });
+}
+
+/** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
+const PRIVATE_PORTS = { first: 61000, last: 65535 };
+
+/** Gives each route the port that its relay binds, which is its own where that is possible. */
+export function withInnerPorts(resolved: ResolvedSpec, routes: Omit<Route, 'inner'>[]): Route[] {
+  const { kind, target, earlier } = resolved;
+  const used = new Set(target.sockets.listeners.map(({ port }) => port));
+  const claimed = new Set<string>();
+  return routes.map((route) => {
+    const { near, protocol, listen } = route;
+    const isFree = (port: number): boolean => !claimed.has(`${near} ${protocol} ${port}`);
+    const old = earlier?.routes.find(
+      (l) => l.near === near && l.protocol === protocol && l.listen === listen,
+    );
+    // A published sidecar keeps off port 53, where it sends the names that it must not resolve.
+    const mustMove =
+      near === 'inside' || (near !== 'host' && kind.listens === 'host' && listen === 53);
+    const favourite = mustMove ? old?.inner : listen;
+    const inner =
+      favourite && (near === 'host' || isFree(favourite))
+        ? favourite
+        : (firstFree(PRIVATE_PORTS, seedOf(resolved), (port) => isFree(port) && !used.has(port)) ??
+          listen);
+    claimed.add(`${near} ${protocol} ${inner}`);
+    return { ...route, inner };
   });
 }

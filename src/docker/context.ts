@@ -1,0 +1,30 @@
+import type { Engine } from './client';
+
+/** How the layers below the CLI tell the user things, without printing. */
+export interface Progress {
+  /** What is being done now; the next step replaces it. */
+  step(text: string): void;
+  /** A line of output from a long job, such as a build. */
+  detail(text: string): void;
+  /** Something that the user should read. */
+  note(text: string): void;
+}
+
+/** What any work on an engine needs. */
+export interface Context {
+  engine: Engine;
+  progress: Progress;
+  /** Aborting it undoes the work in hand. */
+  signal: AbortSignal;
+  /** The sidecar image of sessions that name none. */
+  image?: string;
+  /** Set where no user has asked for the change: by a controller, or by a loop that only mends. */
+  unattended?: 'controller' | 'mender';
+  /** It is only a plan: no image is fetched, and busy ports are looked for beforehand. */
+  isRehearsal?: boolean;
+}
+
+/** For putting things back, which must not be cut short. */
+export function despiteAbort(context: Context): Context {
+  return { ...context, signal: new AbortController().signal };
+}

@@ -1,0 +1,48 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { readdir, readlink } from 'node:fs/promises';
+import { createServer } from 'node:http';
+import { familyOf } from '../model/addresses';
+import { codeOf } from '../model/errors';
+import type { HostPort } from '../model/ports';
+import type { Engine } from './client';
+import { readOptional, readProcSockets } from './sockets';
+
+/** The process of this machine that listens on a port, if we may know. */
+export async function describePortHolder(
+  engine: Engine,
+  port: number,
+): Promise<string | undefined> {
+  const sockets = engine.remoteHost ? undefined : await readProcSockets('self');
+  const links = sockets?.listeners
+    .filter((l) => l.port === port)
+    .map(({ inode }) => `socket:[${inode}]`);
+  if (!links?.length) return undefined;
+  for (const pid of (await readdir('/proc')).filter((entry) => /^\d+$/.test(entry))) {
+    const files = await readdir(`/proc/${pid}/fd`).catch(() => []);
+    const open = await Promise.all(
+      files.map((fd) => readlink(`/proc/${pid}/fd/${fd}`).catch(() => '')),
+    );
+    if (!open.some((link) => links.includes(link))) continue;
+    return `the process ${(await readOptional(`/proc/${pid}/comm`))?.trim() ?? ''} (pid ${pid})`;
+  }
+  return undefined;
+}
+
+/** Why a port of this machine cannot be bound now, as an error code. */
+export async function bindFault({
+  protocol,
+  address,
+  port,
+}: HostPort): Promise<string | undefined> {
+  const socket =
+    protocol === 'tcp'
+      ? createServer().listen({ host: address, port, ipv6Only: true })
+      : createSocket({ type: `udp${familyOf(address)}`, ipv6Only: familyOf(address) === 6 }).bind(
+          port,
+          address,
+        );
+  const fault = await once(socket, 'listening').then(() => undefined, codeOf);
+  await new Promise<void>((resolve) => socket.close(() => resolve()));
+  return fault;
+}
