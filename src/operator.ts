@@ -112,14 +112,8 @@ export class Operator extends Portside {
     return this.run({}, (context) => this.release(context, id));
   }
 
-  async prune(): Promise<{ sessions: SessionInfo[]; containers: string[]; volumes: string[] }> {
-    const { sessions, containers, volumes } = await prune(this.contextFor());
-    const names = (items: { name: string }[]): string[] => items.map(({ name }) => name);
-    return {
-      sessions: sessions.map((each) => toInfo(...each)),
-      containers: names(containers),
-      volumes: names(volumes),
-    };
+  prune(): ReturnType<typeof prune> {
+    return prune(this.contextFor());
   }
 
   /** Reads a file, and unless `offline` refuses what an engine that answers would. */

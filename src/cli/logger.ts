@@ -12,12 +12,8 @@ const LEVELS: Record<string, Colour> = {
 
 const readable: DestinationStream = {
   write(line) {
-    const {
-      time = '',
-      level = '',
-      msg = '',
-      ...fields
-    } = JSON.parse(line) as Record<string, string>;
+    const entry = JSON.parse(line) as Record<string, string>;
+    const { time = '', level = '', msg = '', ...fields } = entry;
     const rest = Object.entries(fields).map(([key, value]) => ` ${key}=${value}`);
     const label = paint(LEVELS[level], level.padEnd(5), process.stderr);
     process.stderr.write(

@@ -3,14 +3,7 @@ import { inheritedLabels } from '../docker/inherited';
 import { isRunning, type Container } from '../model/inventory';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import {
-  fingerprint,
-  imageOf,
-  redeclare,
-  sessionId,
-  type Declaration,
-  type SessionSet,
-} from '../model/spec';
+import { fingerprint, imageOf, sessionId, type Declaration, type SessionSet } from '../model/spec';
 import { compare, sparingOthers, type Step } from '../reconcile/steps';
 import type { LabelPolicy } from '../spec/label-policy';
 import { hasSessionLabels, readLabels } from '../spec/labels';
@@ -125,7 +118,7 @@ export class Desired {
     const stopped = this.scope.labels ? await this.stoppedIds(listing, versions) : new Set();
     const others = sessions.filter((each) => !versions.has(each.id) && !this.governs(each, each));
     const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
-    const steps = compare([...wanted, ...others.map(redeclare)], sessions, listing);
+    const steps = compare([...wanted, ...others], sessions, listing);
     return this.file ? sparingOthers(steps, this.file) : steps;
   }
 }

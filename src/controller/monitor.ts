@@ -1,44 +1,30 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
-import { Counter, Gauge, Registry } from 'prom-client';
+import { Counter, Gauge, register } from 'prom-client';
 import { normalAddress } from '../model/addresses';
 import { messageOf, PortsideError } from '../model/errors';
 import type { Health } from '../model/session';
 import { quote } from '../model/text';
 
+const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
+  new Gauge({ name, help, labelNames });
+const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
+  new Counter({ name, help, labelNames });
+
+/** A process runs one controller, so these go to the library's own registry. */
 export class Metrics {
-  private readonly registry = new Registry();
   isConnected = false;
-  private readonly sessions = this.gauge(
-    'portside_sessions',
-    'Sessions at the last pass, by state.',
-    ['state'],
-  );
-  private readonly engineUp = this.gauge('portside_engine_up', 'Whether the engine answers.');
-  readonly fileValid = this.gauge(
-    'portside_file_valid',
-    'Whether the file, if any, was valid when last read.',
-  );
-  readonly passes = this.counter('portside_passes_total', 'Passes over the engine.');
-  readonly steps = this.counter(
-    'portside_steps_total',
-    'Changes to sessions, by action and result.',
-    ['action', 'result'],
-  );
-  readonly badLabels = this.counter('portside_bad_labels_total', 'Labels that were refused.');
-  private readonly memory = this.gauge('process_resident_memory_bytes', 'Resident memory.');
+  readonly sessions = gauge('portside_sessions', 'Sessions at the last pass, by state.', 'state');
+  readonly engineUp = gauge('portside_engine_up', 'Whether the engine answers.');
+  readonly fileValid = gauge('portside_file_valid', 'Whether the file was valid when last read.');
+  readonly passes = counter('portside_passes_total', 'Passes over the engine.');
+  readonly steps = counter('portside_steps_total', 'Changes to sessions.', 'action', 'result');
+  readonly badLabels = counter('portside_bad_labels_total', 'Labels that were refused.');
+  readonly memory = gauge('process_resident_memory_bytes', 'Resident memory.');
 
   constructor() {
     this.fileValid.set(1);
     this.count([]);
-  }
-
-  private gauge(name: string, help: string, labelNames: string[] = []): Gauge {
-    return new Gauge({ name, help, labelNames, registers: [this.registry] });
-  }
-
-  private counter(name: string, help: string, labelNames: string[] = []): Counter {
-    return new Counter({ name, help, labelNames, registers: [this.registry] });
   }
 
   count(healths: Health[]): void {
@@ -49,7 +35,7 @@ export class Metrics {
   text(): Promise<string> {
     this.engineUp.set(Number(this.isConnected));
     this.memory.set(process.memoryUsage.rss());
-    return this.registry.metrics();
+    return register.metrics();
   }
 }
 

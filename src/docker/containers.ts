@@ -20,12 +20,8 @@ type Endpoints = Maybe<Record<string, EndpointInfo>>;
 type Bindings = Maybe<Record<string, Maybe<{ HostIp?: string; HostPort?: string }[]>>>;
 type Mounts = Maybe<{ Type?: string; Name?: string; Destination: string; RW: boolean }[]>;
 
-interface Listed {
-  Id: string;
+interface Listed extends Pick<Docker.ContainerInfo, 'Id' | 'ImageID' | 'State' | 'Created'> {
   Names: Maybe<string[]>;
-  ImageID: string;
-  State: string;
-  Created: number;
   Labels: Maybe<Record<string, string>>;
   Ports: Maybe<Partial<Docker.Port>[]>;
   HostConfig?: { NetworkMode?: string };
@@ -33,12 +29,9 @@ interface Listed {
   Mounts: Mounts;
 }
 
-interface Inspected {
-  Id: string;
-  Name: string;
-  Image: string;
-  Created: string;
-  State: { Status: string; Running: boolean; Pid: number; StartedAt: string };
+type Always = Pick<Docker.ContainerInspectInfo, 'Id' | 'Name' | 'Image' | 'Created' | 'State'>;
+
+interface Inspected extends Always {
   Config: {
     Labels: Maybe<Record<string, string>>;
     Env: Maybe<string[]>;
@@ -201,16 +194,13 @@ export async function stopContainer(
 }
 
 export async function removeContainer(engine: Engine, id: string): Promise<void> {
-  const { docker, limit } = engine;
-  const container = docker.getContainer(id);
-  const removed = await limit(() =>
-    unless(
-      [409],
-      unless([404], container.remove({ force: true, v: true })).then(() => true),
-    ),
-  );
+  const remove = async (): Promise<true> => {
+    await unless([404], engine.docker.getContainer(id).remove({ force: true, v: true }));
+    return true;
+  };
   // Someone else is removing it.
-  if (!removed) await untilRemoved(engine, id, AbortSignal.timeout(30_000));
+  if (!(await unless([409], engine.limit(remove))))
+    await untilRemoved(engine, id, AbortSignal.timeout(30_000));
 }
 
 export async function untilRemoved(

@@ -1,6 +1,7 @@
 import type Docker from 'dockerode';
 import { groupBy } from '../model/collections';
 import type { Definition, Place } from '../model/definition';
+import type { Labels } from '../model/inventory';
 import { MANAGED } from '../model/labels';
 import type { Engine } from './client';
 import { inspectContainer } from './containers';
@@ -12,7 +13,7 @@ export type Lifetime = 'session' | 'task' | 'attached';
 
 export interface NewContainer {
   name: string;
-  labels: Record<string, string>;
+  labels: Labels;
   lifetime: Lifetime;
 }
 

@@ -1,19 +1,21 @@
 import { randomBytes } from 'node:crypto';
 import type { Duplex } from 'node:stream';
-import type { Definition } from '../model/definition';
+import { idle, type Definition } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import { managedLabels } from '../model/labels';
 import type { Engine } from './client';
 import { removeContainer, startContainer } from './containers';
+import type { Context } from './context';
 import { createContainer, type Lifetime } from './create';
 import { thisHolder } from './holder';
+import { readyImage } from './images';
 import { attach, frames } from './streams';
 
 export interface Attached {
   id: string;
   /** Its standard input, and its multiplexed output. */
   stream: Duplex;
-  close(): Promise<void>;
+  close: () => Promise<void>;
 }
 
 export async function createHelper(
@@ -26,16 +28,20 @@ export async function createHelper(
   return createContainer(engine, definition, { name, labels, lifetime });
 }
 
-/** Starts a container whose input ends when this process does, however it dies. */
-export async function startAttached(engine: Engine, definition: Definition): Promise<Attached> {
-  const id = await createHelper(engine, definition, 'attached');
+/** Unless it is a `task`, its input ends when this process does, however that dies. */
+export async function startAttached(
+  engine: Engine,
+  definition: Definition,
+  lifetime: Lifetime = 'attached',
+): Promise<Attached> {
+  const id = await createHelper(engine, definition, lifetime);
   let stream: Duplex | undefined;
   const close = async (): Promise<void> => {
     stream?.destroy();
     await removeContainer(engine, id);
   };
   try {
-    stream = await attach(engine, id, true);
+    stream = await attach(engine, id, lifetime === 'attached');
     await startContainer(engine, id);
     return { id, stream, close };
   } catch (error) {
@@ -44,25 +50,21 @@ export async function startAttached(engine: Engine, definition: Definition): Pro
   }
 }
 
+type Job = Partial<Definition> & { script: string };
+
 /** What a short-lived container prints. If it fails, this throws with its complaint. */
-export async function runHelper(
-  engine: Engine,
-  definition: Definition,
-  remedy?: string,
-): Promise<string> {
-  const id = await createHelper(engine, definition);
+export async function runHelper(context: Context, job: Job, remedy?: string): Promise<string> {
+  const { engine } = context;
+  const definition = { ...idle(await readyImage(context)), ...job };
+  const { id, stream, close } = await startAttached(engine, definition, 'task');
   const output = { stdout: '', stderr: '' };
-  let stream: Duplex | undefined;
   try {
-    stream = await attach(engine, id);
-    await startContainer(engine, id);
     for await (const { channel, data } of frames(stream)) output[channel] += data.toString();
     const ended = (await engine.docker.getContainer(id).wait()) as { StatusCode: number };
     if (ended.StatusCode === 0) return output.stdout;
     const complaint = output.stderr.trim().split('\n')[0];
     throw new PortsideError(complaint || `a helper ended with status ${ended.StatusCode}`, remedy);
   } finally {
-    stream?.destroy();
-    await removeContainer(engine, id);
+    await close();
   }
 }

@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream';
 import { DEFAULT_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
+import type { Labels } from '../model/inventory';
 import { packFiles } from '../model/tar-header';
 import { IMAGE_RECIPE, SCRIPT_FOLDER } from '../sidecar/image';
 import { remembered, unless, UnreachableError, type Engine } from './client';
@@ -52,14 +53,9 @@ async function pullImage(context: Context, image: string, hint: string): Promise
 }
 
 /** Undefined when the engine does not have the image. */
-export async function imageLabels(
-  { docker }: Engine,
-  image: string,
-): Promise<Record<string, string> | undefined> {
+export async function imageLabels({ docker }: Engine, image: string): Promise<Labels | undefined> {
   const info = await unless([404], docker.getImage(image).inspect());
-  return (
-    info && ((info as { Config?: { Labels?: Record<string, string> | null } }).Config?.Labels ?? {})
-  );
+  return info && ((info as { Config?: { Labels?: Labels | null } }).Config?.Labels ?? {});
 }
 
 export async function buildImage(context: Context): Promise<void> {

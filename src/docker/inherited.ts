@@ -1,10 +1,8 @@
-import type { Container } from '../model/inventory';
+import type { Container, Labels } from '../model/inventory';
 import { remembered, unless, type Engine } from './client';
 import { imageLabels } from './images';
 
 // `docker commit` copies a container's labels into the image, and so to every container made from it.
-
-type Labels = Record<string, string>;
 
 /** Each orchestrator's labels, and those that it gives a new value for each container or image. */
 const OWNERS = {

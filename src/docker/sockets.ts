@@ -8,10 +8,9 @@ import {
   SOCKET_TABLES,
   type Sockets,
 } from '../model/listeners';
-import type { Engine } from './client';
 import type { Context } from './context';
 import { runHelper } from './helpers';
-import { canProbe, readyImage } from './images';
+import { canProbe } from './images';
 
 export function readOptional(path: string): Promise<string | undefined> {
   return readFile(path, 'utf8').catch(() => undefined);
@@ -34,9 +33,8 @@ async function readSocketsLocally({ id, pid }: ContainerDetails): Promise<Socket
 }
 
 /** Looks from a short-lived container in the same namespace. It connects to nothing. */
-async function probeSockets(engine: Engine, id: string, image: string): Promise<Sockets> {
-  const stdout = await runHelper(engine, {
-    image,
+async function probeSockets(context: Context, id: string): Promise<Sockets> {
+  const stdout = await runHelper(context, {
     place: { type: 'container', id },
     script: 'for table; do echo "= $table"; cat "/proc/net/$table"; done; [ -e /proc/net/tcp ]',
     args: [...SOCKET_TABLES],
@@ -56,7 +54,7 @@ const QUIET_MS = 300;
 async function look(context: Context, container: ContainerDetails): Promise<Sockets> {
   const sockets = await readSocketsLocally(container);
   if (sockets || !(await canProbe(context))) return sockets ?? NO_SOCKETS;
-  return probeSockets(context.engine, container.id, await readyImage(context));
+  return probeSockets(context, container.id);
 }
 
 /** `awaited` is the ports that a container which has just started is given time to open. */

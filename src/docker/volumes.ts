@@ -1,5 +1,5 @@
-import type { Volume } from '../model/inventory';
-import { isManaged, MANAGED } from '../model/labels';
+import type { Labels, Volume } from '../model/inventory';
+import { isManaged, MANAGED, managedLabels } from '../model/labels';
 import { unless, type Engine } from './client';
 
 function toVolume(info: { Name: string; Labels?: Volume['labels'] | null }): Volume {
@@ -24,4 +24,8 @@ export async function listManagedVolumes({ docker }: Engine): Promise<Volume[]> 
 
 export async function removeVolume({ docker }: Engine, name: string): Promise<void> {
   await unless([404], docker.getVolume(name).remove());
+}
+
+export function createManagedVolume(engine: Engine, name: string, fields: Labels): Promise<void> {
+  return createVolume(engine, { name, labels: managedLabels(name, fields) });
 }

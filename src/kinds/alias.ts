@@ -1,5 +1,5 @@
 import { isHostName, isLoopback, isWildcard } from '../model/addresses';
-import { digest, unique, uniqueBy } from '../model/collections';
+import { digest, namesOf, unique, uniqueBy } from '../model/collections';
 import { PortsideError, UnknownNameError } from '../model/errors';
 import {
   canPublish,
@@ -58,7 +58,7 @@ function likelyProject(listing: Listing, target: TargetName, { set, origin }: De
   const guesses = named ? [named] : [set, ...projectsIn(containers, origin.folder), ...sole];
   const project = guesses.find((guess) => guess && projects.includes(guess));
   if (project) return project;
-  const choices = networks.filter(hasDns).map(({ name }) => name);
+  const choices = namesOf(networks.filter(hasDns));
   throw new UnknownNameError(
     `there is no container or service named ${quote(target.name)}, so its network is not known`,
     nearTarget(containers, target),

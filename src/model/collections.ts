@@ -49,3 +49,7 @@ export async function those<T>(items: T[], isChosen: (item: T) => Promise<boolea
   const chosen = await Promise.all(items.map(isChosen));
   return items.filter((_, index) => chosen[index]);
 }
+
+export function namesOf(items: readonly { name: string }[]): string[] {
+  return items.map(({ name }) => name);
+}

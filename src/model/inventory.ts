@@ -1,6 +1,8 @@
 import { isDockerName } from './names';
 import type { HostPort } from './ports';
 
+export type Labels = Record<string, string>;
+
 export interface PublishedPort extends HostPort {
   containerPort: number;
 }
@@ -13,7 +15,7 @@ export interface Container {
   /** Docker's word: created, running, paused, restarting, exited, removing or dead. */
   state: string;
   createdAt: number;
-  labels: Record<string, string>;
+  labels: Labels;
   networkMode: string;
   /** Its addresses, by the name of each network that it is on. */
   networks: Record<string, string[]>;
@@ -60,7 +62,7 @@ export interface SwarmService {
 
 export interface Volume {
   name: string;
-  labels: Record<string, string>;
+  labels: Labels;
 }
 
 /** What a Compose file declares, whether or not it is created. */

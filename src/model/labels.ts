@@ -1,4 +1,4 @@
-import { isActive, type Container } from './inventory';
+import { isActive, type Container, type Labels } from './inventory';
 
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
@@ -6,17 +6,14 @@ export const LABEL_FORMAT = '1';
 export const MANAGED = 'portside.managed.';
 
 /** The labels of anything that Portside makes. `name` must be the container's or volume's own. */
-export function managedLabels(
-  name: string,
-  fields: Record<string, string>,
-): Record<string, string> {
+export function managedLabels(name: string, fields: Labels): Labels {
   const entries = Object.entries({ format: LABEL_FORMAT, owner: name, ...fields });
   return Object.fromEntries(entries.map(([key, value]) => [MANAGED + key, value]));
 }
 
 interface Labelled {
   name: string;
-  labels: Record<string, string>;
+  labels: Labels;
 }
 
 /** Labels pass from a container to an image, and on to other containers. Its name does not. */

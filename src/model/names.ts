@@ -1,5 +1,5 @@
 import { isHostName, isLoopback, isWildcard, normalAddress } from './addresses';
-import { groupBy, unique } from './collections';
+import { groupBy, namesOf, unique } from './collections';
 import { InvalidError, PortsideError, UnknownNameError } from './errors';
 import { composeService, type Container } from './inventory';
 import type { Declaration } from './spec';
@@ -169,7 +169,7 @@ export function containersOf<T extends Container>(containers: T[], reference: st
 
 export function targetNames(containers: Container[]): string[] {
   const services = containers.flatMap((container) => composeService(container)?.name ?? []);
-  return unique([...containers.map(({ name }) => name), ...services]);
+  return unique([...namesOf(containers), ...services]);
 }
 
 /** "Did you mean ...?", in a form that finds it. */
@@ -180,7 +180,7 @@ export function nearTarget(containers: Container[], target: TargetName): string 
   ];
   if (sameName) return `Did you mean ${quote(sameName.reference)}?`;
   const services = containers.flatMap((container) => composeService(container)?.name ?? []);
-  const names = containers.map(({ name }) => name);
+  const names = namesOf(containers);
   const ofType = { any: [...names, ...services], container: names, service: services };
   return suggestion(target.name, ofType[target.type]);
 }

@@ -74,6 +74,7 @@ export interface NewSidecar extends Omit<SidecarRecord, 'byController' | 'origin
   definition: Definition;
 }
 
+/** As a Declaration, it asks to stay as it is. */
 export interface Session extends SessionRecord {
   routes: Route[];
   origin: Origin;
@@ -93,16 +94,10 @@ export function isPlaceholder({ routes }: Session): boolean {
 }
 
 /** A session as it is before it has any route or sidecar. */
-export function unstarted({
-  source,
-  set,
-  name,
-  spec,
-  secretsDigest,
-  origin,
-}: Declaration): Session {
+export function unstarted(asked: Declaration): Session {
+  const { source, set, name, spec, secretsDigest, origin } = asked;
   return {
-    ...{ id: sessionId({ source, set, name }), source, set, name, spec, secretsDigest, origin },
+    ...{ id: sessionId(asked), source, set, name, spec, secretsDigest, origin },
     ...{ target: null, destination: null, certificate: null },
     ...{ attachments: [], takenPorts: [], stopped: [], routes: [], sidecars: [] },
   };

@@ -1,4 +1,4 @@
-import { NotUpError, PortsideError, UnknownNameError } from './errors';
+import { NotUpError, PortsideError } from './errors';
 import {
   answersTo,
   hasDns,
@@ -12,7 +12,7 @@ import {
 import { NO_SOCKETS, type Sockets } from './listeners';
 import { containersOf, shortName, type Match } from './names';
 import type { Session } from './session';
-import { quote, suggestion } from './text';
+import { unknownName } from './text';
 
 /** The part of a Snapshot that tells what there is, and how healthy it is. */
 export interface Listing {
@@ -68,17 +68,7 @@ export function networksNamed({ networks }: Listing, names: readonly string[]): 
 
 export function requireNetwork({ networks }: Listing, name: string): Network {
   const network = networks.find((candidate) => candidate.name === name);
-  if (!network) {
-    const near = suggestion(
-      name,
-      networks.map((other) => other.name),
-    );
-    throw new UnknownNameError(
-      `there is no network named ${quote(name)}`,
-      near,
-      'List them with `docker network ls`.',
-    );
-  }
+  if (!network) throw unknownName('network', name, networks, 'docker network ls');
   if (!hasDns(network)) {
     const hint = 'Use a network made with `docker network create`.';
     throw new PortsideError(`the network ${name} has no DNS for container names`, hint);

@@ -78,18 +78,6 @@ export function declare(identity: Identity, spec: Spec, secrets: Secrets = {}): 
   return { ...identity, spec, secrets, secretsDigest: digest(secrets), origin: {} };
 }
 
-/** What keeps a session as it is. */
-export function redeclare({
-  source,
-  set,
-  name,
-  spec,
-  secretsDigest,
-  origin,
-}: Declaration): Declaration {
-  return { source, set, name, spec, secretsDigest, origin };
-}
-
 /** Derived, so that every process agrees on a session's id before the session exists. */
 export function sessionId({ source, set, name }: Identity): string {
   return digest([source, set, name]).slice(0, 8);

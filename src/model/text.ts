@@ -1,4 +1,6 @@
 import { distance } from 'fastest-levenshtein';
+import { namesOf } from './collections';
+import { UnknownNameError } from './errors';
 
 /** Makes control and direction characters visible, so that foreign text cannot drive a terminal. */
 export function printable(text: string): string {
@@ -36,4 +38,18 @@ export function suggestion(word: string, candidates: readonly string[]): string 
     .filter(({ edits }) => edits <= (typed.length > 3 ? 2 : 1))
     .sort((left, right) => left.edits - right.edits);
   return best && `Did you mean ${quote(best.candidate)}?`;
+}
+
+export function unknownName(
+  what: string,
+  name: string,
+  known: { name: string }[],
+  lister: string,
+): Error {
+  const fault = `there is no ${what} named ${quote(name)}`;
+  return new UnknownNameError(
+    fault,
+    suggestion(name, namesOf(known)),
+    `List them with \`${lister}\`.`,
+  );
 }

@@ -5,11 +5,10 @@ import { createContainer } from '../docker/create';
 import { readyImage } from '../docker/images';
 import { uploadArchive } from '../docker/streams';
 import { putBack, takeDown } from '../docker/take-down';
-import { createVolume, removeVolume } from '../docker/volumes';
+import { createManagedVolume, removeVolume } from '../docker/volumes';
 import { isWildcard } from '../model/addresses';
 import { settleAll, unique } from '../model/collections';
 import { explain } from '../model/errors';
-import { managedLabels } from '../model/labels';
 import {
   isPlaceholder,
   recordOf,
@@ -62,10 +61,7 @@ class Changing {
     const { id } = this.change.session;
     const name = sessionVolume(id);
     this.undo.push(() => removeVolume(this.context.engine, name));
-    await createVolume(this.context.engine, {
-      name,
-      labels: managedLabels(name, { type: 'session', id }),
-    });
+    await createManagedVolume(this.context.engine, name, { type: 'session', id });
   }
 
   /** Returns their ids. Keys go through the engine's API into the session's volume, and nowhere else. */

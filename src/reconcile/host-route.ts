@@ -5,7 +5,7 @@ import { remembered } from '../docker/client';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { ownContainerId } from '../docker/holder';
-import { canProbe, readyImage } from '../docker/images';
+import { canProbe } from '../docker/images';
 import { readPlatform, USUAL_ROOTLESS_GATEWAY } from '../docker/platform';
 import { unique } from '../model/collections';
 import { PortsideError } from '../model/errors';
@@ -20,17 +20,12 @@ export async function firstToReachUs(
   from: 'bridge' | 'host',
   addresses: string[],
 ): Promise<string | undefined> {
-  const [word, image] = [randomUUID(), await readyImage(context)];
+  const word = randomUUID();
   const server = createServer((client) => client.on('error', () => undefined).end(word));
   await once(server.listen(0, '127.0.0.1'), 'listening');
   try {
     const args = [String((server.address() as AddressInfo).port), word, ...addresses];
-    const stdout = await runHelper(context.engine, {
-      image,
-      place: { type: from },
-      script: CALL_EACH,
-      args,
-    });
+    const stdout = await runHelper(context, { place: { type: from }, script: CALL_EACH, args });
     return stdout.trim() || undefined;
   } finally {
     server.close();
@@ -39,12 +34,7 @@ export async function firstToReachUs(
 
 /** RootlessKit's drivers put the host at their gateway, or at .2 or .254 beside it. */
 async function rootlessGateways(context: Context): Promise<string[]> {
-  const stdout = await runHelper(context.engine, {
-    image: await readyImage(context),
-    place: { type: 'host' },
-    script: 'ip route',
-    args: [],
-  });
+  const stdout = await runHelper(context, { place: { type: 'host' }, script: 'ip route' });
   const [, gateway, subnet = ''] = /^default via (((?:\d+\.){3})\d+) dev tap/m.exec(stdout) ?? [];
   return gateway ? unique([gateway, `${subnet}2`, `${subnet}254`]) : [USUAL_ROOTLESS_GATEWAY];
 }

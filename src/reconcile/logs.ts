@@ -16,20 +16,10 @@ interface Line extends LogLine {
 function toEntry({ time, text, sidecar: { role: sidecar } }: Line): LogEntry {
   const [, port, connection = '', direction, hex = ''] =
     /^data (\S+) (\d+) ([<>]) ([\da-f]+)$/.exec(text) ?? [];
-  if (port)
-    return {
-      time,
-      sidecar,
-      port,
-      connection,
-      from: direction === '>' ? 'client' : 'destination',
-      hex,
-    };
-  return {
-    time,
-    sidecar,
-    message: printable(text.replace(/^portside: |^[\d/]+ [\d:]+ (?=socat)/, '')),
-  };
+  const from = direction === '>' ? 'client' : 'destination';
+  if (port) return { time, sidecar, port, connection, from, hex };
+  const message = printable(text.replace(/^portside: |^[\d/]+ [\d:]+ (?=socat)/, ''));
+  return { time, sidecar, message };
 }
 
 /** Goes on through mends and retargets, until the session is stopped or the context aborted. */

@@ -1,5 +1,5 @@
 import { NoPortsError } from '../kinds/served-ports';
-import { digest } from '../model/collections';
+import { digest, namesOf } from '../model/collections';
 import { NotUpError, TakenError, UnknownNameError } from '../model/errors';
 import { isActive, namespaceOwner } from '../model/inventory';
 import { containersOf } from '../model/names';
@@ -71,7 +71,7 @@ function changeTo(
     .filter((container) => isActive(container) && session.stopped.includes(container.name))
     .map(({ name }) => name);
   if (sidecars.create.length + sidecars.remove.length + takeDown.length === 0) return undefined;
-  const mounted = existing.flatMap(({ container }) => container.volumes.map(({ name }) => name));
+  const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   return {
     ...sidecars,
     ...{ session, takeDown, secrets: declaration.secrets },

@@ -1,9 +1,10 @@
+import type { SessionInfo } from '../api';
 import type { Engine } from '../docker/client';
 import { removeContainer, untilRemoved } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { holderState } from '../docker/holder';
 import { findVolume, listManagedVolumes, removeVolume } from '../docker/volumes';
-import { digest, those } from '../model/collections';
+import { digest, namesOf, those } from '../model/collections';
 import type { Container, Volume } from '../model/inventory';
 import { isWriter, managedField } from '../model/labels';
 import { containersOf } from '../model/names';
@@ -13,6 +14,7 @@ import { isAbandoned, withLock } from '../state/locks';
 import { clearStopMark } from '../state/marks';
 import { endOutage } from '../state/outages';
 import { dependencies, healthOf } from './health';
+import { toInfo } from './info';
 import { readHealth, readListing, readSession, unreadable } from './listing';
 import { dismantle } from './stop';
 
@@ -102,16 +104,19 @@ async function readDead(engine: Engine, id?: string): Promise<[Session, Health][
     .map((each) => [each, healthOf(each, listing)]);
 }
 
-export async function prune(context: Context): Promise<Strays & { sessions: [Session, Health][] }> {
-  const sessions: [Session, Health][] = [];
+export async function prune(
+  context: Context,
+): Promise<Record<keyof Strays, string[]> & { sessions: SessionInfo[] }> {
+  const sessions: SessionInfo[] = [];
   for (const [{ id }] of await readDead(context.engine)) {
     await withLock(context, id, async () => {
       // It may only have been starting.
       for (const dead of await readDead(context.engine, id)) {
         await dismantle(context, dead[0]);
-        sessions.push(dead);
+        sessions.push(toInfo(...dead));
       }
     });
   }
-  return { sessions, ...(await removeStrays(context, await readListing(context.engine))) };
+  const { containers, volumes } = await removeStrays(context, await readListing(context.engine));
+  return { sessions, containers: namesOf(containers), volumes: namesOf(volumes) };
 }

@@ -1,12 +1,12 @@
 import { listensOnHost } from '../kinds';
 import { unique } from '../model/collections';
-import { PortsideError, UnknownNameError } from '../model/errors';
+import { PortsideError } from '../model/errors';
 import { containersOf, lookUp, parseTarget, shortName } from '../model/names';
 import { parsePorts } from '../model/ports';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { requestedPorts } from '../model/spec';
-import { quote, some, suggestion } from '../model/text';
+import { quote, some, unknownName } from '../model/text';
 
 export interface Selection {
   names: string[];
@@ -27,15 +27,7 @@ export function findSession(sessions: Session[], text: string): Session {
     const hint = `Name one of ${some(named.map(({ id, set, name }) => (set ? `${set}/${name}` : id)))}.`;
     throw new PortsideError(`several sessions are named ${quote(text)}`, hint, 'AMBIGUOUS');
   }
-  const near = suggestion(
-    text,
-    sessions.map(({ name }) => name),
-  );
-  throw new UnknownNameError(
-    `there is no session named ${quote(text)}`,
-    near,
-    'List them with `portside status`.',
-  );
+  throw unknownName('session', text, sessions, 'portside status');
 }
 
 /** A port without a protocol means both. */

@@ -7,14 +7,7 @@ import { InvalidError, NotUpError, PortsideError } from '../model/errors';
 import { lookUp, parseTarget, shortName, toSessionName } from '../model/names';
 import { fullName, unstarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import {
-  fingerprint,
-  redeclare,
-  requestedPorts,
-  sessionId,
-  type Declaration,
-  type Spec,
-} from '../model/spec';
+import { fingerprint, requestedPorts, sessionId, type Declaration, type Spec } from '../model/spec';
 import { quote } from '../model/text';
 import { checkSpec } from '../spec/check';
 import { withLock } from '../state/locks';
@@ -135,11 +128,6 @@ export async function retargetSession(
       ports,
     });
     if (!spec) throw new InvalidError(problems.map(({ message }) => message).join('; '));
-    return converge(
-      context,
-      listing,
-      { ...redeclare(current), spec: pinTargets(spec, listing) },
-      current,
-    );
+    return converge(context, listing, { ...current, spec: pinTargets(spec, listing) }, current);
   });
 }

@@ -1,7 +1,7 @@
 import { PortsideError } from '../model/errors';
 import { isPlaceholder, type Health, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { fingerprint, redeclare, sessionId, type Declaration, type SetOwner } from '../model/spec';
+import { fingerprint, sessionId, type Declaration, type SetOwner } from '../model/spec';
 import type { Change } from './change';
 import { healthOf, placeholderAwaits } from './health';
 
@@ -61,7 +61,7 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
   });
   const removals = [...remaining.values()].map((current): Step => ({
     action: 'remove',
-    declaration: redeclare(current),
+    declaration: current,
     current,
   }));
   return [...removals, ...steps];

@@ -5,14 +5,8 @@ import type { Attachment } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 
 /** The networks that the listening sidecar joins, should any port take the direct route. */
-export function chooseAttachments({
-  spec,
-  kind,
-  snapshot,
-  target,
-  destination,
-  current,
-}: ResolvedSpec): Attachment[] {
+export function chooseAttachments(resolved: ResolvedSpec): Attachment[] {
+  const { spec, kind, snapshot, target, destination, current } = resolved;
   const plain = (network: string): Attachment => ({ network, aliases: [] });
   const needed = destination.type === 'address' && destination.network ? [destination.network] : [];
   if (kind.listens === 'target') return [];

@@ -1,5 +1,5 @@
 import type { ResolvedSpec } from '../kinds/kind';
-import { groupBy, unique } from '../model/collections';
+import { groupBy, namesOf, unique } from '../model/collections';
 import { isActive } from '../model/inventory';
 import { bindAddress } from '../model/ports';
 import { unstarted, type Session } from '../model/session';
@@ -42,9 +42,7 @@ export function routeSession(resolved: ResolvedSpec): { session: Session; notes:
 
   const takenPorts = kind.takePorts?.(resolved, routes) ?? [];
   for (const port of takenPorts) requireFree(port, holders(resolved), 'use `portside redirect`');
-  const stopping = target.isReplaced
-    ? target.replicas.filter(isActive).map(({ name }) => name)
-    : [];
+  const stopping = target.isReplaced ? namesOf(target.replicas.filter(isActive)) : [];
   const joinsNetworks = spec.ports === 'auto' || routes.some(({ near }) => near === 'network');
   const keepsCertificate =
     spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;

@@ -55,11 +55,9 @@ function supervised(leg: Leg, place: Place, first: string[][] = []): Definition 
 
 /** A listening sidecar with a network namespace of its own. */
 function networkFront(leg: Leg, onBridge: boolean): Definition {
-  const {
-    resolved: { kind, destination, snapshot },
-    session: { attachments, spec, takenPorts },
-    routes,
-  } = leg;
+  const { resolved, session, routes } = leg;
+  const { kind, destination, snapshot } = resolved;
+  const { attachments, spec, takenPorts } = session;
   const names = onBridge ? ['bridge'] : attachments.map(({ network }) => network);
   const hasIpv6 = networksNamed(snapshot, names).some(({ ipv6 }) => ipv6);
   const guard = chain(
@@ -96,11 +94,8 @@ function networkFront(leg: Leg, onBridge: boolean): Definition {
 }
 
 function nearParts(leg: Leg, near: Route['near']): Part[] {
-  const {
-    resolved: { kind, target },
-    session,
-    routes,
-  } = leg;
+  const { resolved, session, routes } = leg;
+  const { kind, target } = resolved;
   if (near !== 'inside') {
     const definition =
       near === 'host' ? supervised(leg, { type: near }) : networkFront(leg, near === 'bridge');

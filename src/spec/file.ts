@@ -10,7 +10,7 @@ import { findComposeFile } from './compose-file';
 import { variablesIn } from './dotenv';
 import { fileSchema, MAX_SESSIONS } from './file-schema';
 import { interpolate, type Variables } from './interpolate';
-import { fileIdentity, ownerFor } from './outline';
+import { fileIdentity, ownerFor, sessionsIn } from './outline';
 import { readSpec } from './session-input';
 import { openFile, UNDECODED, type Surroundings } from './text-file';
 import { MAX_DEPTH, parseYaml, TOO_DEEP, type Fault, type Yaml } from './yaml';
@@ -22,28 +22,23 @@ export interface LoadedFile extends SessionSet {
   warnings: string[];
 }
 
-function toText(
-  given: unknown,
-  path: string[],
-  variables: Variables,
-  problems: Problem[],
-): string | null {
-  try {
-    if (typeof given !== 'string') throw new InvalidError('a value is missing');
-    const text = interpolate(given, variables);
-    if (!text.includes(UNDECODED)) return text;
-    throw new InvalidError('this value is not UTF-8', 'Save the file as UTF-8.');
-  } catch (error) {
-    // A fault of .env has its own place.
-    if (error instanceof ProblemsError) throw error;
-    problems.push({ path, message: explain(error) });
-    return null;
-  }
-}
-
-/** Plain values with variables filled in. `x-` keys are left out. */
-function toValue(root: unknown, variables: Variables, problems: Problem[]): unknown {
+/** Plain values with variables filled in, and what could not be read. `x-` keys are left out. */
+function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
+  const problems: Problem[] = [];
   let weight = 0;
+  const toText = (given: unknown, path: string[]): string | null => {
+    try {
+      if (typeof given !== 'string') throw new InvalidError('a value is missing');
+      const text = interpolate(given, variables);
+      if (!text.includes(UNDECODED)) return text;
+      throw new InvalidError('this value is not UTF-8', 'Save the file as UTF-8.');
+    } catch (error) {
+      // A fault of .env has its own place.
+      if (error instanceof ProblemsError) throw error;
+      problems.push({ path, message: explain(error) });
+      return null;
+    }
+  };
   const walk = (given: unknown, path: string[], depth: number): unknown => {
     // An alias within itself has no end.
     if (depth > MAX_DEPTH) throw new InvalidError(TOO_DEEP);
@@ -51,13 +46,13 @@ function toValue(root: unknown, variables: Variables, problems: Problem[]): unkn
     if (weight > MAX_VALUES)
       throw new InvalidError(`aliases expand to more than ${MAX_VALUES} values`);
     if (Array.isArray(given)) return given.map((item) => walk(item, path, depth + 1));
-    if (!isRecord(given)) return toText(given, path, variables, problems);
+    if (!isRecord(given)) return toText(given, path);
     const fields = Object.entries(given).filter(([key]) => !key.startsWith('x-'));
     return Object.fromEntries(
       fields.map(([key, value]) => [key.trim(), walk(value, [...path, key.trim()], depth + 1)]),
     );
   };
-  return walk(root, [], 0);
+  return [walk(root, [], 0), problems];
 }
 
 /** What two sessions of one file cannot both have. */
@@ -81,18 +76,15 @@ function clashes(declarations: Declaration[]): Problem[] {
 }
 
 function readSessions(
-  sessions: Record<string, unknown>,
+  file: unknown,
   set: string,
   folder: string,
   problems: Problem[],
 ): Declaration[] {
-  const entries = Object.entries(sessions);
+  const entries = sessionsIn(file);
   if (entries.length > MAX_SESSIONS) {
-    problems.push({
-      path: ['sessions'],
-      atKey: true,
-      message: `a file takes at most ${MAX_SESSIONS} sessions`,
-    });
+    const message = `a file takes at most ${MAX_SESSIONS} sessions`;
+    problems.push({ path: ['sessions'], atKey: true, message });
     return [];
   }
   const declarations = entries.flatMap(([name, input]) => {
@@ -134,17 +126,11 @@ function parseFile(
   if (yaml.value === null) faults.push({ offset: 0, message: isEmpty });
   if (yaml.value === null || yaml.value === undefined) throw report(faults, yaml, fileName);
 
-  const unreadable: Problem[] = [];
-  const value = toValue(yaml.value, variables, unreadable);
+  const [value, unreadable] = toValue(yaml.value, variables);
   const top = fileSchema.safeParse(value);
   const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
   const name = top.data?.name ?? toSessionName(basename(folder));
-  const declarations = readSessions(
-    isRecord(value) && isRecord(value.sessions) ? value.sessions : {},
-    name,
-    folder,
-    problems,
-  );
+  const declarations = readSessions(value, name, folder, problems);
 
   const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
   for (const { path, atKey, message } of [
@@ -187,12 +173,9 @@ export function loadFile(path: string, around: Surroundings): LoadedFile {
   try {
     const fileName = path === '-' ? '<stdin>' : path;
     const { name, declarations } = parseFile(text, fileName, folder, variables);
+    const owner = ownerFor(file, name, declarations);
     return {
-      ...ownerFor(
-        file,
-        name,
-        declarations.map((declaration) => declaration.name),
-      ),
+      ...owner,
       declarations: withOrigins(declarations, file, around),
       warnings: warnings(),
     };

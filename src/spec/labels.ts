@@ -1,6 +1,6 @@
 import { KINDS, takesTarget } from '../kinds';
 import { explain } from '../model/errors';
-import type { Container } from '../model/inventory';
+import type { Container, Labels } from '../model/inventory';
 import { MANAGED } from '../model/labels';
 import { checkSessionName, parseDestination, toSessionName } from '../model/names';
 import { declare, TLS_FILES, type Declaration, type Spec } from '../model/spec';
@@ -9,6 +9,7 @@ import { checkSpec } from './check';
 import { LABEL_KINDS, type LabelPolicy } from './label-policy';
 
 const PREFIX = 'portside.';
+const SHORT_LABELS = LABEL_KINDS.map((kind) => PREFIX + kind);
 /** These would reach beyond the container: into the host's files, other code or other networks. */
 const FORBIDDEN_KEYS = [...TLS_FILES, 'ports_file', 'image', 'network'];
 
@@ -50,13 +51,8 @@ function collectDrafts(
       const input = new Map(Object.entries({ kind: word, ports: value }));
       drafts.set(toSessionName(containerName, `-${word}`), { label, input });
     } else {
-      const likely = suggestion(
-        label,
-        LABEL_KINDS.map((kind) => PREFIX + kind),
-      );
-      problems.push(
-        `unknown label ${quote(label)}. ${likely ?? 'Write portside.sessions.NAME.KEY.'}`,
-      );
+      const likely = suggestion(label, SHORT_LABELS) ?? 'Write portside.sessions.NAME.KEY.';
+      problems.push(`unknown label ${quote(label)}. ${likely}`);
     }
   }
   return drafts;
@@ -103,7 +99,7 @@ function readDraft(
 /** A label that the image has too is ignored: a pulled image must not open ports. */
 export function readLabels(
   container: Container,
-  imageLabels: Record<string, string>,
+  imageLabels: Labels,
   policy?: LabelPolicy,
 ): LabelledSessions {
   const own = Object.entries(container.labels).filter(

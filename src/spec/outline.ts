@@ -12,13 +12,13 @@ import { parseYaml } from './yaml';
 // Which sessions are a file's own. This needs no more of a file than its names, so it holds for a
 // file that is invalid too.
 
-function sessionNames(value: unknown): string[] {
-  return isRecord(value) && isRecord(value.sessions) ? Object.keys(value.sessions) : [];
+export function sessionsIn(file: unknown): [name: string, input: unknown][] {
+  return isRecord(file) && isRecord(file.sessions) ? Object.entries(file.sessions) : [];
 }
 
 function declares(path: string, name: string): boolean {
   const value = path === '-' ? undefined : attempt(() => parseYaml(readTextFile(path)).value);
-  return sessionNames(value).includes(name);
+  return sessionsIn(value).some(([own]) => own === name);
 }
 
 /** What a session records as its file. A pipe has no lasting name, so it counts as standard input. */
@@ -28,14 +28,14 @@ export function fileIdentity(path: string, folder: string): string {
 }
 
 /** Files share a set when they share a folder or a `name`. */
-export function ownerFor(file: string, set: string, names: string[]): SetOwner {
+export function ownerFor(file: string, set: string, sessions: { name: string }[]): SetOwner {
   const siblings = (): string[] =>
     readdirSync(dirname(file))
       .map((entry) => resolve(dirname(file), entry))
       .filter((other) => /\.ya?ml$/.test(other) && other !== file);
   const otherFile: SetOwner['otherFile'] = ({ name, origin: { file: from } }) => {
     if (from === file) return undefined;
-    if (names.includes(name))
+    if (sessions.some((own) => own.name === name))
       return from && file !== '-' && declares(from, name) ? from : undefined;
     // The first release recorded no file.
     if (!from) return siblings().find((other) => declares(other, name));
@@ -72,7 +72,7 @@ export function readOwner(path: string, around: Surroundings): SetOwner {
       'Mend `name`, or stop its sessions with `portside stop`.',
     );
   }
-  const names = sessionNames(value);
+  const names = sessionsIn(value).map(([name]) => ({ name }));
   // Input that lists no session can only mean the whole set.
   if (path === '-' && names.length === 0) return { name: set, otherFile: () => undefined };
   return ownerFor(fileIdentity(path, folder), set, names);

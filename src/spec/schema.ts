@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { KINDS } from '../kinds';
 import { normalCidr } from '../model/addresses';
+import { namesOf } from '../model/collections';
 import { explain, PortsideError } from '../model/errors';
 import { checkImageName, checkSessionName, parseDestination, parseTarget } from '../model/names';
 import { parsePorts, splitList, splitMappings } from '../model/ports';
@@ -91,7 +92,7 @@ const options = {
   to: text(parseDestination).describe('host, container/NAME, service/NAME, a name or an address.'),
   network: plainName.describe('The Docker network to use.'),
   image: text(checkImageName).describe('The sidecar image.'),
-  relay: word(RELAYS.map(({ name }) => name)).describe('What carries the traffic.'),
+  relay: word(namesOf(RELAYS)).describe('What carries the traffic.'),
   capture: flag.describe('Record both directions in the log.'),
   to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(
     'The protocol toward the destination.',
@@ -116,5 +117,5 @@ export const specSchema = z
   .strictObject(options, { error: 'expected keys such as kind, target and ports' })
   .partial()
   .extend({
-    kind: word(KINDS.map(({ name }) => name)).describe('What the session does.'),
+    kind: word(namesOf(KINDS)).describe('What the session does.'),
   });

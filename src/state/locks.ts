@@ -3,11 +3,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Engine } from '../docker/client';
 import type { Context } from '../docker/context';
 import { describeHolder, holderState, thisHolder } from '../docker/holder';
-import { createVolume, findVolume, removeVolume } from '../docker/volumes';
+import { createManagedVolume, findVolume, removeVolume } from '../docker/volumes';
 import { digest } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import type { Volume } from '../model/inventory';
-import { isManaged, managedField, managedLabels } from '../model/labels';
+import { isManaged, managedField } from '../model/labels';
 
 // A lock is an empty volume. Creating one is atomic, the first labels win, and it costs a few
 // milliseconds where a container costs tens.
@@ -41,7 +41,7 @@ async function acquire(context: Context, name: string, token: string): Promise<b
   const [holder, began] = [await thisHolder(engine), Date.now()];
   for (let tries = 0; ; tries++) {
     const fields = { type: 'lock', holder, token, since: String(Date.now()) };
-    await createVolume(engine, { name, labels: managedLabels(name, fields) });
+    await createManagedVolume(engine, name, fields);
     const lock = await findVolume(engine, name);
     if (!lock) continue;
     if (!isManaged(lock))

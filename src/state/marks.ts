@@ -2,7 +2,12 @@ import { unless, type Engine } from '../docker/client';
 import { removeContainer } from '../docker/containers';
 import { createContainer } from '../docker/create';
 import { thisHolder } from '../docker/holder';
-import { createVolume, findVolume, listManagedVolumes, removeVolume } from '../docker/volumes';
+import {
+  createManagedVolume,
+  findVolume,
+  listManagedVolumes,
+  removeVolume,
+} from '../docker/volumes';
 import { DEFAULT_IMAGE, idle } from '../model/definition';
 import type { Volume } from '../model/inventory';
 import { managedField, managedLabels } from '../model/labels';
@@ -58,7 +63,7 @@ export async function markStopped(
   const fields = { type: 'stopped', id, source, set: set ?? '', version, ...described };
   // An older mark would keep its labels.
   await clearStopMark(engine, id);
-  await createVolume(engine, { name, labels: managedLabels(name, fields) });
+  await createManagedVolume(engine, name, fields);
   await anchorMark(engine, id, imageOf(session));
 }
 
@@ -99,7 +104,7 @@ async function claimName(engine: Engine, set: string): Promise<string> {
 export async function claimSet(engine: Engine, set: string): Promise<void> {
   const [name, holder] = [await claimName(engine, set), await thisHolder(engine)];
   const fields = { type: 'claim', set, holder, since: String(Date.now()) };
-  await createVolume(engine, { name, labels: managedLabels(name, fields) });
+  await createManagedVolume(engine, name, fields);
 }
 
 async function claimsOn(engine: Engine, set: string): Promise<Volume[]> {

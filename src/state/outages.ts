@@ -3,9 +3,9 @@ import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
 import { LONGEST_STOP_MS, putBack, takeDown } from '../docker/take-down';
-import { createVolume, removeVolume } from '../docker/volumes';
+import { createManagedVolume, removeVolume } from '../docker/volumes';
 import type { ContainerDetails, Volume } from '../model/inventory';
-import { managedField, managedLabels } from '../model/labels';
+import { managedField } from '../model/labels';
 
 // An outage is a command's stop of users' containers for its own duration. An empty, labelled volume
 // records it, so that `prune` can end the outage of a command that was killed.
@@ -24,13 +24,9 @@ export async function withOutage<T>(
     containers.map(({ name, startedAt }) => [name, startedAt]),
   );
   const name = `portside-outage-${randomBytes(4).toString('hex')}`;
-  const fields = {
-    holder: await thisHolder(context.engine),
-    since: String(Date.now()),
-    starts: JSON.stringify(starts),
-  };
-  const labels = managedLabels(name, { type: 'outage', ...fields });
-  await createVolume(context.engine, { name, labels });
+  const [holder, since] = [await thisHolder(context.engine), String(Date.now())];
+  const fields = { type: 'outage', holder, since, starts: JSON.stringify(starts) };
+  await createManagedVolume(context.engine, name, fields);
   try {
     await takeDown(context, Object.keys(starts), 'the copy ends');
     return await work();

@@ -1,7 +1,7 @@
 import { kindOf } from '../kinds';
 import { isRecord } from '../model/collections';
 import { attempt } from '../model/errors';
-import type { Container, Volume } from '../model/inventory';
+import type { Container, Labels, Volume } from '../model/inventory';
 import { LABEL_FORMAT, managedField, managedLabels } from '../model/labels';
 import {
   hostOf,
@@ -20,14 +20,11 @@ import { relayNamed } from '../relays';
 type StoredRecord = Omit<SessionRecord, 'target'> & { subject: string | null };
 type StoredRoute = Omit<Route, 'via'> & { via: string | null };
 
-export function recordFields(
-  { target, ...rest }: SessionRecord,
-  origin: Origin,
-): Record<string, string> {
+export function recordFields({ target, ...rest }: SessionRecord, origin: Origin): Labels {
   return { session: JSON.stringify({ ...rest, subject: target }), origin: JSON.stringify(origin) };
 }
 
-export function sidecarLabels(name: string, sidecar: SidecarRecord): Record<string, string> {
+export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
   const { session, origin, role, hash } = sidecar;
   const links = sidecar.routes.map((route): StoredRoute => ({
     ...route,

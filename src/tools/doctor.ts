@@ -1,8 +1,10 @@
+import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { imageLabels } from '../docker/images';
 import { readInfo } from '../docker/platform';
-import { DEFAULT_IMAGE, idle } from '../model/definition';
+import { namesOf } from '../model/collections';
+import { DEFAULT_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { count, some } from '../model/text';
 import { healthOf } from '../reconcile/health';
@@ -37,16 +39,16 @@ async function checkEngine({ engine }: Context): Promise<string> {
   return `${info.BuildahVersion ? 'Podman' : 'Docker'} ${info.ServerVersion ?? ''} at ${engine.endpoint.url}`;
 }
 
-async function checkSocat({ engine }: Context, image: string): Promise<string> {
-  const version = await runHelper(engine, { ...idle(image), script: 'socat -V' }, REBUILD);
+async function checkSocat(context: Context): Promise<string> {
+  const version = await runHelper(context, { script: 'socat -V' }, REBUILD);
   return /socat version \S+/.exec(version)?.[0] ?? 'socat runs';
 }
 
-async function checkNft({ engine }: Context, image: string): Promise<string> {
+async function checkNft(context: Context): Promise<string> {
   const script = `nft 'table inet t { flags owner; chain c { type nat hook prerouting priority 0; tcp dport 1 redirect to :2; }; }' && nft --version`;
   const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${REBUILD}`;
-  const definition = { ...idle(image), script, capabilities: ['NET_ADMIN'] };
-  return `${(await runHelper(engine, definition, remedy)).trim()}, with owned tables`;
+  const version = await runHelper(context, { script, capabilities: ['NET_ADMIN'] }, remedy);
+  return `${version.trim()}, with owned tables`;
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
@@ -70,54 +72,49 @@ async function checkStrays({ engine }: Context): Promise<string> {
     (session) => healthOf(session, listing).state === 'broken',
   );
   const names = [...broken, ...containers, ...volumes].map(({ name }) => name);
-  if (names.length > 0) {
+  const remedy = 'Run `portside prune`, or mend a session by starting it again.';
+  if (names[0]) throw new PortsideError(`broken or left behind: ${some(names)}`, remedy);
+  const later = some(namesOf(unreadable(listing)));
+  if (later)
     throw new PortsideError(
-      `broken or left behind: ${some(names)}`,
-      'Run `portside prune`, or mend a session by starting it again.',
-    );
-  }
-  if (unreadable(listing).length > 0) {
-    throw new PortsideError(
-      `in a format that this release cannot read: ${some(unreadable(listing).map(({ name }) => name))}`,
+      `in a format that this release cannot read: ${later}`,
       'Upgrade Portside.',
     );
-  }
   return `none, beside ${count(listing.sessions.length, 'session')}`;
 }
 
-export async function* diagnose(context: Context): AsyncGenerator<Finding> {
-  const { image = DEFAULT_IMAGE } = context;
-  const skipped = (checks: string[], detail: string): Finding[] =>
-    checks.map((check) => ({ check, status: 'skipped', detail }));
-  const inImage = { socat: checkSocat, nft: checkNft, 'host route': checkHostRoute };
+async function checkImage({ engine, image = DEFAULT_IMAGE }: Context): Promise<string> {
+  if (await imageLabels(engine, image)) return image;
+  const remedy = image === DEFAULT_IMAGE ? REBUILD : `Run \`docker pull ${image}\`.`;
+  throw new PortsideError(`${image} is not on the engine yet`, remedy);
+}
 
+async function checkPermissions({ engine }: Context): Promise<string> {
+  return `may list ${count((await listUserContainers(engine)).length, 'container')}`;
+}
+
+/** After the engine, in order. */
+const CHECKS = [
+  { check: 'permissions', run: checkPermissions },
+  { check: 'image', run: checkImage },
+  { check: 'socat', run: checkSocat, needs: 'image' },
+  { check: 'nft', run: checkNft, needs: 'image' },
+  { check: 'host route', run: checkHostRoute, needs: 'image' },
+  { check: 'strays', run: checkStrays },
+];
+
+export async function* diagnose(context: Context): AsyncGenerator<Finding> {
   const engine = await finding('engine', () => checkEngine(context));
-  if (engine.status === 'failed') {
-    const denied = engine.detail.startsWith('no permission');
-    yield { ...engine, check: denied ? 'permissions' : 'engine' };
-    yield* skipped(
-      [denied ? 'engine' : 'permissions', 'image', ...Object.keys(inImage), 'strays'],
-      'needs the engine',
-    );
-    return;
+  const failed = engine.status === 'failed' ? ['engine'] : [];
+  const isDenied = engine.detail.startsWith('no permission');
+  yield isDenied ? { ...engine, check: 'permissions' } : engine;
+  for (const { check, run, needs } of CHECKS) {
+    const lacks = failed.find((name) => name === 'engine' || name === needs);
+    const name = isDenied && check === 'permissions' ? 'engine' : check;
+    const result: Finding = lacks
+      ? { check: name, status: 'skipped', detail: `needs the ${lacks}` }
+      : await finding(check, () => run(context));
+    if (result.status === 'failed') failed.push(check);
+    yield result;
   }
-  yield engine;
-  yield await finding(
-    'permissions',
-    async () =>
-      `may list ${count((await readListing(context.engine)).containers.length, 'container')}`,
-  );
-  const present = await finding('image', async () => {
-    if (await imageLabels(context.engine, image)) return image;
-    throw new PortsideError(
-      `${image} is not on the engine yet`,
-      image === DEFAULT_IMAGE ? REBUILD : `Run \`docker pull ${image}\`.`,
-    );
-  });
-  yield present;
-  if (present.status === 'failed') yield* skipped(Object.keys(inImage), 'needs the image');
-  else
-    for (const [check, run] of Object.entries(inImage))
-      yield await finding(check, () => run(context, image));
-  yield await finding('strays', () => checkStrays(context));
 }

@@ -3,6 +3,7 @@ import { createServer, type AddressInfo, type Server, type Socket } from 'node:n
 import type { Duplex } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import pLimit from 'p-limit';
+import type { PortInfo } from '../api';
 import type { Engine } from '../docker/client';
 import { inspectContainer, listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
@@ -15,16 +16,14 @@ import { idle } from '../model/definition';
 import { codeOf, explain, messageOf, PortsideError } from '../model/errors';
 import type { ContainerDetails } from '../model/inventory';
 import { containersOf, requireTarget } from '../model/names';
-import { bindAddress, formatHostPort, type HostPort, type PortRequest } from '../model/ports';
+import { bindAddress, formatHostPort, type PortRequest } from '../model/ports';
 import { runningReplicas } from '../model/snapshot';
 import { requestedPorts, type Spec } from '../model/spec';
 import { readDetails, readListing } from '../reconcile/listing';
 import { socat } from '../relays/socat';
 import tunnel from './tunnel.sh?raw';
 
-export interface LocalPort extends HostPort {
-  to: number;
-}
+export type LocalPort = Omit<PortInfo, 'relay'> & { listen: number; to: number };
 
 async function firstRunning(engine: Engine, reference: string): Promise<ContainerDetails> {
   const listing = await readListing(engine);
@@ -184,7 +183,7 @@ export async function forwardLocally(
       );
       servers.push(server);
       const { address, port } = server.address() as AddressInfo;
-      ports.push({ protocol: 'tcp', address, port, to: request.to });
+      ports.push({ protocol: 'tcp', address, listen: port, to: request.to });
     }
     await far.id();
     onReady(ports);

@@ -3,6 +3,7 @@ import type { Context } from '../docker/context';
 import { createHelper } from '../docker/helpers';
 import { readyImage } from '../docker/images';
 import { downloadArchive } from '../docker/streams';
+import { namesOf } from '../model/collections';
 import { idle } from '../model/definition';
 import { some } from '../model/text';
 import {
@@ -60,7 +61,7 @@ export async function readVolumes<T>(
   try {
     const writers = await usersOf(context, volumes, true);
     if (writers.length > 0 && !context.stop) {
-      const names = some(writers.map(({ name }) => name));
+      const names = some(namesOf(writers));
       context.progress.note(
         `Warning: ${names} may write during the copy, which can leave it inconsistent. --stop avoids that.`,
       );

@@ -3,6 +3,7 @@ import { despiteAbort, type Context } from '../docker/context';
 import { readyImage } from '../docker/images';
 import { uploadArchive } from '../docker/streams';
 import { createVolume, findVolume, removeVolume } from '../docker/volumes';
+import { namesOf } from '../model/collections';
 import { messageOf, PortsideError } from '../model/errors';
 import type { ComposeFile } from '../model/inventory';
 import { END_OF_TAR } from '../model/tar-header';
@@ -95,7 +96,7 @@ export async function writeVolumes(
     const running = await usersOf(context, volumes, false);
     if (running.length > 0 && !context.stop) {
       throw new PortsideError(
-        `${destination.name} is in use by ${some(running.map(({ name }) => name))}`,
+        `${destination.name} is in use by ${some(namesOf(running))}`,
         'Add --stop to stop them for the time, or stop them yourself.',
       );
     }

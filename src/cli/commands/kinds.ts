@@ -1,8 +1,8 @@
 import type { SessionInfo } from '../../api';
 import { KINDS, listensOnHost, takesTarget } from '../../kinds';
 import type { Kind } from '../../kinds/kind';
-import { isWildcard } from '../../model/addresses';
-import { formatHostPort } from '../../model/ports';
+import { bracketed, isWildcard } from '../../model/addresses';
+import { namesOf } from '../../model/collections';
 import { portLines, type Operator, type SessionFlags } from '../../operator';
 import { RELAYS } from '../../relays';
 import { collect, type Cli, type JsonOption } from '../command';
@@ -25,7 +25,7 @@ function addSessionOptions(command: Cli, kind: Kind): Cli {
     .option('--ports-file <file>', 'read ports from a file, one a line')
     .option('--allow <cidr>', 'let only these addresses connect (repeatable)', collect)
     .option('--capture', 'record both directions in the log')
-    .option(`--relay <${RELAYS.map(({ name }) => name).join('|')}>`, 'what carries the traffic')
+    .option(`--relay <${namesOf(RELAYS).join('|')}>`, 'what carries the traffic')
     .option('--socat-opts <options>', 'extra socat address options', collect)
     .imageOption()
     .optionsGroup('TLS where it listens:')
@@ -80,15 +80,11 @@ async function stayAttached(
 
 function stayLocal(portside: Operator, flags: SessionFlags, json?: boolean): Promise<void> {
   const { target = '' } = flags;
-  return portside.forwardLocally(flags, (opened) => {
-    const ports = opened.map(({ protocol, address, port, to }) => ({
-      protocol,
-      address,
-      listen: port,
-      to,
-    }));
+  return portside.forwardLocally(flags, (ports) => {
     if (json) printJson({ target, ports });
-    else for (const port of opened) print(`${formatHostPort(port)} -> ${target}:${port.to}`);
+    else
+      for (const { address, listen, to } of ports)
+        print(`${bracketed(address)}:${listen} -> ${target}:${to}`);
     note('Open on this machine. Press Ctrl-C to stop.');
   });
 }

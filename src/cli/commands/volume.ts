@@ -1,3 +1,4 @@
+import { namesOf } from '../../model/collections';
 import { InvalidError } from '../../model/errors';
 import { quote, some } from '../../model/text';
 import type { Transfers } from '../../operator';
@@ -26,7 +27,7 @@ async function metered(
   };
   const strip = flags.strip === undefined ? undefined : Number(flags.strip);
   const volumes = await work(await command.portside().volumes({ ...flags, strip, onBytes }));
-  return `${some(volumes.map(({ name }) => name))} (${size()})`;
+  return `${some(namesOf(volumes))} (${size()})`;
 }
 
 function addWriteOptions(command: Cli): Cli {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command, Option } from 'commander';
-import { unique } from '../../model/collections';
+import { namesOf, unique } from '../../model/collections';
 import { composeService, hasDns } from '../../model/inventory';
 import { targetNames } from '../../model/names';
 import { fullName } from '../../model/session';
@@ -24,7 +24,7 @@ const sessions = (listing: Listing): string[] => listing.sessions.map(fullName);
 const LIVE: Record<string, (listing: Listing, typed: string) => string[]> = {
   ...{ target: targets, source: targets, destination: targets, session: sessions, sessions },
   dest: (listing) => ['host', ...explicitTargets(listing)],
-  network: ({ networks }) => networks.filter(hasDns).map(({ name }) => name),
+  network: ({ networks }) => namesOf(networks.filter(hasDns)),
 };
 
 interface Position {
