@@ -6,9 +6,24 @@ cd "$(dirname "$0")/.."
 source scripts/lab/common.sh
 [[ ${PORTSIDE_SET_UP:-} ]] || bash scripts/setup.sh
 
+refuse() { say "$@" && exit 1; }
+
+export PORTSIDE_TEST_CLEAR=1
 if ! can_run_private_engines; then
-  say "Using the current Docker engine. Only what this run makes is touched."
-  docker build --quiet --tag portside-test-app - <scripts/lab/app.Dockerfile >/dev/null
+  # Some tests stop and prune every session, and run a controller that would serve any label.
+  if docker ps --all --format '{{.Labels}}' | grep -E '(^|,)portside\.' >/dev/null ||
+    [[ $(docker volume ls --quiet --filter label=portside.managed.owner) ]]; then
+    refuse "This engine has Portside's sessions or labels. Remove them, or name another engine."
+  fi
+  for program in tmux socat zsh fish; do
+    command -v $program >/dev/null || refuse "The tests need $program."
+  done
+  say "Using the current Docker engine. Start no session on it until this ends."
+  for image in app socat-1.7 socat-1.8 node; do
+    docker image inspect portside-test-$image &>/dev/null ||
+      docker build --quiet --target $image --tag portside-test-$image - <scripts/lab/images.Dockerfile >&2
+  done
+  docker image inspect portside-sidecar:1 &>/dev/null || node dist/portside.cjs image build >&2
   exec "$@"
 fi
 

@@ -1,6 +1,6 @@
 import { listensOnHost } from '../kinds';
 import { unique } from '../model/collections';
-import { PortsideError } from '../model/errors';
+import { InvalidError, PortsideError } from '../model/errors';
 import { containersOf, lookUp, parseTarget, shortName } from '../model/names';
 import { parsePorts } from '../model/ports';
 import type { Session } from '../model/session';
@@ -20,6 +20,7 @@ export function isNamed({ id, name, set }: Session, text: string): boolean {
 
 /** By id, by name, or by SET/NAME. */
 export function findSession(sessions: Session[], text: string): Session {
+  if (typeof text !== 'string') throw new InvalidError('a session is named by its name or id');
   const named = sessions.filter((session) => isNamed(session, text));
   const found = named.length === 1 ? named[0] : named.find(({ id }) => id === text);
   if (found) return found;

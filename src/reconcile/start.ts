@@ -104,6 +104,7 @@ export async function retargetSession(
   text: string,
   to: string,
 ): Promise<Session> {
+  if (typeof to !== 'string') throw new InvalidError('retarget needs a destination');
   const listing = await readListing(context.engine);
   const { id } = findSession(listing.sessions, text);
   return withLock(context, id, async () => {

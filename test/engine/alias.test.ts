@@ -10,12 +10,12 @@ import {
   image,
   inspect,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   start,
   stateOf,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import { docker, folderWith, must, ok, portside, portsideInBackground } from '../support/run';
@@ -126,7 +126,7 @@ test.for(['SIGINT', 'SIGTERM', 'SIGHUP'] as const)(
   },
 );
 
-ownEngineTest('after a kill at any step, stop or prune puts the service back', async () => {
+tidyTest('after a kill at any step, stop or prune puts the service back', async () => {
   const api = uniqueName('api');
   // It takes a second to stop, so that some kills land while the engine is stopping it.
   await container(

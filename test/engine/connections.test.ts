@@ -3,18 +3,20 @@ import { join } from 'node:path';
 import { expect } from 'vitest';
 import {
   container,
+  engineSocket,
   inVolume,
   ownEngineTest,
   refused,
   serve,
   start,
+  tidyTest,
   unpacked,
   volume,
 } from '../support/engine';
 import { background, CLI, folderWith, must, ok, run, words } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
-const host = process.env.DOCKER_HOST ?? '';
+const host = `unix://${await engineSocket()}`;
 const withoutHost = (config: string) => ({ DOCKER_HOST: undefined, DOCKER_CONFIG: config });
 
 async function expectVolumesToCross(env: NodeJS.ProcessEnv) {
@@ -28,7 +30,7 @@ async function expectVolumesToCross(env: NodeJS.ProcessEnv) {
   expect(await inVolume(copied, 'md5sum big')).toBe(sum);
 }
 
-ownEngineTest('a context exposes a port, and so does `docker portside`', async () => {
+tidyTest('a context exposes a port, and so does `docker portside`', async () => {
   const app = await container('', [serve.greeting('hello')]);
   const env = withoutHost(folderWith());
   const docker = (line: string) => must('docker', words(line), { env });
@@ -54,7 +56,7 @@ ownEngineTest('a context exposes a port, and so does `docker portside`', async (
   expect(await docker('portside stop plugged')).toContain('Stopped plugged');
 });
 
-ownEngineTest(
+tidyTest(
   'a TLS engine exposes a port and moves volumes, and one with a foreign certificate is refused',
   async () => {
     const app = await container('', [serve.greeting('hello')]);

@@ -7,15 +7,16 @@ import {
   APP,
   asScript,
   container,
+  engineSocket,
   holdings,
   image,
   inspect,
   network,
-  ownEngineTest,
   serve,
   sessions,
   sidecars,
   start,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import { runPage, tagStandIns } from '../support/examples';
@@ -25,7 +26,16 @@ import { freePort, greeting, heldConnection, hostServer } from '../support/traff
 const hello = [serve.greeting('hello')];
 const names = async () => (await sessions()).map(({ name }) => name);
 
-ownEngineTest('two controllers make sessions from labels once, and withdraw them', async () => {
+/** A session that comes and goes shows that the controller has looked at all the rest. */
+async function expectNoSessionAfterAPass() {
+  const witness = await container('-l portside.expose=:80', hello);
+  await expect.poll(names).toContain(`${witness}-expose`);
+  await docker(`rm -f ${witness}`);
+  await expect.poll(names).not.toContain(`${witness}-expose`);
+  expect(await names()).toEqual([]);
+}
+
+tidyTest('two controllers make sessions from labels once, and withdraw them', async () => {
   const before = await holdings();
   const controllers = [await startController(), await startController()];
   const [short, long, published] = [await freePort(), await freePort(), await freePort()];
@@ -54,7 +64,7 @@ ownEngineTest('two controllers make sessions from labels once, and withdraw them
   );
 });
 
-ownEngineTest(
+tidyTest(
   "labels are confined: an image's are ignored, and a bad one is reported once",
   async () => {
     const [fromImage, good] = [await freePort(), await freePort()];
@@ -75,7 +85,7 @@ ownEngineTest(
     const app = await container(bad.map((label) => `-l portside.${label}`).join(' '), hello);
     await expect.poll(() => greeting(good)).toBe('hello');
     await sleep(2500);
-    expect(await names()).toEqual([`${app}-expose`]);
+    expect([await names(), await greeting(fromImage)]).toEqual([[`${app}-expose`], '']);
     const warnings = controller.log().filter(({ level }) => level === 'warn');
     expect(warnings.map(({ msg }) => msg)).toEqual([
       expect.stringContaining('99999 is out of range'),
@@ -86,7 +96,7 @@ ownEngineTest(
   },
 );
 
-ownEngineTest('never revives what the user stopped, even after its own restart', async () => {
+tidyTest('never revives what the user stopped, even after its own restart', async () => {
   const [labelled, declared] = [await freePort(), await freePort()];
   const before = await holdings();
   const app = await container(`-l portside.expose=${labelled}:80`, hello);
@@ -102,14 +112,12 @@ ownEngineTest('never revives what the user stopped, even after its own restart',
   first.child.kill('SIGKILL');
   const second = await startController('--resync 1', cwd);
   await docker(`restart ${app}`);
-  await sleep(2000);
-  expect(await names()).toEqual([]);
+  await expectNoSessionAfterAPass();
 
   await ok('up', { cwd });
   await expect.poll(() => greeting(declared)).toBe('hello');
   await ok('down', { cwd });
-  await sleep(2000);
-  expect(await names()).toEqual([]);
+  await expectNoSessionAfterAPass();
   await docker(`rm -f ${app}`);
   second.child.kill();
   await second.done;
@@ -118,7 +126,7 @@ ownEngineTest('never revives what the user stopped, even after its own restart',
   expect(await holdings()).toEqual(before);
 });
 
-ownEngineTest(
+tidyTest(
   'follows the file, keeps the last good one, serves its health, and leaves sessions running',
   async () => {
     const app = await container('', hello);
@@ -153,47 +161,41 @@ ownEngineTest(
   },
 );
 
-ownEngineTest(
-  'ports: auto follows listeners, and keeps the connections of the others',
-  async () => {
-    const [steady, passing] = [await freePort(), await freePort()];
-    const app = await container(`--network ${await network()} -l portside.expose=auto`, [
-      serve.echo(steady),
-    ]);
-    await startController();
-    const ports = async () => (await sessions())[0]?.ports.map(({ listen }) => listen);
-    await expect.poll(async () => (await sessions())[0]?.state).toBe('ready');
-    const echoes = await heldConnection(steady);
-    await docker(
-      `exec -d ${app} sh -c`,
-      `${serve.greeting('new', passing, '127.0.0.1')} echo $! >/tmp/pid; wait`,
-    );
-    await expect.poll(() => greeting(passing)).toBe('new');
-    await docker(`exec ${app} sh -c`, 'kill $(cat /tmp/pid)');
-    await expect.poll(ports).toEqual([steady]);
-    expect(await echoes('still open')).toBe(true);
-    await docker(`rm -f ${app}`);
-    await expect.poll(names).toEqual([]);
-  },
-);
+tidyTest('ports: auto follows listeners, and keeps the connections of the others', async () => {
+  const [steady, passing] = [await freePort(), await freePort()];
+  const app = await container(`--network ${await network()} -l portside.expose=auto`, [
+    serve.echo(steady),
+  ]);
+  await startController();
+  const ports = async () => (await sessions())[0]?.ports.map(({ listen }) => listen);
+  await expect.poll(async () => (await sessions())[0]?.state).toBe('ready');
+  const echoes = await heldConnection(steady);
+  await docker(
+    `exec -d ${app} sh -c`,
+    `${serve.greeting('new', passing, '127.0.0.1')} echo $! >/tmp/pid; wait`,
+  );
+  await expect.poll(() => greeting(passing)).toBe('new');
+  await docker(`exec ${app} sh -c`, 'kill $(cat /tmp/pid)');
+  await expect.poll(ports).toEqual([steady]);
+  expect(await echoes('still open')).toBe(true);
+  await docker(`rm -f ${app}`);
+  await expect.poll(names).toEqual([]);
+});
 
-ownEngineTest(
-  'runs in its own image, with a health check, and serves the labels example',
-  async () => {
-    await buildControllerImage();
-    const socket = process.env.DOCKER_HOST!.replace('unix://', '');
-    const name = uniqueName('controller');
-    await docker(
-      `run -d --name ${name} --health-interval 1s -v ${socket}:/var/run/docker.sock portside-controller`,
-    );
-    onTestFinished(async () => void (await run('docker', ['rm', '-f', name])));
-    await expect.poll(async () => (await inspect(name)).State.Health.Status).toBe('healthy');
-    await docker(`stop ${name}`);
-    expect((await inspect(name)).State.ExitCode).toBe(0);
+tidyTest('runs in its own image, with a health check, and serves the labels example', async () => {
+  await buildControllerImage();
+  const socket = await engineSocket();
+  const name = uniqueName('controller');
+  await docker(
+    `run -d --name ${name} --health-interval 1s -v ${socket}:/var/run/docker.sock portside-controller`,
+  );
+  onTestFinished(async () => void (await run('docker', ['rm', '-f', name])));
+  await expect.poll(async () => (await inspect(name)).State.Health.Status).toBe('healthy');
+  await docker(`stop ${name}`);
+  expect((await inspect(name)).State.ExitCode).toBe(0);
 
-    await tagStandIns();
-    const before = await holdings();
-    await runPage('compose-examples/labels', { DOCKER_SOCKET: socket });
-    expect(await holdings()).toEqual(before);
-  },
-);
+  await tagStandIns();
+  const before = await holdings();
+  await runPage('compose-examples/labels', { DOCKER_SOCKET: socket });
+  expect(await holdings()).toEqual(before);
+});

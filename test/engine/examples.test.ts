@@ -1,9 +1,9 @@
 import { expect } from 'vitest';
-import { holdings, ownEngineTest } from '../support/engine';
+import { holdings, tidyTest } from '../support/engine';
 import { runPage, tagStandIns } from '../support/examples';
 
 for (const example of ['expose', 'debug-on-host', 'file']) {
-  ownEngineTest(`the ${example} example does what its README says`, async () => {
+  tidyTest(`the ${example} example does what its README says`, async () => {
     await tagStandIns();
     const before = await holdings();
     await runPage(`compose-examples/${example}`);
@@ -12,7 +12,7 @@ for (const example of ['expose', 'debug-on-host', 'file']) {
 }
 
 for (const page of ['tls-and-capture', 'volumes']) {
-  ownEngineTest(`the commands in docs/${page}.md do what it says`, async () => {
+  tidyTest(`the commands in docs/${page}.md do what it says`, async () => {
     await tagStandIns();
     const before = await holdings();
     await runPage(`docs/${page}.md`);

@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { chmodSync, cpSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
@@ -10,13 +12,13 @@ import {
   image,
   inspect,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   sidecars,
   start,
   stateOf,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import {
@@ -52,7 +54,7 @@ test('refuses an unknown, stopped or ambiguous target', async () => {
   );
 });
 
-ownEngineTest('names the holder of a port, and leaves nothing', async () => {
+tidyTest('names the holder of a port, and leaves nothing', async () => {
   const published = await freePort();
   const onNetwork = await container(`--network ${await network()} -p ${published}:80`, hello);
   const onBridge = await container('', hello);
@@ -83,26 +85,26 @@ ownEngineTest('names the holder of a port, and leaves nothing', async () => {
   expect((await start(`expose ${onNetwork} ${port}-${port + 5}:80`)).port).toBe(port + 1);
 });
 
-ownEngineTest(
-  "explains a target on the host's network, and gives its port another number",
-  async () => {
-    const port = await freePort();
-    const target = await container('--network host', [serve.greeting('hello', port, '127.0.0.1')]);
-    await refused(`expose ${target}`, /is on the host's network/);
-    await refused(`expose ${target} ${port}`, /is a host port already/);
-    await refused(`redirect ${target} ${port}:1`, /never changes the host's rules/);
-    expect(await greeting((await start(`expose ${target} :${port}`)).port)).toBe('hello');
-  },
-);
+tidyTest("explains a target on the host's network, and gives its port another number", async () => {
+  const port = await freePort();
+  const target = await container('--network host', [serve.greeting('hello', port, '127.0.0.1')]);
+  await refused(`expose ${target}`, /is on the host's network/);
+  await refused(`expose ${target} ${port}`, /is a host port already/);
+  await refused(`redirect ${target} ${port}:1`, /never changes the host's rules/);
+  expect(await greeting((await start(`expose ${target} :${port}`)).port)).toBe('hello');
+});
 
-ownEngineTest('says so when the socket may not be used', async () => {
+tidyTest('says so when the socket may not be used', async () => {
   const folder = folderWith();
   cpSync(join(ROOT, 'dist'), folder, { recursive: true });
   chmodSync(folder, 0o755);
-  const asNobody = words(
-    `--reuid 65534 --regid 65534 --clear-groups node ${folder}/portside.cjs status`,
-  );
-  expect(await run('setpriv', asNobody)).toMatchObject({
+  const server = createServer().listen(join(folder, 'socket'));
+  onTestFinished(() => void server.close());
+  await once(server, 'listening');
+  chmodSync(join(folder, 'socket'), 0);
+  const asNobody = process.getuid?.() ? '' : 'setpriv --reuid 65534 --regid 65534 --clear-groups';
+  const line = `${asNobody} node ${folder}/portside.cjs -H unix://${folder}/socket status`;
+  expect(await run('env', words(line))).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(/no permission.*\n.*docker group/),
   });
@@ -123,7 +125,7 @@ test('Ctrl-C half way leaves no container or volume', async () => {
   expect(await holdings()).toEqual(before);
 });
 
-ownEngineTest('commands that race for one name or port leave one session', async () => {
+tidyTest('commands that race for one name or port leave one session', async () => {
   const target = await container(`--network ${await network()}`, hello);
   const port = await freePort();
   const races: [string[], number[]][] = [
@@ -153,7 +155,7 @@ ownEngineTest('commands that race for one name or port leave one session', async
   }
 });
 
-ownEngineTest("a container whose image carries Portside's labels is left alone", async () => {
+tidyTest("a container whose image carries Portside's labels is left alone", async () => {
   const { id } = await start(
     `expose ${await container(`--network ${await network()}`, hello)} :80`,
   );
@@ -174,33 +176,30 @@ ownEngineTest("a container whose image carries Portside's labels is left alone",
   expect((await inspect(impostor)).State.Running).toBe(true);
 });
 
-ownEngineTest(
-  'prune removes what is broken or orphaned, and nothing that works or waits',
-  async () => {
-    const [kept, stopped, removed] = [
-      await container('', hello),
-      await container('', hello),
-      await container('', hello),
-    ];
-    const started = [];
-    for (const line of [kept, stopped, removed, `${kept} --name killed`])
-      started.push(await start(`expose ${line} :80`));
-    await docker(`stop ${stopped}`);
-    await docker(`rm -f ${removed}`);
-    await docker(['kill', ...(await sidecars(started[3]!.id, 'back'))]);
-    const pruned = JSON.parse(await ok('prune --json'));
-    expect(pruned.sessions.map(({ id }: { id: string }) => id).sort()).toEqual(
-      [started[2]!.id, started[3]!.id].sort(),
-    );
-    expect([await stateOf(started[0]!.id), await stateOf(started[1]!.id)]).toEqual([
-      'ready',
-      'waiting',
-    ]);
+tidyTest('prune removes what is broken or orphaned, and nothing that works or waits', async () => {
+  const [kept, stopped, removed] = [
+    await container('', hello),
+    await container('', hello),
+    await container('', hello),
+  ];
+  const started = [];
+  for (const line of [kept, stopped, removed, `${kept} --name killed`])
+    started.push(await start(`expose ${line} :80`));
+  await docker(`stop ${stopped}`);
+  await docker(`rm -f ${removed}`);
+  await docker(['kill', ...(await sidecars(started[3]!.id, 'back'))]);
+  const pruned = JSON.parse(await ok('prune --json'));
+  expect(pruned.sessions.map(({ id }: { id: string }) => id).sort()).toEqual(
+    [started[2]!.id, started[3]!.id].sort(),
+  );
+  expect([await stateOf(started[0]!.id), await stateOf(started[1]!.id)]).toEqual([
+    'ready',
+    'waiting',
+  ]);
 
-    await docker(['rm', '-f', ...(await sidecars(started[1]!.id))]);
-    expect(JSON.parse(await ok('prune --json')).volumes).toEqual([`portside-${started[1]!.id}`]);
-  },
-);
+  await docker(['rm', '-f', ...(await sidecars(started[1]!.id))]);
+  expect(JSON.parse(await ok('prune --json')).volumes).toEqual([`portside-${started[1]!.id}`]);
+});
 
 test('a second sidecar in one role breaks a session, and the same command mends it', async () => {
   const line = `expose ${await container('', hello)} :80`;

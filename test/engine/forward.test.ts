@@ -6,12 +6,12 @@ import {
   container,
   fetchFrom,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   sidecars,
   start,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import { docker, folderWith, ok, portside, portsideInBackground } from '../support/run';
@@ -27,7 +27,7 @@ test('resolves a name anew, so that it can move', async () => {
   expect(await greeting(port)).toBe('new');
 });
 
-ownEngineTest('a real DNS client resolves through tcp+udp, on one port', async () => {
+tidyTest('a real DNS client resolves through tcp+udp, on one port', async () => {
   const server = await container('', [
     'dnsmasq -k -R -u root -g root --pid-file= --host-record=shop.test,10.1.2.3 --txt-record=big.test' +
       `,${'x'.repeat(250)}`.repeat(8) +
@@ -151,7 +151,7 @@ for (const line of [
   'alias guarded 80 --relay kernel',
   'redirect guarded 80',
 ]) {
-  ownEngineTest(`--allow limits who may connect: ${line}`, async () => {
+  tidyTest(`--allow limits who may connect: ${line}`, async () => {
     const net = await network();
     const [app, friend, foe] = [
       await container(`--network ${net}`, [serve.greeting('hello')]),

@@ -9,6 +9,7 @@ import {
   refused,
   serve,
   start,
+  tidyTest,
   unpacked,
 } from '../support/engine';
 import { background, docker, folderWith, must, ok, portside } from '../support/run';
@@ -76,7 +77,7 @@ ownEngineTest("--image pulls what is missing, with the user's credential helper"
   expect(await greeting(port)).toBe('hello');
 });
 
-ownEngineTest('doctor passes a sound set-up, and gives a remedy for each fault', async () => {
+tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', async () => {
   const findings = async (flags: string) =>
     JSON.parse((await portside(`doctor --json ${flags}`)).stdout) as {
       check: string;

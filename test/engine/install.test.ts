@@ -1,60 +1,20 @@
-import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { container, ownEngineTest, serve } from '../support/engine';
-import { folderWith, must, ROOT, words } from '../support/run';
+import { container, holdings, serve, tidyTest } from '../support/engine';
+import { freshCheckout, npm, tarball } from '../support/package';
+import { folderWith, must, run, words } from '../support/run';
 import { greeting } from '../support/traffic';
 
-/** The engine's namespace has no way out, so npm runs in the one that the tests were started from. */
-const npm = (line: string, cwd: string) =>
-  must(
-    'nsenter',
-    [
-      `--net=/proc/${process.env.PORTSIDE_TEST_OUTER_PID}/ns/net`,
-      'npm',
-      ...words(line),
-      '--prefer-offline',
-    ],
-    { cwd },
-  );
-
-async function freshCheckout() {
-  const folder = folderWith();
-  for (const path of [
-    'package.json',
-    'package-lock.json',
-    'tsconfig.json',
-    'portside.schema.json',
-    'src',
-    'scripts',
-  ]) {
-    cpSync(join(ROOT, path), join(folder, path), { recursive: true });
-  }
-  await must(
-    'sh',
-    [
-      '-c',
-      'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
-    ],
-    { cwd: folder },
-  );
-  return folder;
-}
-
 const ways = {
-  'a packed tarball': async (checkout: string) =>
-    join(checkout, (await npm('pack --silent', checkout)).split('\n').at(-1)!),
-  'a git URL': async (checkout: string) => `--install-links git+file://${checkout}`,
+  'a packed tarball': tarball,
+  'a git URL': async () => `--install-links git+file://${await freshCheckout()}`,
 };
 for (const [way, source] of Object.entries(ways)) {
-  ownEngineTest(
+  tidyTest(
     `installed from ${way}, it exposes a port`,
     async () => {
       const prefix = folderWith();
-      await npm(
-        `install --global --prefix ${prefix} ${await source(await freshCheckout())}`,
-        prefix,
-      );
+      await npm(`install --global --prefix ${prefix} ${await source()}`, prefix);
       const app = await container('', [serve.greeting('hello')]);
       const session = JSON.parse(
         await must(join(prefix, 'bin/portside'), words(`expose ${app} :80 --json`), {
@@ -66,3 +26,69 @@ for (const [way, source] of Object.entries(ways)) {
     300_000,
   );
 }
+
+const CONSUMER = `
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createClient } from '@redis/client';
+import { Portside, PortsideError, type ErrorCode, type SessionInfo } from 'portside';
+
+async function redis(port: number, ...command: string[]): Promise<unknown> {
+  const client = createClient({ socket: { host: '127.0.0.1', port, reconnectStrategy: false } });
+  await client.on('error', () => undefined).connect();
+  return client.sendCommand(command).finally(() => client.destroy());
+}
+
+async function main(target: string): Promise<void> {
+  const portside = new Portside();
+  {
+    await using db = await portside.expose(target, [':6379']);
+    const port: number = db.ports[0].listen;
+    await redis(port, 'SET', 'key', 'kept');
+    await redis(port, 'SAVE');
+    execFileSync('docker', ['restart', target]);
+    let value: unknown;
+    for (let tries = 0; !value && tries < 300; tries++)
+      value = await redis(port, 'GET', 'key').catch(() => sleep(100));
+    console.log(value);
+  }
+  const left: SessionInfo[] = await portside.status();
+  assert.deepEqual(left, []);
+  const error: unknown = await portside.expose('no-such-container', 80).catch((e: unknown) => e);
+  assert(error instanceof PortsideError);
+  const code: ErrorCode = error.code;
+  console.log(code);
+  // @ts-expect-error A forward needs its destination.
+  await assert.rejects(portside.forward(80, {}));
+}
+
+void main(process.argv[2] ?? '');
+`;
+
+tidyTest(
+  'a strict project, in ESM and in CommonJS, uses Redis through `await using` across a restart',
+  async () => {
+    const compilerOptions = { strict: true, target: 'es2022', module: 'node16', types: ['node'] };
+    const cwd = folderWith({
+      'package.json': '{ "private": true }',
+      'tsconfig.json': JSON.stringify({ compilerOptions }),
+      'main.mts': CONSUMER,
+      'main.cts': CONSUMER,
+    });
+    await npm(`install ${await tarball()} typescript@5.6 @types/node@20 @redis/client@5`, cwd);
+    await must(process.execPath, ['node_modules/typescript/bin/tsc'], { cwd });
+    const db = await container('', [serve.redis]);
+    const before = await holdings();
+    for (const main of ['main.mjs', 'main.cjs']) {
+      const { status, stdout, stderr } = await run(process.execPath, [main, db], { cwd });
+      expect({ status, stdout, stderr }).toEqual({
+        status: 0,
+        stdout: 'kept\nNOT_FOUND',
+        stderr: '',
+      });
+      expect(await holdings()).toEqual(before);
+    }
+  },
+  300_000,
+);

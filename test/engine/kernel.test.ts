@@ -5,31 +5,30 @@ import {
   addressOf,
   container,
   fetchFrom,
-  inspect,
   network,
-  ownEngineTest,
+  nft,
+  nodeImage,
   refused,
   serve,
   sidecars,
   start,
+  tidyTest,
 } from '../support/engine';
-import { background, docker, must, ok, words } from '../support/run';
+import { docker, ok } from '../support/run';
 import { greeting, udpClient } from '../support/traffic';
 
-ownEngineTest('a UDP flow of 10,000 datagrams loses none and keeps one source port', async () => {
+tidyTest('a UDP flow of 10,000 datagrams loses none and keeps one source port', async () => {
   const app = await container(`--network ${await network()}`);
   const counter = `const ports = []; const s = dgram.createSocket({ type: 'udp4', recvBufferSize: 4e6 });
     s.on('message', (m, from) => m.length > 1 ? s.send(ports.length + ' ' + new Set(ports).size, from.port, from.address) : ports.push(from.port));
     s.bind(9, () => console.log('bound'))`;
-  const server = background('nsenter', [
-    '-t',
-    String((await inspect(app)).State.Pid),
-    '-n',
-    process.execPath,
-    '-e',
+  const server = `${app}-counter`;
+  onTestFinished(async () => void (await docker(`rm -f ${server}`)));
+  await docker(
+    `run -d --name ${server} --network container:${app} ${await nodeImage()} node -e`,
     counter,
-  ]);
-  await expect.poll(() => server.output().stdout).toBe('bound');
+  );
+  await expect.poll(() => docker(`logs ${server}`)).toBe('bound');
   const { port, ports } = await start(`expose ${app} :9/udp`);
   expect(ports[0]!.relay).toBe('kernel');
   const socket = createSocket('udp4');
@@ -68,7 +67,7 @@ test.for(['expose', 'forward'])(
   },
 );
 
-ownEngineTest("is no router, and leaves the host's rules alone", async () => {
+tidyTest("is no router, and leaves the host's rules alone", async () => {
   const [outer, inner] = [await network(), await network()];
   const secret = await container(`--network ${inner}`, [
     serve.greeting('served'),
@@ -78,8 +77,7 @@ ownEngineTest("is no router, and leaves the host's rules alone", async () => {
   await docker(`network connect ${inner} ${api}`);
   const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
   // Docker has a rule for each container's address, in the order that they started.
-  const rules = async () =>
-    (await must('nft', words('--stateless list ruleset'))).split('\n').sort();
+  const rules = async () => (await nft('host', '--stateless list ruleset')).split('\n').sort();
   const before = await rules();
   const { id } = await start(`alias ${api} 80 --to container/${secret} --relay kernel`);
   expect(await fetchFrom(client, `${api}:80`)).toBe('served');

@@ -4,12 +4,12 @@ import { expect, onTestFinished, test } from 'vitest';
 import {
   container,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   sidecars,
   start,
+  tidyTest,
 } from '../support/engine';
 import { docker, ok, portside, run } from '../support/run';
 import { hostServer } from '../support/traffic';
@@ -41,7 +41,7 @@ for (const [whose, holder] of Object.entries({
   'a live process': () => here(process.pid),
   'another machine': () => 'elsewhere pid:[1] 1',
 })) {
-  ownEngineTest(`an old lock of ${whose} is not taken`, async () => {
+  tidyTest(`an old lock of ${whose} is not taken`, async () => {
     const { id } = await exposed();
     const name = await lock(id, holder());
     await refused(`stop ${id}`, new RegExp(`has held the lock.*\n.*docker volume rm ${name}`));
@@ -60,7 +60,7 @@ test('the lock of a container that has ended, or of a reused pid, is taken', asy
   }
 });
 
-ownEngineTest('of redirects or aliases that race for one port, one wins', async () => {
+tidyTest('of redirects or aliases that race for one port, one wins', async () => {
   const api = await container(`--network ${await network()}`, [serve.greeting('api')]);
   const { port } = await hostServer('host');
   for (const kind of ['redirect', 'alias']) {

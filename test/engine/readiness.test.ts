@@ -10,13 +10,13 @@ import {
   image,
   inspect,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   sidecars,
   start,
   stateOf,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
@@ -126,7 +126,7 @@ test('validate and plan refuse what up refuses, and change nothing', async () =>
   expect(Object.values(planned.steps)).toEqual([...Array(5).fill('failed'), 'start']);
 });
 
-ownEngineTest('PORTSIDE_IMAGE holds for up and the controller, and a mend keeps it', async () => {
+tidyTest('PORTSIDE_IMAGE holds for up and the controller, and a mend keeps it', async () => {
   const env = { PORTSIDE_IMAGE: 'portside-test-socat-1.7' };
   const [app, set] = [await container('-l portside.expose=:80', hello), fileProject()];
   const images = async () => [
@@ -149,36 +149,31 @@ ownEngineTest('PORTSIDE_IMAGE holds for up and the controller, and a mend keeps 
   await expect.poll(() => sessions()).toHaveLength(1);
 });
 
-ownEngineTest(
-  'redirect and the kernel relay need no fib, and leave routed traffic alone',
-  async () => {
-    const refusesFib = await image(
-      `FROM portside-test-socat-1.8\nRUN mv /usr/bin/nft /usr/bin/real && printf '#!/bin/sh\\n! grep -qs fib /tmp/rules && case $* in *fib*) false ;; esac && exec real "$@"' >/usr/bin/nft && chmod +x /usr/bin/nft`,
-    );
-    const [outer, inner] = [await network(), await network()];
-    const beyond = await container(`--network ${inner}`, [serve.greeting('beyond')]);
-    const router = await container(`--network ${outer} --cap-add NET_ADMIN`, hello);
-    const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
-    await docker(`network connect ${inner} ${router}`);
-    await docker(
-      `run --rm --network container:${router} --cap-add NET_ADMIN ${APP} nft`,
-      'table ip vpn { chain out { type nat hook postrouting priority 100; oifname != "lo" masquerade; }; }',
-    );
-    const address = await addressOf(beyond, inner);
-    await docker(`exec ${client} ip route add ${address} via ${await addressOf(router, outer)}`);
-    const passingBy = await fetchFrom(client, `${address}:80`);
+tidyTest('redirect and the kernel relay need no fib, and leave routed traffic alone', async () => {
+  const refusesFib = await image(
+    `FROM portside-test-socat-1.8\nRUN mv $(command -v nft) /usr/bin/real && printf '#!/bin/sh\\n! grep -qs fib /tmp/rules && case $* in *fib*) false ;; esac && exec real "$@"' >/usr/bin/nft && chmod +x /usr/bin/nft`,
+  );
+  const [outer, inner] = [await network(), await network()];
+  const beyond = await container(`--network ${inner}`, [serve.greeting('beyond')]);
+  const router = await container(`--network ${outer} --cap-add NET_ADMIN`, hello);
+  const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
+  await docker(`network connect ${inner} ${router}`);
+  await docker(
+    `run --rm --network container:${router} --cap-add NET_ADMIN ${APP} nft`,
+    'table ip vpn { chain out { type nat hook postrouting priority 100; oifname != "lo" masquerade; }; }',
+  );
+  const address = await addressOf(beyond, inner);
+  await docker(`exec ${client} ip route add ${address} via ${await addressOf(router, outer)}`);
+  expect(await fetchFrom(client, `${address}:80`)).toBe('beyond');
 
-    await start(`redirect ${router} 80:${(await hostServer('host')).port} --image ${refusesFib}`);
-    expect(await fetchFrom(client, `${router}:80`)).toBe('host');
-    expect(await fetchFrom(client, `${address}:80`)).toBe(passingBy);
-    const later = await network();
-    await docker(`network connect ${later} ${router}`);
-    expect(await fetchFrom(await container(`--network ${later}`), `${router}:80`)).toBe('host');
-    expect(
-      await greeting(
-        (await start(`expose ${beyond} :80 --relay kernel --image ${refusesFib}`)).port,
-      ),
-    ).toBe('beyond');
-    expect((await portside(`doctor --image ${refusesFib}`)).stdout).toMatch(/^ok +nft/m);
-  },
-);
+  await start(`redirect ${router} 80:${(await hostServer('host')).port} --image ${refusesFib}`);
+  expect(await fetchFrom(client, `${router}:80`)).toBe('host');
+  expect(await fetchFrom(client, `${address}:80`)).toBe('beyond');
+  const later = await network();
+  await docker(`network connect ${later} ${router}`);
+  expect(await fetchFrom(await container(`--network ${later}`), `${router}:80`)).toBe('host');
+  expect(
+    await greeting((await start(`expose ${beyond} :80 --relay kernel --image ${refusesFib}`)).port),
+  ).toBe('beyond');
+  expect((await portside(`doctor --image ${refusesFib}`)).stdout).toMatch(/^ok +nft/m);
+});

@@ -8,12 +8,12 @@ import {
   image,
   inspect,
   network,
-  ownEngineTest,
   refused,
   serve,
   sidecars,
   start,
   stateOf,
+  tidyTest,
 } from '../support/engine';
 import { docker, ok, run } from '../support/run';
 import {
@@ -95,7 +95,7 @@ test('an nginx that resolved the name at its start reaches the host', async () =
 });
 
 for (const kind of ['redirect', 'alias']) {
-  ownEngineTest(`${kind} takes every form of destination, for TCP and UDP`, async () => {
+  tidyTest(`${kind} takes every form of destination, for TCP and UDP`, async () => {
     const both = (text: string) => [serve.greeting(text, 90), serve.udpGreeting(text, 90)];
     const project = await composeProject({
       services: { api: service([]), near: service(both('near')), web: service([]) },
@@ -109,7 +109,7 @@ for (const kind of ['redirect', 'alias']) {
       [`container/${far}`]: 'far',
     };
     for (const [to, answer] of Object.entries(forms)) {
-      const { id } = await start(`${kind} api 80:90/tcp+udp --to ${to}`);
+      const { id } = await start(`${kind} ${project.target('api')} 80:90/tcp+udp --to ${to}`);
       expect(await fetchFrom(project.replica('web'), 'api:80'), to).toBe(answer);
       expect(await fetchFrom(project.replica('web'), 'api:80', 'UDP'), to).toBe(answer);
       await ok(`stop ${id}`);
@@ -131,7 +131,7 @@ test('moves a port within a container, and refuses loops', async () => {
   expect(await sidecars(id)).toHaveLength(1);
 });
 
-ownEngineTest('says when the image has no nft, or the kernel no owned tables', async () => {
+tidyTest('says when the image has no nft, or the kernel no owned tables', async () => {
   const published = await freePort();
   const api = await container(`-p ${published}:80`, [serve.greeting('container')]);
   const likeOldKernel = await image(

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { startController } from '../support/controller';
 import {
@@ -6,10 +7,10 @@ import {
   container,
   fetchFrom,
   holdings,
-  inspect,
   LAB,
   labScript,
   network,
+  nft,
   ownEngineTest,
   serve,
   sessions,
@@ -81,7 +82,7 @@ async function wiredUp() {
     );
   const squatters: string[] = [];
 
-  /** `some` picks the victims: all of them, or one at random. */
+  /** `some` picks the victims: all of them, or one at random. A fault that hits nothing gives false. */
   const faults: Record<string, (some: (victims: string[]) => string[]) => Promise<unknown>> = {
     'target restart': (some) => docker(['restart', ...some([...flags.keys()])]),
     're-creation with a new address': async (some) => {
@@ -98,10 +99,21 @@ async function wiredUp() {
         if (squatters.push(squatter) > 3) await docker(`rm -f ${squatters.shift()}`);
       }
     },
-    'killed sidecar': async (some) => run('docker', ['kill', ...some(await allSidecars())]),
+    'killed sidecar': async (some) => {
+      const { stdout } = await run('docker', ['kill', ...some(await allSidecars())]);
+      return stdout !== '';
+    },
     'killed relay': async (some) => {
-      for (const sidecar of some(await allSidecars()))
-        await run('docker', ['exec', sidecar, 'killall', '-9', 'socat', 'nft']);
+      const killed = some(await allSidecars()).map((sidecar) =>
+        run('docker', [
+          'exec',
+          sidecar,
+          'sh',
+          '-c',
+          'pidof socat nft && kill -9 $(pidof socat nft)',
+        ]),
+      );
+      return (await Promise.all(killed)).some(({ stdout }) => stdout !== '');
     },
     'killed controller': async (some) => {
       await docker(['restart', ...some([...flags.keys()])]);
@@ -128,11 +140,12 @@ async function wiredUp() {
         name.endsWith('-expose') ? 2 : expected[name]!,
       );
     }
+    const tablesOfTarget = () => nft(`container:${redirected}`, 'list tables');
+    expect(await tablesOfTarget()).toContain('portside');
     await ok('down', { cwd });
     await ok('stop --all');
     await run('docker', ['rm', '-f', ...squatters]);
-    const { Pid } = (await inspect(redirected)).State;
-    expect(await must('nsenter', words(`-t ${Pid} -n nft list tables`))).not.toContain('portside');
+    expect(await tablesOfTarget()).not.toContain('portside');
     expect(await rules()).toBe(rulesBefore);
     // The mark of the stopped label session goes with its container.
     expect((await holdings()).filter((item) => !item.startsWith('portside-stopped-'))).toEqual(
@@ -153,19 +166,28 @@ ownEngineTest(
   `every route recovers unaided from each fault, and from ${STEPS} more at random (seed ${SEED})`,
   async () => {
     const { faults, recovers, answers, leavesNothing } = await wiredUp();
+    const heard = new Set<string>();
+    let isOver = false;
+    onTestFinished(() => void (isOver = true));
+    const listening = (async () => {
+      while (!isOver) for (const answer of await sleep(200).then(answers)) heard.add(answer);
+    })();
     for (const [name, inflict] of Object.entries(faults)) {
-      await inflict((victims) => victims);
+      expect(await inflict((victims) => victims), name).not.toBe(false);
       await recovers(name);
     }
     const pick = seededPicker(SEED);
+    // The next fault comes without waiting for the mend.
     for (let step = 1; step <= STEPS; step++) {
       await faults[pick(Object.keys(faults))]!((victims) =>
         victims.length > 0 ? [pick(victims)] : [],
       );
-      // The next fault comes without waiting for the mend.
-      if (step % 4 === 0) expect(await answers(), `step ${step}`).not.toContain('stranger');
     }
     await recovers('the random faults');
+    isOver = true;
+    await listening;
+    expect([...heard]).toContain('host');
+    expect([...heard]).not.toContain('stranger');
     await leavesNothing();
   },
   400_000 + STEPS * 20_000,

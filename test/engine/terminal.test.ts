@@ -5,10 +5,10 @@ import {
   holdings,
   inspect,
   network,
-  ownEngineTest,
   serve,
   sessions,
   start,
+  tidyTest,
 } from '../support/engine';
 import { pathWithPortside } from '../support/examples';
 import { folderWith, must, run } from '../support/run';
@@ -45,14 +45,14 @@ async function terminal(shell = 'bash --norc', columns = 80) {
   };
 }
 
-ownEngineTest(
+tidyTest(
   'the menu exposes a port, validates as one types, stops it, and can be cancelled',
   async () => {
-    await container('', [serve.greeting('hello')], 'a-web');
+    await container('', [serve.greeting('hello')], '00-web');
     const [port, before] = [await freePort(), await holdings()];
     const { press, shows, screen } = await terminal();
     await press('portside', 'Enter');
-    await shows(/Pick a container\s+│ +● a-web/);
+    await shows(/Pick a container\s+│ +● 00-web/);
     await press('Enter');
     await shows(/It listens on 0.0.0.0:80[^]*What should happen/);
     await press('Enter');
@@ -60,7 +60,7 @@ ownEngineTest(
     await press('999');
     await shows('port 80999 is out of range');
     await press(...Array(5).fill('BSpace'), `${port}:80`, 'Enter');
-    await shows(new RegExp(`portside expose a-web ${port}:80\\s+a-web-${port} .* is ready`));
+    await shows(new RegExp(`portside expose 00-web ${port}:80\\s+00-web-${port} .* is ready`));
     expect(await greeting(port)).toBe('hello');
     expect(await screen()).not.toContain('out of range');
     expect((await screen()).split('\n').filter((line) => line.trimEnd().length > 80)).toEqual([]);
@@ -77,34 +77,29 @@ ownEngineTest(
     await press('Up', 'Enter');
     await shows('Which session?');
     await press('Enter');
-    await shows(`Stopped a-web-${port}`);
+    await shows(`Stopped 00-web-${port}`);
     expect(await holdings()).toEqual(before);
   },
 );
 
-ownEngineTest(
-  'status fits a narrow terminal, and respects NO_COLOR and a closed pipe',
-  async () => {
-    const { id, name } = await start(
-      `expose ${await container('', [serve.greeting('hello')])} :80`,
-    );
-    const { press, shows, screen } = await terminal('bash --norc', 44);
-    await press('portside status', 'Enter');
-    await shows(new RegExp(`ID +${id}\\s+NAME +${name}\\s+KIND`));
-    expect(await screen('-e')).toContain('\x1b[32mready');
-    await press('clear; NO_COLOR=1 portside status; echo end$?', 'Enter');
-    await shows('end0');
-    expect(await screen('-e')).toMatch(/STATE +ready/);
-    const piped = await run(
-      'bash',
-      ['-o', 'pipefail', '-c', `portside status | true; portside logs ${id} --follow | true`],
-      { env: { PATH: pathWithPortside() } },
-    );
-    expect(piped).toMatchObject({ status: 0, stderr: '' });
-  },
-);
+tidyTest('status fits a narrow terminal, and respects NO_COLOR and a closed pipe', async () => {
+  const { id, name } = await start(`expose ${await container('', [serve.greeting('hello')])} :80`);
+  const { press, shows, screen } = await terminal('bash --norc', 44);
+  await press('portside status', 'Enter');
+  await shows(new RegExp(`ID +${id}\\s+NAME +${name}\\s+KIND`));
+  expect(await screen('-e')).toContain('\x1b[32mready');
+  await press('clear; NO_COLOR=1 portside status; echo end$?', 'Enter');
+  await shows('end0');
+  expect(await screen('-e')).toMatch(/STATE +ready/);
+  const piped = await run(
+    'bash',
+    ['-o', 'pipefail', '-c', `portside status | true; portside logs ${id} --follow | true`],
+    { env: { PATH: pathWithPortside() } },
+  );
+  expect(piped).toMatchObject({ status: 0, stderr: '' });
+});
 
-ownEngineTest('closing the terminal undoes an attached session', async () => {
+tidyTest('closing the terminal undoes an attached session', async () => {
   const api = await container(`--network ${await network()}`);
   const { press, shows, close } = await terminal();
   await press(`portside alias ${api} 80:3000 --attach`, 'Enter');
@@ -120,15 +115,15 @@ const shells = {
   'fish --no-config': 'portside completion fish | source',
 };
 for (const [shell, load] of Object.entries(shells)) {
-  ownEngineTest(`${shell} completes commands, flags and live names`, async () => {
+  tidyTest(`${shell} completes commands, flags and live names`, async () => {
     await start(
-      `expose ${await container('', [serve.greeting('hello')], 'zebra-web')} :80 --name quagga`,
+      `expose ${await container('', [serve.greeting('hello')], 'zebr00-web')} :80 --name quagga`,
     );
     const { press, shows } = await terminal(shell);
     await press(`${load}; echo loaded''.`, 'Enter');
     await shows('loaded.');
     await press('portside expo', 'Tab', 'zeb', 'Tab', '--capt', 'Tab');
-    await shows('portside expose zebra-web --capture');
+    await shows('portside expose zebr00-web --capture');
     await press('C-u', 'portside logs qu', 'Tab');
     await shows('portside logs quagga');
   });

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
-import { container, network, ownEngineTest, serve, sidecars, start } from '../support/engine';
+import { container, network, serve, sidecars, start, tidyTest } from '../support/engine';
 import { docker, folderWith, ok } from '../support/run';
 import { greeting } from '../support/traffic';
 
@@ -36,7 +36,7 @@ test('--tls alone makes a certificate, prints its fingerprint and keeps it throu
 });
 
 for (const version of ['1.7', '1.8']) {
-  ownEngineTest(`mutual TLS checks both ends with socat ${version}, and shows no key`, async () => {
+  tidyTest(`mutual TLS checks both ends with socat ${version}, and shows no key`, async () => {
     const cwd = folderWith();
     const options = { cwd, env: { PORTSIDE_IMAGE: `portside-test-socat-${version}` } };
     for (const folder of ['ours', 'theirs'])

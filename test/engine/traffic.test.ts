@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { container, network, ownEngineTest, serve, sidecars, start } from '../support/engine';
+import { container, network, serve, sidecars, start, tidyTest } from '../support/engine';
 import { docker, ok } from '../support/run';
 import { exchange, udpClient } from '../support/traffic';
 
@@ -76,7 +76,7 @@ test('the kernel relay carries everything', () => carriesEverything('direct', '-
 
 for (const route of ['direct', 'hop']) {
   for (const version of ['1.7', '1.8']) {
-    ownEngineTest(`the ${route} route carries everything with socat ${version}`, () =>
+    tidyTest(`the ${route} route carries everything with socat ${version}`, () =>
       // The 1.7 image has no nft, so there UDP must fall back to socat unasked.
       carriesEverything(
         route,

@@ -1,4 +1,4 @@
-import { symlinkSync } from 'node:fs';
+import { mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import {
@@ -22,6 +22,9 @@ async function build(commit: string) {
   const cwd = folderWith();
   await must('sh', ['-c', `git -C "$0" archive ${commit} | tar -x`, ROOT], { cwd });
   symlinkSync(join(ROOT, 'node_modules'), join(cwd, 'node_modules'));
+  // The first release used a later p-limit, which is ESM only.
+  mkdirSync(join(cwd, 'src/node_modules'));
+  symlinkSync(join(ROOT, 'node_modules/p-limit-7'), join(cwd, 'src/node_modules/p-limit'));
   await must(process.execPath, ['--import', 'tsx', 'scripts/build.ts'], { cwd });
   return (line: string, options?: Options) =>
     must(process.execPath, [join(cwd, 'dist/portside.cjs'), ...words(line)], options);

@@ -10,8 +10,8 @@ import {
   image,
   inspect,
   inVolume,
-  ownEngineTest,
   refused,
+  tidyTest,
   volume,
 } from '../support/engine';
 import { docker, folderWith, ok, portside, portsideInBackground } from '../support/run';
@@ -73,7 +73,7 @@ test('a volume has one writer at a time, and is not read while it is written', a
   expect(marks).toMatch(new RegExp(`^300 [${winners.join('')}]$`));
 });
 
-ownEngineTest('prune lets the swap of a killed restore finish', async () => {
+tidyTest('prune lets the swap of a killed restore finish', async () => {
   const name = await filled('seq 20 | xargs touch');
   // Its shell rests between moving the old data out and the new data in.
   const rest = 'mkdir() { busybox mkdir "$@" && case $1 in */undone) sleep 4 ;; esac; }';

@@ -8,12 +8,13 @@ import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
   APP,
   container,
+  engineSocket,
   holdings,
   inspect,
   inVolume,
-  LAB,
   ownEngineTest,
   refused,
+  tidyTest,
   volume,
 } from '../support/engine';
 import {
@@ -217,11 +218,13 @@ test('a backup to standard output goes to a file too, and fails when its reader 
   await refused(`volume restore . ${restored}`, /cannot read \./, { cwd });
 });
 
+const socket = await engineSocket();
+
 /** A socket in front of the engine's. `meddle` takes over each download. */
 function frontOfEngine(meddle: (client: Socket, engine: Socket) => void) {
   const path = join(folderWith(), 'docker.sock');
   const server = createServer((client) => {
-    const engine = connect(`${LAB}/docker.sock`).on('error', () => client.destroy());
+    const engine = connect(socket).on('error', () => client.destroy());
     client.on('error', () => undefined).on('close', () => engine.destroy());
     client.on('data', (request) => {
       if (!/^GET \S+\/archive/.test(String(request))) return;
@@ -234,7 +237,7 @@ function frontOfEngine(meddle: (client: Socket, engine: Socket) => void) {
   return { DOCKER_HOST: `unix://${path}` };
 }
 
-ownEngineTest('a backup that is cut off or interrupted keeps the older one', async () => {
+tidyTest('a backup that is cut off or interrupted keeps the older one', async () => {
   const source = await filled('head -c 6000000 /dev/urandom >big');
   const [user, cwd] = [await container(`-v ${source}:/data`), folderWith({ 'a.tgz': 'precious' })];
   const before = await holdings();
@@ -260,7 +263,7 @@ ownEngineTest('a backup that is cut off or interrupted keeps the older one', asy
   expect(before).toContain(`${user}:running`);
 });
 
-ownEngineTest('prune starts what a killed --stop left stopped, and nothing else', async () => {
+tidyTest('prune starts what a killed --stop left stopped, and nothing else', async () => {
   const data = await filled('echo precious >file');
   const [user, handled] = [await container(`-v ${data}:/d`), await container(`-v ${data}:/d`)];
   const before = await holdings();

@@ -8,12 +8,12 @@ import {
   fetchFrom,
   inspect,
   network,
-  ownEngineTest,
   refused,
   serve,
   sessions,
   start,
   stateOf,
+  tidyTest,
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
@@ -79,7 +79,7 @@ test('a container made from a commit of a service is no replica, but a service m
   ).toEqual([true, false, false]);
 });
 
-ownEngineTest('odd labels on one container stop neither status nor the controller', async () => {
+tidyTest('odd labels on one container stop neither status nor the controller', async () => {
   const [odd, junk, port] = [uniqueName('odd'), uniqueName('portside-junk'), await freePort()];
   onTestFinished(async () => void (await run('docker', ['rm', '-f', odd, junk])));
   const compose = { project: 'my project', service: 'oddity', oneoff: 'False' };
@@ -167,7 +167,7 @@ test('an alias with no ports leaves out what listens on loopback', async () => {
   await refused(`alias ${shy}`, /no port that callers can reach/);
 });
 
-ownEngineTest("the controller's flags limit what labels may use", async () => {
+tidyTest("the controller's flags limit what labels may use", async () => {
   const [allowed, wide] = [await freePort(), await freePort()];
   const labels = [
     `expose=${allowed}:80`,

@@ -1,7 +1,7 @@
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { labScript } from './engine';
+import { LAB, nodeImage } from './engine';
 import { folderWith, must, portsideInBackground, ROOT } from './run';
 
 export async function startController(flags = '', cwd = folderWith(), env = {}) {
@@ -21,16 +21,15 @@ export async function buildControllerImage() {
   const context = folderWith();
   for (const path of ['Dockerfile', 'dist'])
     cpSync(join(ROOT, path), join(context, path), { recursive: true });
-  await labScript('images.sh', ['node']);
   const args = [
     'build',
     '-q',
     '--force-rm',
     '--build-arg',
-    'BASE=portside-test-node',
+    `BASE=${await nodeImage()}`,
     '-t',
     'portside-controller',
     context,
   ];
-  await must('docker', args, { env: { DOCKER_BUILDKIT: '0' } });
+  await must('docker', args, { env: { DOCKER_BUILDKIT: LAB ? '0' : undefined } });
 }

@@ -12,21 +12,45 @@ export const unpacked = (path: string) => join(dirname(LAB), 'debian-12', path);
 export const labScript = (name: string, args: string[], options?: Options) =>
   must('bash', [join(ROOT, 'scripts/lab', name), ...args], options);
 
-/** A test that restarts the engine, acts on all that it holds, or needs the lab's programs. */
-export function ownEngineTest(
-  name: string,
-  body: (context: TestContext) => Promise<void>,
-  timeout?: number,
-) {
-  const guarded = async (context: TestContext) => {
-    const reason = 'it needs an engine of its own, which takes root on Debian 12';
-    if (!LAB && process.env.CI) throw new Error(`A skip is a failure in CI: ${reason}`);
-    context.skip(!LAB, reason);
+type Body = (context: TestContext) => Promise<void>;
+
+/** A test that may act on every session, as `prune` and the controller do. It stops all at its end. */
+export function tidyTest(name: string, body: Body, timeout?: number) {
+  const guarded: Body = async (context) => {
+    if (!process.env.PORTSIDE_TEST_CLEAR)
+      throw new Error('Run it with `npm test`, which checks that the engine holds no session.');
     onTestFinished(async () => void (await portside('stop --all')));
     await body(context);
   };
   test(name, guarded, timeout);
 }
+
+/** A test that restarts, configures or pairs engines. */
+export function ownEngineTest(name: string, body: Body, timeout?: number) {
+  const guarded: Body = async (context) => {
+    const reason = 'it needs an engine of its own, which takes root on Debian 12';
+    if (!LAB && process.env.CI) throw new Error(`A skip is a failure in CI: ${reason}`);
+    context.skip(!LAB, reason);
+    await body(context);
+  };
+  tidyTest(name, guarded, timeout);
+}
+
+/** The path of the engine's socket. */
+export async function engineSocket() {
+  const url = await docker('context inspect --format {{.Endpoints.docker.Host}}');
+  return url.replace('unix://', '');
+}
+
+/** An image that has Node. The lab makes it only for the tests that ask. */
+export async function nodeImage() {
+  if (LAB) await labScript('images.sh', ['node']);
+  return 'portside-test-node';
+}
+
+/** Runs nft in a container's network namespace, or in the host's. */
+export const nft = (network: string, line: string) =>
+  docker(`run --rm --userns host --network ${network} --cap-add NET_ADMIN ${APP} nft ${line}`);
 
 export const uniqueName = (stem: string) => `${stem}-${randomBytes(3).toString('hex')}`;
 

@@ -1,11 +1,12 @@
 import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect } from 'vitest';
-import { APP } from './engine';
+import { APP, LAB } from './engine';
 import { CLI, docker, folderWith, ROOT, run } from './run';
 
-/** Gives the test image the names that the examples use. */
+/** The lab has no registry, so there the test image gets the names that the examples use. */
 export async function tagStandIns(runDocker: (line: string) => Promise<string> = docker) {
+  if (!LAB) return;
   for (const name of ['busybox:1.37', 'redis:7-alpine']) await runDocker(`tag ${APP} ${name}`);
 }
 

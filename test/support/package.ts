@@ -1,0 +1,38 @@
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { LAB } from './engine';
+import { folderWith, must, ROOT, words } from './run';
+
+/** The lab's namespace has no way out, so there npm runs in the one that the tests were started from. */
+export function npm(line: string, cwd: string) {
+  const outside = LAB && `nsenter --net=/proc/${process.env.PORTSIDE_TEST_OUTER_PID}/ns/net`;
+  return must('env', words(`${outside} npm ${line} --prefer-offline`), { cwd });
+}
+
+export async function freshCheckout() {
+  const folder = folderWith();
+  for (const path of [
+    'package.json',
+    'package-lock.json',
+    'tsconfig.json',
+    'portside.schema.json',
+    'src',
+    'scripts',
+  ]) {
+    cpSync(join(ROOT, path), join(folder, path), { recursive: true });
+  }
+  await must(
+    'sh',
+    [
+      '-c',
+      'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
+    ],
+    { cwd: folder },
+  );
+  return folder;
+}
+
+export async function tarball() {
+  const checkout = await freshCheckout();
+  return join(checkout, (await npm('pack --silent', checkout)).split('\n').at(-1)!);
+}
