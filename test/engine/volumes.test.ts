@@ -3,6 +3,7 @@ import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
+import type { Context } from '../../src/docker/context';
 import { runHelper } from '../../src/docker/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
@@ -286,8 +287,8 @@ tidyTest('prune starts what a killed --stop left stopped, and nothing else', asy
 
 test('a helper that needs no network has none', async () => {
   const routes = async (type: 'none' | 'host') => {
-    const definition = { image: APP, place: { type }, script: 'cat /proc/net/route', args: [] };
-    return (await runHelper(connectEngine({}, process.env), definition))
+    const context = { engine: connectEngine({}, process.env), image: APP } as Context;
+    return (await runHelper(context, { place: { type }, script: 'cat /proc/net/route' }))
       .trim()
       .split('\n')
       .slice(1);
