@@ -15,7 +15,7 @@ const mayImport = {
   volumes: ['model', 'docker', 'state'],
   reconcile: ['model', 'kinds', 'relays', 'spec', 'routing', 'sidecar', 'docker', 'state'],
   controller: ['model', 'spec', 'docker', 'state', 'reconcile'],
-  tools: ['model', 'kinds', 'relays', 'docker', 'reconcile'],
+  tools: ['model', 'kinds', 'relays', 'docker', 'state', 'reconcile', 'controller'],
   cli: ['model', 'kinds', 'relays', 'spec', 'sidecar'],
 };
 const pure = ['model', 'kinds', 'relays', 'routing', 'sidecar'];

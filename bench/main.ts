@@ -1,4 +1,5 @@
 import { cpus } from 'node:os';
+import { keeper } from './keeper';
 import { cleanUp, docker } from './measure';
 import { scale } from './scale';
 import { ranges, startup } from './startup';
@@ -11,6 +12,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   startup,
   ranges,
   scale,
+  keeper,
   volumes,
   window,
 };

@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -116,4 +117,23 @@ export function recipe(
   return docker(
     `run -d --name ${name} --network bench-net -p 127.0.0.1:${hostPort}:${port}/${protocol} --entrypoint socat ${SIDECAR} ${addresses}`,
   );
+}
+
+/** Longer than the controller's minute between resyncs, so that one is counted. */
+const IDLE_SECONDS = 65;
+
+/** Linux counts CPU time in hundredths of a second. */
+function cpuSeconds(pid: number): number {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1]!.split(' ');
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}
+
+/** A process's resident MiB, and its share of a core in percent, while nothing happens. */
+export async function idleCost(pid: number): Promise<{ memory: number; cpu: number }> {
+  await sleep(5000);
+  const before = cpuSeconds(pid);
+  await sleep(IDLE_SECONDS * 1000);
+  const cpu = (100 * (cpuSeconds(pid) - before)) / IDLE_SECONDS;
+  const status = readFileSync(`/proc/${pid}/status`, 'utf8');
+  return { cpu, memory: Number(/VmRSS:\s+(\d+)/.exec(status)![1]) / 1024 };
 }

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -9,6 +9,7 @@ import {
   CLI,
   docker,
   goals,
+  idleCost,
   interleave,
   portside,
   recipe,
@@ -19,15 +20,6 @@ import {
   until,
   type Goal,
 } from './measure';
-
-/** Longer than the controller's minute between resyncs, so that one is counted. */
-const IDLE_SECONDS = 65;
-
-/** Linux counts CPU time in hundredths of a second. */
-function cpuSeconds(pid: number): number {
-  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1]!.split(' ');
-  return (Number(fields[11]) + Number(fields[12])) / 100;
-}
 
 /** Each clock starts when the Docker command returns, and stops at the first answer. */
 function reactions(): Promise<Record<'bare' | 'label' | 'mend', number>> {
@@ -82,14 +74,7 @@ async function measure(
 
   const controller = spawn(process.execPath, [CLI, 'controller', '-f', file], { stdio: 'ignore' });
   try {
-    const pid = controller.pid!;
-    await sleep(5000);
-    const before = cpuSeconds(pid);
-    await sleep(IDLE_SECONDS * 1000);
-    const cpu = (100 * (cpuSeconds(pid) - before)) / IDLE_SECONDS;
-    const memory =
-      Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))![1]) / 1024;
-    return { up, again, memory, cpu, ...(await reactions()) };
+    return { up, again, ...(await idleCost(controller.pid!)), ...(await reactions()) };
   } finally {
     controller.kill();
     await once(controller, 'exit');

@@ -8,7 +8,8 @@ source scripts/lab/common.sh
 
 refuse() { say "$@" && exit 1; }
 
-export PORTSIDE_TEST_CLEAR=1
+# The keeper's own tests turn it on.
+export PORTSIDE_TEST_CLEAR=1 PORTSIDE_KEEPER=0
 if ! can_run_private_engines; then
   # Some tests stop and prune every session, and run a controller that would serve any label.
   if docker ps --all --format '{{.Labels}}' | grep -E '(^|,)portside\.' >/dev/null ||

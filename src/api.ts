@@ -13,6 +13,8 @@ export interface PortsideOptions {
   /** The Docker context to use instead. */
   context?: string;
   logger?: Logger;
+  /** Start the keeper, so that sessions are still mended once this process has ended. */
+  keeper?: boolean;
 }
 
 export interface Abortable {
@@ -31,6 +33,7 @@ export interface SessionOptions extends Abortable {
   portsFile?: string;
   image?: string;
   relay?: string;
+  route?: 'direct' | 'hop';
   capture?: boolean;
   allow?: string | readonly string[];
   socatOpts?: string | readonly string[];
@@ -67,13 +70,15 @@ export interface SessionInfo {
   id: string;
   name: string;
   kind: string;
-  source: 'cli' | 'file' | 'label';
+  source: 'cli' | 'file' | 'label' | 'compose';
   set: string | null;
   target: string | null;
   destination: string | null;
   state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
   ports: PortInfo[];
+  /** What the user should know, whatever the state. */
+  warning?: string;
   /** The SHA-256 of a self-signed certificate. */
   fingerprint?: string;
 }

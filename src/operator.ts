@@ -1,11 +1,15 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { RunningSession, SessionInfo } from './api';
-import type { ControllerOptions } from './controller/run';
+import type { Ports, RunningSession, SessionInfo, SessionOptions } from './api';
+import { Keeper } from './controller/keeper';
+import { describeKeeping, readKeeping, type KeeperBrief } from './controller/keeping';
+import { progressTo } from './controller/logging';
+import type { ControllerOptions } from './controller/options';
 import { connectEngine } from './docker/client';
 import { inspectContainer } from './docker/containers';
 import type { Context } from './docker/context';
+import { findEndpoint } from './docker/endpoint';
 import { buildImageFromHost } from './docker/host-image';
 import { buildImage } from './docker/images';
 import { readPlatform } from './docker/platform';
@@ -20,6 +24,7 @@ import type { SessionSet } from './model/spec';
 import { Portside, type InnerOptions } from './portside';
 import { describeRoute, toInfo } from './reconcile/info';
 import { readListing } from './reconcile/listing';
+import { provide, withdraw } from './reconcile/provider';
 import { prune } from './reconcile/prune';
 import { selectSessions, type Selection } from './reconcile/select';
 import { planSet } from './reconcile/sets';
@@ -34,9 +39,12 @@ import type { Transfer } from './volumes/write';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
 export type { Progress } from './docker/context';
-export type { ControllerOptions } from './controller/run';
+export type { ControllerOptions } from './controller/options';
 export { configFolder, type EngineFlags } from './docker/endpoint';
-export { DONE, portLines } from './reconcile/info';
+export { DONE, portLines, toInfo } from './reconcile/info';
+export type { KeeperBrief } from './controller/keeping';
+export { keeperLog } from './state/keeper-record';
+export type { InnerOptions } from './portside';
 export type { Selection } from './reconcile/select';
 export type { SessionFlags } from './spec/session-input';
 export type { Finding } from './tools/doctor';
@@ -62,7 +70,7 @@ export class Operator extends Portside {
   }
 
   attach({ kind, target, ports, ...options }: SessionFlags): Promise<RunningSession> {
-    return this.hold(kind, target, ports, options);
+    return this.hold(kind, target, ports, options, true);
   }
 
   async forwardLocally(flags: SessionFlags, onReady: (ports: LocalPort[]) => void): Promise<void> {
@@ -77,6 +85,38 @@ export class Operator extends Portside {
     await (await import('./tools/local-forward')).forwardLocally(this.contextFor(), spec, onReady);
   }
 
+  /** For `docker compose up`. `options` are the provider's, under the names of the flags. */
+  provide(
+    project: string,
+    service: string,
+    options: SessionOptions & { ports?: Ports },
+  ): Promise<SessionInfo> {
+    return this.run({}, async (context) => {
+      const { readFlags } = await import('./spec/session-input');
+      const flags = {
+        image: context.image,
+        ...options,
+        kind: 'alias',
+        target: `service/${project}/${service}`,
+      };
+      const asked = readFlags(flags, this.around.cwd);
+      const session = await provide(context, {
+        ...asked,
+        source: 'compose',
+        set: project,
+        name: service,
+      });
+      await this.keep(context);
+      return toInfo(session);
+    });
+  }
+
+  withdraw(project: string, service: string): Promise<boolean> {
+    return this.run({}, (context) =>
+      withdraw(context, { source: 'compose', set: project, name: service }),
+    );
+  }
+
   get remoteHost(): string | null {
     return this.contextFor().engine.remoteHost;
   }
@@ -85,23 +125,26 @@ export class Operator extends Portside {
     return readListing(this.contextFor().engine);
   }
 
-  /** One session with its routes in words, and what each of its sidecars runs. */
-  async describe(
-    name: string,
-    all?: boolean,
-  ): Promise<{ session: Session; info: SessionInfo; routes: string[]; commands: string[][] }> {
+  /** As `status`, with what keeps the sessions, in words. */
+  survey(name?: string, all?: boolean): Promise<{ found: [Session, Health][]; remarks: string[] }> {
+    return this.run({}, async (context) => {
+      const listing = await readListing(context.engine);
+      const [found, keeping] = await Promise.all([
+        this.examine(context, listing, name, all),
+        readKeeping(context.engine, listing, this.around.env),
+      ]);
+      return { found, remarks: describeKeeping(keeping, listing.sessions.length > 0) };
+    });
+  }
+
+  /** A session's routes in words, and what each of its sidecars runs. */
+  async describe(session: Session): Promise<{ routes: string[]; commands: string[][] }> {
     const context = this.contextFor();
-    const [[session, health]] = (await this.examine(context, name, all)) as [[Session, Health]];
     const details = await Promise.all(
       session.sidecars.map(({ container }) => inspectContainer(context.engine, container.id)),
     );
     const routes = unique(session.routes.map((route) => describeRoute(session, route)));
-    return {
-      session,
-      info: toInfo(session, health),
-      routes,
-      commands: details.map((each) => describeDirectives(each?.command ?? [])),
-    };
+    return { routes, commands: details.map((each) => describeDirectives(each?.command ?? [])) };
   }
 
   async select(selection: Selection): Promise<Session[]> {
@@ -133,14 +176,32 @@ export class Operator extends Portside {
     return set;
   }
 
+  /** Runs a controller until it is interrupted. A keeper then takes its sessions over. */
   async control(options: ControllerOptions, log: Logger): Promise<void> {
-    await (
-      await import('./controller/run')
-    ).runController(this.contextFor(), options, this.around, log);
+    const [context, { runController }] = [this.contextFor(), await import('./controller/run')];
+    await runController(context, options, this.around, log);
+    // In a container, the keeper would end with this process.
+    if (process.pid !== 1) await this.keep({ ...context, progress: progressTo(log) });
+  }
+
+  async detachController(options: ControllerOptions, fromHost?: boolean): Promise<boolean> {
+    const { startControllerContainer } = await import('./controller/container');
+    return startControllerContainer(this.contextFor(), options, this.around, fromHost);
+  }
+
+  async stopController(): Promise<boolean> {
+    const { removeControllerContainer } = await import('./controller/container');
+    const wasThere = await removeControllerContainer(this.contextFor());
+    if (wasThere) await this.keep(this.contextFor());
+    return wasThere;
+  }
+
+  runKeeper(brief: KeeperBrief, log: Logger): Promise<void> {
+    return new Keeper(this.contextFor(), brief, log, this.around.env).run();
   }
 
   diagnose(): AsyncIterable<Finding> {
-    return diagnose(this.contextFor());
+    return diagnose(this.contextFor(), this.around.env);
   }
 
   buildImage(fromHost?: boolean): Promise<void> {
@@ -173,7 +234,7 @@ export class Operator extends Portside {
       [toHost?.includes(':') ? 'host' : 'context']: toHost,
     };
     const engine = toHost
-      ? connectEngine({ ...this.options, ...other }, this.around.env)
+      ? connectEngine(findEndpoint({ ...this.options, ...other }, this.around.env))
       : transfer.engine;
     return {
       backUp: (source, output) => backUp(transfer, source, output),

@@ -10,17 +10,19 @@ import type {
   SessionOptions,
   StepInfo,
 } from './api';
+import { ensureKeeper, isKeeperOff } from './controller/keeping';
 import type { Mender } from './controller/mender';
 import { connectEngine, type Engine } from './docker/client';
 import type { Context, Progress } from './docker/context';
-import type { EngineFlags } from './docker/endpoint';
+import { findEndpoint, type Endpoint, type EngineFlags } from './docker/endpoint';
 import { thisHolder } from './docker/holder';
 import { attempt, messageOf, PortsideError } from './model/errors';
 import { checkImageName } from './model/names';
 import type { Health, Session } from './model/session';
-import type { SessionSet } from './model/spec';
+import type { Listing } from './model/snapshot';
+import type { Declaration, Origin, SessionSet } from './model/spec';
 import { toInfo, toStepInfo } from './reconcile/info';
-import { readSessions } from './reconcile/listing';
+import { readListing, readSessions } from './reconcile/listing';
 import { readLogs } from './reconcile/logs';
 import { findSession } from './reconcile/select';
 import { bringUp, planSet, takeSetDown } from './reconcile/sets';
@@ -34,6 +36,7 @@ import { findFile, requireFile, type Surroundings } from './spec/text-file';
 export interface InnerOptions extends PortsideOptions, EngineFlags, Abortable {
   progress?: Progress;
   image?: string;
+  endpoint?: Endpoint;
 }
 
 function toPortsideError(error: unknown, signal: AbortSignal | undefined): PortsideError {
@@ -93,16 +96,24 @@ export class Portside {
 
   /** All sessions, or the one with this name or id. `all` takes in declared ones that are stopped. */
   status(session?: string, options: Abortable & { all?: boolean } = {}): Promise<SessionInfo[]> {
-    return this.run(options, async (context) =>
-      (await this.examine(context, session, options.all)).map((each) => toInfo(...each)),
-    );
+    return this.run(options, async (context) => {
+      const found = await this.examine(
+        context,
+        await readListing(context.engine),
+        session,
+        options.all,
+      );
+      return found.map((each) => toInfo(...each));
+    });
   }
 
   /** Gives a session another destination. If that fails, the old one stays. */
   retarget(session: string, destination: string, options?: Abortable): Promise<SessionInfo> {
     return this.run(options, async (context) => {
       const { retargetSession } = await import('./reconcile/start');
-      return toInfo(await retargetSession(context, session, destination));
+      const moved = await retargetSession(context, session, destination);
+      await this.keep(context);
+      return toInfo(moved);
     });
   }
 
@@ -138,7 +149,11 @@ export class Portside {
 
   /** Makes the sessions what a file says. */
   up(options?: FileOptions): Promise<StepInfo[]> {
-    return this.onFile(options, async (context, path) => bringUp(context, await this.load(path)));
+    return this.onFile(options, async (context, path) => {
+      const plan = await bringUp(context, await this.load(path));
+      await this.keep(context);
+      return plan;
+    });
   }
 
   /** Stops the sessions of a file. */
@@ -155,7 +170,9 @@ export class Portside {
     const image = (this.options.image ?? this.around.env.PORTSIDE_IMAGE)?.trim() || undefined;
     signal.throwIfAborted();
     if (image) checkImageName(image);
-    this.engine ??= connectEngine(this.options, this.around.env);
+    this.engine ??= connectEngine(
+      this.options.endpoint ?? findEndpoint(this.options, this.around.env),
+    );
     return { engine: this.engine, progress: this.progress, image, signal };
   }
 
@@ -174,15 +191,17 @@ export class Portside {
   /** @internal */
   protected examine(
     context: Context,
+    listing: Listing,
     session?: string,
     all: boolean = false,
   ): Promise<[Session, Health][]> {
     // A file that cannot be read is for `validate` to explain.
-    return readStatus(context, session, all, async () => {
+    const declared = async (): Promise<Declaration[]> => {
       const path = findFile(this.around);
       const file = path ? await import('./spec/file') : undefined;
       return attempt(() => file?.loadFile(path ?? '', this.around).declarations) ?? [];
-    });
+    };
+    return readStatus(context, listing, session, all, declared);
   }
 
   /** @internal */
@@ -207,14 +226,30 @@ export class Portside {
   }
 
   /** @internal */
-  protected async start(context: Context, flags: SessionFlags, maker?: string): Promise<Session> {
+  protected async start(
+    context: Context,
+    flags: SessionFlags,
+    made: Origin = {},
+  ): Promise<Session> {
     const [{ readFlags }, { startSession }] = await Promise.all([
       import('./spec/session-input'),
       import('./reconcile/start'),
     ]);
     const { cwd: folder } = this.around;
     const declaration = readFlags({ image: context.image, ...flags }, folder);
-    return startSession(context, { ...declaration, origin: { folder, maker } });
+    const session = await startSession(context, { ...declaration, origin: { folder, ...made } });
+    await this.keep(context);
+    return session;
+  }
+
+  /** @internal */
+  protected get wantsKeeper(): boolean {
+    return this.options.keeper === true && !isKeeperOff(this.around.env);
+  }
+
+  /** @internal */
+  protected async keep(context: Context): Promise<void> {
+    if (this.wantsKeeper) await ensureKeeper(context, this.around.env);
   }
 
   /** @internal */
@@ -230,10 +265,15 @@ export class Portside {
     target?: string,
     ports?: Ports,
     options: SessionOptions = {},
+    attached?: true,
   ): Promise<RunningSession> {
     return this.run(options, async (context) => {
       const maker = `${this.instance} ${await thisHolder(context.engine)}`;
-      const session = await this.start(context, { ...options, kind, target, ports }, maker);
+      const session = await this.start(
+        context,
+        { ...options, kind, target, ports },
+        { maker, attached },
+      );
       const { id, origin, name } = session;
       if (origin.maker !== maker)
         this.progress.note(`${name} was there before, and is left running afterwards.`);

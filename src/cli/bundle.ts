@@ -8,16 +8,19 @@ export const BUNDLE = 'main.cjs';
 /** V8's compiled form of the bundle, made by the build. Another Node just compiles the source. */
 export const CODE_CACHE = 'main.cache';
 
-type Wrapper = (module: object, require: NodeJS.Require) => void;
+type Wrapper = (module: object, require: NodeJS.Require, folder: string) => void;
 
 export function loadBundle(folder: string): { exports: typeof Main; script: Script } {
   const [filename, cache] = [join(folder, BUNDLE), join(folder, CODE_CACHE)];
   const cachedData = existsSync(cache) ? readFileSync(cache) : undefined;
-  const script = new Script(`(function (module, require) {${readFileSync(filename, 'utf8')}\n})`, {
-    filename,
-    cachedData,
-  });
+  const script = new Script(
+    `(function (module, require, __dirname) {${readFileSync(filename, 'utf8')}\n})`,
+    {
+      filename,
+      cachedData,
+    },
+  );
   const module = { exports: {} as typeof Main };
-  (script.runInThisContext() as Wrapper)(module, createRequire(filename));
+  (script.runInThisContext() as Wrapper)(module, createRequire(filename), folder);
   return { exports: module.exports, script };
 }

@@ -1,5 +1,5 @@
 import { Command, Option } from 'commander';
-import { Operator, type EngineFlags } from '../operator';
+import { Operator, type EngineFlags, type InnerOptions } from '../operator';
 import { catchSignals } from './interrupt';
 import { progress } from './terminal';
 
@@ -33,6 +33,10 @@ export class Cli extends Command {
     return this.addOption(new Option('--image <image>', 'the sidecar image').env('PORTSIDE_IMAGE'));
   }
 
+  keeperOption(): this {
+    return this.option('--no-keeper', 'start no process that mends sessions after restarts');
+  }
+
   /** The flags before the command's name. A session's own --tls has another meaning. */
   globalFlags(): EngineFlags {
     return this.parent instanceof Cli ? this.parent.globalFlags() : this.opts<EngineFlags>();
@@ -40,8 +44,14 @@ export class Cli extends Command {
 
   /** Unless it only `reads`, a signal from here on asks the command to undo its work, and to end. */
   portside(reads: boolean = false): Operator {
-    const { host, context, image } = this.opts<EngineFlags & { image?: string }>();
+    const { host, context, image, keeper } = this.opts<InnerOptions>();
     const engine = { ...this.globalFlags(), ...((host ?? context) && { host, context }) };
-    return new Operator({ ...engine, image, progress, signal: reads ? undefined : catchSignals() });
+    return new Operator({
+      ...engine,
+      image,
+      keeper,
+      progress,
+      signal: reads ? undefined : catchSignals(),
+    });
   }
 }

@@ -1,7 +1,10 @@
+import { appendFileSync, renameSync, statSync } from 'node:fs';
 import { pino, type DestinationStream, type Logger } from 'pino';
-import { PortsideError } from '../model/errors';
+import { attempt, PortsideError } from '../model/errors';
 import { printable, quote } from '../model/text';
 import { paint, type Colour } from './terminal';
+
+const MAX_LOG_BYTES = 256 * 1024;
 
 const LEVELS: Record<string, Colour> = {
   debug: 'dim',
@@ -22,6 +25,14 @@ const readable: DestinationStream = {
   },
 };
 
+function loggerTo(destination: DestinationStream, level: string): Logger {
+  const formatters = { level: (label: string) => ({ level: label }) };
+  return pino(
+    { level, formatters, base: null, timestamp: pino.stdTimeFunctions.isoTime },
+    destination,
+  );
+}
+
 /** JSON on standard error, or plain lines when that is a terminal. */
 export function createLogger(level: string): Logger {
   if (!Object.hasOwn(LEVELS, level))
@@ -29,11 +40,16 @@ export function createLogger(level: string): Logger {
       `${quote(level)} is not a log level`,
       'Use debug, info, warn or error.',
     );
-  const options = {
-    level,
-    base: null,
-    timestamp: pino.stdTimeFunctions.isoTime,
-    formatters: { level: (label: string) => ({ level: label }) },
-  };
-  return pino(options, process.stderr.isTTY ? readable : process.stderr);
+  return loggerTo(process.stderr.isTTY ? readable : process.stderr, level);
+}
+
+/** JSON in a file that all of a user's keepers share. At its limit, it replaces the one before it. */
+export function createFileLogger(path: string): Logger {
+  const write = (line: string): void =>
+    attempt(() => {
+      const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+      if (size + line.length > MAX_LOG_BYTES) renameSync(path, `${path}.old`);
+      appendFileSync(path, line, { mode: 0o600 });
+    });
+  return loggerTo({ write }, 'info');
 }

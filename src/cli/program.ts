@@ -3,7 +3,8 @@ import { description, version } from '../../package.json';
 import { printable } from '../model/text';
 import { Cli } from './command';
 import { addCert } from './commands/cert';
-import { addController } from './commands/controller';
+import { addCompose } from './commands/compose';
+import { addController, addKeeper } from './commands/controller';
 import { addEnv } from './commands/env';
 import { addFileCommands } from './commands/file';
 import { addKinds, addRetarget } from './commands/kinds';
@@ -18,7 +19,7 @@ import { addVolume } from './commands/volume';
 const GROUPS = {
   'Start a session:': [addKinds],
   'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addPrune],
-  'Declare sessions:': [addFileCommands, addController],
+  'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],
   'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],
 };
 

@@ -1,14 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context } from '../docker/context';
 import { watchEngine, type EngineChange } from '../docker/events';
-import { groupBy } from '../model/collections';
+import { groupBy, those } from '../model/collections';
 import { explain } from '../model/errors';
-import type { Health } from '../model/session';
+import type { Health, Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import type { SessionSet } from '../model/spec';
 import { applyPlan } from '../reconcile/apply';
 import { healthOf } from '../reconcile/health';
 import { readHealth, readListing } from '../reconcile/listing';
+import { isOrphan } from '../reconcile/makers';
 import { removeStrays } from '../reconcile/prune';
 import { makePlan } from '../reconcile/snapshot';
 import { idOf, type Step } from '../reconcile/steps';
@@ -19,12 +20,14 @@ import { Alarm, backoffMs, Retries } from './timing';
 /** Lets a burst of events from our own sidecars become one pass. */
 const SETTLE_MS = 250;
 const LOOK_EVERY_MS = 2000;
+const RECONNECT_MS = 4000;
+export const RESYNC_MS = 60_000;
 
 export interface Reporter {
   disconnected?(reason: string): void;
   /** `isNews` is false for a failure that repeats the last one. */
   result(step: Step, isNews: boolean): void;
-  passed?(healths: Health[]): void;
+  passed?(sessions: [Session, Health][]): void;
 }
 
 /** Keeps every session true. An event only means "look again"; each pass starts from the engine. */
@@ -36,6 +39,7 @@ export class Controller {
   private details: Listing['details'] = new Map();
   /** Containers that changed since the last pass began, and must be inspected again. */
   private readonly changed = new Set<string>();
+  private attached: Session[] = [];
   private resyncAt = 0;
   private lookAt = 0;
 
@@ -64,9 +68,10 @@ export class Controller {
       } catch (error) {
         this.reporter.disconnected?.(explain(error));
         // A daemon is usually back within seconds, and every session waits on it.
-        await sleep(backoffMs(++failures) / 4, undefined, { signal, ref: false }).catch(
-          () => undefined,
-        );
+        await sleep(Math.min(backoffMs(++failures) / 4, RECONNECT_MS), undefined, {
+          signal,
+          ref: false,
+        }).catch(() => undefined);
       }
     }
     await Promise.all(this.busy.values());
@@ -81,6 +86,10 @@ export class Controller {
       this.alarm.setIn(0);
     };
     signal.addEventListener('abort', hangUp);
+    const looking = setInterval(
+      () => void this.lookForOrphans().catch(hangUp),
+      LOOK_EVERY_MS,
+    ).unref();
     try {
       const changes = await watchEngine(engine, connection.signal);
       void this.listen(changes).then(hangUp, hangUp);
@@ -95,6 +104,7 @@ export class Controller {
     } catch (error) {
       if (!signal.aborted) throw error;
     } finally {
+      clearInterval(looking);
       signal.removeEventListener('abort', hangUp);
       connection.abort();
     }
@@ -126,7 +136,7 @@ export class Controller {
     // What was busy when we began to look may have finished since, and our view of it is old.
     const wasBusy = new Set(this.busy.keys());
     const listing = await readListing(engine, this.details);
-    const sessions = listing.sessions.filter(({ id }) => this.scope.only?.has(id) ?? true);
+    const sessions = (await this.scope.pick?.(listing.sessions)) ?? listing.sessions;
     // A dead relay is its supervisor's to restart, and reading every log would be most of our work.
     await readHealth(engine, listing, sessions, false);
     const steps = (await this.desired.plan(listing, sessions)).filter(
@@ -144,9 +154,16 @@ export class Controller {
     });
     for (const batch of groupBy(due, ({ action }) => action === 'check').values())
       this.launch(listing, batch);
-    if (isResync && this.busy.size === 0 && !this.scope.only) this.sweep(listing);
-    this.reporter.passed?.(sessions.map((session) => healthOf(session, listing)));
+    if (isResync && this.busy.size === 0 && this.scope.labels) this.sweep(listing);
+    this.reporter.passed?.(sessions.map((session) => [session, healthOf(session, listing)]));
     this.alarm.setIn(this.resyncAt - Date.now());
+    this.attached = sessions.filter(({ origin }) => origin.attached);
+  }
+
+  /** The death of a process is no event of the engine's. */
+  private async lookForOrphans(): Promise<void> {
+    const orphans = await those(this.attached, (each) => isOrphan(this.context.engine, each));
+    if (orphans[0]) this.alarm.setIn(0);
   }
 
   private sweep(listing: Listing): void {

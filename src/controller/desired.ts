@@ -1,12 +1,15 @@
 import type { Context } from '../docker/context';
 import { inheritedLabels } from '../docker/inherited';
+import { those } from '../model/collections';
 import { isRunning, type Container } from '../model/inventory';
+import { ownSessionLabels } from '../model/labels';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { fingerprint, imageOf, sessionId, type Declaration, type SessionSet } from '../model/spec';
+import { isOrphan } from '../reconcile/makers';
 import { compare, sparingOthers, type Step } from '../reconcile/steps';
 import type { LabelPolicy } from '../spec/label-policy';
-import { hasSessionLabels, readLabels } from '../spec/labels';
+import { readLabels } from '../spec/labels';
 import { withLock } from '../state/locks';
 import {
   anchorMark,
@@ -14,14 +17,15 @@ import {
   findStopMark,
   listStopMarks,
   markName,
+  WHOLE_ENGINE,
   type StopMark,
 } from '../state/marks';
 
 export interface Scope {
   /** Without this, no label is read. */
   labels?: { policy: LabelPolicy; onBad: (container: string, problem: string) => void };
-  /** Mend only the sessions with these ids. */
-  only?: Set<string>;
+  /** Picks the sessions to mend, at each pass. */
+  pick?: (sessions: Session[]) => Session[] | Promise<Session[]>;
 }
 
 /** Works out which sessions should exist: those of the file, of labels, and all others as they are. */
@@ -44,8 +48,9 @@ export class Desired {
     this.ownSets.add(file.name);
   }
 
+  /** What it claims. */
   get sets(): string[] {
-    return [...this.ownSets];
+    return this.scope.labels ? [WHOLE_ENGINE, ...this.ownSets] : [];
   }
 
   private governs(
@@ -71,7 +76,7 @@ export class Desired {
   private async fromLabels({ containers, sessions }: Listing): Promise<[Declaration, string][]> {
     const owners = new Set(sessions.map(({ source, set }) => source === 'label' && set));
     const keyOf = ({ id, name }: Container): string => `${id} ${name}`;
-    const bearers = this.scope.labels ? containers.filter(hasSessionLabels) : [];
+    const bearers = this.scope.labels ? containers.filter((each) => ownSessionLabels(each)[0]) : [];
     const keys = new Set(bearers.map(keyOf));
     this.labelled = new Map([...this.labelled].filter(([key]) => keys.has(key)));
     const found: [Declaration, string][] = [];
@@ -116,7 +121,10 @@ export class Desired {
     const declared = [...fromFile, ...(await this.fromLabels(listing))];
     const versions = new Map(declared.map(([item, version]) => [sessionId(item), version]));
     const stopped = this.scope.labels ? await this.stoppedIds(listing, versions) : new Set();
-    const others = sessions.filter((each) => !versions.has(each.id) && !this.governs(each, each));
+    const others = await those(
+      sessions.filter((each) => !versions.has(each.id) && !this.governs(each, each)),
+      async (each) => !(await isOrphan(this.context.engine, each)),
+    );
     const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
     const steps = compare([...wanted, ...others], sessions, listing);
     return this.file ? sparingOthers(steps, this.file) : steps;

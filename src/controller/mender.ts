@@ -1,29 +1,46 @@
 import type { Context } from '../docker/context';
+import { unique } from '../model/collections';
 import { explain } from '../model/errors';
-import { Controller, type Reporter } from './controller';
-
-const RESYNC_MS = 60_000;
+import { shortName } from '../model/names';
+import type { Health, Session } from '../model/session';
+import { some } from '../model/text';
+import { dependencies } from '../reconcile/health';
+import { Controller, RESYNC_MS, type Reporter } from './controller';
 
 /** Mends some sessions for as long as this process lives, and does not keep it alive. */
 export class Mender {
-  private readonly only = new Set<string>();
+  /** The sessions by id, with what each waits for. */
+  private readonly only = new Map<string, string | null>();
   private running: AbortController | undefined;
 
   constructor(private readonly context: Context) {}
 
   add(id: string): void {
-    this.only.add(id);
+    if (!this.only.has(id)) this.only.set(id, null);
     if (this.running) return;
     const { signal } = (this.running = new AbortController());
     const { progress } = this.context;
     const reporter: Reporter = {
+      passed: (sessions) => sessions.forEach((each) => this.tellOfTarget(...each)),
       result({ declaration: { name }, error }, isNews) {
         if (isNews)
           progress.note(error ? `Cannot mend ${name}: ${explain(error)}` : `Mended ${name}.`);
       },
     };
     const context: Context = { ...this.context, signal, unattended: 'mender' };
-    void new Controller(context, reporter, RESYNC_MS, { only: this.only }).run();
+    const pick = (all: Session[]): Session[] => all.filter((each) => this.only.has(each.id));
+    void new Controller(context, reporter, RESYNC_MS, { pick }).run();
+  }
+
+  private tellOfTarget(session: Session, { state, reason }: Health): void {
+    const { id, name } = session;
+    const [before, now] = [this.only.get(id), state === 'waiting' ? reason : null];
+    if (before === undefined || Boolean(before) === Boolean(now)) return;
+    this.only.set(id, now);
+    const targets = some(unique(dependencies(session).map(shortName)));
+    this.context.progress.note(
+      now ? `${now}. The session ${name} waits for it.` : `${targets} is back.`,
+    );
   }
 
   delete(id: string): void {

@@ -1,10 +1,9 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Counter, Gauge, register } from 'prom-client';
-import { normalAddress } from '../model/addresses';
 import { messageOf, PortsideError } from '../model/errors';
+import { formatHostPort, type HostPort } from '../model/ports';
 import type { Health } from '../model/session';
-import { quote } from '../model/text';
 
 const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
   new Gauge({ name, help, labelNames });
@@ -39,15 +38,8 @@ export class Metrics {
   }
 }
 
-/** Serves /healthz and /metrics on [ADDRESS:]PORT, on loopback unless an address is written. */
-export async function serveMonitor(where: string, metrics: Metrics): Promise<Server> {
-  const [, given, port = ''] = /^(?:(.*):)?(\d+)$/.exec(where) ?? [];
-  const host = given && given !== 'localhost' ? normalAddress(given) : '127.0.0.1';
-  if (!host || !port || Number(port) > 65535)
-    throw new PortsideError(
-      `${quote(where)} is not an address to listen on`,
-      'Write 9090 or 0.0.0.0:9090.',
-    );
+/** Serves /healthz and /metrics. */
+export async function serveMonitor(where: HostPort, metrics: Metrics): Promise<Server> {
   const server = createServer((request, response) => {
     const path = request.url?.split('?')[0];
     response.setHeader('content-type', 'text/plain; version=0.0.4; charset=utf-8');
@@ -58,8 +50,8 @@ export async function serveMonitor(where: string, metrics: Metrics): Promise<Ser
         .writeHead(metrics.isConnected ? 200 : 503)
         .end(metrics.isConnected ? 'ok\n' : 'no engine\n');
   });
-  await once(server.listen(Number(port), host), 'listening').catch((error: unknown) => {
-    throw new PortsideError(`cannot listen on ${where}: ${messageOf(error)}`);
+  await once(server.listen(where.port, where.address), 'listening').catch((error: unknown) => {
+    throw new PortsideError(`cannot listen on ${formatHostPort(where)}: ${messageOf(error)}`);
   });
   return server;
 }

@@ -3,7 +3,7 @@ import Modem from 'docker-modem';
 import Docker from 'dockerode';
 import pLimit, { type Limit } from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
-import { findEndpoint, type Endpoint, type EngineFlags } from './endpoint';
+import type { Endpoint } from './endpoint';
 import { transportFor } from './transport';
 
 export interface Engine {
@@ -65,8 +65,7 @@ function newDocker(agent: Agent): Docker {
   } as Docker.DockerOptions);
 }
 
-export function connectEngine(flags: EngineFlags, env: NodeJS.ProcessEnv): Engine {
-  const endpoint = findEndpoint(flags, env);
+export function connectEngine(endpoint: Endpoint): Engine {
   const transport = transportFor(endpoint);
   const agent = Object.assign(new Agent({ keepAlive: true }), {
     createConnection: () => transport.open(),

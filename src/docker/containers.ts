@@ -15,6 +15,7 @@ interface EndpointInfo {
   Aliases?: Maybe<string[]>;
   DNSNames?: Maybe<string[]>;
   Links?: Maybe<string[]>;
+  IPAMConfig?: Maybe<{ IPv4Address?: string }>;
 }
 type Endpoints = Maybe<Record<string, EndpointInfo>>;
 type Bindings = Maybe<Record<string, Maybe<{ HostIp?: string; HostPort?: string }[]>>>;
@@ -146,6 +147,9 @@ function fromInspected(info: Inspected): ContainerDetails {
         .flatMap(({ Links }) => Links ?? [])
         .map((link) => link.replace(/.*[:/]/, '')),
     ],
+    fixedOn: Object.entries(settings.Networks ?? {}).flatMap(([network, { IPAMConfig }]) =>
+      IPAMConfig?.IPv4Address ? network : [],
+    ),
     hasHostUsers: host.UsernsMode === 'host',
   };
 }

@@ -35,16 +35,25 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
         ports.map(({ address, port }) => ({ HostIp: address, HostPort: String(port) })),
       ]),
     ),
-    Mounts: (definition.mounts ?? []).map(({ volume, path, readOnly }) => ({
-      Type: 'volume',
-      Source: volume,
-      Target: path,
-      ReadOnly: readOnly,
-      VolumeOptions: { NoCopy: true } as Docker.MountSettings['VolumeOptions'],
-    })),
+    Mounts: [
+      ...(definition.binds ?? []).map(({ source, path, readOnly }) => ({
+        Type: 'bind' as const,
+        Source: source,
+        Target: path,
+        ReadOnly: readOnly,
+      })),
+      ...(definition.mounts ?? []).map(({ volume, path, readOnly }) => ({
+        Type: 'volume' as const,
+        Source: volume,
+        Target: path,
+        ReadOnly: readOnly,
+        VolumeOptions: { NoCopy: true } as Docker.MountSettings['VolumeOptions'],
+      })),
+    ],
     CapDrop: ['ALL'],
     CapAdd: definition.capabilities ?? [],
-    SecurityOpt: ['no-new-privileges'],
+    // SELinux would keep a container from the host's files.
+    SecurityOpt: ['no-new-privileges', ...(definition.binds ? ['label=disable'] : [])],
     ReadonlyRootfs: !definition.writableRoot,
     Tmpfs: { '/tmp': 'size=8m' },
     PidsLimit: definition.maxProcesses ?? 1024,
@@ -58,9 +67,9 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
   };
 }
 
-/** Under userns-remap, a network of the host's own users can be joined only as one of them. */
-async function needsHostUsers(engine: Engine, place: Place): Promise<boolean> {
-  if (place.type !== 'host' && place.type !== 'container') return false;
+/** Under userns-remap, the networks and files of the host's own users are open only to one of them. */
+async function needsHostUsers(engine: Engine, { place, binds }: Definition): Promise<boolean> {
+  if (place.type !== 'host' && place.type !== 'container' && !binds) return false;
   if (!(await readPlatform(engine)).remapsUsers) return false;
   if (place.type !== 'container') return true;
   return (await inspectContainer(engine, place.id))?.hasHostUsers ?? false;
@@ -75,7 +84,7 @@ export async function createContainer(
   const { place } = definition;
   const [first, ...others] = place.type === 'networks' ? place.attachments : [];
   const config = hostConfig(definition, lifetime);
-  if (await needsHostUsers(engine, place)) {
+  if (await needsHostUsers(engine, definition)) {
     config.UsernsMode = 'host';
     // The session's volume belongs to the remapped root.
     if (definition.mounts?.length)

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { codeOf, fileError, InvalidError } from '../model/errors';
 import { quote } from '../model/text';
 
@@ -17,10 +17,11 @@ export interface EngineFlags {
   tlskey?: string;
 }
 
+/** It is plain data with no relative path, so another process can be handed it. */
 export interface Endpoint {
   url: string;
   configFolder: string;
-  tls?: { ca?: Buffer; cert?: Buffer; key?: Buffer; rejectUnauthorized: boolean };
+  tls?: { ca?: string; cert?: string; key?: string; rejectUnauthorized: boolean };
 }
 
 export interface DockerConfig {
@@ -32,9 +33,9 @@ export interface DockerConfig {
 
 type Environment = NodeJS.ProcessEnv;
 
-function readFile(path: string, required: boolean = false): Buffer | undefined {
+function readFile(path: string, required: boolean = false): string | undefined {
   try {
-    return readFileSync(path);
+    return readFileSync(path, 'utf8');
   } catch (error) {
     if (!required && codeOf(error) === 'ENOENT') return undefined;
     throw fileError('read', path, error);
@@ -42,7 +43,7 @@ function readFile(path: string, required: boolean = false): Buffer | undefined {
 }
 
 function readJson(path: string): unknown {
-  const text = readFile(path)?.toString().trim();
+  const text = readFile(path)?.trim();
   try {
     return text ? JSON.parse(text) : undefined;
   } catch {
@@ -54,7 +55,7 @@ function readJson(path: string): unknown {
 }
 
 export function configFolder({ config }: EngineFlags, env: Environment): string {
-  return config ?? (env.DOCKER_CONFIG || join(homedir(), '.docker'));
+  return resolve(config ?? (env.DOCKER_CONFIG || join(homedir(), '.docker')));
 }
 
 export function readDockerConfig(folder: string): DockerConfig {
@@ -81,12 +82,15 @@ function fromContext(name: string, folder: string): Endpoint {
 }
 
 function fromHost(host: string, flags: EngineFlags, env: Environment, folder: string): Endpoint {
-  const url = host.includes('://') ? host : `tcp://${host}`;
+  const url = (host.includes('://') ? host : `tcp://${host}`).replace(
+    /(?<=^unix:\/\/)[^/].*/,
+    (path) => resolve(path),
+  );
   const verify = flags.tlsverify ?? Boolean(env.DOCKER_TLS_VERIFY);
   if (!url.startsWith('tcp://') || !(verify || flags.tls || env.DOCKER_TLS)) {
     return { url, configFolder: folder };
   }
-  const read = (given: string | undefined, file: string): Buffer | undefined =>
+  const read = (given: string | undefined, file: string): string | undefined =>
     readFile(given ?? join(env.DOCKER_CERT_PATH || folder, file), given !== undefined);
   const tls = {
     ca: read(flags.tlscacert, 'ca.pem'),

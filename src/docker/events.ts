@@ -6,6 +6,7 @@ import { asReadable, splitLines } from './streams';
 
 interface EngineEvent {
   Type?: string;
+  Action?: string;
   Actor?: { ID?: string; Attributes?: Record<string, string> };
 }
 
@@ -13,18 +14,20 @@ export interface EngineChange {
   id: string;
   /** A user's container changed, rather than one of Portside's or a network. */
   inTarget: boolean;
-  /** A controller's claim went, as it does in `docker volume prune -a`. */
+  /** A controller's claim came, or went, as it does in `docker volume prune -a`. */
   inClaim: boolean;
 }
 
 async function* changes(stream: Readable): AsyncGenerator<EngineChange> {
   for await (const line of splitLines(stream)) {
-    const { Type: type, Actor: actor } = JSON.parse(line) as EngineEvent;
+    const { Type: type, Action: action, Actor: actor } = JSON.parse(line) as EngineEvent;
     const labels = actor?.Attributes ?? {};
     const managed = managedField({ name: labels.name ?? '', labels }, 'type');
     const id = (type === 'network' ? labels.container : undefined) ?? actor?.ID ?? '';
     const inClaim = type === 'volume';
-    if (inClaim ? id.startsWith('portside-controller-') : managed !== 'helper')
+    if (
+      inClaim ? id.startsWith('portside-controller-') : managed !== 'helper' && action !== 'create'
+    )
       yield { id, inTarget: type === 'container' && !managed, inClaim };
   }
 }
@@ -34,7 +37,17 @@ export async function watchEngine(
   { docker }: Engine,
   signal: AbortSignal,
 ): Promise<AsyncGenerator<EngineChange>> {
-  const event = ['start', 'die', 'destroy', 'rename', 'pause', 'unpause', 'connect', 'disconnect'];
+  const event = [
+    'create',
+    'start',
+    'die',
+    'destroy',
+    'rename',
+    'pause',
+    'unpause',
+    'connect',
+    'disconnect',
+  ];
   const stream = await docker.getEvents({
     filters: { type: ['container', 'network', 'volume'], event },
     abortSignal: signal,

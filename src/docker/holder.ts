@@ -2,6 +2,7 @@ import { readFileSync, readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { digest } from '../model/collections';
 import { attempt, codeOf } from '../model/errors';
+import type { ContainerDetails } from '../model/inventory';
 import type { Engine } from './client';
 import { inspectContainer, listContainers } from './containers';
 
@@ -18,15 +19,16 @@ function birthOf(pid: number): string {
   return fields[0] === 'Z' ? 'over' : (fields[19] ?? '');
 }
 
-function thisProcess(): string[] {
+/** A process of this machine and namespace. */
+export function localHolder(pid: number = process.pid): string[] {
   const machine = text('/etc/machine-id');
   return [
     hostname(),
     attempt(() => readlinkSync('/proc/self/ns/pid')) ?? '',
-    String(process.pid),
+    String(pid),
     machine && digest(machine),
     text('/proc/sys/kernel/random/boot_id'),
-    birthOf(process.pid),
+    birthOf(pid),
   ];
 }
 
@@ -40,7 +42,7 @@ export function ownContainerId(): string | undefined {
 export async function thisHolder(engine: Engine): Promise<string> {
   const id = ownContainerId();
   const own = id ? await inspectContainer(engine, id) : undefined;
-  return [...thisProcess(), ...(own ? [own.id, own.startedAt] : [])].join(' ');
+  return [...localHolder(), ...(own ? [own.id, own.startedAt] : [])].join(' ');
 }
 
 async function hasEnded(engine: Engine, id: string, startedAt: number): Promise<boolean> {
@@ -59,7 +61,7 @@ export async function holderState(
   holder: string = '',
 ): Promise<'self' | 'alive' | 'dead' | 'unknown'> {
   const [host, space, pid, machine, boot, birth, container, startedAt] = holder.split(' ');
-  const [ownHost, ownSpace, ownPid, ownMachine, ownBoot] = thisProcess();
+  const [ownHost, ownSpace, ownPid, ownMachine, ownBoot] = localHolder();
   if (container && (await hasEnded(engine, container, Number(startedAt)))) return 'dead';
   if (host !== ownHost) return 'unknown';
   if (boot && boot !== ownBoot) return machine && machine === ownMachine ? 'dead' : 'unknown';
@@ -75,7 +77,16 @@ export async function holderState(
   }
 }
 
-export function describeHolder(holder: string = ''): string {
+export function describeHolder(holder: string = '', what: string = 'another Portside'): string {
   const [host = '', , pid = ''] = holder.split(' ');
-  return `another Portside (pid ${pid} on ${host})`;
+  return `${what} (pid ${pid} on ${host})`;
+}
+
+/** The container of this engine that a holder runs in. */
+export async function holderContainer(
+  engine: Engine,
+  holder: string = '',
+): Promise<ContainerDetails | undefined> {
+  const id = holder.split(' ')[6];
+  return id ? inspectContainer(engine, id) : undefined;
 }

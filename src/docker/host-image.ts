@@ -2,9 +2,10 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { unique } from '../model/collections';
+import type { Recipe } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import { END_OF_TAR, packEntry, TYPE } from '../model/tar-header';
-import { IMAGE_RECIPE, SCRIPT_FOLDER } from '../sidecar/image';
+import { SIDECAR_RECIPE } from '../sidecar/image';
 import type { Context } from './context';
 import { importImage } from './images';
 
@@ -31,27 +32,30 @@ function librariesOf(program: string): string[] {
   ];
 }
 
-/** Makes the default image from this machine's own BusyBox and relays. */
-export async function buildImageFromHost(context: Context): Promise<void> {
+/** Makes an image from this machine's own BusyBox and programs. */
+export async function buildImageFromHost(
+  context: Context,
+  recipe: Recipe = SIDECAR_RECIPE,
+): Promise<void> {
   if (process.platform !== 'linux')
-    throw new PortsideError('--from-host needs a Linux machine', 'Use `portside image build`.');
-  const programs = ['busybox', ...Object.keys(IMAGE_RECIPE.programs)].flatMap((name) => {
+    throw new PortsideError('--from-host needs a Linux machine', 'Leave it out.');
+  const found = ['busybox', ...Object.keys(recipe.packages)].flatMap((name) => {
     const [path, fault] = [findProgram(name), `${name} is not installed on this machine`];
     if (path) return [[name, path] as const];
-    const hint = `On Debian or Ubuntu: \`apt install busybox-static ${Object.values(IMAGE_RECIPE.programs).join(' ')}\`.`;
-    if (name === 'busybox' || IMAGE_RECIPE.required.includes(name))
-      throw new PortsideError(fault, hint);
+    const hint = `On Debian or Ubuntu: \`apt install ${['busybox-static', ...Object.values(recipe.packages)].join(' ')}\`.`;
+    if (name === 'busybox' || recipe.required.includes(name)) throw new PortsideError(fault, hint);
     context.progress.note(`${fault}, so this image cannot serve the sessions that need it.`);
     return [];
   });
-  context.progress.step('Packing the sidecar image');
+  const programs = [...found, ...Object.entries(recipe.ofBase ?? {})];
+  context.progress.step(`Packing the ${recipe.what} image`);
 
   const busybox = programs[0]?.[1] ?? '';
   const applets = execFileSync(busybox, ['--list'], { encoding: 'utf8' }).split('\n');
   const copy = (from: string, to: string): Buffer =>
     packEntry(to.slice(1), readFileSync(from), { mode: 0o755 });
   const copied = [...unique(programs.flatMap(([, path]) => librariesOf(path))), ...DATA_FILES];
-  const root = Buffer.concat([
+  const root = [
     packEntry('tmp/', '', { type: TYPE.folder, mode: 0o1777 }),
     packEntry('etc/passwd', 'root:x:0:0::/:/bin/sh\n'),
     ...programs.map(([name, path]) => copy(path, `/bin/${name}`)),
@@ -62,10 +66,8 @@ export async function buildImageFromHost(context: Context): Promise<void> {
     ...AUTHORITY_LINKS.map((name) =>
       packEntry(name, '', { type: TYPE.symlink, linkName: AUTHORITIES }),
     ),
-    ...Object.entries(IMAGE_RECIPE.scripts).map(([name, text]) =>
-      packEntry(`${SCRIPT_FOLDER}/${name}`, text),
-    ),
+    ...Object.entries(recipe.files).map(([path, text]) => packEntry(path, text)),
     END_OF_TAR,
-  ]);
-  await importImage(context, root, IMAGE_RECIPE.entrypoint);
+  ];
+  await importImage(context, root, recipe);
 }

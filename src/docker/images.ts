@@ -1,9 +1,9 @@
 import { Readable } from 'node:stream';
-import { DEFAULT_IMAGE } from '../model/definition';
+import { DEFAULT_IMAGE, type Recipe } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import type { Labels } from '../model/inventory';
 import { packFiles } from '../model/tar-header';
-import { IMAGE_RECIPE, SCRIPT_FOLDER } from '../sidecar/image';
+import { SIDECAR_RECIPE } from '../sidecar/image';
 import { remembered, unless, UnreachableError, type Engine } from './client';
 import type { Context } from './context';
 import { credentialsFor } from './credentials';
@@ -17,8 +17,9 @@ interface Report {
   error?: string;
 }
 
-const OFFLINE =
-  'Without a registry, `portside image build --from-host` makes the image from this machine.';
+function offlineHint({ offline }: Recipe): string {
+  return `Without a registry, \`${offline}\` makes the image from this machine.`;
+}
 
 async function follow(
   { progress, signal }: Context,
@@ -43,7 +44,9 @@ async function follow(
 
 async function pullImage(context: Context, image: string, hint: string): Promise<void> {
   const { docker, endpoint } = context.engine;
-  const authconfig = credentialsFor(image, endpoint.configFolder);
+  // A credential helper may prompt.
+  const authconfig =
+    context.unattended === 'mender' ? undefined : credentialsFor(image, endpoint.configFolder);
   await follow(
     context,
     `pull ${image}`,
@@ -58,33 +61,35 @@ export async function imageLabels({ docker }: Engine, image: string): Promise<La
   return info && ((info as { Config?: { Labels?: Labels | null } }).Config?.Labels ?? {});
 }
 
-export async function buildImage(context: Context): Promise<void> {
+export async function buildImage(context: Context, recipe: Recipe = SIDECAR_RECIPE): Promise<void> {
   const { engine, progress, signal } = context;
-  progress.note(`Building the sidecar image ${DEFAULT_IMAGE}.`);
-  const { base, programs, scripts, entrypoint } = IMAGE_RECIPE;
-  if (!(await imageLabels(engine, base))) await pullImage(context, base, OFFLINE);
+  const { what, tag, base, packages, files, entrypoint } = recipe;
+  progress.note(`Building the ${what} image ${tag}.`);
+  if (!(await imageLabels(engine, base))) await pullImage(context, base, offlineHint(recipe));
+  const added = Object.values(packages).join(' ');
   const lines = [
     `FROM ${base}`,
-    `RUN apk add --no-cache ${Object.values(programs).join(' ')} ca-certificates`,
-    `COPY *.sh /${SCRIPT_FOLDER}/`,
-    entrypoint,
+    ...(added ? [`RUN apk add --no-cache ${added} ca-certificates`] : []),
+    ...Object.keys(files).map((path) => `COPY ${path} /${path}`),
+    `ENTRYPOINT ${JSON.stringify(entrypoint)}`,
   ];
-  const files = Readable.from([packFiles({ ...scripts, Dockerfile: lines.join('\n') }, 0o644)]);
-  const build = engine.docker.buildImage(files, {
-    t: DEFAULT_IMAGE,
-    forcerm: true,
-    abortSignal: signal,
-  });
-  await follow(context, 'build the sidecar image', build, OFFLINE);
+  const packed = Readable.from([packFiles({ ...files, Dockerfile: lines.join('\n') }, 0o644)]);
+  const build = engine.docker.buildImage(packed, { t: tag, forcerm: true, abortSignal: signal });
+  await follow(context, `build the ${what} image`, build, offlineHint(recipe));
 }
 
-export async function importImage(context: Context, root: Buffer, change: string): Promise<void> {
+export async function importImage(context: Context, root: Buffer[], recipe: Recipe): Promise<void> {
   // Podman ignores a tag that is given apart.
-  const start = context.engine.docker.importImage(Readable.from([root]), {
-    repo: DEFAULT_IMAGE,
-    changes: change,
+  const start = context.engine.docker.importImage(Readable.from(root), {
+    repo: recipe.tag,
+    changes: `ENTRYPOINT ${JSON.stringify(recipe.entrypoint)}`,
   });
-  await follow(context, 'import the sidecar image', start);
+  await follow(context, `import the ${recipe.what} image`, start);
+}
+
+/** One that a container uses stays. */
+export async function removeImage({ docker }: Engine, image: string): Promise<void> {
+  await unless([404, 409], docker.getImage(image).remove());
 }
 
 /** The context's image, built or pulled if it is missing. Callers share one attempt. */
@@ -94,7 +99,11 @@ export async function readyImage(context: Context): Promise<string> {
     if (await imageLabels(engine, image)) return;
     if (image === DEFAULT_IMAGE) return buildImage(context);
     progress.note(`Pulling ${image}.`);
-    return pullImage(context, image, `Check the name, and \`docker login\`. ${OFFLINE}`);
+    return pullImage(
+      context,
+      image,
+      `Check the name, and \`docker login\`. ${offlineHint(SIDECAR_RECIPE)}`,
+    );
   });
   // It may be removed again.
   engine.memory.delete(`fetching ${image}`);

@@ -1,4 +1,5 @@
 import { networkInterfaces } from 'node:os';
+import { digest } from '../model/collections';
 import type { Platform } from '../model/inventory';
 import { remembered, type Engine } from './client';
 
@@ -9,6 +10,7 @@ export interface EngineInfo {
   OSType?: string;
   KernelVersion?: string;
   Name?: string;
+  DockerRootDir?: string;
   SecurityOptions?: string[] | null;
   Swarm?: { LocalNodeState?: string };
   /** Only Podman reports this. */
@@ -27,6 +29,8 @@ export function describePlatform(
   const isRootless = hasOption('rootless');
   const isLima = /^(colima|lima-)/.test(info.Name ?? '');
   const always = {
+    // Podman makes a new ID for each answer, and engines of Docker 20 on one host share theirs.
+    identity: digest([info.BuildahVersion ? '' : info.ID, info.Name, info.DockerRootDir]),
     remoteHost,
     majorVersion: parseInt(info.ServerVersion ?? '', 10),
     inSwarm: info.Swarm?.LocalNodeState === 'active',

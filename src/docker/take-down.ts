@@ -1,7 +1,16 @@
-import { settleAll } from '../model/collections';
+import pLimit from 'p-limit';
+import { ipv4Number } from '../model/addresses';
+import { namesOf, settleAll } from '../model/collections';
 import { messageOf, PortsideError } from '../model/errors';
-import { isActive, type ContainerDetails } from '../model/inventory';
+import {
+  isActive,
+  removalNote,
+  type Container,
+  type ContainerDetails,
+  type HeldAddress,
+} from '../model/inventory';
 import type { Attachment } from '../model/session';
+import { startAt } from './addresses';
 import { inspectContainer, startContainer, stopContainer } from './containers';
 import type { Context } from './context';
 import { joinNetwork } from './networks';
@@ -29,6 +38,9 @@ export interface Return {
   mayBeStopping?: boolean;
   /** The networks and names that the containers had between them. */
   attachments?: Attachment[];
+  addresses?: HeldAddress[];
+  /** The service or container that they are. */
+  target?: string | null;
 }
 
 /** Docker 29 forgets a container's networks when a start fails on a taken port (moby issue 51758). */
@@ -47,34 +59,63 @@ async function rejoin(
   }
 }
 
-export async function putBack(
-  context: Context,
-  names: string[],
-  { mayBeStopping = false, attachments = [] }: Return = {},
+async function tellOfMoves(
+  { engine, progress }: Context,
+  id: string,
+  before: HeldAddress[],
 ): Promise<void> {
+  const container = before[0] && (await inspectContainer(engine, id));
+  for (const { network, address } of before) {
+    const [now] = container?.networks[network] ?? [];
+    if (!container || !now || now === address) continue;
+    progress.note(
+      `${container.name} has moved from ${address} to ${now} on ${network}. Restart the callers that keep an address, such as nginx.`,
+    );
+  }
+}
+
+async function startAgain(
+  context: Context,
+  { id, name }: Container,
+  addresses: HeldAddress[],
+): Promise<void> {
+  context.progress.step(`Starting ${name}`);
+  const unfixed = addresses.filter(({ isFixed }) => !isFixed);
+  await startAt(context, unfixed, () => startContainer(context.engine, id));
+  context.progress.note(`Started ${name} again.`);
+}
+
+export async function putBack(context: Context, names: string[], how: Return = {}): Promise<void> {
   const { engine, progress } = context;
+  const { mayBeStopping = false, attachments = [], addresses = [] } = how;
   const found = await Promise.all(names.map((name) => inspectContainer(engine, name)));
   // The engine would take a vanished name as an id prefix.
   const replicas = found.filter((each, at): each is ContainerDetails => each?.name === names[at]);
+  for (const name of names)
+    if (!namesOf(replicas).includes(name)) progress.note(removalNote(name, how.target));
+  const addressesOf = ({ name }: Container): HeldAddress[] =>
+    addresses.filter(({ container }) => container === name);
+  const lowest = (replica: Container): number =>
+    ipv4Number(addressesOf(replica)[0]?.address ?? '0');
+  const inTurn = pLimit(1);
+  const restore = async (replica: ContainerDetails): Promise<void> => {
+    const { id, name } = replica;
+    try {
+      if (mayBeStopping) await stopContainer(engine, id);
+      // Compose may have started it, with no network, beside the alias.
+      await rejoin(context, replica, attachments, replicas);
+      if (mayBeStopping || !isActive(replica))
+        await startAgain(context, replica, addressesOf(replica));
+    } catch (error) {
+      throw new PortsideError(
+        `cannot start ${name} again: ${messageOf(error)}`,
+        `Once that is mended, run \`docker start ${name}\`.`,
+      );
+    }
+    await tellOfMoves(context, id, addressesOf(replica));
+  };
+  // One at a time, from the lowest address up, so that none takes another's.
   await settleAll(
-    replicas.map(async (container) => {
-      const { name } = container;
-      if (isActive(container) && !mayBeStopping) {
-        // Compose may have started it, with no network, beside the alias.
-        return rejoin(context, container, attachments, replicas);
-      }
-      progress.step(`Starting ${name}`);
-      try {
-        if (mayBeStopping) await stopContainer(engine, container.id);
-        await rejoin(context, container, attachments, replicas);
-        await startContainer(engine, container.id);
-      } catch (error) {
-        throw new PortsideError(
-          `cannot start ${name} again: ${messageOf(error)}`,
-          `Once that is mended, run \`docker start ${name}\`.`,
-        );
-      }
-      progress.note(`Started ${name} again.`);
-    }),
+    replicas.sort((a, b) => lowest(a) - lowest(b)).map((each) => inTurn(restore, each)),
   );
 }

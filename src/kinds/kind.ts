@@ -13,8 +13,9 @@ export interface Target {
   sockets: Sockets;
   /** The networks and names that the session takes. */
   attachments: Attachment[];
-  /** The session stops them, and stands in their place. */
-  isReplaced: boolean;
+  /** The replicas that the session stops, and those whose ports it diverts from within. */
+  stopping: ContainerDetails[];
+  entered: ContainerDetails[];
 }
 
 export interface ContainerDestination {
@@ -88,6 +89,8 @@ export interface Kind {
 
   /** The supervisor's directives that bring the target's traffic to the relays. */
   divert?(session: Session, routes: Route[]): string[][];
+  /** Whether a restart can break it, though no sidecar of it is in another container. */
+  needsKeeping?(session: Session): boolean;
   /** Why a session whose sidecars are sound is broken all the same. */
   fault?(session: Session, listing: Listing): string | undefined;
 }

@@ -47,3 +47,7 @@ export function normalCidr(text: string): string | undefined {
   const prefix = Number(bits ?? width);
   return prefix <= width ? `${address}/${prefix}` : undefined;
 }
+
+export function ipv4Number(address: string): number {
+  return address.split('.').reduce((sum, part) => sum * 256 + parseInt(part, 10), 0);
+}

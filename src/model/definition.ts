@@ -18,6 +18,8 @@ export interface Definition {
   environment?: Record<string, string>;
   published?: PublishedPort[];
   mounts?: { volume: string; path: string; readOnly?: boolean }[];
+  /** Paths of the engine's host. Only the controller's container has any. */
+  binds?: { source: string; path: string; readOnly?: boolean }[];
   capabilities?: string[];
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */
@@ -29,4 +31,20 @@ export interface Definition {
 /** A container that is never started: it only holds labels or mounts. */
 export function idle(image: string): Definition {
   return { image, place: { type: 'none' }, script: '', args: [] };
+}
+
+/** How to make one of Portside's images: on an Alpine base, or from this machine's own programs. */
+export interface Recipe {
+  what: string;
+  tag: string;
+  base: string;
+  /** The programs to add to the base, each with its package. A host need have only the required. */
+  packages: Record<string, string>;
+  required: string[];
+  /** The base's own programs, each with the path of this machine's. */
+  ofBase?: Record<string, string>;
+  files: Record<string, string>;
+  entrypoint: string[];
+  /** The command that makes it without a registry. */
+  offline: string;
 }

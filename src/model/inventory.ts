@@ -1,3 +1,4 @@
+import { familyOf } from './addresses';
 import { isDockerName } from './names';
 import type { HostPort } from './ports';
 
@@ -35,6 +36,8 @@ export interface ContainerDetails extends Container {
   dnsNames: Record<string, string[]>;
   /** Names that mean something else inside it: those of its links and extra hosts. */
   privateNames: string[];
+  /** The networks on which it asks for an address of its own. */
+  fixedOn: string[];
   /** It is exempt from the engine's remapping of users. */
   hasHostUsers: boolean;
 }
@@ -75,6 +78,8 @@ export interface ComposeFile {
 }
 
 export interface Platform {
+  /** The same for one engine, by whatever address it is reached. */
+  identity: string;
   /** How a container reaches the user's machine; null where the host's network is that machine. */
   hostGateway: string | null;
   /** What the user must know or do for that to work. */
@@ -134,4 +139,41 @@ export function answersTo(
 
 export function canPublish({ internal, routed, driver }: Network): boolean {
   return !internal && !routed && (driver === 'bridge' || driver === 'overlay');
+}
+
+/** The IPv4 address that a container had on a network before Portside stopped it. */
+export interface HeldAddress {
+  container: string;
+  network: string;
+  address: string;
+  /** Docker gives it this one and no other. */
+  isFixed: boolean;
+}
+
+export function heldAddresses({ name, networks, fixedOn }: ContainerDetails): HeldAddress[] {
+  return Object.entries(networks).flatMap(([network, [address]]) =>
+    address && familyOf(address) === 4
+      ? { container: name, network, address, isFixed: fixedOn.includes(network) }
+      : [],
+  );
+}
+
+/** How to get back a container that was removed while Portside had it stopped. */
+export function removalNote(name: string, reference?: string | null): string {
+  const remedy = reference?.startsWith('service/')
+    ? `\`docker compose up -d ${reference.replace(/.*\//, '')}\` makes it again`
+    : 'Make it again as you first did, with `docker run`';
+  return `${name} was removed while Portside had it stopped. ${remedy}.`;
+}
+
+/** It has a network namespace, and so addresses. One that waits to be restarted has none. */
+export function hasNamespace({ state }: Container): boolean {
+  return state === 'running' || state === 'paused';
+}
+
+/** The containers that live in this one's network namespace, and lose it when it stops. */
+export function guestsOf({ id, name }: Container, containers: Container[]): Container[] {
+  return containers.filter(
+    (each) => isActive(each) && [id, name].includes(namespaceOwner(each) ?? ''),
+  );
 }

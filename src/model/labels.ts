@@ -3,7 +3,19 @@ import { isActive, type Container, type Labels } from './inventory';
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
 
-export const MANAGED = 'portside.managed.';
+export const LABEL_PREFIX = 'portside.';
+export const MANAGED = `${LABEL_PREFIX}managed.`;
+
+/** A label that the image has too is ignored: a pulled image must not open ports. */
+export function ownSessionLabels(
+  { labels }: Container,
+  inherited: Labels = {},
+): [string, string][] {
+  return Object.entries(labels).filter(
+    ([key, value]) =>
+      key.startsWith(LABEL_PREFIX) && !key.startsWith(MANAGED) && inherited[key] !== value,
+  );
+}
 
 /** The labels of anything that Portside makes. `name` must be the container's or volume's own. */
 export function managedLabels(name: string, fields: Labels): Labels {

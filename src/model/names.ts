@@ -125,7 +125,7 @@ export function searchFor(
   containers: Container[],
   { source, set, origin }: Pick<Declaration, 'source' | 'set' | 'origin'>,
 ): Search {
-  if (source !== 'file') return {};
+  if (source !== 'file') return source === 'compose' ? { projects: [set] } : {};
   const startedHere = projectsIn(containers, origin.folder);
   // With -p, a folder's project has another name than its Compose file gives.
   const here = [set, origin.project].filter((name) => name && startedHere.includes(name));

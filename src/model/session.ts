@@ -1,6 +1,6 @@
 import type { Family } from './addresses';
 import type { Definition } from './definition';
-import type { Container, PublishedPort } from './inventory';
+import type { Container, HeldAddress, PublishedPort } from './inventory';
 import type { HostPort, Protocol } from './ports';
 import { sessionId, type Declaration, type Identity, type Origin, type Spec } from './spec';
 
@@ -9,8 +9,11 @@ export type Via =
   /** A container or service, through Docker's resolver. */
   | { type: 'name'; name: string }
   | { type: 'address'; host: string }
-  /** Whatever listens on the port there, which is looked up for each connection. */
-  | { type: 'listener' };
+  /**
+   * Whatever listens on the port there, which is looked up for each connection. With `ownAddress` it is
+   * called on the container's address if it can be, so that it does not take the client for a local one.
+   */
+  | { type: 'listener'; ownAddress?: true };
 
 /** One port of a session, and how its traffic travels. */
 export interface Route {
@@ -50,6 +53,8 @@ export interface SessionRecord extends Identity {
   takenPorts: PublishedPort[];
   /** The containers that it stopped, by name. */
   stopped: string[];
+  /** The addresses that those had. The first release recorded none. */
+  addresses?: HeldAddress[];
   /** The SHA-256 fingerprint of a self-signed certificate. */
   certificate: string | null;
 }
@@ -84,6 +89,8 @@ export interface Session extends SessionRecord {
 export interface Health {
   state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
+  /** What the user should know of a session, whatever its state. */
+  warning?: string;
 }
 
 /** A session that waits for its target is one container that never starts. */
@@ -105,9 +112,18 @@ export function unstarted(asked: Declaration): Session {
 
 export function recordOf(session: Session): SessionRecord {
   const { id, source, set, name, spec, secretsDigest, target, destination } = session;
-  const { certificate, attachments, takenPorts, stopped } = session;
+  const { certificate, attachments, takenPorts, stopped, addresses } = session;
   const declared = { id, source, set, name, spec, secretsDigest };
-  return { ...declared, target, destination, certificate, attachments, takenPorts, stopped };
+  return {
+    ...declared,
+    target,
+    destination,
+    certificate,
+    attachments,
+    takenPorts,
+    stopped,
+    addresses,
+  };
 }
 
 export function routeKey({ protocol, address, listen }: Route): string {
@@ -120,7 +136,7 @@ export function hostPortOf({ protocol, address, listen }: Route): HostPort {
 
 /** The name that is sure to find a session. */
 export function fullName({ source, set, name }: Identity): string {
-  return source === 'file' ? `${set ?? ''}/${name}` : name;
+  return source === 'file' || source === 'compose' ? `${set ?? ''}/${name}` : name;
 }
 
 /** The final dot keeps a search domain from completing a name to a stranger's. */

@@ -48,6 +48,8 @@ export interface Obstacles {
 /** All that a plan needs to know of the engine. */
 export interface Snapshot extends Listing, Obstacles {
   platform: Platform;
+  /** No user has asked for the plan, and one may be running Compose at this moment. */
+  isUnattended?: boolean;
   /** The addresses of the engine's host, besides loopback. */
   hostAddresses: string[];
   /** What listens in a container, by its id. */

@@ -11,6 +11,7 @@ export interface Spec extends Partial<Record<TlsFile, string>> {
   network?: string;
   image?: string;
   relay?: string;
+  route?: string;
   capture?: true;
   to_proto?: string;
   socat_opts?: string[];
@@ -24,7 +25,7 @@ export interface Spec extends Partial<Record<TlsFile, string>> {
 /** A key of a spec, whether it is at fault, and what to say if so. */
 export type SpecRule = [key: keyof Spec, broken: unknown, message: string];
 
-export type Source = 'cli' | 'file' | 'label';
+export type Source = 'cli' | 'file' | 'label' | 'compose';
 
 export const TLS_FILES = ['tls_cert', 'tls_key', 'tls_ca', 'to_ca', 'to_cert', 'to_key'] as const;
 export type TlsFile = (typeof TLS_FILES)[number];
@@ -34,7 +35,7 @@ export type Secrets = Partial<Record<TlsFile, string>>;
 
 export interface Identity {
   source: Source;
-  /** The file's set, or the container that carries the labels; null for flags. */
+  /** The file's set, the container that carries the labels, or the Compose project; null for flags. */
   set: string | null;
   name: string;
 }
@@ -51,6 +52,8 @@ export interface Origin {
   image?: string;
   /** The process and instance that made it, where that will stop it again. */
   maker?: string;
+  /** It must not outlast its maker. */
+  attached?: true;
 }
 
 /** A session as a flag, a file or a label asks for it. */

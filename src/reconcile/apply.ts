@@ -67,7 +67,7 @@ async function isOverruled(
 ): Promise<boolean> {
   if (!unattended) return false;
   return step.current
-    ? !isSameSpec(now, step.current)
+    ? !isSameSpec(now, step.current) || now.origin.maker !== step.current.origin.maker
     : Boolean(await findStopMark(engine, idOf(step)));
 }
 
@@ -82,8 +82,8 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
     context.signal.throwIfAborted();
     return await withLock(context, idOf(step), async (hasWaited): Promise<Step> => {
       const now = await readSession(context.engine, idOf(step));
-      if (step.action === 'remove') return now ? dismantle(context, now).then(() => step) : step;
       if (await isOverruled(context, step, now)) return { ...step, action: 'keep', session: now };
+      if (step.action === 'remove') return now ? dismantle(context, now).then(() => step) : step;
       const isStale = hasWaited || stateOf(now) !== stateOf(step.current);
       return carryOut(context, isStale ? await replan(context, step) : step);
     });

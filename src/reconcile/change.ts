@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { startAt } from '../docker/addresses';
 import { removeContainer, stopContainer } from '../docker/containers';
 import { despiteAbort, type Context } from '../docker/context';
 import { createContainer } from '../docker/create';
@@ -34,7 +35,7 @@ export interface Change {
   displaced: string[];
   /** Users' containers to stop, and those that the session stopped and now lets go. */
   takeDown: string[];
-  putBack: Pick<Session, 'stopped' | 'attachments'>;
+  putBack: Pick<Session, 'stopped' | 'attachments' | 'addresses'>;
   volume: { exists: boolean; needed: boolean };
 }
 
@@ -98,17 +99,23 @@ class Changing {
 
   async switchTo(ids: string[]): Promise<void> {
     const { context, undo, change } = this;
+    const { addresses = [], stopped } = change.session;
     const stopAll = (all: string[]): Promise<unknown> =>
       settleAll(all.map((id) => stopContainer(context.engine, id, 0)));
     context.signal.throwIfAborted();
     undo.push(() => settleAll(change.displaced.map((id) => launch(despiteAbort(context), id))));
     await stopAll(change.displaced);
-    undo.push(() => putBack(context, change.takeDown));
+    undo.push(() => putBack(context, change.takeDown, { addresses }));
     await takeDown(context, change.takeDown, 'the alias stops');
 
     context.signal.throwIfAborted();
     undo.push(() => stopAll(ids));
-    await settleAll(ids.map((id) => launch(context, id)));
+    // In a stopped container's place, a sidecar gets the callers that cached its address, and saves that.
+    const vacated = addresses.filter(({ container }) => container === stopped[0]);
+    const isFront = change.create.some(({ definition }) => definition.place.type === 'networks');
+    await startAt(context, isFront ? vacated : [], () =>
+      settleAll(ids.map((id) => launch(context, id))),
+    );
     context.signal.throwIfAborted();
   }
 }
@@ -120,16 +127,13 @@ export type Claiming = (make: () => Promise<string[]>) => Promise<string[]>;
  * Carries out a change, or leaves all as it was. The new sidecars exist before anything is stopped
  * and the old ones go last, so the engine always holds a record of what must be put back.
  */
-export async function applyChange(
-  context: Context,
-  change: Change,
-  claim: Claiming,
-): Promise<void> {
-  const { engine, progress } = context;
+export async function applyChange(given: Context, change: Change, claim: Claiming): Promise<void> {
   const { session, volume } = change;
+  const context = { ...given, image: imageOf(session) };
+  const { engine, progress } = context;
   const changing = new Changing(context, change);
   try {
-    await readyImage({ ...context, image: imageOf(session) });
+    await readyImage(context);
     progress.step(`Starting ${session.name}`);
     if (volume.needed && !volume.exists) await changing.makeVolume();
     const ids = await claim(() => changing.makeSidecars());

@@ -1,6 +1,14 @@
 import { kindOf, listensOnHost } from '../kinds';
+import { namesOf } from '../model/collections';
 import { explain } from '../model/errors';
-import { answersTo, isActive, isRunning, namespaceOwner, type Container } from '../model/inventory';
+import {
+  answersTo,
+  isActive,
+  isRunning,
+  namespaceOwner,
+  removalNote,
+  type Container,
+} from '../model/inventory';
 import {
   containersOf,
   nearTarget,
@@ -23,6 +31,7 @@ import {
   strangersNamed,
   type Listing,
 } from '../model/snapshot';
+import { some } from '../model/text';
 import { matchNames, writtenDestination } from '../routing/resolve';
 
 /** Docker still calls such a sidecar "Up", but the namespace that it joined is no longer used. */
@@ -162,8 +171,7 @@ function nameFault(session: Session, listing: Listing): string | undefined {
   return stranger && `${stranger.name} answers to ${name} too, so connections reach either one`;
 }
 
-/** The listing must have had `readHealth` for this session. */
-export function healthOf(session: Session, listing: Listing): Health {
+function stateOf(session: Session, listing: Listing): Health {
   const { spec, sidecars } = session;
   if (isPlaceholder(session)) return placeholderHealth(session, listing);
   const waitsFor = awaited(session, listing);
@@ -174,4 +182,19 @@ export function healthOf(session: Session, listing: Listing): Health {
     kindOf(spec).fault?.(session, listing) ??
     nameFault(session, listing);
   return fault ? { state: 'broken', reason: fault } : { state: 'ready', reason: null };
+}
+
+/** The listing must have had `readHealth` for this session. */
+export function healthOf(session: Session, listing: Listing): Health {
+  const removed = session.stopped.filter((name) => !namesOf(listing.containers).includes(name));
+  const warning = removed[0] && removalNote(some(removed), session.target);
+  return { ...stateOf(session, listing), ...(warning && { warning }) };
+}
+
+/** Whether it can break, or be left behind, in the course of a day, unless something keeps it. */
+export function needsKeeping(session: Session): boolean {
+  const { spec, routes, origin } = session;
+  const isInAnother = routes.some(({ near, far }) => near === 'inside' || far === 'container');
+  const changes = isPlaceholder(session) || spec.ports === 'auto' || origin.attached === true;
+  return isInAnother || changes || (kindOf(spec).needsKeeping?.(session) ?? false);
 }

@@ -69,7 +69,8 @@ export async function readSession(engine: Engine, id: string): Promise<Session |
 /** Sidecars of a later release. They are left alone. */
 export function unreadable({ managed }: Listing): Container[] {
   return managed.filter(
-    (container) => !['helper', 'anchor'].includes(managedField(container, 'type') ?? ''),
+    (container) =>
+      !['helper', 'anchor', 'controller'].includes(managedField(container, 'type') ?? ''),
   );
 }
 

@@ -20,7 +20,7 @@ async function holderOf(engine: Engine, port: number): Promise<PortHolder> {
 export async function learn(
   engine: Engine,
   error: unknown,
-  { session }: Step,
+  { session, change }: Step,
   known: Obstacles,
 ): Promise<boolean> {
   if (!(error instanceof LaunchError)) return false;
@@ -30,7 +30,12 @@ export async function learn(
     known.busyPorts.set(busyPort, bar ?? (await holderOf(engine, busyPort)));
     return true;
   }
-  const hasStandIn = session?.routes.some(({ relay }) => relay !== RELAYS[0].name);
+  // A replica that cannot be diverted can still be stopped.
+  const divertsByChoice =
+    change?.create.some(({ role }) => role.startsWith('in-')) &&
+    session?.routes.every(({ near }) => near !== 'inside');
+  const hasStandIn =
+    divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);
   if (!lacks || known.missing.has(lacks) || !hasStandIn) return false;
   known.missing.add(lacks);
   return true;

@@ -2,7 +2,6 @@ import { NoPortsError } from '../kinds/served-ports';
 import { digest, namesOf } from '../model/collections';
 import { NotUpError, TakenError, UnknownNameError } from '../model/errors';
 import { isActive, namespaceOwner } from '../model/inventory';
-import { containersOf } from '../model/names';
 import {
   isPlaceholder,
   unstarted,
@@ -10,7 +9,7 @@ import {
   type Session,
   type Sidecar,
 } from '../model/session';
-import { inspected, type Snapshot } from '../model/snapshot';
+import type { Snapshot } from '../model/snapshot';
 import { isSameSpec } from '../model/spec';
 import { resolveSpec } from '../routing/resolve';
 import { routeSession } from '../routing/routes';
@@ -60,6 +59,7 @@ function changeTo(
   wanted: NewSidecar[],
   { current, declaration }: Step,
   snapshot: Snapshot,
+  takeDown: string[] = [],
 ): Change | undefined {
   const existing = current?.sidecars ?? [];
   const sidecars = planSidecars(
@@ -67,9 +67,6 @@ function changeTo(
     existing,
     (each) => !sidecarFault(each, existing, snapshot),
   );
-  const takeDown = inspected(snapshot, containersOf(snapshot.containers, session.target))
-    .filter((container) => isActive(container) && session.stopped.includes(container.name))
-    .map(({ name }) => name);
   if (sidecars.create.length + sidecars.remove.length + takeDown.length === 0) return undefined;
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   return {
@@ -81,6 +78,7 @@ function changeTo(
     putBack: {
       stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
       attachments: current?.attachments ?? [],
+      addresses: current?.addresses,
     },
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
@@ -103,13 +101,10 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
   const { declaration, current } = step;
   try {
     const resolved = resolveSpec(declaration, snapshot, others, current);
-    const { session, notes } = routeSession(resolved);
-    return {
-      ...step,
-      session,
-      notes,
-      change: changeTo(session, layOut(resolved, session), step, snapshot),
-    };
+    const { session, inside, notes } = routeSession(resolved);
+    const wanted = layOut(resolved, session, inside);
+    const change = changeTo(session, wanted, step, snapshot, namesOf(resolved.target.stopping));
+    return { ...step, session, notes, change };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };
     const near = error instanceof UnknownNameError ? error.nearMatch : undefined;

@@ -60,8 +60,13 @@ function withOrigin({ image }: Context, step: Step): Step {
   const { declaration, current } = step;
   const keepsImage =
     isSameSpec(current, declaration) && (!isPlaceholder(current) || current.origin.image);
-  const { maker } = (current ?? declaration).origin;
-  const origin = { ...declaration.origin, image: keepsImage ? current.origin.image : image, maker };
+  const { maker, attached } = (current ?? declaration).origin;
+  const origin = {
+    ...declaration.origin,
+    image: keepsImage ? current.origin.image : image,
+    maker,
+    attached,
+  };
   return { ...step, declaration: { ...declaration, origin } };
 }
 
@@ -78,6 +83,7 @@ export async function makePlan(
   const snapshot: Snapshot = {
     ...{ ...listing, ...known, sockets: new Map() },
     platform: await readPlatform(engine),
+    isUnattended: Boolean(context.unattended),
     hostAddresses: unique([...hostAddresses(engine), ...gateways]),
   };
   const read = await mapFew(steps, async (given) => {

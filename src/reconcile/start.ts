@@ -1,5 +1,4 @@
 import type { Context } from '../docker/context';
-import { holderState } from '../docker/holder';
 import { readPlatform } from '../docker/platform';
 import { kindOf, listensOnHost } from '../kinds';
 import { those } from '../model/collections';
@@ -7,15 +6,24 @@ import { InvalidError, NotUpError, PortsideError } from '../model/errors';
 import { lookUp, parseTarget, shortName, toSessionName } from '../model/names';
 import { fullName, unstarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { fingerprint, requestedPorts, sessionId, type Declaration, type Spec } from '../model/spec';
+import {
+  fingerprint,
+  requestedPorts,
+  sessionId,
+  type Declaration,
+  type Source,
+  type Spec,
+} from '../model/spec';
 import { quote } from '../model/text';
 import { checkSpec } from '../spec/check';
 import { withLock } from '../state/locks';
 import { carryOut } from './apply';
 import { readHealth, readListing, readSession } from './listing';
+import { isOrphan, makerState } from './makers';
 import { findSession } from './select';
 import { makePlan } from './snapshot';
 import type { Step } from './steps';
+import { stopSession } from './stop';
 
 /** Spells targets out, so that a name, an id and a prefix all lead to the same session. */
 function pinTargets(spec: Spec, { containers }: Listing): Spec {
@@ -40,7 +48,7 @@ function defaultName(spec: Spec, tries: number): string {
 }
 
 /** The caller holds the session's lock. */
-async function converge(
+export async function converge(
   context: Context,
   listing: Listing,
   declaration: Declaration,
@@ -55,20 +63,30 @@ async function converge(
 }
 
 /** Whether another living maker may stop it at any time. Where any port will do, each has its own. */
-async function isAnothers(
-  { engine }: Context,
-  { spec, origin }: Session,
-  maker?: string,
-): Promise<boolean> {
+async function isAnothers({ engine }: Context, session: Session, maker?: string): Promise<boolean> {
+  const { spec, origin } = session;
   const takesAnyPort =
     requestedPorts(spec)?.every(({ listen }) => typeof listen !== 'number') ?? listensOnHost(spec);
   if (!maker || !origin.maker || origin.maker === maker || !takesAnyPort) return false;
-  return (await holderState(engine, origin.maker.replace(/^\S+ /, ''))) !== 'dead';
+  return (await makerState(engine, session)) !== 'dead';
+}
+
+/** An orphan is about to go, so a new session must neither take it for its own nor give way to it. */
+async function listingWithoutOrphans(context: Context): Promise<Listing> {
+  const listing = await readListing(context.engine);
+  const orphans = await those(listing.sessions, (session) => isOrphan(context.engine, session));
+  for (const { id, name, origin } of orphans)
+    if (await stopSession(context, id, false, origin.maker))
+      context.progress.note(`Stopped ${name}, whose command was killed.`);
+  return orphans[0] ? readListing(context.engine) : listing;
 }
 
 /** Starts a session, or mends the one that the same spec started before. */
 export async function startSession(context: Context, given: Declaration): Promise<Session> {
-  const [listing] = await Promise.all([readListing(context.engine), readPlatform(context.engine)]);
+  const [listing] = await Promise.all([
+    listingWithoutOrphans(context),
+    readPlatform(context.engine),
+  ]);
   const wanted = { ...given, spec: pinTargets(given.spec, listing) };
   const isTwin = async (session: Session): Promise<boolean> =>
     session.source === 'cli' &&
@@ -98,6 +116,12 @@ export async function startSession(context: Context, given: Declaration): Promis
   }
 }
 
+const DECLARED: Record<Exclude<Source, 'cli'>, [place: string, remedy: string]> = {
+  file: ['a file', 'Change `to` in the file, and run `portside up`.'],
+  label: ['a label', "Change the container's labels."],
+  compose: ['a Compose file', "Change the provider's `to`, and run `docker compose up`."],
+};
+
 /** Gives a session another destination. If that fails, the old one stays. */
 export async function retargetSession(
   context: Context,
@@ -112,14 +136,8 @@ export async function retargetSession(
     if (!current) throw new NotUpError(`the session ${quote(text)} was stopped`);
     const { source, name, routes, spec: old } = current;
     if (source !== 'cli') {
-      const hint =
-        source === 'file'
-          ? 'Change `to` in the file, and run `portside up`.'
-          : "Change the container's labels.";
-      throw new PortsideError(
-        `${name} is declared in a ${source}, which would undo the change`,
-        hint,
-      );
+      const [place, hint] = DECLARED[source];
+      throw new PortsideError(`${name} is declared in ${place}, which would undo the change`, hint);
     }
     // Ports that were found by looking stay as they are, whatever the new destination shows.
     const found = routes.map((route) => `${route.listen}:${route.to}/${route.protocol}`);

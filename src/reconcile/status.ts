@@ -8,7 +8,7 @@ import type { Declaration } from '../model/spec';
 import { count } from '../model/text';
 import { listStopMarks } from '../state/marks';
 import { healthOf } from './health';
-import { readHealth, readListing, unreadable } from './listing';
+import { readHealth, unreadable } from './listing';
 import { findSession, isNamed } from './select';
 
 /** The declared sessions that do not run: those that were stopped, and those of a file in hand. */
@@ -36,11 +36,11 @@ function stoppedHealth({ source, set }: Session): Health {
 /** All sessions, or the named one. Without `all`, naming one that is stopped is a failure. */
 export async function readStatus(
   { engine, progress }: Context,
+  listing: Listing,
   name: string | undefined,
   all: boolean,
   declared: () => Promise<Declaration[]>,
 ): Promise<[Session, Health][]> {
-  const listing = await readListing(engine);
   const later = unreadable(listing).length;
   if (later > 0) progress.note(`Not shown: ${count(later, 'sidecar')} from a newer Portside.`);
   const needsStopped =

@@ -4,7 +4,7 @@ import { LONGEST_STOP_MS, putBack } from '../docker/take-down';
 import { removeVolume } from '../docker/volumes';
 import { settleAll } from '../model/collections';
 import type { Session } from '../model/session';
-import { fingerprint } from '../model/spec';
+import { fingerprint, imageOf } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
 import { withLock } from '../state/locks';
 import { isClaimed, markStopped } from '../state/marks';
@@ -22,10 +22,8 @@ export async function dismantle(context: Context, session: Session): Promise<voi
     const wasCutShort = containers.some(
       ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
     );
-    await putBack(context, session.stopped, {
-      mayBeStopping: wasCutShort,
-      attachments: session.attachments,
-    });
+    const withImage = { ...context, image: imageOf(session) };
+    await putBack(withImage, session.stopped, { ...session, mayBeStopping: wasCutShort });
   } finally {
     await settleAll(containers.map(({ id }) => removeContainer(engine, id)));
     if (containers.some(({ volumes }) => volumes.length > 0))
@@ -36,7 +34,7 @@ export async function dismantle(context: Context, session: Session): Promise<voi
 /** Leaves word for any controller that would otherwise start the session again. */
 async function keepStopped({ engine }: Context, session: Session): Promise<void> {
   const { source, set, sidecars } = session;
-  if (!set) return;
+  if (!set || source === 'compose') return;
   if (source === 'label') {
     const container = await inspectContainer(engine, set);
     if (container) await markStopped(engine, session, container.id);

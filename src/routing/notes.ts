@@ -1,12 +1,35 @@
 import type { Note, ResolvedSpec } from '../kinds/kind';
 import { likelyMeant, listPorts } from '../kinds/served-ports';
+import { isLoopback, isWildcard } from '../model/addresses';
 import { isService } from '../model/listeners';
 import { nearTarget, shortName } from '../model/names';
 import type { PortRequest } from '../model/ports';
-import type { Route, Session } from '../model/session';
+import { hostOf, type Route, type Session } from '../model/session';
 import { RELAYS } from '../relays';
 import { listenersFor } from './paths';
 import type { Choice } from './relay-choice';
+
+/** Whether the destination gets these routes' connections on its loopback. */
+function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note {
+  const isLocal = (route: Route): boolean => {
+    const { via } = route;
+    if (destination.type !== 'containers') return destination.type === 'host';
+    if (via.type !== 'listener') return isLoopback(hostOf(via) ?? '');
+    const addresses = listenersFor(spec, destination, route).map(({ address }) => address);
+    if (via.ownAddress) return addresses.length > 0 && addresses.every(isLoopback);
+    return !addresses[0] || addresses.some((each) => isLoopback(each) || isWildcard(each));
+  };
+  const ports = listPorts(
+    routes.filter(isLocal).map(({ to, protocol }) => ({ port: to, protocol })),
+  );
+  const who =
+    destination.type === 'containers'
+      ? shortName(destination.reference)
+      : (snapshot.platform.remoteHost ?? 'Your process');
+  return (
+    ports !== '' && `${who} sees every client of port ${ports} as local, and may trust it more.`
+  );
+}
 
 function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note[] {
   if (destination.type === 'host') return [snapshot.platform.hostAdvice];
@@ -52,6 +75,7 @@ export function notesOn(
   return [
     ...(kind.notes?.(resolved, session) ?? []),
     ...destinationNotes(resolved, session.routes),
+    localNote(resolved, session.routes),
     standIns[0] &&
       `${ports} uses ${RELAYS[0].name} (${standIns[0].obstacle ?? ''}): ${RELAYS[0].drawback ?? ''}.`,
     opensUdp && snapshot.platform.udpAdvice,

@@ -108,11 +108,11 @@ function soleName(
 
 function byName(question: Question): Path | undefined {
   const { spec, destination: to, port, old } = question;
-  if (to.type !== 'containers' || isWithinTarget(question, to) || old?.far === 'container')
-    return undefined;
+  const takesHop = spec.route === 'hop' || old?.far === 'container';
+  if (to.type !== 'containers' || isWithinTarget(question, to) || takesHop) return undefined;
   const isBulk =
     !question.routesPackets && question.portCount > MOST_PUBLISHED && edge(question) === 'host';
-  if (isBulk && !old) return undefined;
+  if (isBulk && !old && !spec.route) return undefined;
   const shared = nearNetworks(question).flatMap((each) =>
     hasDns(each) && !each.isolating ? each.name : [],
   );
@@ -123,12 +123,12 @@ function byName(question: Question): Path | undefined {
   // Where nothing listens yet, only the hop is sure to find it later.
   const listensThere = listeners[0]
     ? listeners.some(({ address }) => isWildcard(address) || addresses.includes(address))
-    : (old ?? relayNamed(spec.relay)?.routesPackets);
+    : (old ?? spec.route ?? relayNamed(spec.relay)?.routesPackets);
   const name = listensThere && addresses[0] ? soleName(question, to, shared) : undefined;
   return name ? onNetworks(question, { type: 'name', name }) : undefined;
 }
 
-function onItsLoopback(question: Question): Path | undefined {
+function fromWithin(question: Question): Path | undefined {
   const { spec, target, destination: to, port, old } = question;
   if (to.type !== 'containers') return undefined;
   const isAllWithin = isWithinTarget(question, to) && to.replicas.length === target.replicas.length;
@@ -138,6 +138,12 @@ function onItsLoopback(question: Question): Path | undefined {
     old?.far === path.far &&
     (old.via.type === 'listener' || (old.via.type === 'address' && !addresses[0]));
   if (keepsVia) return { ...path, via: old.via };
+  const hasOwn = networksNamed(question.snapshot, Object.keys(to.replicas[0].networks)).some(
+    hasDns,
+  );
+  const isOpen = !addresses[0] || !addresses.every(isLoopback);
+  if (hasOwn && isOpen && outgoing(spec, port).family !== 6)
+    return { ...path, via: { type: 'listener', ownAddress: true } };
   const address = addresses.find((each) => isWildcard(each) || isLoopback(each));
   const prefersIpv6 =
     address === '::' && to.sockets.hasIpv6Loopback && outgoing(spec, port).family !== 4;
@@ -185,7 +191,7 @@ const RULES: Record<string, (question: Question) => Path | false | undefined> = 
   'the log is where it listens': (q) =>
     q.destination.type === 'log' && { near: edge(q), far: null, via: LISTENER },
   'a container in reach is called by name': byName,
-  'any other container is called on its own loopback': onItsLoopback,
+  'any other container is called from within': fromWithin,
   'a native host is called on its own loopback': (q) =>
     q.destination.type === 'host' &&
     !q.snapshot.platform.hostGateway &&

@@ -21,7 +21,7 @@ const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 
 /** The users' containers that will go on running beside this session. */
 export function staying({ snapshot, target }: ResolvedSpec): Container[] {
-  const replaced = target.isReplaced ? target.replicas.map(({ id }) => id) : [];
+  const replaced = target.stopping.map(({ id }) => id);
   return snapshot.containers.filter(
     (container) => isActive(container) && !replaced.includes(container.id),
   );

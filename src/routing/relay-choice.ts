@@ -17,6 +17,21 @@ function pathObstacle({ destination }: Question, { near, far, via }: Path): stri
   return 'the destination listens only on loopback, or not on a user-defined network in reach';
 }
 
+function refuseOtherRoute({ spec, destination, port }: Question, { far }: Path): void {
+  if (!spec.route || (spec.route === 'hop') === Boolean(far)) return;
+  const ofContainer = far
+    ? 'it must listen on a user-defined network in reach, under a name of its own'
+    : 'the traffic stays within it';
+  const ofOther = far
+    ? 'only a second sidecar can reach it'
+    : 'the hop leads into a container, and this is none';
+  const why = destination.type === 'containers' ? ofContainer : ofOther;
+  throw new PortsideError(
+    `port ${formatPort(port.to, port.protocol)} of the destination cannot take the ${spec.route} route: ${why}`,
+    'Leave the route to Portside.',
+  );
+}
+
 /** The relay that is asked for, else the one in use, else the one preferred for the protocol. */
 export function chooseRelay(question: Question): Choice {
   const { spec, kind, snapshot, port, old } = question;
@@ -35,6 +50,7 @@ export function chooseRelay(question: Question): Choice {
     (missing && `${missing} does not work in the sidecar`);
   const routesPackets = Boolean(relay.routesPackets) && !ruledOut;
   const path = choosePath({ ...question, routesPackets });
+  refuseOtherRoute(question, path);
   const obstacle = routesPackets ? pathObstacle(question, path) : ruledOut;
   if (!obstacle) return { ...path, relay: relay.name };
   if (!spec.relay) return { ...path, relay: usual.name, obstacle };

@@ -86,7 +86,8 @@ const NO_TARGET: Target = {
   replicas: [],
   sockets: NO_SOCKETS,
   attachments: [],
-  isReplaced: false,
+  stopping: [],
+  entered: [],
 };
 
 export function resolveSpec(

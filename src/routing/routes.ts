@@ -1,17 +1,26 @@
 import type { ResolvedSpec } from '../kinds/kind';
-import { groupBy, namesOf, unique } from '../model/collections';
-import { isActive } from '../model/inventory';
+import { ipv4Number } from '../model/addresses';
+import { groupBy, namesOf, unique, uniqueBy } from '../model/collections';
+import { heldAddresses } from '../model/inventory';
 import { bindAddress } from '../model/ports';
-import { unstarted, type Session } from '../model/session';
+import { unstarted, type Route, type Session } from '../model/session';
 import { isSameSpec, requestedPorts } from '../model/spec';
+import { RELAYS } from '../relays';
 import { chooseAttachments } from './attachments';
 import { refuseConflicts } from './conflicts';
 import { notesOn } from './notes';
 import { allocateHostPorts, holders, requireFree, withInnerPorts } from './ports';
 import { chooseRelay } from './relay-choice';
 
+export interface Routed {
+  session: Session;
+  /** The same routes again, from within replicas that run beside a session which has their name. */
+  inside: Route[];
+  notes: string[];
+}
+
 /** Decides everything about a session but its sidecars. */
-export function routeSession(resolved: ResolvedSpec): { session: Session; notes: string[] } {
+export function routeSession(resolved: ResolvedSpec): Routed {
   const { spec, kind, target, destination, current, earlier } = resolved;
   const onHost = kind.listens === 'host';
   // Routes carry over from the same spec, and what was taken from a target while that stays.
@@ -42,18 +51,27 @@ export function routeSession(resolved: ResolvedSpec): { session: Session; notes:
 
   const takenPorts = kind.takePorts?.(resolved, routes) ?? [];
   for (const port of takenPorts) requireFree(port, holders(resolved), 'use `portside redirect`');
-  const stopping = target.isReplaced ? namesOf(target.replicas.filter(isActive)) : [];
+  const held = [...(earlier?.addresses ?? []), ...target.stopping.flatMap(heldAddresses)];
+  // Callers that have started since know the later address.
+  const addresses = uniqueBy(held.reverse(), ({ container, network }) => `${container} ${network}`);
   const joinsNetworks = spec.ports === 'auto' || routes.some(({ near }) => near === 'network');
   const keepsCertificate =
     spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;
   const session: Session = {
     ...unstarted({ ...resolved, spec: same?.spec ?? spec }),
     ...{ routes, takenPorts, target: target.reference },
-    stopped: unique([...(earlier?.stopped ?? []), ...stopping]).sort(),
+    stopped: unique([...(earlier?.stopped ?? []), ...namesOf(target.stopping)]).sort(),
+    addresses:
+      addresses[0] && addresses.sort((a, b) => ipv4Number(a.address) - ipv4Number(b.address)),
     destination: 'reference' in destination ? (destination.reference ?? null) : null,
     attachments: joinsNetworks ? attachments : [],
     certificate: keepsCertificate ? current.certificate : null,
   };
   refuseConflicts(resolved, session);
-  return { session, notes: notesOn(resolved, session, choices) };
+  const beside = target.entered[0] ? routes.filter(({ near }) => near !== 'inside') : [];
+  const inside = withInnerPorts(
+    resolved,
+    beside.map((route) => ({ ...route, near: 'inside', relay: RELAYS[0].name })),
+  );
+  return { session, inside, notes: notesOn(resolved, session, choices) };
 }

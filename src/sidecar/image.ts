@@ -1,14 +1,20 @@
+import { DEFAULT_IMAGE, type Recipe } from '../model/definition';
 import { RELAYS } from '../relays';
 import ambassador from './ambassador.sh?raw';
 import { supervisorFor } from './supervisor';
 
-export const SCRIPT_FOLDER = 'usr/lib/portside';
+const SCRIPTS = 'usr/lib/portside';
 
-/** The default image. `programs` gives each one's Alpine package; a host need have only the required. */
-export const IMAGE_RECIPE = {
+export const SIDECAR_RECIPE: Recipe = {
+  what: 'sidecar',
+  tag: DEFAULT_IMAGE,
   base: 'alpine:3.22',
-  programs: Object.fromEntries(RELAYS.flatMap(({ needs }) => Object.entries(needs))),
+  packages: Object.fromEntries(RELAYS.flatMap(({ needs }) => Object.entries(needs))),
   required: Object.keys(RELAYS[0].needs),
-  scripts: { 'ambassador.sh': ambassador, 'supervisor.sh': supervisorFor([RELAYS[0]]) },
-  entrypoint: `ENTRYPOINT ["sh", "/${SCRIPT_FOLDER}/ambassador.sh"]`,
+  files: {
+    [`${SCRIPTS}/ambassador.sh`]: ambassador,
+    [`${SCRIPTS}/supervisor.sh`]: supervisorFor([RELAYS[0]]),
+  },
+  entrypoint: ['sh', `/${SCRIPTS}/ambassador.sh`],
+  offline: 'portside image build --from-host',
 };

@@ -102,7 +102,7 @@ function nearParts(leg: Leg, near: Route['near']): Part[] {
     return [{ role: near === 'network' ? 'front' : `front-${near}`, routes, definition }];
   }
   const inside = { ...leg, hasIpv6: target.sockets.hasIpv6Loopback };
-  return target.replicas.map(({ id, name }) => {
+  return target.entered.map(({ id, name }) => {
     const definition = supervised(
       inside,
       { type: 'container', id },
@@ -131,7 +131,7 @@ function toSidecar(whole: Session, part: Part, peers: string[], routes: Route[])
 }
 
 /** The sidecars that carry a session's routes. */
-export function layOut(resolved: ResolvedSpec, session: Session): NewSidecar[] {
+export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]): NewSidecar[] {
   const legOf = (routes: Route[]): Leg => ({
     resolved,
     session,
@@ -145,7 +145,7 @@ export function layOut(resolved: ResolvedSpec, session: Session): NewSidecar[] {
   );
   return [...groups].flatMap(([suffix, group]) => {
     const parts = [
-      ...[...groupBy(group, ({ near }) => near)].flatMap(([near, same]) =>
+      ...[...groupBy([...group, ...inside], ({ near }) => near)].flatMap(([near, same]) =>
         nearParts(legOf(same), near),
       ),
       ...[...groupBy(group, ({ far }) => far)].flatMap(([far, same]) =>

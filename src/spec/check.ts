@@ -48,6 +48,7 @@ function shapeRules(spec: Spec, kind: Kind): SpecRule[] {
     ['to', sendsTo !== 'to' && to, `${name} takes no destination`],
     ['ports', !ports && !kind.findPorts, `${name} needs ports`],
     ['ports', ports === 'auto' && sendsTo !== 'target', `${name} cannot follow ports with auto`],
+    ['route', spec.route && sendsTo === 'log', `${name} has no destination to route to`],
     ['network', network && !kind.usage.network, `${name} joins no network`],
   ];
 }

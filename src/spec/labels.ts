@@ -1,15 +1,14 @@
 import { KINDS, takesTarget } from '../kinds';
 import { explain } from '../model/errors';
 import type { Container, Labels } from '../model/inventory';
-import { MANAGED } from '../model/labels';
+import { LABEL_PREFIX, ownSessionLabels } from '../model/labels';
 import { checkSessionName, parseDestination, toSessionName } from '../model/names';
 import { declare, TLS_FILES, type Declaration, type Spec } from '../model/spec';
 import { quote, suggestion } from '../model/text';
 import { checkSpec } from './check';
 import { LABEL_KINDS, type LabelPolicy } from './label-policy';
 
-const PREFIX = 'portside.';
-const SHORT_LABELS = LABEL_KINDS.map((kind) => PREFIX + kind);
+const SHORT_LABELS = LABEL_KINDS.map((kind) => LABEL_PREFIX + kind);
 /** These would reach beyond the container: into the host's files, other code or other networks. */
 const FORBIDDEN_KEYS = [...TLS_FILES, 'ports_file', 'image', 'network'];
 
@@ -23,14 +22,6 @@ interface Draft {
   input: Map<string, string>;
 }
 
-function isSessionLabel(key: string): boolean {
-  return key.startsWith(PREFIX) && !key.startsWith(MANAGED);
-}
-
-export function hasSessionLabels({ labels }: Container): boolean {
-  return Object.keys(labels).some(isSessionLabel);
-}
-
 function collectDrafts(
   labels: [string, string][],
   containerName: string,
@@ -38,11 +29,11 @@ function collectDrafts(
 ): Map<string, Draft> {
   const drafts = new Map<string, Draft>();
   for (const [label, value] of labels) {
-    const word = label.slice(PREFIX.length);
+    const word = label.slice(LABEL_PREFIX.length);
     const [, name, key = ''] = /^sessions\.(.+)\.([^.]+)$/s.exec(word) ?? [];
     if (name) {
       const draft = drafts.get(name) ?? {
-        label: `${PREFIX}sessions.${name}`,
+        label: `${LABEL_PREFIX}sessions.${name}`,
         input: new Map<string, string>(),
       };
       draft.input.set(key, value);
@@ -96,15 +87,12 @@ function readDraft(
   return reason ? [reason] : declare({ source: 'label', set: container.name, name }, spec);
 }
 
-/** A label that the image has too is ignored: a pulled image must not open ports. */
 export function readLabels(
   container: Container,
   imageLabels: Labels,
   policy?: LabelPolicy,
 ): LabelledSessions {
-  const own = Object.entries(container.labels).filter(
-    ([key, value]) => isSessionLabel(key) && imageLabels[key] !== value,
-  );
+  const own = ownSessionLabels(container, imageLabels);
   const problems: string[] = [];
   const declarations = [...collectDrafts(own, container.name, problems)].flatMap(
     ([name, draft]) => {

@@ -93,6 +93,7 @@ const options = {
   network: plainName.describe('The Docker network to use.'),
   image: text(checkImageName).describe('The sidecar image.'),
   relay: word(namesOf(RELAYS)).describe('What carries the traffic.'),
+  route: word(['direct', 'hop']).describe('How a container is reached: by name, or from within.'),
   capture: flag.describe('Record both directions in the log.'),
   to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(
     'The protocol toward the destination.',

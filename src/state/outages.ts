@@ -4,7 +4,7 @@ import type { Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
 import { LONGEST_STOP_MS, putBack, takeDown } from '../docker/take-down';
 import { createManagedVolume, removeVolume } from '../docker/volumes';
-import type { ContainerDetails, Volume } from '../model/inventory';
+import { heldAddresses, type ContainerDetails, type Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
 
 // An outage is a command's stop of users' containers for its own duration. An empty, labelled volume
@@ -31,7 +31,7 @@ export async function withOutage<T>(
     await takeDown(context, Object.keys(starts), 'the copy ends');
     return await work();
   } finally {
-    await putBack(context, Object.keys(starts));
+    await putBack(context, Object.keys(starts), { addresses: containers.flatMap(heldAddresses) });
     await removeVolume(context.engine, name);
   }
 }

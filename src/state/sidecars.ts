@@ -18,7 +18,7 @@ import { relayNamed } from '../relays';
 // route's `via` as a host: with a final dot for a container's name, or null for any listener.
 
 type StoredRecord = Omit<SessionRecord, 'target'> & { subject: string | null };
-type StoredRoute = Omit<Route, 'via'> & { via: string | null };
+type StoredRoute = Omit<Route, 'via'> & { via: string | null; ownAddress?: true };
 
 export function recordFields({ target, ...rest }: SessionRecord, origin: Origin): Labels {
   return { session: JSON.stringify({ ...rest, subject: target }), origin: JSON.stringify(origin) };
@@ -29,6 +29,7 @@ export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
   const links = sidecar.routes.map((route): StoredRoute => ({
     ...route,
     via: hostOf(route.via) ?? null,
+    ownAddress: route.via.type === 'listener' ? route.via.ownAddress : undefined,
   }));
   return managedLabels(name, {
     ...{ type: 'sidecar', id: session.id, name: session.name, role, hash },
@@ -63,8 +64,8 @@ export function readRecord(
   });
 }
 
-function readVia({ via }: StoredRoute, { destination }: SessionRecord): Via {
-  if (via === null) return { type: 'listener' };
+function readVia({ via, ownAddress }: StoredRoute, { destination }: SessionRecord): Via {
+  if (via === null) return { type: 'listener', ...(ownAddress && { ownAddress }) };
   const isName = via.endsWith('.') && destination && !destination.startsWith('swarm/');
   return isName ? { type: 'name', name: via.slice(0, -1) } : { type: 'address', host: via };
 }
@@ -87,7 +88,11 @@ export function readSidecar(container: Container): Sidecar | undefined {
     return {
       ...record,
       ...{ container, role: field('role'), hash: field('hash') },
-      routes: links.map((link) => ({ ...link, via: readVia(link, record.session) })),
+      routes: links.map((link) => ({
+        ...link,
+        ownAddress: undefined,
+        via: readVia(link, record.session),
+      })),
       peers: field('peers').split(',').filter(Boolean),
       byController: field('controller') === 'true',
     };

@@ -1,3 +1,4 @@
+import { isKeeperOff, KEEPER_REMEDY, readKeeping } from '../controller/keeping';
 import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
@@ -11,6 +12,7 @@ import { healthOf } from '../reconcile/health';
 import { firstToReachUs, withHostRoute } from '../reconcile/host-route';
 import { readHealth, readListing, unreadable } from '../reconcile/listing';
 import { findStrays } from '../reconcile/prune';
+import { keeperLog } from '../state/keeper-record';
 
 export interface Finding {
   check: string;
@@ -93,6 +95,19 @@ async function checkPermissions({ engine }: Context): Promise<string> {
   return `may list ${count((await listUserContainers(engine)).length, 'container')}`;
 }
 
+async function checkKeeper({ engine }: Context, env: NodeJS.ProcessEnv): Promise<string> {
+  const { by, unkept, unread } = await readKeeping(engine, await readListing(engine), env);
+  const labels = unread[0] ? `; no controller reads the labels of ${some(unread)}` : '';
+  if (by) return `${by} keeps the sessions${labels}`;
+  if (!unkept[0]) return `no session needs one${labels}`;
+  const fault = `nothing keeps ${some(unkept)} through a restart`;
+  if (isKeeperOff(env)) return `turned off, so ${fault}${labels}`;
+  throw new PortsideError(
+    fault + labels,
+    `${KEEPER_REMEDY} The keeper's log is ${keeperLog(env)}.`,
+  );
+}
+
 /** After the engine, in order. */
 const CHECKS = [
   { check: 'permissions', run: checkPermissions },
@@ -101,9 +116,10 @@ const CHECKS = [
   { check: 'nft', run: checkNft, needs: 'image' },
   { check: 'host route', run: checkHostRoute, needs: 'image' },
   { check: 'strays', run: checkStrays },
+  { check: 'keeper', run: checkKeeper },
 ];
 
-export async function* diagnose(context: Context): AsyncGenerator<Finding> {
+export async function* diagnose(context: Context, env: NodeJS.ProcessEnv): AsyncGenerator<Finding> {
   const engine = await finding('engine', () => checkEngine(context));
   const failed = engine.status === 'failed' ? ['engine'] : [];
   const isDenied = engine.detail.startsWith('no permission');
@@ -113,7 +129,7 @@ export async function* diagnose(context: Context): AsyncGenerator<Finding> {
     const name = isDenied && check === 'permissions' ? 'engine' : check;
     const result: Finding = lacks
       ? { check: name, status: 'skipped', detail: `needs the ${lacks}` }
-      : await finding(check, () => run(context));
+      : await finding(check, () => run(context, env));
     if (result.status === 'failed') failed.push(check);
     yield result;
   }

@@ -2,7 +2,7 @@ import { expect } from 'vitest';
 import { holdings, tidyTest } from '../support/engine';
 import { runPage, tagStandIns } from '../support/examples';
 
-for (const example of ['expose', 'debug-on-host', 'file']) {
+for (const example of ['expose', 'debug-on-host', 'provider', 'file']) {
   tidyTest(`the ${example} example does what its README says`, async () => {
     await tagStandIns();
     const before = await holdings();

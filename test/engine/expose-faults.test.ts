@@ -2,8 +2,9 @@ import { once } from 'node:events';
 import { chmodSync, cpSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
+import { findEndpoint } from '../../src/docker/endpoint';
 import { composeProject, service } from '../support/compose';
 import {
   APP,
@@ -208,7 +209,7 @@ test('a second sidecar in one role breaks a session, and the same command mends 
   const name = uniqueName('portside-twin');
   const Labels = { ...Config.Labels, 'portside.managed.owner': name };
   const twin = { ...Config, Hostname: '', HostConfig, Labels };
-  await connectEngine({}, process.env).docker.createContainer({
+  await connectEngine(findEndpoint({}, process.env)).docker.createContainer({
     _query: { name },
     _body: twin,
   } as object);

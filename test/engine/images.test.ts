@@ -88,7 +88,7 @@ tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', asyn
     (await findings(flags))
       .filter(({ status, remedy }) => status === 'failed' && remedy)
       .map(({ check }) => check);
-  expect((await findings('')).map(({ status }) => status)).toEqual(Array(7).fill('ok'));
+  expect((await findings('')).map(({ status }) => status)).toEqual(Array(8).fill('ok'));
   expect(await failed('--host unix:///nowhere')).toEqual(['engine']);
   const app = await container('', [serve.greeting('hello')]);
   await start(`expose ${app} :80`);

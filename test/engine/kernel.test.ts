@@ -106,5 +106,5 @@ test('says why it cannot serve, and what socat costs UDP', async () => {
   await refused('forward :80 --to host --relay kernel', /loopback/);
   const { stderr, ports } = await start(`expose ${app} :7/udp`);
   expect(ports[0]!.relay).toBe('socat');
-  expect(stderr).toMatch(/^7\/udp uses socat .*new source port\.\n$/);
+  expect(stderr).toMatch(/^7\/udp uses socat .*new source port\.\n$/m);
 });

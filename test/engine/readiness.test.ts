@@ -155,14 +155,16 @@ tidyTest('redirect and the kernel relay need no fib, and leave routed traffic al
   );
   const [outer, inner] = [await network(), await network()];
   const beyond = await container(`--network ${inner}`, [serve.greeting('beyond')]);
-  const router = await container(`--network ${outer} --cap-add NET_ADMIN`, hello);
+  const router = await container(`--network ${outer} --sysctl net.ipv4.ip_forward=1`, hello);
   const client = await container(`--network ${outer} --cap-add NET_ADMIN`);
   await docker(`network connect ${inner} ${router}`);
+  // Docker 28 drops a packet that names a container of another network, so the router translates one.
+  const address = '10.99.0.1';
+  const into = `chain in { type nat hook prerouting priority -100; ip daddr ${address} dnat to ${await addressOf(beyond, inner)}; }`;
   await docker(
     `run --rm --network container:${router} --cap-add NET_ADMIN ${APP} nft`,
-    'table ip vpn { chain out { type nat hook postrouting priority 100; oifname != "lo" masquerade; }; }',
+    `table ip vpn { ${into}; chain out { type nat hook postrouting priority 100; oifname != "lo" masquerade; }; }`,
   );
-  const address = await addressOf(beyond, inner);
   await docker(`exec ${client} ip route add ${address} via ${await addressOf(router, outer)}`);
   expect(await fetchFrom(client, `${address}:80`)).toBe('beyond');
 

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
+import { composeProject, service } from '../support/compose';
 import { startController } from '../support/controller';
 import {
   APP,
   asScript,
   container,
-  fetchFrom,
   holdings,
   LAB,
   labScript,
@@ -14,11 +14,11 @@ import {
   ownEngineTest,
   serve,
   sessions,
-  sidecars,
   start,
   uniqueName,
 } from '../support/engine';
-import { docker, folderWith, must, ok, run, words } from '../support/run';
+import { withKeeper } from '../support/keeper';
+import { docker, folderWith, must, ok, portside, run, words } from '../support/run';
 import { freePort, greeting, hostServer, udpClient } from '../support/traffic';
 
 const STEPS = Number(process.env.SOAK_STEPS ?? 8);
@@ -29,10 +29,46 @@ function seededPicker(seed: number) {
   return <T>(items: T[]) => items[(state = (state * 48271) % 2147483647) % items.length]!;
 }
 
-/** One session on each route, from flags, a file and labels, with a controller over them. */
-async function wiredUp() {
+const servers = (name: string) => [
+  serve.greeting(name),
+  serve.greeting(name, 81),
+  serve.udpGreeting(name, 53),
+];
+
+/** What keeps the sessions: how to kill it and bring it back, and how to end it. */
+const KEPT_BY = {
+  async keeper(cwd: string) {
+    const keeper = withKeeper();
+    await ok('up', { cwd });
+    return {
+      async kill() {
+        const wasAlive = await keeper.kill();
+        // A session may fail to start in the midst of other faults. The keeper must come back all the same.
+        expect((await portside('up', { cwd })).stderr).toContain('Started the keeper');
+        return wasAlive;
+      },
+      end: async () => undefined,
+    };
+  },
+  async controller(cwd: string) {
+    let controller = await startController('', cwd);
+    const end = (signal?: 'SIGKILL') => (controller.child.kill(signal), controller.done);
+    return {
+      end,
+      kill: async () => void (await end('SIGKILL'), (controller = await startController('', cwd))),
+    };
+  },
+};
+
+/** Sessions on each route, from flags, a file and labels, on containers and on a Compose project. */
+async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   const net = await network();
-  const [labelled, declared, kernel] = [await freePort(), await freePort(), await freePort()];
+  const [labelled, declared, kernel, composed] = [
+    await freePort(),
+    await freePort(),
+    await freePort(),
+    await freePort(),
+  ];
   const [direct, hop, redirected, standIn] = ['direct', 'hop', 'redirected', 'stand-in'].map(
     uniqueName,
   ) as [string, string, string, string];
@@ -41,9 +77,25 @@ async function wiredUp() {
     [hop, ''],
     [redirected, `--network ${net}`],
   ]);
-  const servers = (name: string) => [serve.greeting(name), serve.udpGreeting(name, 53)];
   for (const [name, own] of flags) await container(`--restart always ${own}`, servers(name), name);
-  const client = await container(`--restart always --network ${net}`);
+  const project = await composeProject({
+    services: {
+      api: service(servers('api'), { restart: 'always' }),
+      db: service(servers('db'), { restart: 'always' }),
+    },
+  });
+  // Where each call may end, besides the host: until a mend, its own container has it.
+  const calls = {
+    [`${redirected}:80`]: redirected,
+    [`${standIn}:80`]: 'host',
+    'api.:80': 'api',
+    'db.:80': 'db',
+  };
+  const callAll = `for to in ${Object.keys(calls).join(' ')}; do echo "$to $(socat -T 2 -u TCP:$to,connect-timeout=1 - 2>/dev/null)"; done`;
+  const client = await container(`--restart always --network ${net}`, [
+    `while sleep 0.3; do ${callAll}; done &`,
+  ]);
+  await docker(`network connect ${project.name}_default ${client}`);
   const host = await hostServer('host');
   const declaredSessions = {
     hop: { kind: 'expose', target: hop, ports: `${declared}:80` },
@@ -54,91 +106,144 @@ async function wiredUp() {
   const [before, rulesBefore] = [await holdings(), await rules()];
   await start(`redirect ${redirected} 80:${host.port}`);
   await start(`expose ${direct} ${kernel}:53/udp`);
-  let controller = await startController('', cwd);
+  await start(`alias ${project.target('api')} 80:${host.port}`);
+  await start(`redirect ${project.target('db')} 80:${host.port}`);
+  await start(`expose ${project.target('db')} ${composed}:81 --route hop`);
+  if (keptBy === 'keeper') await start(`expose ${direct} ${labelled}:80`);
+  const keeping = await KEPT_BY[keptBy](cwd);
 
   const flow = udpClient(kernel);
-  const answers = () =>
+  const wanted = [direct, direct, hop, 'db'];
+  const fromHost = () =>
     Promise.all([
       greeting(labelled),
       flow('?\n', 500).then((answer) => String(answer).trim()),
       greeting(declared),
-      fetchFrom(client, `${redirected}:80`),
-      fetchFrom(client, `${standIn}:80`),
+      greeting(composed),
     ]);
-  const recovers = async (after: string) => {
+  const recovers = async (message: string) => {
+    const options = { timeout: 90_000, message };
     await expect
-      .poll(answers, { timeout: 90_000, message: after })
-      .toEqual([direct, direct, hop, 'host', 'host']);
+      .poll(async () => (await sessions()).map(({ state, reason }) => reason ?? state), options)
+      .toEqual(Array(8).fill('ready'));
+    await expect.poll(fromHost, options).toEqual(wanted);
     await expect
-      .poll(async () => (await sessions()).map(({ state }) => state), {
-        timeout: 90_000,
-        message: after,
-      })
-      .toEqual(Array(5).fill('ready'));
+      .poll(() => docker(`exec ${client} sh -c`, callAll), options)
+      .toBe(
+        Object.keys(calls)
+          .map((to) => `${to} host`)
+          .join('\n'),
+      );
   };
+
+  /** Calls every path all the time. What it returns ends that, and checks each answer that came. */
+  const listen = () => {
+    const heard = new Set<string>();
+    let isOver = false;
+    onTestFinished(() => void (isOver = true));
+    const calling = (async () => {
+      while (!isOver)
+        (await sleep(200).then(fromHost)).forEach((answer, path) => heard.add(`${path} ${answer}`));
+    })();
+    return async () => {
+      isOver = true;
+      await calling;
+      const lines = [...heard, ...(await docker(`logs ${client}`)).split('\n')];
+      const right = [
+        ...wanted.map((answer, path) => `${path} ${answer}`),
+        ...Object.keys(calls).map((to) => `${to} host`),
+      ];
+      const untilMended = Object.entries(calls).map((call) => call.join(' '));
+      const answered = new Set(
+        lines.filter(
+          (line) => / \S/.test(line) && (right.includes(line) || !untilMended.includes(line)),
+        ),
+      );
+      expect([...answered].sort()).toEqual(right.sort());
+    };
+  };
+
   const allSidecars = async () =>
     words(
       (await docker('ps -q --filter label=portside.managed.type=sidecar')).replaceAll('\n', ' '),
     );
   const squatters: string[] = [];
-
   /** `some` picks the victims: all of them, or one at random. A fault that hits nothing gives false. */
-  const faults: Record<string, (some: (victims: string[]) => string[]) => Promise<unknown>> = {
-    'target restart': (some) => docker(['restart', ...some([...flags.keys()])]),
-    're-creation with a new address': async (some) => {
-      for (const name of some([...flags.keys()])) {
-        await docker(`rm -f ${name}`);
-        const squatter = await container(
-          name === hop ? '' : `--network ${net}`,
-          servers('stranger'),
-        );
-        await docker(
-          `run -d --name ${name} --restart always ${flags.get(name)} ${APP} sh -c`,
-          asScript(servers(name)),
-        );
-        if (squatters.push(squatter) > 3) await docker(`rm -f ${squatters.shift()}`);
-      }
-    },
-    'killed sidecar': async (some) => {
-      const { stdout } = await run('docker', ['kill', ...some(await allSidecars())]);
-      return stdout !== '';
-    },
-    'killed relay': async (some) => {
-      const killed = some(await allSidecars()).map((sidecar) =>
-        run('docker', [
-          'exec',
-          sidecar,
-          'sh',
-          '-c',
-          'pidof socat nft && kill -9 $(pidof socat nft)',
+  type Fault = (some: (victims: string[]) => string[]) => Promise<unknown>;
+  const faults: Record<string, [weight: number, inflict: Fault]> = {
+    'target restart': [
+      12,
+      (some) =>
+        docker([
+          'restart',
+          ...some([...flags.keys(), project.replica('api'), project.replica('db')]),
         ]),
-      );
-      return (await Promise.all(killed)).some(({ stdout }) => stdout !== '');
-    },
-    'killed controller': async (some) => {
-      await docker(['restart', ...some([...flags.keys()])]);
-      controller.child.kill('SIGKILL');
-      await controller.done;
-      controller = await startController('', cwd);
-    },
-    'daemon restart': () => labScript('engine.sh', ['restart', LAB]),
+    ],
+    're-creation with a new address': [
+      4,
+      async (some) => {
+        for (const name of some([...flags.keys()])) {
+          await docker(`rm -f ${name}`);
+          const squatter = await container(
+            name === hop ? '' : `--network ${net}`,
+            servers('stranger'),
+          );
+          await docker(
+            `run -d --name ${name} --restart always ${flags.get(name)} ${APP} sh -c`,
+            asScript(servers(name)),
+          );
+          if (squatters.push(squatter) > 3) await docker(`rm -f ${squatters.shift()}`);
+        }
+      },
+    ],
+    'killed sidecar': [
+      10,
+      async (some) => (await run('docker', ['kill', ...some(await allSidecars())])).stdout !== '',
+    ],
+    'killed relay': [
+      10,
+      async (some) => {
+        const killed = some(await allSidecars()).map((sidecar) =>
+          run('docker', [
+            'exec',
+            sidecar,
+            'sh',
+            '-c',
+            'pidof socat nft && kill -9 $(pidof socat nft)',
+          ]),
+        );
+        return (await Promise.all(killed)).some(({ stdout }) => stdout !== '');
+      },
+    ],
+    [`killed ${keptBy}`]: [
+      5,
+      async (some) => {
+        await docker(['restart', ...some([...flags.keys()])]);
+        return keeping.kill();
+      },
+    ],
+    'compose up': [2, () => project.compose('up -d --wait')],
+    'compose up --force-recreate': [2, () => project.compose('up -d --wait --force-recreate')],
+    'compose restart': [2, () => project.compose('restart')],
+    'compose down and up': [
+      2,
+      () => project.compose('down').then(() => project.compose('up -d --wait')),
+    ],
+    'daemon restart': [1, () => labScript('engine.sh', ['restart', LAB])],
   };
 
   const leavesNothing = async () => {
-    controller.child.kill();
-    await controller.done;
-    const expected = {
-      [`${direct}-expose`]: 1,
-      [`${direct}-${kernel}-udp`]: 1,
-      hop: 2,
-      alias: 2,
-      [`${redirected}-redirect-80`]: 2,
-    };
+    await keeping.end();
     for (const { id, name } of await sessions()) {
-      // A label's session takes the hop when its container was slow to listen.
-      expect((await sidecars(id)).length, name).toBeLessThanOrEqual(
-        name.endsWith('-expose') ? 2 : expected[name]!,
-      );
+      const roles = (
+        await docker(
+          'ps -a --filter',
+          `label=portside.managed.id=${id}`,
+          '--format',
+          '{{.Label "portside.managed.role"}}',
+        )
+      ).split('\n');
+      expect(roles, name).toEqual([...new Set(roles)]);
     }
     const tablesOfTarget = () => nft(`container:${redirected}`, 'list tables');
     expect(await tablesOfTarget()).toContain('portside');
@@ -147,48 +252,45 @@ async function wiredUp() {
     await run('docker', ['rm', '-f', ...squatters]);
     expect(await tablesOfTarget()).not.toContain('portside');
     expect(await rules()).toBe(rulesBefore);
-    // The mark of the stopped label session goes with its container.
-    expect((await holdings()).filter((item) => !item.startsWith('portside-stopped-'))).toEqual(
-      before,
-    );
-    await docker(`rm -f ${direct}`);
-    expect(JSON.parse(await ok('prune --json'))).toMatchObject({
-      sessions: [],
-      containers: [],
-      volumes: [expect.stringContaining('stopped')],
-    });
+    // The mark of a stopped label session goes with its container.
+    const isMark = (item: string) =>
+      keptBy === 'controller' && item.startsWith('portside-stopped-');
+    await expect
+      .poll(async () => (await holdings()).filter((item) => !isMark(item)))
+      .toEqual(before);
+    await docker(`rm -f ${direct} ${client}`);
+    const volumes = keptBy === 'controller' ? [expect.stringContaining('stopped')] : [];
+    expect(JSON.parse(await ok('prune --json'))).toEqual({ sessions: [], containers: [], volumes });
   };
   await recovers('the start');
-  return { faults, recovers, answers, leavesNothing };
+  return { faults, recovers, listen, leavesNothing };
 }
 
-ownEngineTest(
-  `every route recovers unaided from each fault, and from ${STEPS} more at random (seed ${SEED})`,
-  async () => {
-    const { faults, recovers, answers, leavesNothing } = await wiredUp();
-    const heard = new Set<string>();
-    let isOver = false;
-    onTestFinished(() => void (isOver = true));
-    const listening = (async () => {
-      while (!isOver) for (const answer of await sleep(200).then(answers)) heard.add(answer);
-    })();
-    for (const [name, inflict] of Object.entries(faults)) {
-      expect(await inflict((victims) => victims), name).not.toBe(false);
-      await recovers(name);
-    }
-    const pick = seededPicker(SEED);
-    // The next fault comes without waiting for the mend.
-    for (let step = 1; step <= STEPS; step++) {
-      await faults[pick(Object.keys(faults))]!((victims) =>
-        victims.length > 0 ? [pick(victims)] : [],
+for (const keptBy of ['keeper', 'controller'] as const) {
+  ownEngineTest(
+    `under the ${keptBy}, every route recovers from each fault, and from ${STEPS} more at random (seed ${SEED})`,
+    async () => {
+      const { faults, recovers, listen, leavesNothing } = await wiredUp(keptBy);
+      const expectNoWrongAnswer = listen();
+      for (const [name, [, inflict]] of Object.entries(faults)) {
+        expect(await inflict((victims) => victims), name).not.toBe(false);
+        await recovers(name);
+      }
+      const pick = seededPicker(SEED);
+      const weighted = Object.entries(faults).flatMap(([name, [weight]]) =>
+        Array(weight).fill(name),
       );
-    }
-    await recovers('the random faults');
-    isOver = true;
-    await listening;
-    expect([...heard]).toContain('host');
-    expect([...heard]).not.toContain('stranger');
-    await leavesNothing();
-  },
-  400_000 + STEPS * 20_000,
-);
+      // The next fault comes without waiting for the mend.
+      for (let step = 1; step <= STEPS; step++) {
+        await faults[pick(weighted)]![1]((victims) => (victims[0] ? [pick(victims)] : []));
+        if (step % 100 > 0) continue;
+        await recovers(`step ${step}`);
+        console.log(`${step} steps`);
+      }
+      await recovers('the random faults');
+      await expectNoWrongAnswer();
+      await leavesNothing();
+    },
+    400_000 + STEPS * 20_000,
+  );
+}

@@ -96,7 +96,7 @@ tidyTest('status fits a narrow terminal, and respects NO_COLOR and a closed pipe
     ['-o', 'pipefail', '-c', `portside status | true; portside logs ${id} --follow | true`],
     { env: { PATH: pathWithPortside() } },
   );
-  expect(piped).toMatchObject({ status: 0, stderr: '' });
+  expect(piped).toMatchObject({ status: 0, stderr: expect.stringMatching(/^Nothing keeps .*\n$/) });
 });
 
 tidyTest('closing the terminal undoes an attached session', async () => {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
 import type { Context } from '../../src/docker/context';
+import { findEndpoint } from '../../src/docker/endpoint';
 import { runHelper } from '../../src/docker/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/model/tar-header';
 import {
@@ -287,7 +288,7 @@ tidyTest('prune starts what a killed --stop left stopped, and nothing else', asy
 
 test('a helper that needs no network has none', async () => {
   const routes = async (type: 'none' | 'host') => {
-    const context = { engine: connectEngine({}, process.env), image: APP } as Context;
+    const context = { engine: connectEngine(findEndpoint({}, process.env)), image: APP } as Context;
     return (await runHelper(context, { place: { type }, script: 'cat /proc/net/route' }))
       .trim()
       .split('\n')

@@ -89,3 +89,17 @@ export async function freePort(): Promise<number> {
   await new Promise((resolve) => server.close(resolve));
   return isFree ? port : freePort();
 }
+
+/** A second path to a Unix socket, which can be cut. */
+export async function cableTo(socket: string, path: string) {
+  const ends: Socket[] = [];
+  const server = createServer({ allowHalfOpen: true }, (client) => {
+    const onward = connect({ path: socket, allowHalfOpen: true });
+    ends.push(...[client, onward].map((end) => end.on('error', () => undefined)));
+    client.pipe(onward).pipe(client);
+  });
+  await once(server.listen(path), 'listening');
+  const cut = () => (server.close(), ends.forEach((end) => end.destroy()));
+  onTestFinished(cut);
+  return { cut };
+}

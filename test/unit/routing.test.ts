@@ -5,7 +5,8 @@ import { decide } from '../../src/reconcile/plan';
 import { declared, PLATFORMS, running, snapshotOf } from '../support/snapshot';
 
 // Each kind, by each shape of target, by each platform. A path reads: where it listens, `=` and where
-// a second sidecar connects, and what is called. `*` is whatever listens there.
+// a second sidecar connects, and what is called. `*` is whatever listens there, and `own` the same
+// on the container's own address.
 
 function pathOf(input: object, all: ReturnType<typeof running>[], platform: Platform) {
   const [step] = decide(
@@ -14,7 +15,7 @@ function pathOf(input: object, all: ReturnType<typeof running>[], platform: Plat
   );
   if (step!.error) return `refused: ${(step!.error as Error).message}`;
   const { near, far, via, relay } = step!.session!.routes[0]!;
-  return `${near}${far ? `=${far}` : ''} ${hostOf(via) ?? '*'}${relay === 'socat' ? '' : ` ${relay}`}`;
+  return `${near}${far ? `=${far}` : ''} ${hostOf(via) ?? ('ownAddress' in via ? 'own' : '*')}${relay === 'socat' ? '' : ` ${relay}`}`;
 }
 
 type Expected = string | RegExp;
@@ -47,7 +48,8 @@ const SHAPES = {
 type Shape = keyof typeof SHAPES;
 const shapes = Object.entries(SHAPES) as [Shape, ReturnType<typeof running>][];
 const isInReach = (shape: Shape) => shape === 'on a network' || shape === 'on its own address';
-const within = (shape: Shape) => (shape === 'not listening yet' ? '*' : '127.0.0.1');
+const within = (shape: Shape) =>
+  /loopback|default bridge|no network/.test(shape) ? '127.0.0.1' : 'own';
 const web = SHAPES['on a network'];
 
 describe.for([
@@ -70,15 +72,35 @@ describe.for([
       'whose name another has',
       input,
       [web, running('other', 'shop', null, { dnsNames: { shop: ['WEB'] } })],
-      'host=container 127.0.0.1',
-      'bridge=container 127.0.0.1',
+      'host=container own',
+      'bridge=container own',
+    ],
+    ['with many ports', { ...input, ports: '80-120' }, [web], 'host=container own', 'network web.'],
+    [
+      'with many ports, asked to go direct',
+      { ...input, ports: '80-120', route: 'direct' },
+      [web],
+      'network web.',
     ],
     [
-      'with many ports',
-      { ...input, ports: '80-120' },
+      'asked to hop',
+      { ...input, route: 'hop' },
       [web],
-      'host=container 127.0.0.1',
-      'network web.',
+      'host=container own',
+      'bridge=container own',
+    ],
+    [
+      'asked to hop over UDP',
+      { ...input, ports: '80/udp', route: 'hop' },
+      [web],
+      'host=container own',
+      'bridge=container own',
+    ],
+    [
+      'asked to go direct where it cannot',
+      { ...input, route: 'direct' },
+      [SHAPES['on the default bridge']],
+      /cannot take the direct route/,
     ],
     ['over UDP', { ...input, ports: '80/udp' }, [web], 'network web. kernel'],
     [
@@ -148,12 +170,7 @@ describe.for([
       `${near}=host fd00::1`,
       `${near}=bridge fd00::1`,
     ],
-    [
-      'to itself',
-      { ...input, to: 'api' },
-      [api],
-      kind === 'alias' ? /would loop/ : 'inside 127.0.0.1',
-    ],
+    ['to itself', { ...input, to: 'api' }, [api], kind === 'alias' ? /would loop/ : 'inside own'],
     [
       'of a target on the default bridge',
       { ...input, to: 'db.test' },

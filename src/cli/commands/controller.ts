@@ -1,21 +1,71 @@
-import type { ControllerOptions } from '../../operator';
+import { json } from 'node:stream/consumers';
+import { Option } from 'commander';
+import { isRecord } from '../../model/collections';
+import { keeperLog, Operator, type ControllerOptions, type KeeperBrief } from '../../operator';
 import { collect, type Cli } from '../command';
+import { catchSignals } from '../interrupt';
+import { note, print } from '../terminal';
+
+interface Flags extends ControllerOptions {
+  detach?: boolean;
+  fromHost?: boolean;
+  stop?: boolean;
+}
 
 export function addController(program: Cli): void {
   const command = program
     .engineCommand('controller', 'keep sessions true to labels, a file and events')
-    .examples('controller', 'controller -f portside.yaml --listen 127.0.0.1:9090')
+    .examples(
+      'controller',
+      'controller -f portside.yaml --listen 127.0.0.1:9090',
+      'controller --detach   # as a container, until `controller --stop`',
+    )
     .option('-f, --file <file>', 'the file to follow (default: portside.yaml, if there is one)')
     .option('--listen <address>', 'serve /healthz and /metrics on [ADDRESS:]PORT')
     .option('--resync <seconds>', 'look at everything this often', '60')
     .option('--log-level <level>', 'debug, info, warn or error', 'info')
     .imageOption()
+    .keeperOption()
+    .optionsGroup('As a container:')
+    .option('--detach', "run it in a container, which mounts the engine's socket")
+    .option('--from-host', "build its image from this Linux machine's Node")
+    .addOption(new Option('--stop', 'remove that container').conflicts(['detach', 'fromHost']))
     .optionsGroup('What labels may use (lists, or none):')
     .option('--label-kinds <kinds>', 'expose, redirect', collect)
     .option('--label-to <destinations>', 'host, host names and address ranges', collect)
     .option('--label-bind <addresses>', 'the addresses and ranges to listen on', collect);
-  command.action(async (flags: ControllerOptions & { logLevel: string }) => {
-    const { createLogger } = await import('../logger');
-    await command.portside().control(flags, createLogger(flags.logLevel));
+  command.action(async (flags: Flags) => {
+    if (flags.fromHost && !flags.detach) command.error('error: --from-host needs --detach');
+    const log = (await import('../logger')).createLogger(flags.logLevel);
+    const portside = command.portside();
+    if (flags.stop) {
+      if (await portside.stopController())
+        print('Removed the controller. Its sessions keep running.');
+      else note('There is no detached controller.');
+    } else if (flags.detach) {
+      const isNew = await portside.detachController(flags, flags.fromHost);
+      print(
+        `The controller ${isNew ? 'runs' : 'runs already'}, until \`portside controller --stop\`.`,
+      );
+    } else await portside.control(flags, log);
+  });
+}
+
+/** What a command starts in the background. Its engine comes on standard input. */
+export function addKeeper(program: Cli): void {
+  const command = program.command('keeper', { hidden: true });
+  command.action(async () => {
+    const brief = process.stdin.isTTY
+      ? undefined
+      : await json(process.stdin).catch(() => undefined);
+    if (!isRecord(brief) || !isRecord(brief.endpoint))
+      command.error('error: the keeper is started by the commands that need it');
+    const { endpoint } = brief as KeeperBrief;
+    const log = (await import('../logger')).createFileLogger(keeperLog(process.env));
+    const portside = new Operator({ endpoint, signal: catchSignals() });
+    await portside.runKeeper(
+      brief as KeeperBrief,
+      log.child({ pid: process.pid, engine: endpoint.url }),
+    );
   });
 }

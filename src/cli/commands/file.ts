@@ -43,6 +43,7 @@ export function addFileCommands(program: Cli): void {
   for (const verb of ['up', 'down', 'plan'] as const) {
     const command = addFileCommand(program, verb, SUMMARIES[verb], '-f staging.yaml');
     if (verb !== 'down') command.imageOption();
+    if (verb === 'up') command.keeperOption();
     command.action(async ({ file, json }: Flags) =>
       printSteps(await command.portside()[verb]({ file }), verb === 'plan', json),
     );

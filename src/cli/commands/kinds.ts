@@ -2,11 +2,10 @@ import type { SessionInfo } from '../../api';
 import { KINDS, listensOnHost, takesTarget } from '../../kinds';
 import type { Kind } from '../../kinds/kind';
 import { bracketed, isWildcard } from '../../model/addresses';
-import { namesOf } from '../../model/collections';
 import { portLines, type Operator, type SessionFlags } from '../../operator';
-import { RELAYS } from '../../relays';
-import { collect, type Cli, type JsonOption } from '../command';
+import type { Cli, JsonOption } from '../command';
 import { formatEntry } from '../log-view';
+import { addSessionOptions } from '../session-options';
 import { note, print, printJson, progress, stream } from '../terminal';
 
 interface RunFlags extends JsonOption {
@@ -15,35 +14,7 @@ interface RunFlags extends JsonOption {
 }
 
 /** These say how to run the command. Every other flag is the session's. */
-const OF_THE_COMMAND = ['json', 'attach', 'local', 'host', 'context'];
-
-function addSessionOptions(command: Cli, kind: Kind): Cli {
-  command
-    .option('--name <name>', "the session's name")
-    .option('--attach', 'stay in the foreground, and undo it all on Ctrl-C')
-    .option('--json', 'print the session as JSON')
-    .option('--ports-file <file>', 'read ports from a file, one a line')
-    .option('--allow <cidr>', 'let only these addresses connect (repeatable)', collect)
-    .option('--capture', 'record both directions in the log')
-    .option(`--relay <${namesOf(RELAYS).join('|')}>`, 'what carries the traffic')
-    .option('--socat-opts <options>', 'extra socat address options', collect)
-    .imageOption()
-    .optionsGroup('TLS where it listens:')
-    .option('--tls', 'listen with TLS, self-signed by default')
-    .option('--tls-cert <file>', 'the certificate to listen with')
-    .option('--tls-key <file>', 'its key')
-    .option('--tls-ca <file>', 'demand a client certificate from this authority');
-  if (kind.sendsTo === 'log') return command;
-  return command
-    .optionsGroup('Toward the destination:')
-    .option('--to-proto <protocol>', 'tcp, udp, tcp4, tcp6, udp4 or udp6')
-    .option('--to-tls', 'speak TLS, and verify the chain and the name')
-    .option('--to-ca <file>', 'trust only this authority')
-    .option('--to-cert <file>', 'the client certificate to show')
-    .option('--to-key <file>', 'its key')
-    .option('--to-name <name>', 'the name to expect in its certificate')
-    .option('--to-insecure', 'do not verify its certificate');
-}
+const OF_THE_COMMAND = ['json', 'attach', 'local', 'keeper', 'host', 'context'];
 
 export function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
   const { remoteHost } = portside;
@@ -85,7 +56,7 @@ function stayLocal(portside: Operator, flags: SessionFlags, json?: boolean): Pro
     else
       for (const { address, listen, to } of ports)
         print(`${bracketed(address)}:${listen} -> ${target}:${to}`);
-    note('Open on this machine. Press Ctrl-C to stop.');
+    note(`Open on this machine, and ${target} sees its clients as local. Press Ctrl-C to stop.`);
   });
 }
 
@@ -113,9 +84,10 @@ export function addKinds(program: Cli): void {
     const command = program
       .engineCommand(`${name} ${operand} [ports...]`, usage.summary)
       .examples(...usage.examples);
-    if (listens !== 'host') command.option('--to <dest>', 'where the traffic goes (default: host)');
-    else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
-    if (usage.network) command.option('--network <network>', usage.network);
+    command
+      .option('--name <name>', "the session's name")
+      .option('--attach', 'stay in the foreground, and undo it all on Ctrl-C')
+      .option('--json', 'print the session as JSON');
     if (sendsTo === 'target')
       command.option('--local', 'open the port on this machine, for a remote engine');
     addSessionOptions(command, kind).action(() => {
@@ -132,6 +104,7 @@ export function addRetarget(program: Cli): void {
     .engineCommand('retarget <session> <dest>', 'give a session another destination')
     .examples('retarget redis-alias cache-2.example.com', 'retarget api-alias container/api-next');
   command
+    .keeperOption()
     .option('--json', 'print the session as JSON')
     .action(async (session: string, destination: string, { json }: JsonOption) => {
       const portside = command.portside();

@@ -1,8 +1,8 @@
 import type { SessionInfo } from '../../api';
 import { unique } from '../../model/collections';
-import { fullName, type Health } from '../../model/session';
+import { fullName, type Health, type Session } from '../../model/session';
 import { some } from '../../model/text';
-import { portLines, type Operator } from '../../operator';
+import { portLines, toInfo, type Operator } from '../../operator';
 import type { Cli, JsonOption } from '../command';
 import { formatTable, terminalWidth } from '../table';
 import { note, print, printJson, printStyled, type Colour } from '../terminal';
@@ -24,20 +24,30 @@ function printTable(sessions: SessionInfo[]): void {
   ]);
   printStyled(formatTable(['ID', 'NAME', 'KIND', 'STATE', 'PORTS'], rows, terminalWidth()));
   const reasons = sessions.flatMap((each) =>
-    each.reason ? `${fullName(each)}: ${each.reason}` : [],
+    [each.reason, each.warning].flatMap((text) => (text ? `${fullName(each)}: ${text}` : [])),
   );
   if (reasons.length > 0) print(`\n${reasons.join('\n')}`);
 }
 
-const SOURCES = { cli: 'the command line', file: 'a file', label: 'a label' };
+const SOURCES = {
+  cli: 'the command line',
+  file: 'a file',
+  label: 'a label',
+  compose: 'a Compose provider',
+};
 
-async function printDetails(portside: Operator, name: string, all?: boolean): Promise<SessionInfo> {
-  const { session, info, routes, commands } = await portside.describe(name, all);
+async function printDetails(
+  portside: Operator,
+  session: Session,
+  info: SessionInfo,
+): Promise<void> {
+  const { routes, commands } = await portside.describe(session);
   const field = (label: string, values: string[]): void =>
     values.forEach((value, index) => print((index === 0 ? label : '').padEnd(12) + value));
   field('Session', [`${fullName(info)} (${info.id})`]);
   field('Kind', [`${info.kind}, from ${SOURCES[info.source]}`]);
   field('State', [info.reason ? `${info.state}: ${info.reason}` : info.state]);
+  field('Warning', info.warning ? [info.warning] : []);
   field('Ports', portLines(info));
   field('Route', routes);
   field(
@@ -57,7 +67,6 @@ async function printDetails(portside: Operator, name: string, all?: boolean): Pr
     const rest = own.length > 10 ? [`and ${own.length - 10} more`] : [];
     field('Sidecar', [`${container.name} (${container.state})`, ...own.slice(0, 10), ...rest]);
   });
-  return info;
 }
 
 export function addStatus(program: Cli): void {
@@ -70,11 +79,12 @@ export function addStatus(program: Cli): void {
     .action(async (name: string | undefined, { json, all }: JsonOption & { all?: boolean }) => {
       const portside = command.portside(true);
       if (json) return printJson(await portside.status(name, { all }));
-      const shown =
-        name === undefined
-          ? await portside.status(name, { all: true })
-          : [await printDetails(portside, name, all)];
-      if (name === undefined) printTable(shown);
+      const { found, remarks } = await portside.survey(name, name === undefined || all);
+      const shown = found.map((each) => toInfo(...each));
+      if (name !== undefined && found[0])
+        await printDetails(portside, found[0][0], toInfo(...found[0]));
+      else printTable(shown);
+      remarks.forEach(note);
       if (shown.some(({ state }) => state === 'broken'))
         note('To mend a broken session, run its command or `portside up` again.');
     });

@@ -43,6 +43,7 @@ function relayRules(routes: Route[], address: string, zone: string): string {
 function refuses(spec: Spec, kind: Kind, port?: PortRequest): string | undefined {
   if (kind.listens === 'target' || kind.sendsTo === 'log') return `${kind.name} cannot use it`;
   if (spec.tls ?? spec.to_tls) return 'the kernel cannot add TLS';
+  if (spec.route === 'hop') return 'the kernel cannot cross the hop';
   if (spec.capture) return 'the kernel cannot capture';
   if (spec.socat_opts) return 'socat options are given';
   if (port && outgoing(spec, port).protocol !== port.protocol)

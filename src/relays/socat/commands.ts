@@ -130,7 +130,8 @@ export function farRelay(leg: Leg, route: Route): string[] {
     spec,
     route,
   );
-  const lookup = `${protocol} ${route.to} ${family} ${destination ? 'any' : 'loopback'}`;
+  const isOwn = route.via.type === 'listener' && route.via.ownAddress;
+  const lookup = `${protocol} ${route.to} ${family} ${isOwn ? 'own' : destination ? 'any' : 'loopback'}`;
   const tap = spec.capture ? formatPort(route.to, route.protocol) : '';
   return ['call', ...relay, route.via.type === 'listener' ? lookup : '', tap];
 }

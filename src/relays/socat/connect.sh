@@ -1,23 +1,33 @@
 # Carries one connection, which is on standard input, to $CONNECT.
 #   LOOKUP="PROTOCOL PORT FAMILIES SCOPE"  put the address that listens on PORT in place of the @
+#     SCOPE is loopback, any, or own: any, but on the container's own address if that will do
 #   CLIENT=ADDRESS                         the client's side, if standard input is not a socket
 #   TAP=LABEL                              write all that passes to the log, in hex
 
-# Prints a socket's address as /proc/net has it: loopback if that will do, else any where allowed.
+# Prints a socket's address as /proc/net has it, or for a wildcard in the scope `own` an IPv4 address.
 find_listener() {
+  routes=
+  [ "$3" != own ] || routes=/proc/net/fib_trie
   awk -v port="$(printf ':%04X' "$2")" -v scope="$3" '
+    FILENAME ~ /fib_trie/ {
+      if (/32 host LOCAL/ && leaf !~ /^127\./ && own == "") own = leaf
+      leaf = $2
+      next
+    }
     ($4 == "0A" || $4 == "07") && substr($2, length($2) - 4) == port {
       address = substr($2, 1, length($2) - 5)
       sub(/^0000000000000000FFFF0000/, "", address)
-      if (address ~ /^(0+|0100007F|0+01000000)$/) { best = address; exit }
-      if (scope == "any" && address != "0B00007F") best = address
+      if (address ~ /^0+$/) { best = own == "" ? address : own; exit }
+      if (address ~ /^(0100007F|0+01000000)$/) { if (own == "") { best = address; exit }; near = address }
+      else if (scope != "loopback" && address != "0B00007F") best = address
     }
-    END { print best }' $1
+    END { print best == "" ? near : best }' $routes $1
 }
 
 # The kernel prints each 32-bit word of an address with its bytes reversed.
 to_address() {
   case $1 in
+    *.*) host=$1 ;;
     00000000) host=127.0.0.1 ;;
     ????????) host=$((0x${1:6:2})).$((0x${1:4:2})).$((0x${1:2:2})).$((0x${1:0:2})) ;;
     *[1-9A-F]*) host="[$(echo "$1" | sed -E 's/(..)(..)(..)(..)/\4\3:\2\1:/g; s/:$//')]" ;;

@@ -1,0 +1,36 @@
+import type { Kind } from '../kinds/kind';
+import { namesOf } from '../model/collections';
+import { RELAYS } from '../relays';
+import { collect, type Cli } from './command';
+
+/** The flags that say what a session of this kind does. */
+export function addSessionOptions(command: Cli, kind: Kind): Cli {
+  const { usage, listens, sendsTo } = kind;
+  if (listens !== 'host') command.option('--to <dest>', 'where the traffic goes (default: host)');
+  else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
+  if (usage.network) command.option('--network <network>', usage.network);
+  command
+    .option('--ports-file <file>', 'read ports from a file, one a line')
+    .option('--allow <cidr>', 'let only these addresses connect (repeatable)', collect)
+    .option('--capture', 'record both directions in the log')
+    .option(`--relay <${namesOf(RELAYS).join('|')}>`, 'what carries the traffic')
+    .option('--socat-opts <options>', 'extra socat address options', collect)
+    .imageOption()
+    .keeperOption()
+    .optionsGroup('TLS where it listens:')
+    .option('--tls', 'listen with TLS, self-signed by default')
+    .option('--tls-cert <file>', 'the certificate to listen with')
+    .option('--tls-key <file>', 'its key')
+    .option('--tls-ca <file>', 'demand a client certificate from this authority');
+  if (sendsTo === 'log') return command;
+  return command
+    .optionsGroup('Toward the destination:')
+    .option('--route <direct|hop>', 'reach a container by name, or from within')
+    .option('--to-proto <protocol>', 'tcp, udp, tcp4, tcp6, udp4 or udp6')
+    .option('--to-tls', 'speak TLS, and verify the chain and the name')
+    .option('--to-ca <file>', 'trust only this authority')
+    .option('--to-cert <file>', 'the client certificate to show')
+    .option('--to-key <file>', 'its key')
+    .option('--to-name <name>', 'the name to expect in its certificate')
+    .option('--to-insecure', 'do not verify its certificate');
+}

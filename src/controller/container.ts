@@ -1,0 +1,199 @@
+import { readFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { addAbortSignal } from 'node:stream';
+import { version } from '../../package.json';
+import type { Engine } from '../docker/client';
+import {
+  inspectContainer,
+  removeContainer,
+  startContainer,
+  stopContainer,
+} from '../docker/containers';
+import { despiteAbort, type Context } from '../docker/context';
+import { createContainer } from '../docker/create';
+import { buildImageFromHost } from '../docker/host-image';
+import { buildImage, imageLabels, removeImage } from '../docker/images';
+import { readPlatform } from '../docker/platform';
+import { attach, frames, splitLines } from '../docker/streams';
+import { digest } from '../model/collections';
+import { DEFAULT_IMAGE, type Definition, type Recipe } from '../model/definition';
+import { attempt, InvalidError, PortsideError } from '../model/errors';
+import { isRunning, type Container, type ContainerDetails } from '../model/inventory';
+import { managedField, managedLabels } from '../model/labels';
+import { fingerprint } from '../model/spec';
+import { loadFile } from '../spec/file';
+import type { Surroundings } from '../spec/text-file';
+import { lockId, withLock } from '../state/locks';
+import { releaseClaimsOf } from '../state/marks';
+import { WATCHING } from './logging';
+import { checkOptions, type ControllerOptions } from './options';
+
+// The controller as a container that comes back with the engine.
+
+const NAME = 'portside-controller';
+const PROGRAM = '/opt/portside/portside.cjs';
+const SOCKET = '/var/run/docker.sock';
+const MONITOR_PORT = 9090;
+
+/** The image holds this very build of Portside, and is tagged by it. */
+function controllerRecipe(): Recipe {
+  const names = ['portside.cjs', 'main.cjs', 'THIRD-PARTY-LICENSES.txt'];
+  const files = Object.fromEntries(
+    names.map((name) => [`opt/portside/${name}`, readFileSync(join(__dirname, name), 'utf8')]),
+  );
+  return {
+    ...{ what: 'controller', tag: `${NAME}:${version}-${digest(files).slice(0, 8)}`, files },
+    ...{ base: 'node:22-alpine', packages: {}, required: [], ofBase: { node: process.execPath } },
+    entrypoint: ['node', PROGRAM],
+    offline: 'portside controller --detach --from-host',
+  };
+}
+
+/** The socket's path as the engine's own host has it. */
+async function socketPath(engine: Engine): Promise<string> {
+  const { hostGateway } = await readPlatform(engine);
+  const [, path] = /^(?:unix:\/\/|ssh:\/\/[^/]*)(\/.+)/.exec(engine.endpoint.url) ?? [];
+  return path && hostGateway !== 'host.docker.internal' ? path : SOCKET;
+}
+
+function argumentsFor(flags: ControllerOptions, file?: string, image?: string): string[] {
+  const values = {
+    ...{ file, image, resync: flags.resync, 'log-level': flags.logLevel },
+    listen: flags.listen && `0.0.0.0:${MONITOR_PORT}`,
+    ...{
+      'label-kinds': flags.labelKinds,
+      'label-to': flags.labelTo,
+      'label-bind': flags.labelBind,
+    },
+  };
+  const given = Object.entries(values).flatMap(([flag, value]) =>
+    [value ?? []].flat().map((item) => `--${flag}=${item}`),
+  );
+  return ['controller', '--no-keeper', ...given];
+}
+
+/** The file's full path, once it is known that the container can read it as we do. */
+function fileToFollow({ engine }: Context, path: string, around: Surroundings): string {
+  if (path === '-' || engine.remoteHost) {
+    const fault =
+      path === '-' ? 'standard input' : `${path}, since the engine is on another machine`;
+    throw new InvalidError(
+      `a detached controller cannot read ${fault}`,
+      'Run `portside up` for it, and detach the controller from another folder.',
+    );
+  }
+  const sessions = (env: NodeJS.ProcessEnv): string =>
+    digest(loadFile(path, { ...around, env }).declarations.map(fingerprint));
+  const ours = sessions(around.env);
+  if (attempt(() => sessions({})) === ours) return resolve(around.cwd, path);
+  throw new InvalidError(
+    `${path} uses variables of this shell, which a detached controller does not get`,
+    'Put them in .env beside it.',
+  );
+}
+
+async function findOwn(engine: Engine): Promise<ContainerDetails | undefined> {
+  const found = await inspectContainer(engine, NAME);
+  return found && managedField(found, 'type') === 'controller' ? found : undefined;
+}
+
+async function untilWatching(context: Context, id: string): Promise<void> {
+  const { engine, signal } = context;
+  const stream = await attach(engine, id);
+  let last = 'it gave no reason';
+  try {
+    await startContainer(engine, id);
+    for await (const line of splitLines(frames(addAbortSignal(signal, stream)))) {
+      if (line.includes(WATCHING)) return;
+      last = line;
+      if (/"level":"error"|does not answer/.test(line)) break;
+    }
+  } finally {
+    stream.destroy();
+  }
+  throw new PortsideError(
+    `the controller did not start: ${last}`,
+    'Run `portside controller` to see its log.',
+    'START_FAILED',
+  );
+}
+
+/** If it does not come up, the one before it is made again. */
+async function replace(
+  context: Context,
+  definition: Definition,
+  old?: ContainerDetails,
+): Promise<void> {
+  const { engine } = context;
+  const labels = managedLabels(NAME, {
+    type: 'controller',
+    definition: JSON.stringify(definition),
+  });
+  if (old) await removeGently(engine, old);
+  const id = await createContainer(engine, definition, { name: NAME, labels, lifetime: 'session' });
+  await untilWatching(context, id).catch(async (error: unknown) => {
+    await removeContainer(engine, id);
+    const before = old && managedField(old, 'definition');
+    if (before) await replace(despiteAbort(context), JSON.parse(before) as Definition);
+    throw error;
+  });
+}
+
+/** It gets the time to finish the work in hand. */
+async function removeGently(engine: Engine, container: Container): Promise<void> {
+  await stopContainer(engine, container.id, 30);
+  await removeContainer(engine, container.id);
+  await releaseClaimsOf(engine, container);
+}
+
+/** Returns whether anything had to change. */
+export async function startControllerContainer(
+  context: Context,
+  flags: ControllerOptions,
+  around: Surroundings,
+  fromHost?: boolean,
+): Promise<boolean> {
+  const { engine, progress, image } = context;
+  const { path, monitor } = checkOptions(flags, around);
+  const file = path === undefined ? undefined : fileToFollow(context, path, around);
+  const [recipe, socket] = [controllerRecipe(), await socketPath(engine)];
+  const folder = file ? [{ source: dirname(file), path: dirname(file), readOnly: true }] : [];
+  const definition: Definition = {
+    ...{ image: recipe.tag, place: { type: 'bridge' }, script: `exec node ${PROGRAM} "$@"` },
+    args: argumentsFor(flags, file, image),
+    binds: [{ source: socket, path: SOCKET }, ...folder],
+    // The user's files may be closed to others, and root here is one of those.
+    capabilities: file ? ['DAC_OVERRIDE'] : [],
+    published: monitor && [{ ...monitor, containerPort: MONITOR_PORT }],
+  };
+  return withLock(context, lockId(NAME), async () => {
+    const old = await findOwn(engine);
+    if (!old && (await inspectContainer(engine, NAME)))
+      throw new PortsideError(
+        `the container ${NAME} is not one that \`--detach\` made`,
+        'Remove or rename it.',
+        'CONFLICT',
+      );
+    if (old && isRunning(old) && managedField(old, 'definition') === JSON.stringify(definition))
+      return false;
+    if (!(await imageLabels(engine, recipe.tag)))
+      await (fromHost ? buildImageFromHost : buildImage)(context, recipe);
+    if (fromHost && !image && !(await imageLabels(engine, DEFAULT_IMAGE)))
+      await buildImageFromHost(context);
+    await replace(context, definition, old);
+    if (old) await removeImage(engine, old.imageId);
+    progress.note(
+      `The container ${NAME} mounts the engine's socket ${socket}, which amounts to root on its host.`,
+    );
+    if (file) progress.note(`It follows ${file}, and can read that folder.`);
+    return true;
+  });
+}
+
+export function removeControllerContainer(context: Context): Promise<boolean> {
+  return withLock(context, lockId(NAME), async () => {
+    const own = await findOwn(context.engine);
+    if (own) await removeGently(context.engine, own);
+    return own !== undefined;
+  });
+}

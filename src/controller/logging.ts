@@ -1,0 +1,36 @@
+import type { Logger } from 'pino';
+import type { Progress } from '../docker/context';
+import { explain } from '../model/errors';
+import { fullName } from '../model/session';
+import { DONE, portLines, toInfo } from '../reconcile/info';
+import type { Reporter } from './controller';
+
+export const WATCHING = 'watching the engine';
+
+export function progressTo(log: Logger): Progress {
+  const debug = (text: string): void => log.debug(text);
+  return { note: (text) => log.info(text), step: debug, detail: debug };
+}
+
+export function reporterTo(log: Logger): Required<Reporter> {
+  let isConnected = false;
+  let lastFault: string | undefined;
+  return {
+    disconnected(reason) {
+      if (reason !== lastFault) log.warn({ reason }, 'the engine does not answer; trying again');
+      [isConnected, lastFault] = [false, reason];
+    },
+    passed() {
+      if (!isConnected) log.info(WATCHING);
+      [isConnected, lastFault] = [true, undefined];
+    },
+    result({ declaration, action, session, waitsFor, notes = [], error }, isNews) {
+      const about = { session: fullName(declaration) };
+      const ports = session && portLines(toInfo(session)).join(', ');
+      if (error) log[isNews ? 'error' : 'debug'](about, `cannot ${action} it: ${explain(error)}`);
+      else if (waitsFor) log.info({ ...about, reason: waitsFor }, 'waiting');
+      else log.info({ ...about, ports }, DONE[action]);
+      for (const text of notes) log.info(about, text);
+    },
+  };
+}

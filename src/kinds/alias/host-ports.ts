@@ -1,0 +1,47 @@
+import { isLoopback, isWildcard } from '../../model/addresses';
+import { digest, uniqueBy } from '../../model/collections';
+import type { PublishedPort } from '../../model/inventory';
+import type { HostPort } from '../../model/ports';
+import type { Route, Session } from '../../model/session';
+import type { ResolvedSpec } from '../kind';
+
+/** The service's host ports that lead to these routes. Once stopped, it hides those that Docker chose. */
+function publishedPorts(resolved: ResolvedSpec, routes: Route[]): PublishedPort[] {
+  const before = resolved.earlier?.takenPorts ?? [];
+  const fresh = resolved.target.replicas
+    .filter((replica) => !resolved.target.entered.includes(replica))
+    .flatMap(({ published }) => published)
+    .filter(
+      (port) =>
+        !before.some(
+          (old) => old.containerPort === port.containerPort && old.protocol === port.protocol,
+        ),
+    );
+  return uniqueBy([...before, ...fresh], (port) => digest(port)).filter((port) =>
+    routes.some(
+      ({ protocol, listen }) => protocol === port.protocol && listen === port.containerPort,
+    ),
+  );
+}
+
+/** Whether the process on the host needs this very port. */
+function isDestination({ destination }: ResolvedSpec, routes: Route[], port: HostPort): boolean {
+  if (destination.type !== 'host') return false;
+  const isThere = destination.address
+    ? port.address === destination.address
+    : isLoopback(port.address);
+  const isCalled = routes.some(
+    ({ protocol, to }) => protocol === port.protocol && to === port.port,
+  );
+  return isCalled && (isThere || isWildcard(port.address));
+}
+
+export function portsLeftFree(resolved: ResolvedSpec, { routes }: Session): PublishedPort[] {
+  return publishedPorts(resolved, routes).filter((port) => isDestination(resolved, routes, port));
+}
+
+export function takePorts(resolved: ResolvedSpec, routes: Route[]): PublishedPort[] {
+  // Compose starts a container that is left from before the provider, which needs its ports for that.
+  if (resolved.source === 'compose') return [];
+  return publishedPorts(resolved, routes).filter((port) => !isDestination(resolved, routes, port));
+}

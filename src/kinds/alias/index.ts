@@ -1,0 +1,133 @@
+import { isHostName } from '../../model/addresses';
+import { namesOf, unique } from '../../model/collections';
+import { PortsideError } from '../../model/errors';
+import { hasNamespace, isActive, type Container } from '../../model/inventory';
+import { containersOf, nearTarget, parseTarget, shortName, unknownTarget } from '../../model/names';
+import type { PortRequest } from '../../model/ports';
+import type { Session } from '../../model/session';
+import { networksNamed, sessionsNamed, strangersNamed, type Listing } from '../../model/snapshot';
+import { quote, some } from '../../model/text';
+import { divert } from '../divert';
+import type { Kind, Note, ResolvedSpec } from '../kind';
+import { servedPorts, unservedNote, usablePorts } from '../served-ports';
+import { portsLeftFree, takePorts } from './host-ports';
+import { findService } from './service';
+
+function findPorts({ spec, target, earlier, others }: ResolvedSpec): PortRequest[] {
+  const { replicas, sockets } = target;
+  const [first] = replicas;
+  // A stopped service no longer shows what it listened on.
+  const kept = earlier && !earlier.spec.ports ? earlier.routes : [];
+  const found = first && kept.length === 0 ? servedPorts(first, sockets, others, true) : [];
+  return usablePorts(spec, kept, found, sockets).map((port) => ({ ...port, listen: port.to }));
+}
+
+function sharers(
+  { spec, attachments }: Session,
+  listing: Listing,
+  replicas: Container[],
+): Container[] {
+  const networks = attachments.map(({ network }) => network);
+  return strangersNamed(listing, shortName(spec.target ?? ''), networks, replicas).filter(isActive);
+}
+
+function refuse(resolved: ResolvedSpec, session: Session): void {
+  const { spec, snapshot, target, current } = resolved;
+  const name = parseTarget(spec.target ?? '');
+  if (containersOf(target.replicas, session.destination)[0]) {
+    const hint = 'To move a port within a container, use `portside redirect`.';
+    throw new PortsideError(`an alias for ${name.name} that goes to ${name.name} would loop`, hint);
+  }
+  const [needed] = portsLeftFree(resolved, session);
+  if (needed && session.source === 'compose') {
+    const left = namesOf(target.replicas).join(' ');
+    const fault = `${left} is left from before ${name.name} had a provider, and Compose would start it on port ${needed.port}`;
+    throw new PortsideError(fault, `Remove it with \`docker rm -f ${left}\`.`, 'CONFLICT');
+  }
+  if (target.replicas[0]) return;
+  const [other] = sharers(session, snapshot, []);
+  if (other) {
+    const fault = `${other.name} answers to the name ${name.name} already, so callers would reach either one`;
+    throw new PortsideError(
+      fault,
+      `To stand in for it, run \`portside alias ${other.name}\`.`,
+      'CONFLICT',
+    );
+  }
+  // An alias takes any name, so a slip in the one that replaces a working target fails only here.
+  const isRenamed = current?.routes[0] && spec.target !== current.spec.target;
+  const isPlainlyNew = spec.network && current?.stopped.length === 0;
+  if (isRenamed && !isPlainlyNew && !resolved.origin.services?.includes(name.name))
+    throw unknownTarget(snapshot.containers, name);
+}
+
+function notes(resolved: ResolvedSpec, session: Session): Note[] {
+  const { spec, snapshot, target, current } = resolved;
+  const name = parseTarget(spec.target ?? '');
+  const left = portsLeftFree(resolved, session);
+  const closed = networksNamed(
+    snapshot,
+    target.attachments.map(({ network }) => network),
+  ).find(({ isolating }) => isolating);
+  const [sharer] = sharers(session, snapshot, target.replicas);
+  const near = nearTarget(snapshot.containers, name);
+  const taken = unique(session.takenPorts.map(({ port }) => String(port)));
+  const cannotStart = `Docker cannot start ${name.name} on it, and \`docker compose up\` fails. \`portside redirect\` leaves the port with ${name.name}.`;
+  return [
+    ...unique(left.map(({ port }) => `Host port ${port} is left free for your process.`)),
+    taken[0] && `While the alias has host port ${some(taken)}, ${cannotStart}`,
+    left[0] && `While your process has host port ${left[0].port}, ${cannotStart}`,
+    !target.replicas[0] &&
+      !current?.routes[0] &&
+      session.source !== 'compose' &&
+      `${name.name} is a new name: no container there has it.${near ? ` ${near}` : ''}`,
+    unservedNote(resolved, session),
+    sharer && `${sharer.name} answers to the name ${name.name} too, and still gets its share.`,
+    closed && `The network ${closed.name} lets no container call another.`,
+  ];
+}
+
+function contest(session: Session, other: Session): string | undefined {
+  return session.attachments.flatMap(({ network, aliases }) =>
+    aliases
+      .filter((name) => sessionsNamed([other], name, [network], [])[0])
+      .map((name) => `the name ${name} on network ${network}`),
+  )[0];
+}
+
+function fault(session: Session, listing: Listing): string | undefined {
+  const replicas = containersOf(listing.containers, session.target);
+  const back = replicas
+    .filter(hasNamespace)
+    .find(({ name }) => !session.sidecars.some(({ role }) => role === `in-${name}`));
+  if (back) return `${back.name} is running again beside the alias, so callers reach either one`;
+  const [sharer] = replicas[0] ? [] : sharers(session, listing, []);
+  return sharer && `${sharer.name} answers to its name too, so callers reach either one`;
+}
+
+export const alias: Kind = {
+  name: 'alias',
+  listens: 'network',
+  sendsTo: 'to',
+  usage: {
+    summary: "stand in for a service's DNS name",
+    examples: [
+      'alias api 80:3000 --attach   # stops api until Ctrl-C',
+      'alias redis 6379 --network shop_default --to cache.example.com',
+    ],
+    network: 'the network for a new name',
+    menu: 'stop it, and send its name elsewhere',
+  },
+  defaultName: (target) => [target, 'alias'],
+  rules: ({ target }) => [
+    [
+      'target',
+      target && !isHostName(shortName(target)),
+      `${quote(shortName(target ?? ''))} is not a host name`,
+    ],
+  ],
+  claims: ({ target = '', network }) => [`the name ${target}${network ? ` on ${network}` : ''}`],
+  // Its service may come back.
+  needsKeeping: ({ target }) => target !== null,
+  ...{ findTarget: findService, findPorts, takePorts, refuse, contest, notes, fault, divert },
+};

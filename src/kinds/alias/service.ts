@@ -1,0 +1,137 @@
+import { isHostName } from '../../model/addresses';
+import { namesOf, unique, uniqueBy } from '../../model/collections';
+import { PortsideError, UnknownNameError } from '../../model/errors';
+import {
+  canPublish,
+  guestsOf,
+  hasDns,
+  hasNamespace,
+  isActive,
+  whyUnstoppable,
+  type ContainerDetails,
+} from '../../model/inventory';
+import {
+  nearTarget,
+  parseDestination,
+  parseTarget,
+  projectsIn,
+  shortName,
+  type Match,
+  type TargetName,
+} from '../../model/names';
+import { portsClash } from '../../model/ports';
+import type { Session } from '../../model/session';
+import {
+  inspected,
+  requireNetwork,
+  socketsOf,
+  type Listing,
+  type Snapshot,
+} from '../../model/snapshot';
+import { isSameSpec, requestedPorts, sessionId, type Declaration } from '../../model/spec';
+import { quote, some } from '../../model/text';
+import type { Target } from '../kind';
+
+// The service that an alias stands in for: its names, and which of its replicas must stop.
+
+function refuseUnfit(stopping: ContainerDetails[], { containers }: Listing, name: string): void {
+  const instead = `Use \`portside redirect ${name} PORTS\`, which leaves it running.`;
+  for (const replica of stopping) {
+    const [stop, reason] = [`an alias must stop ${replica.name}`, whyUnstoppable(replica)];
+    if (reason) throw new PortsideError(`${stop}, and that would destroy it (${reason})`, instead);
+    const guests = namesOf(guestsOf(replica, containers));
+    if (guests[0])
+      throw new PortsideError(
+        `${stop}, and that would cut off what shares its network: ${some(guests)}`,
+        instead,
+      );
+  }
+}
+
+/**
+ * A service that comes back by itself, or by Compose's hand, is left running with its ports diverted:
+ * Compose fails if what it waits for stops. It must go only where it has taken a port that is needed.
+ */
+function mayStay(replica: ContainerDetails, asked: Declaration, snapshot: Snapshot): boolean {
+  const session = snapshot.sessions.find(({ id }) => id === sessionId(asked));
+  const isMend = snapshot.isUnattended && isSameSpec(session, asked);
+  if (!(isMend || asked.source === 'compose') || snapshot.missing.has('nft')) return false;
+  const toHost = parseDestination(asked.spec.to ?? 'host').type === 'host';
+  const called = requestedPorts(asked.spec)?.map(({ to }) => to);
+  return !replica.published.some(
+    (port) =>
+      session?.takenPorts.some((taken) => portsClash(taken, port)) ||
+      (toHost && (called ?? [port.containerPort]).includes(port.port)),
+  );
+}
+
+/** The Compose project that a service which is not created yet most likely belongs to. */
+function likelyProject(listing: Listing, target: TargetName, { set, origin }: Declaration): string {
+  const { containers, networks } = listing;
+  const projects = unique(networks.flatMap(({ project }) => project ?? []));
+  const named = target.type === 'service' ? target.project : undefined;
+  const sole = projects.length === 1 ? projects : [];
+  const guesses = named ? [named] : [set, ...projectsIn(containers, origin.folder), ...sole];
+  const project = guesses.find((guess) => guess && projects.includes(guess));
+  if (project) return project;
+  const choices = namesOf(networks.filter(hasDns));
+  throw new UnknownNameError(
+    `there is no container or service named ${quote(target.name)}, so its network is not known`,
+    nearTarget(containers, target),
+    `Give one with --network${choices.length > 0 ? `: ${some(choices)}` : ''}.`,
+  );
+}
+
+export function findService(
+  match: Match | undefined,
+  asked: Declaration,
+  snapshot: Snapshot,
+  earlier?: Session,
+): Target {
+  const { target = '', network: networkName } = asked.spec;
+  const name = shortName(target);
+  const given = networkName ? requireNetwork(snapshot, networkName) : undefined;
+  const found = inspected(snapshot, match?.containers ?? []);
+  // A container elsewhere that happens to have the name is not in the way of a new name.
+  const replicas = !given || found.some(({ networks }) => given.name in networks) ? found : [];
+  let reference = match?.reference ?? null;
+  let taken = snapshot.networks.filter(hasDns).flatMap(({ name: network }) => {
+    const names = replicas.flatMap(({ dnsNames }) => dnsNames[network] ?? []).filter(isHostName);
+    return names.length > 0 ? [{ network, aliases: unique(names).sort() }] : [];
+  });
+  const stopping = replicas.filter((each) => isActive(each) && !mayStay(each, asked, snapshot));
+  refuseUnfit(stopping, snapshot, name);
+  if (replicas[0] && !taken[0] && !earlier) {
+    const fault = `${replicas[0].name} is not on a user-defined network, and the default bridge has no DNS`;
+    throw new PortsideError(
+      fault,
+      `Use \`portside redirect ${name} PORTS\`, which works by address.`,
+    );
+  }
+  if (replicas.length === 0) {
+    const project =
+      given || earlier
+        ? given?.project
+        : likelyProject(snapshot, parseTarget(reference ?? target), asked);
+    const networks = given
+      ? [given]
+      : snapshot.networks.filter((each) => project && each.project === project);
+    taken = networks.map((network) => ({ network: network.name, aliases: [name] }));
+    reference = earlier?.target ?? (project ? `service/${project}/${name}` : null);
+  }
+  // Callers may still use the names that the service had when the session began.
+  const kept = (earlier?.attachments ?? []).filter(({ aliases }) => aliases.length > 0);
+  const all = uniqueBy([...kept, ...taken], ({ network }) => network);
+  // Ports are published through the first network, which not every one can do.
+  const able = all.filter(({ network }) => canPublish(requireNetwork(snapshot, network)));
+  const attachments = unique([...able, ...all]);
+  const entered = replicas.filter((each) => hasNamespace(each) && !stopping.includes(each));
+  return {
+    reference,
+    replicas,
+    attachments,
+    stopping,
+    entered,
+    sockets: socketsOf(snapshot, replicas),
+  };
+}

@@ -1,0 +1,50 @@
+import { groupBy } from '../model/collections';
+import { allowRules, chain, portMap, setOf } from '../model/nft';
+import type { Route, Session } from '../model/session';
+
+/** What the target merely routes, as a VPN does. A network that it joins later is diverted whole. */
+const PASSING_THROUGH = [
+  'iif { %interfaces% } ip daddr != { %ipv4% } return',
+  'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
+];
+
+/**
+ * Diverts new connections to the relay, inside the target's namespace. UDP gets a conntrack zone of
+ * its own, so that flows under way switch at once, both when the table comes and when it goes.
+ */
+export function divert({ id, spec }: Session, routes: Route[]): string[][] {
+  const table = `portside_${id}`;
+  const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
+  const groups = [
+    ...groupBy(routes, ({ protocol, family }) => `${protocol}${family ?? ''}`).values(),
+  ];
+  const only = ({ family }: Route): string => (family ? `meta nfproto ipv${family} ` : '');
+  const udp = groups.filter(([first]) => first.protocol === 'udp');
+  const ports = (same: Route[], key: 'listen' | 'inner'): string =>
+    setOf(same.map((route) => route[key]));
+  const diverted = groups.map((same) => {
+    const [first] = same;
+    const isNew = first.protocol === 'tcp' ? 'tcp flags & (syn | ack) == syn' : 'meta l4proto udp';
+    return `${only(first)}${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
+  });
+  const hide = groups.map(
+    (same) => `${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
+  );
+  const chains = [
+    chain(
+      'zone_in',
+      'type filter hook prerouting priority -300',
+      udp.map(
+        (same) => `iifname != "lo" ${only(same[0])}udp dport ${ports(same, 'listen')} ${zone}`,
+      ),
+    ),
+    chain(
+      'zone_out',
+      'type filter hook output priority -300',
+      udp.map((same) => `udp sport ${ports(same, 'inner')} ${zone}`),
+    ),
+    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...diverted]),
+    chain('guard', 'type filter hook input priority 0', [...hide, ...allowRules(spec, routes)]),
+  ];
+  return [['own', table, `table inet ${table} { flags owner; ${chains.join(' ')} }`]];
+}

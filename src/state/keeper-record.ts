@@ -1,0 +1,84 @@
+import {
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, isAbsolute, join } from 'node:path';
+import type { Engine } from '../docker/client';
+import { holderState, localHolder } from '../docker/holder';
+import { readPlatform } from '../docker/platform';
+import { isRecord } from '../model/collections';
+import { attempt } from '../model/errors';
+import { lockId } from './locks';
+
+// A keeper's record is a file in the user's state folder. It is written under the lock of its id, and
+// a keeper that no longer finds itself there exits.
+
+/** The keeper touches its record twice as often. This outs a hung one, and a pid that was used again. */
+export const SILENCE_MS = 180_000;
+
+export interface KeeperRecord {
+  holder: string;
+  version: string;
+}
+
+export function stateFolder(env: NodeJS.ProcessEnv): string {
+  const given = [env.XDG_STATE_HOME, env.LOCALAPPDATA].find((path) => path && isAbsolute(path));
+  return join(given ?? join(env.HOME || homedir(), '.local/state'), 'portside');
+}
+
+export function keeperLog(env: NodeJS.ProcessEnv): string {
+  return join(stateFolder(env), 'keeper.log');
+}
+
+/** The place of one user's keeper for one engine. */
+export class KeeperPost {
+  private readonly path: string;
+
+  constructor(
+    readonly id: string,
+    env: NodeJS.ProcessEnv,
+  ) {
+    this.path = join(stateFolder(env), `keeper-${id}.json`);
+  }
+
+  /** Machines and containers may share a home, and cannot see each other's processes. */
+  static async of(engine: Engine, env: NodeJS.ProcessEnv): Promise<KeeperPost> {
+    const [host = '', pidSpace = ''] = localHolder();
+    const { identity } = await readPlatform(engine);
+    return new KeeperPost(lockId('keeper', identity, stateFolder(env), host, pidSpace), env);
+  }
+
+  read(): KeeperRecord | undefined {
+    const value = attempt((): unknown => JSON.parse(readFileSync(this.path, 'utf8')));
+    const { holder, version } = isRecord(value) ? value : {};
+    return typeof holder === 'string' && typeof version === 'string'
+      ? { holder, version }
+      : undefined;
+  }
+
+  async living(engine: Engine): Promise<KeeperRecord | undefined> {
+    const [record, touchedAt = 0] = [this.read(), attempt(() => statSync(this.path).mtimeMs)];
+    if (!record || Date.now() - touchedAt > SILENCE_MS) return undefined;
+    return (await holderState(engine, record.holder)) === 'alive' ? record : undefined;
+  }
+
+  write(record: KeeperRecord): void {
+    mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 });
+    writeFileSync(`${this.path}.new`, JSON.stringify(record));
+    renameSync(`${this.path}.new`, this.path);
+  }
+
+  touch(): void {
+    attempt(() => utimesSync(this.path, new Date(), new Date()));
+  }
+
+  clear(): void {
+    rmSync(this.path, { force: true });
+  }
+}

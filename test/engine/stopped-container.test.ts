@@ -1,0 +1,119 @@
+import { expect, test } from 'vitest';
+import { composeProject, service } from '../support/compose';
+import {
+  addressOf,
+  container,
+  fetchFrom,
+  holdings,
+  inspect,
+  network,
+  refused,
+  serve,
+  sessions,
+  sidecars,
+  start,
+  volume,
+} from '../support/engine';
+import { docker, folderWith, ok, portside } from '../support/run';
+import { freePort, hostServer } from '../support/traffic';
+
+const hello = [serve.greeting('hello')];
+
+/** A service on two networks, each with free addresses below its own. */
+async function aboveGaps() {
+  const nets = [await network(), await network()];
+  const gaps = [
+    await container(`--network ${nets[0]}`),
+    await container(`--network ${nets[0]}`),
+    await container(`--network ${nets[1]}`),
+  ];
+  const data = volume();
+  const api = await container(`--network ${nets[0]} -v ${data}:/data`, hello);
+  await docker(`network connect ${nets[1]} ${api}`);
+  const client = await container(`--network ${nets[0]}`);
+  await docker(['rm', '-f', ...gaps]);
+  return {
+    api,
+    client,
+    data,
+    net: nets[0]!,
+    addresses: () => Promise.all(nets.map((net) => addressOf(api, net))),
+  };
+}
+
+test('an alias takes the address of the container that it stops, and gives it back', async () => {
+  const { api, client, data, addresses } = await aboveGaps();
+  const [before, held, { HostConfig }] = [await addresses(), await holdings(), await inspect(api)];
+  const { id } = await start(`alias ${api} 80:${(await hostServer('host')).port}`);
+  expect(await fetchFrom(client, `${before[0]}:80`)).toBe('host');
+  expect((await portside(`stop ${id}`)).stderr).toBe(`Started ${api} again.\n`);
+  expect([await addresses(), await holdings(), (await inspect(api)).HostConfig]).toEqual([
+    before,
+    held,
+    HostConfig,
+  ]);
+  await expect.poll(() => fetchFrom(client, `${before[0]}:80`)).toBe('hello');
+
+  await ok(`volume backup ${data} -o a.tar --stop`, { cwd: folderWith() });
+  expect(await addresses()).toEqual(before);
+});
+
+test('where its address was taken meanwhile, stop names both', async () => {
+  const net = await network();
+  const api = await container(`--network ${net}`, hello);
+  const old = await addressOf(api, net);
+  const { id } = await start(`alias ${api} 80:3000`);
+  await docker(['kill', ...(await sidecars(id, 'front'))]);
+  expect(await addressOf(await container(`--network ${net}`), net)).toBe(old);
+  const { stderr } = await portside(`stop ${id}`);
+  expect(stderr).toContain(
+    `${api} has moved from ${old} to ${await addressOf(api, net)} on ${net}`,
+  );
+});
+
+test('an alias keeps off an address that the container is fixed to', async () => {
+  const net = await network('--subnet 10.213.7.0/24');
+  const api = await container(`--network ${net} --ip 10.213.7.2`, hello);
+  await start(`alias ${api} 80:3000`);
+  await docker(`start ${api}`);
+  expect(await addressOf(api, net)).toBe('10.213.7.2');
+});
+
+test('an alias refuses to strand the containers that share its network, and says when it holds a port', async () => {
+  const port = await freePort();
+  const vpn = await container(`--network ${await network()} -p ${port}:80`, hello);
+  const guest = await container(`--network container:${vpn}`);
+  const before = await holdings();
+  await refused(
+    `alias ${vpn} 80:3000`,
+    new RegExp(`shares its network: ${guest}\n.*portside redirect`),
+  );
+  expect(await holdings()).toEqual(before);
+  await docker(`stop ${guest}`);
+  expect((await start(`alias ${vpn} 80:3000`)).stderr).toMatch(
+    new RegExp(`While the alias has host port ${port}, .*compose up. fails. .portside redirect`),
+  );
+});
+
+test('status and stop say that the stopped container was removed, and how to get it back', async () => {
+  const project = await composeProject({ services: { api: service(hello), web: service([]) } });
+  const plain = await container(`--network ${project.name}_default`, hello);
+  const cases = [
+    [project.target('api'), project.replica('api'), '`docker compose up -d api` makes it again'],
+    [plain, plain, 'Make it again as you first did'],
+  ];
+  for (const [target, name, remedy] of cases) {
+    const { id } = await start(`alias ${target} 80:3000`);
+    expect((await sessions(id))[0]).not.toHaveProperty('warning');
+    await docker(`rm ${name}`);
+    const said = `${name} was removed while Portside had it stopped. ${remedy}`;
+    expect(await sessions(id)).toMatchObject([
+      { state: 'ready', warning: expect.stringContaining(said) },
+    ]);
+    for (const command of ['status', `status ${id}`]) expect(await ok(command)).toContain(said);
+    expect(await portside(`stop ${id}`)).toMatchObject({
+      status: 0,
+      stderr: expect.stringContaining(said),
+    });
+  }
+});
