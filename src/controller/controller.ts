@@ -42,6 +42,7 @@ export class Controller {
   private attached: Session[] = [];
   private resyncAt = 0;
   private lookAt = 0;
+  private isSweepDue = false;
 
   constructor(
     private readonly context: Context,
@@ -127,6 +128,7 @@ export class Controller {
     const isResync = Date.now() >= this.resyncAt;
     if (isResync) {
       this.resyncAt = Date.now() + this.resyncMs;
+      this.isSweepDue = Boolean(this.scope.labels);
       for (const set of this.desired.sets) await claimSet(engine, set);
     }
     // A copy, since the work of earlier passes may still add to theirs.
@@ -154,7 +156,7 @@ export class Controller {
     });
     for (const batch of groupBy(due, ({ action }) => action === 'check').values())
       this.launch(listing, batch);
-    if (isResync && this.busy.size === 0 && this.scope.labels) this.sweep(listing);
+    if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
     this.reporter.passed?.(sessions.map((session) => [session, healthOf(session, listing)]));
     this.alarm.setIn(this.resyncAt - Date.now());
     this.attached = sessions.filter(({ origin }) => origin.attached);
@@ -167,6 +169,7 @@ export class Controller {
   }
 
   private sweep(listing: Listing): void {
+    this.isSweepDue = false;
     const work = removeStrays(this.context, listing)
       .catch((error: unknown) =>
         this.context.progress.note(`cannot clear what a killed command left: ${explain(error)}`),

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import type { Logger } from 'pino';
 import type { Context } from '../docker/context';
 import type { Session } from '../model/session';
@@ -13,6 +14,8 @@ const TICK_MS = 1000;
 /** A session is often stopped only to be started again. */
 const GRACE_MS = 2000;
 const ENGINE_WAIT_S = 600;
+/** These spare about 14 MiB. On Node's command line, they would make V8 refuse its code cache. */
+const V8_FLAGS = '--no-opt --no-maglev --no-sparkplug --optimize-for-size';
 
 /** The controller's loop in a process of its own. It only mends, and for as long as that is needed. */
 export class Keeper {
@@ -37,6 +40,7 @@ export class Keeper {
   }
 
   async run(): Promise<void> {
+    setFlagsFromString(V8_FLAGS);
     const logged = reporterTo(this.log);
     const reporter: Reporter = {
       ...logged,

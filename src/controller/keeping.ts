@@ -23,9 +23,6 @@ import { findController } from '../state/marks';
 
 // Whether a keeper is needed, and starting one. keeper.ts is the process itself.
 
-/** A small young generation spares an idle process about 10 MiB. */
-const NODE_FLAGS = ['--max-semi-space-size=1'];
-
 /** What a keeper reads from its standard input. It may hold a client's key. */
 export interface KeeperBrief {
   id: string;
@@ -60,15 +57,16 @@ async function startKeeper(
   post: KeeperPost,
   env: NodeJS.ProcessEnv,
 ): Promise<number> {
-  const child = spawn(
-    process.execPath,
-    [...NODE_FLAGS, join(__dirname, 'portside.cjs'), 'keeper'],
-    {
-      ...{ detached: true, windowsHide: true, cwd: parse(process.execPath).root },
-      stdio: ['pipe', 'ignore', 'ignore'],
-      env: { ...env, NODE_OPTIONS: undefined },
+  const child = spawn(process.execPath, [join(__dirname, 'portside.cjs'), 'keeper'], {
+    ...{ detached: true, windowsHide: true, cwd: parse(process.execPath).root },
+    stdio: ['pipe', 'ignore', 'ignore'],
+    // Node holds the extra authorities in memory, whether it needs them or not.
+    env: {
+      ...env,
+      NODE_OPTIONS: undefined,
+      ...(!endpoint.tls && { NODE_EXTRA_CA_CERTS: undefined }),
     },
-  );
+  });
   await once(child, 'spawn');
   child.unref();
   const { pid = 0, stdin } = child;
