@@ -23,8 +23,8 @@ import { managedField, managedLabels } from '../model/labels';
 import { fingerprint } from '../model/spec';
 import { loadFile } from '../spec/file';
 import type { Surroundings } from '../spec/text-file';
+import { releaseClaimsOf } from '../state/claims';
 import { lockId, withLock } from '../state/locks';
-import { releaseClaimsOf } from '../state/marks';
 import { WATCHING } from './logging';
 import { checkOptions, type ControllerOptions } from './options';
 

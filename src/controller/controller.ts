@@ -13,7 +13,7 @@ import { isOrphan } from '../reconcile/makers';
 import { removeStrays } from '../reconcile/prune';
 import { makePlan } from '../reconcile/snapshot';
 import { idOf, type Step } from '../reconcile/steps';
-import { claimSet, releaseSet } from '../state/marks';
+import { claimSet, releaseSet } from '../state/claims';
 import { Desired, type Scope } from './desired';
 import { Alarm, backoffMs, Retries } from './timing';
 

@@ -10,6 +10,7 @@ import { isOrphan } from '../reconcile/makers';
 import { compare, sparingOthers, type Step } from '../reconcile/steps';
 import type { LabelPolicy } from '../spec/label-policy';
 import { readLabels } from '../spec/labels';
+import { WHOLE_ENGINE } from '../state/claims';
 import { withLock } from '../state/locks';
 import {
   anchorMark,
@@ -17,7 +18,6 @@ import {
   findStopMark,
   listStopMarks,
   markName,
-  WHOLE_ENGINE,
   type StopMark,
 } from '../state/marks';
 

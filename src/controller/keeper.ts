@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { setFlagsFromString } from 'node:v8';
 import type { Logger } from 'pino';
 import type { Context } from '../docker/context';
 import type { Session } from '../model/session';
@@ -9,13 +8,12 @@ import { withLock } from '../state/locks';
 import { Controller, RESYNC_MS, type Reporter } from './controller';
 import { keepersShare, type KeeperBrief } from './keeping';
 import { progressTo, reporterTo } from './logging';
+import { stayingSmall } from './memory';
 
 const TICK_MS = 1000;
 /** A session is often stopped only to be started again. */
 const GRACE_MS = 2000;
 const ENGINE_WAIT_S = 600;
-/** These spare about 14 MiB. On Node's command line, they would make V8 refuse its code cache. */
-const V8_FLAGS = '--no-opt --no-maglev --no-sparkplug --optimize-for-size';
 
 /** The controller's loop in a process of its own. It only mends, and for as long as that is needed. */
 export class Keeper {
@@ -40,7 +38,7 @@ export class Keeper {
   }
 
   async run(): Promise<void> {
-    setFlagsFromString(V8_FLAGS);
+    const shrinkSoon = stayingSmall();
     const logged = reporterTo(this.log);
     const reporter: Reporter = {
       ...logged,
@@ -52,6 +50,7 @@ export class Keeper {
         this.goneSince = undefined;
         this.idleSince = sessions[0] ? undefined : (this.idleSince ?? Date.now());
         logged.passed(sessions);
+        shrinkSoon();
       },
     };
     const pick = (all: Session[]): Promise<Session[]> => keepersShare(this.context.engine, all);

@@ -6,8 +6,9 @@ import { settleAll } from '../model/collections';
 import type { Session } from '../model/session';
 import { fingerprint, imageOf } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
+import { isClaimed } from '../state/claims';
 import { withLock } from '../state/locks';
-import { isClaimed, markStopped } from '../state/marks';
+import { markStopped } from '../state/marks';
 import { readSession } from './listing';
 
 /** Removes a session, and starts what it stopped. The caller holds its lock. */

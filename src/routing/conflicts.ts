@@ -57,7 +57,7 @@ function exits(
   if (written?.type === 'host') return written.address ? [written.address, '*'] : ['host'];
   const host = hostOf(via);
   if (host && (!destination || host.endsWith('.'))) return [host.replace(/\.$/, '')];
-  // Inside a container the connection is made on loopback, which no session diverts.
+  // Inside a container the connection is made to itself, which no session diverts.
   const isOnHost = containersOf(containers, destination)[0]?.networkMode === 'host';
   return isOnHost && !platform.hostGateway ? ['host'] : [];
 }

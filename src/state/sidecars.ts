@@ -57,6 +57,7 @@ export function readRecord(
       ) &&
       listOf(rest.attachments, ({ aliases }) => Array.isArray(aliases)) &&
       listOf(rest.takenPorts, Boolean) &&
+      listOf(rest.addresses ?? [], ({ address }) => typeof address === 'string') &&
       Array.isArray(rest.stopped);
     return isWhole && isRecord(origin)
       ? { session: { ...rest, target: subject }, origin }

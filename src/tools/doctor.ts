@@ -1,4 +1,5 @@
-import { isKeeperOff, KEEPER_REMEDY, readKeeping } from '../controller/keeping';
+import { isKeeperOff } from '../controller/keeping';
+import { KEEPER_REMEDY, readKeeping } from '../controller/kept-by';
 import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';

@@ -1,4 +1,4 @@
-import { cpSync } from 'node:fs';
+import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LAB } from './engine';
 import { folderWith, must, ROOT, words } from './run';
@@ -32,7 +32,15 @@ export async function freshCheckout() {
   return folder;
 }
 
+let packed: Buffer | undefined;
+
+/** Packing takes long, so the tests of one file share it. */
 export async function tarball() {
-  const checkout = await freshCheckout();
-  return join(checkout, (await npm('pack --silent', checkout)).split('\n').at(-1)!);
+  if (!packed) {
+    const checkout = await freshCheckout();
+    packed = readFileSync(
+      join(checkout, (await npm('pack --silent', checkout)).split('\n').at(-1)!),
+    );
+  }
+  return join(folderWith({ 'portside.tgz': packed }), 'portside.tgz');
 }
