@@ -13,15 +13,33 @@ if (($#)) || ! can_run_private_engines; then
   exit
 fi
 
-# The tests mostly wait for an engine, so two engines side by side nearly halve the time.
-logs=$(mktemp -d) && trap 'rm -r "$logs"' EXIT
+# The tests mostly wait for an engine, so several work side by side. Each takes the next file that is
+# left, the slowest first.
+export CLAIMS=$(mktemp -d) && trap 'rm -r "$CLAIMS"' EXIT
+take_files() {
+  local file output status=0
+  for file in test/engine/{soak,keeper,install,compose-day,traffic}.test.ts test/engine/*.test.ts test/unit; do
+    mkdir "$CLAIMS/${file//\//-}" 2>/dev/null || continue
+    output=$(npx vitest run "$file" 2>&1) || status=1
+    printf '%s\n' "$output"
+  done
+  return $status
+}
+export -f take_files
+
+# work [FLAVOUR FILE...]: first these files on an engine of that flavour.
+work() {
+  local output status=0
+  if (($#)); then
+    output=$(ENGINE=$1 with_engine "${@:2}" 2>&1) || status=1
+    printf '%s\n' "$output"
+  fi
+  bash scripts/with-engine.sh bash -c take_files && return $status
+}
+
+work & workers=($!)
+work remapped test/engine/{expose,compose,tls,host-users}.test.ts & workers+=($!)
+work 20 test/engine/{expose,compose,link}.test.ts & workers+=($!)
 status=0
-with_engine --shard 2/2 >"$logs/second" 2>&1 &
-with_engine --shard 1/2 || status=1
-wait $! || status=1
-cat "$logs/second"
-ENGINE=remapped with_engine test/engine/{expose,compose,tls,host-users}.test.ts >"$logs/remapped" 2>&1 &
-ENGINE=20 with_engine test/engine/{expose,compose,link}.test.ts || status=1
-wait $! || status=1
-cat "$logs/remapped"
+for worker in "${workers[@]}"; do wait "$worker" || status=1; done
 exit $status

@@ -65,7 +65,7 @@ async function startKeeper(
   await once(child, 'spawn');
   child.unref();
   const { pid = 0, stdin } = child;
-  const record = { holder: localHolder(pid).join(' '), version };
+  const record = { holder: localHolder(pid).join(' '), version, url: endpoint.url };
   try {
     post.write(record);
   } catch (error) {

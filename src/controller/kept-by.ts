@@ -9,7 +9,7 @@ import type { Listing } from '../model/snapshot';
 import { some } from '../model/text';
 import { needsKeeping } from '../reconcile/health';
 import { findController } from '../state/claims';
-import { KeeperPost } from '../state/keeper-record';
+import { findKeeper } from '../state/keeper-record';
 
 export interface Keeping {
   /** What mends the sessions, in words. */
@@ -36,7 +36,7 @@ export async function readKeeping(
   const needy = sessions.filter(needsKeeping);
   const [controller, keeper] = await Promise.all([
     findController(engine),
-    needy[0] && KeeperPost.of(engine, env).then((post) => post.living(engine)),
+    needy[0] && findKeeper(engine, env),
   ]);
   const ownKeeper = keeper && describeHolder(keeper.holder, 'the keeper');
   const by = controller?.isSeen ? controller.description : (ownKeeper ?? controller?.description);

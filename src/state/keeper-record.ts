@@ -1,5 +1,6 @@
 import {
   mkdirSync,
+  readdirSync,
   readFileSync,
   renameSync,
   rmSync,
@@ -25,6 +26,8 @@ export const SILENCE_MS = 180_000;
 export interface KeeperRecord {
   holder: string;
   version: string;
+  /** The address by which it reaches the engine. */
+  url?: string;
 }
 
 export function stateFolder(env: NodeJS.ProcessEnv): string {
@@ -56,9 +59,9 @@ export class KeeperPost {
 
   read(): KeeperRecord | undefined {
     const value = attempt((): unknown => JSON.parse(readFileSync(this.path, 'utf8')));
-    const { holder, version } = isRecord(value) ? value : {};
+    const { holder, version, url } = isRecord(value) ? value : {};
     return typeof holder === 'string' && typeof version === 'string'
-      ? { holder, version }
+      ? { holder, version, url: String(url) }
       : undefined;
   }
 
@@ -81,4 +84,17 @@ export class KeeperPost {
   clear(): void {
     rmSync(this.path, { force: true });
   }
+}
+
+/** The engine is slow to say who it is, so it is asked only where the records' addresses do not tell. */
+export async function findKeeper(
+  engine: Engine,
+  env: NodeJS.ProcessEnv,
+): Promise<KeeperRecord | undefined> {
+  const names = attempt(() => readdirSync(stateFolder(env))) ?? [];
+  const ids = names.flatMap((name) => /^keeper-(\w+)\.json$/.exec(name)?.[1] ?? []);
+  const living = await Promise.all(ids.map((id) => new KeeperPost(id, env).living(engine)));
+  if (!living.some(Boolean)) return undefined;
+  const byAddress = living.find((record) => record?.url === engine.endpoint.url);
+  return byAddress ?? (await KeeperPost.of(engine, env)).living(engine);
 }
