@@ -25,16 +25,22 @@ function importRule(folder, allowed) {
   const patterns = Object.keys(mayImport)
     .filter((other) => other !== folder && !allowed.includes(other))
     .map((other) => restrict(`^(\\.\\./)+${other}(/|$)`, `${folder}/ may not import ${other}/.`));
-  if (folder !== 'docker') patterns.push(restrict('^docker(ode|-modem)$', 'Only docker/ speaks to Docker.'));
-  if (folder !== 'cli') patterns.push(restrict('^(\\.\\./)+(portside|operator|index)$', 'The door is above this folder.'));
-  if (pure.includes(folder)) patterns.push(restrict('^node:(fs|child_process|http)', `${folder}/ does no I/O.`));
+  if (folder !== 'docker')
+    patterns.push(restrict('^docker(ode|-modem)$', 'Only docker/ speaks to Docker.'));
+  if (folder !== 'cli')
+    patterns.push(
+      restrict('^(\\.\\./)+(portside|operator|index)$', 'The door is above this folder.'),
+    );
+  if (pure.includes(folder))
+    patterns.push(restrict('^node:(fs|child_process|http)', `${folder}/ does no I/O.`));
   // The rule for static imports does not see these.
   const dynamic = patterns.map(({ regex, message }) => ({
     selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\u002f')}/]`,
     message,
   }));
   const askInstead = {
-    selector: 'BinaryExpression[operator=/^[!=]==$/][right.type="Literal"][right.value!=null]:matches([left.name=/^(kind|relay)$/], [left.property.name=/^(kind|relay)$/])',
+    selector:
+      'BinaryExpression[operator=/^[!=]==$/][right.type="Literal"][right.value!=null]:matches([left.name=/^(kind|relay)$/], [left.property.name=/^(kind|relay)$/])',
     message: 'Ask the kind or the relay, and do not test its name.',
   };
   return {
