@@ -93,7 +93,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   };
   const callAll = `for to in ${Object.keys(calls).join(' ')}; do echo "$to $(socat -T 2 -u TCP:$to,connect-timeout=1 - 2>/dev/null)"; done`;
   const client = await container(`--restart always --network ${net}`, [
-    `while sleep 0.3; do ${callAll}; done &`,
+    `while sleep 1; do ${callAll}; done &`,
   ]);
   await docker(`network connect ${project.name}_default ${client}`);
   const host = await hostServer('host');
@@ -143,7 +143,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     onTestFinished(() => void (isOver = true));
     const calling = (async () => {
       while (!isOver)
-        (await sleep(200).then(fromHost)).forEach((answer, path) => heard.add(`${path} ${answer}`));
+        (await sleep(700).then(fromHost)).forEach((answer, path) => heard.add(`${path} ${answer}`));
     })();
     return async () => {
       isOver = true;
