@@ -37,9 +37,11 @@ work() {
   bash scripts/with-engine.sh bash -c take_files && return $status
 }
 
+# On the other flavours, the long files run only their main path.
+main_path=(--testNamePattern '^(?!.*(large range|with no ports|nothing listens yet|firewall|down and up|mutual TLS))')
 work & workers=($!)
-work remapped test/engine/{expose,compose,tls,host-users}.test.ts & workers+=($!)
-work 20 test/engine/{expose,compose,link}.test.ts & workers+=($!)
+work remapped "${main_path[@]}" test/engine/{expose,compose,tls,host-users}.test.ts & workers+=($!)
+work 20 "${main_path[@]}" test/engine/{expose,compose,link}.test.ts & workers+=($!)
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
 exit $status

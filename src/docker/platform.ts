@@ -28,6 +28,9 @@ export function describePlatform(
     info.SecurityOptions?.some((option) => option.includes(`name=${name}`)) ?? false;
   const isRootless = hasOption('rootless');
   const isLima = /^(colima|lima-)/.test(info.Name ?? '');
+  // Under userns-remap, the engine names its folder after them.
+  const [, uid = 0, gid = 0] =
+    (hasOption('userns') && /\/(\d+)\.(\d+)$/.exec(info.DockerRootDir ?? '')) || [];
   const always = {
     // Podman makes a new ID for each answer, and engines of Docker 20 on one host share theirs.
     identity: digest([info.BuildahVersion ? '' : info.ID, info.Name, info.DockerRootDir]),
@@ -36,6 +39,7 @@ export function describePlatform(
     inSwarm: info.Swarm?.LocalNodeState === 'active',
     isPodman: Boolean(info.BuildahVersion),
     remapsUsers: hasOption('userns'),
+    rootIds: { uid: Number(uid), gid: Number(gid) },
     udpAdvice: isLima
       ? "By default Colima forwards no UDP, so a UDP port is open in its VM only. Lima's gRPC port forwarder carries UDP, and its SSH forwarder does not."
       : undefined,

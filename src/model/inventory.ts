@@ -90,6 +90,8 @@ export interface Platform {
   inSwarm: boolean;
   isPodman: boolean;
   remapsUsers: boolean;
+  /** The host's ids of a container's root. */
+  rootIds: { uid: number; gid: number };
   /** Why a UDP host port may carry nothing. */
   udpAdvice?: string;
 }

@@ -2,9 +2,12 @@ import { removeContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { createHelper } from '../docker/helpers';
 import { readyImage } from '../docker/images';
+import { readPlatform } from '../docker/platform';
 import { downloadArchive } from '../docker/streams';
 import { namesOf } from '../model/collections';
 import { idle } from '../model/definition';
+import type { Platform } from '../model/inventory';
+import type { TarHeader } from '../model/tar-header';
 import { some } from '../model/text';
 import {
   cutSwap,
@@ -21,12 +24,20 @@ import { TarReader } from './tar-reader';
 import { takeTurn, usersOf, whileStopped } from './users';
 import type { Transfer } from './write';
 
+/** Under userns-remap the engine packs the host's ids, though it unpacks a container's. */
+function asInContainer(header: TarHeader, { rootIds }: Platform): TarHeader {
+  const inside = (key: 'uid' | 'gid'): number =>
+    header[key] >= rootIds[key] ? header[key] - rootIds[key] : header[key];
+  return { ...header, uid: inside('uid'), gid: inside('gid') };
+}
+
 async function* download(
   { engine }: Context,
   id: string,
   volumes: VolumeInfo[],
   signal: AbortSignal,
 ): AsyncGenerator<VolumeEntry> {
+  const platform = await readPlatform(engine);
   for (let volume = 0; volume < volumes.length; volume++) {
     const reader = new TarReader(downloadArchive(engine, id, `/volumes/${volume}`, signal));
     let drop: ((name: string) => string) | undefined;
@@ -36,7 +47,7 @@ async function* download(
       return (drop ??= dropParts(partsOf(relative).length))(relative);
     };
     for (let entry; (entry = await reader.next());) {
-      const header = renamed(entry.header, rename);
+      const header = asInContainer(renamed(entry.header, rename), platform);
       if (header.name === `${STAGE}/old`) throw cutSwap(volumes[volume]);
       if (!isInStage(header.name)) yield { volume, header, body: entry.body };
     }

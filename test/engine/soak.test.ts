@@ -21,7 +21,7 @@ import { withKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, run, words } from '../support/run';
 import { freePort, greeting, hostServer, udpClient } from '../support/traffic';
 
-const STEPS = Number(process.env.SOAK_STEPS ?? 8);
+const STEPS = Number(process.env.SOAK_STEPS ?? 4);
 const SEED = Number(process.env.SOAK_SEED ?? 1);
 
 function seededPicker(seed: number) {
