@@ -37,8 +37,8 @@ work() {
   bash scripts/with-engine.sh bash -c take_files && return $status
 }
 
-# On the other flavours, the long files run only their main path.
-main_path=(--testNamePattern '^(?!.*(large range|with no ports|nothing listens yet|firewall|down and up|mutual TLS))')
+# On the other flavours, the main path is enough.
+main_path=(--testNamePattern 'least privilege|route for each port|follows a restart|three paths|tls alone|link|volume is copied|every kind')
 work & workers=($!)
 work remapped "${main_path[@]}" test/engine/{expose,compose,tls,host-users}.test.ts & workers+=($!)
 work 20 "${main_path[@]}" test/engine/{expose,compose,link}.test.ts & workers+=($!)

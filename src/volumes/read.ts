@@ -26,9 +26,15 @@ import type { Transfer } from './write';
 
 /** Under userns-remap the engine packs the host's ids, though it unpacks a container's. */
 function asInContainer(header: TarHeader, { rootIds }: Platform): TarHeader {
-  const inside = (key: 'uid' | 'gid'): number =>
-    header[key] >= rootIds[key] ? header[key] - rootIds[key] : header[key];
-  return { ...header, uid: inside('uid'), gid: inside('gid') };
+  const inside = { ...header, extra: { ...header.extra } };
+  for (const key of ['uid', 'gid'] as const) {
+    // A large id is in a pax record, which overrides the field.
+    const id = Number(header.extra[key] ?? header[key]);
+    if (rootIds[key] === 0 || id < rootIds[key]) continue;
+    inside[key] = id - rootIds[key];
+    if (key in header.extra) inside.extra[key] = String(inside[key]);
+  }
+  return inside;
 }
 
 async function* download(

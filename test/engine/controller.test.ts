@@ -36,8 +36,8 @@ async function expectNoSessionAfterAPass() {
 }
 
 tidyTest('two controllers make sessions from labels once, and withdraw them', async () => {
-  const before = await holdings();
   const controllers = [await startController(), await startController()];
+  const before = await holdings();
   const [short, long, published] = [await freePort(), await freePort(), await freePort()];
   const labels = [
     `expose=${short}:80`,

@@ -266,7 +266,9 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   return { faults, recovers, listen, leavesNothing };
 }
 
-for (const keptBy of ['keeper', 'controller'] as const) {
+// The two share their loop, so the short soak of every test run takes the keeper alone.
+const both = ['keeper', 'controller'] as const;
+for (const keptBy of both.slice(0, process.env.SOAK_STEPS ? 2 : 1)) {
   ownEngineTest(
     `under the ${keptBy}, every route recovers from each fault, and from ${STEPS} more at random (seed ${SEED})`,
     async () => {

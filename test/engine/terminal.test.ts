@@ -60,7 +60,11 @@ tidyTest(
     await press('999');
     await shows('port 80999 is out of range');
     await press(...Array(5).fill('BSpace'), `${port}:80`, 'Enter');
-    await shows(new RegExp(`portside expose 00-web ${port}:80\\s+00-web-${port} .* is ready`));
+    await shows(
+      new RegExp(
+        `portside expose 00-web ${port}:80\\s+00-web sees .* as local.*\\s+00-web-${port} .* is ready`,
+      ),
+    );
     expect(await greeting(port)).toBe('hello');
     expect(await screen()).not.toContain('out of range');
     expect((await screen()).split('\n').filter((line) => line.trimEnd().length > 80)).toEqual([]);
