@@ -83,9 +83,12 @@ tidyTest('prune lets the swap of a killed restore finish', async () => {
   );
   const running = portsideInBackground(`volume restore - ${name} --replace --image ${slow}`);
   running.child.stdin.end(tarOf({ new: 'x' }));
-  await expect
-    .poll(() => inVolume(name, 'ls .portside-restore || true'), { interval: 1 })
-    .toContain('undone');
+  // A container of our own on the volume would make the restore refuse, so look from its helper.
+  const staged = async () => {
+    const helper = await docker(`ps -q --filter volume=${name}`);
+    return helper && docker(`exec ${helper} ls /volumes/0/.portside-restore`);
+  };
+  await expect.poll(staged, { interval: 1 }).toContain('undone');
   running.child.kill('SIGKILL');
   await running.done;
   await ok('prune');
