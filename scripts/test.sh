@@ -16,25 +16,25 @@ fi
 # The tests mostly wait for an engine, so several work side by side. Each takes the next file that is
 # left, the slowest first.
 export CLAIMS=$(mktemp -d) && trap 'rm -r "$CLAIMS"' EXIT
+
+# Prints a run in one piece, and keeps the output of one that failed for the end.
+report() {
+  local output
+  output=$("$@" 2>&1) && printf '%s\n' "$output" || printf '%s\n' "$output" | tee -a "$CLAIMS/failed"
+}
 take_files() {
-  local file output status=0
+  local file
   for file in test/engine/{soak,keeper,install,compose-day,traffic}.test.ts test/engine/*.test.ts test/unit; do
     mkdir "$CLAIMS/${file//\//-}" 2>/dev/null || continue
-    output=$(npx vitest run "$file" 2>&1) || status=1
-    printf '%s\n' "$output"
+    report npx vitest run "$file"
   done
-  return $status
 }
-export -f take_files
+export -f report take_files
 
 # work [FLAVOUR FILE...]: first these files on an engine of that flavour.
 work() {
-  local output status=0
-  if (($#)); then
-    output=$(ENGINE=$1 with_engine "${@:2}" 2>&1) || status=1
-    printf '%s\n' "$output"
-  fi
-  bash scripts/with-engine.sh bash -c take_files && return $status
+  if (($#)); then ENGINE=$1 report with_engine "${@:2}"; fi
+  bash scripts/with-engine.sh bash -c take_files
 }
 
 # On the other flavours, the main path is enough.
@@ -44,4 +44,9 @@ work remapped "${main_path[@]}" test/engine/{expose,compose,tls,host-users}.test
 work 20 "${main_path[@]}" test/engine/{expose,compose,link}.test.ts & workers+=($!)
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
+if [[ -e $CLAIMS/failed ]]; then
+  printf '\nThese runs failed:\n'
+  grep -av '✓' "$CLAIMS/failed"
+  exit 1
+fi
 exit $status
