@@ -15,6 +15,7 @@ const mayImport = {
   volumes: ['model', 'docker', 'state'],
   reconcile: ['model', 'kinds', 'relays', 'spec', 'routing', 'sidecar', 'docker', 'state'],
   controller: ['model', 'spec', 'docker', 'state', 'reconcile'],
+  connect: ['model', 'kinds', 'spec', 'routing', 'docker', 'state', 'reconcile', 'volumes'],
   tools: ['model', 'kinds', 'relays', 'docker', 'state', 'reconcile', 'controller'],
   cli: ['model', 'kinds', 'relays', 'spec', 'sidecar'],
 };

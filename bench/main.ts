@@ -1,4 +1,5 @@
 import { cpus } from 'node:os';
+import { connect } from './connect';
 import { keeper } from './keeper';
 import { cleanUp, docker } from './measure';
 import { scale } from './scale';
@@ -13,6 +14,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   ranges,
   scale,
   keeper,
+  connect,
   volumes,
   window,
 };

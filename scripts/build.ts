@@ -1,4 +1,5 @@
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { build, type BuildOptions, type Plugin } from 'esbuild';
 import ts from 'typescript';
@@ -91,7 +92,16 @@ const { metafile } = await build({
   plugins: [rawText, withoutUnused],
   supported: { 'dynamic-import': false },
 });
-await build({ ...common, entryPoints: ['src/cli/entry.ts'], outfile: 'dist/portside.cjs' });
+// Without `--`, Node takes our --env-file for its own. BusyBox's env cannot pass it; npm's Windows shim can.
+const canSplit =
+  process.platform === 'win32' || spawnSync('/usr/bin/env', ['-S', 'true']).status === 0;
+await build({
+  ...common,
+  entryPoints: ['src/cli/entry.ts'],
+  outfile: 'dist/portside.cjs',
+  banner: { js: `#!/usr/bin/env ${canSplit ? '-S node --' : 'node'}` },
+});
+chmodSync('dist/portside.cjs', 0o755);
 
 // V8 caches only what it has compiled, so run a command as far as it gets with no engine.
 const { exports: bundled, script } = loadBundle(resolve('dist'));

@@ -28,6 +28,8 @@ if ! can_run_private_engines; then
   exec "$@"
 fi
 
+# No outside server is in reach, and Node would load these for every command.
+unset NODE_EXTRA_CA_CERTS
 folder=$(mktemp -d "$LAB/eXXXXXX")
 engine() { bash scripts/lab/engine.sh "$1" "$folder" "${@:2}"; }
 trap 'engine remove' EXIT

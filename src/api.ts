@@ -63,6 +63,8 @@ export interface PortInfo {
   /** Null where the traffic goes to the log. */
   to: number | null;
   relay: string;
+  /** Where it leads, in a connection's session of neighbours. */
+  neighbour?: string;
 }
 
 /** A session, with the fields of `--json`. */
@@ -70,7 +72,7 @@ export interface SessionInfo {
   id: string;
   name: string;
   kind: string;
-  source: 'cli' | 'file' | 'label' | 'compose';
+  source: 'cli' | 'file' | 'label' | 'compose' | 'connect';
   set: string | null;
   target: string | null;
   destination: string | null;
@@ -86,6 +88,44 @@ export interface SessionInfo {
 /** While this process lives, it is mended when its target restarts. Disposing of it stops it, unless it was there before. */
 export interface RunningSession extends SessionInfo, AsyncDisposable {
   ports: [PortInfo & { listen: number }, ...(PortInfo & { listen: number })[]];
+  stop(): Promise<void>;
+}
+
+export interface ProjectOptions extends Abortable {
+  /** The Compose project. By default it is that of the current folder, as Compose finds it. */
+  project?: string;
+}
+
+export interface ConnectOptions extends ProjectOptions {
+  /** Stop the service's containers meanwhile. */
+  stop?: boolean;
+  /** Write the environment to this file too. */
+  envFile?: string;
+}
+
+/** How this machine reaches one of the containers. */
+export interface NeighbourInfo {
+  name: string;
+  names: string[];
+  /** Null while it has no port. */
+  address: string | null;
+  /** `port` is the neighbour's own, and `listen` the one to call at `address`. */
+  ports: { protocol: 'tcp' | 'udp'; port: number; listen: number }[];
+}
+
+/** What `connect --json` prints. */
+export interface ConnectionInfo {
+  set: string;
+  project: string;
+  service: string | null;
+  sessions: SessionInfo[];
+  neighbours: NeighbourInfo[];
+}
+
+/** While this process lives, it is mended. Disposing of it stops it. */
+export interface Connection extends ConnectionInfo, AsyncDisposable {
+  /** The service's variables, for a process on this machine. With no service, NAME_HOST and NAME_PORT. */
+  environment: Record<string, string>;
   stop(): Promise<void>;
 }
 

@@ -1,7 +1,9 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { Ports, RunningSession, SessionInfo, SessionOptions } from './api';
+import type { ConnectionInfo, Ports, RunningSession, SessionInfo, SessionOptions } from './api';
+import type { Launch } from './connect/command';
+import type { ConnectRequest } from './connect/connection';
 import { Keeper } from './controller/keeper';
 import type { KeeperBrief } from './controller/keeping';
 import { describeKeeping, readKeeping } from './controller/kept-by';
@@ -17,7 +19,7 @@ import { readPlatform } from './docker/platform';
 import { readSockets } from './docker/sockets';
 import { unique } from './model/collections';
 import { explain, InvalidError, ProblemsError } from './model/errors';
-import type { ContainerDetails } from './model/inventory';
+import { environmentOf, type ContainerDetails, type Variable } from './model/inventory';
 import type { Sockets } from './model/listeners';
 import type { Health, Session } from './model/session';
 import type { Listing } from './model/snapshot';
@@ -33,12 +35,13 @@ import { describeDirectives } from './sidecar/supervisor';
 import type { SessionFlags } from './spec/session-input';
 import { requireFile } from './spec/text-file';
 import { diagnose, type Finding } from './tools/doctor';
-import { environmentOf, findReplica, linkVariables, type Variable } from './tools/environment';
+import { findReplica, linkVariables } from './tools/environment';
 import type { LocalPort } from './tools/local-forward';
 import type { VolumeInfo } from './volumes/entries';
 import type { Transfer } from './volumes/write';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
+export type { Launch } from './connect/command';
 export type { Progress } from './docker/context';
 export type { ControllerOptions } from './controller/options';
 export { configFolder, type EngineFlags } from './docker/endpoint';
@@ -72,6 +75,44 @@ export class Operator extends Portside {
 
   attach({ kind, target, ports, ...options }: SessionFlags): Promise<RunningSession> {
     return this.hold(kind, target, ports, options, true);
+  }
+
+  /** Makes a connection that lasts until `disconnect`. */
+  connectForGood(request: ConnectRequest): Promise<ConnectionInfo> {
+    return this.run({}, async (context) => {
+      const { connectForOthers } = await import('./connect/connection');
+      const [connection] = await connectForOthers(context, this.around, request, {});
+      await this.keep(context);
+      return connection.info;
+    });
+  }
+
+  /** Holds a connection for as long as `use` runs the command. */
+  connectCommand<T>(
+    request: ConnectRequest & { line: string[]; names: boolean },
+    use: (launch: Launch) => Promise<T>,
+  ): Promise<T> {
+    return this.run({}, async (context) => {
+      const { openConnection } = await import('./connect/connection');
+      const { withLaunch } = await import('./connect/command');
+      const made = { maker: await this.maker(context), attached: true as const };
+      const connection = await openConnection(
+        context,
+        this.around,
+        { ...request, forCommand: true },
+        made,
+      );
+      try {
+        await this.keep(context);
+        const { watchers } = await this.mend(context, connection.sessions);
+        return await withLaunch(context, this.around, connection, watchers, request, (launch) => {
+          context.signal.throwIfAborted();
+          return use(launch);
+        });
+      } finally {
+        await this.hangUp(connection);
+      }
+    });
   }
 
   async forwardLocally(flags: SessionFlags, onReady: (ports: LocalPort[]) => void): Promise<void> {

@@ -1,15 +1,19 @@
 import { randomUUID } from 'node:crypto';
 import type {
   Abortable,
+  Connection,
+  ConnectOptions,
   FileOptions,
   LogEntry,
   Ports,
   PortsideOptions,
+  ProjectOptions,
   RunningSession,
   SessionInfo,
   SessionOptions,
   StepInfo,
 } from './api';
+import type { OpenConnection } from './connect/connection';
 import { ensureKeeper, isKeeperOff } from './controller/keeping';
 import type { Mender } from './controller/mender';
 import { connectEngine, type Engine } from './docker/client';
@@ -31,6 +35,7 @@ import type { Plan } from './reconcile/steps';
 import { stopSession } from './reconcile/stop';
 import type { SessionFlags } from './spec/session-input';
 import { findFile, requireFile, type Surroundings } from './spec/text-file';
+import { stateFolder } from './state/folders';
 
 /** @internal What Portside's own command line gives besides. */
 export interface InnerOptions extends PortsideOptions, EngineFlags, Abortable {
@@ -47,6 +52,14 @@ function toPortsideError(error: unknown, signal: AbortSignal | undefined): Ports
     signal?.aborted ? 'ABORTED' : 'ENGINE_ERROR',
   );
   return Object.assign(made, { cause: error }, signal?.aborted && { name: 'AbortError' });
+}
+
+type End = () => Promise<void>;
+
+/** These are not enumerable, so that the value is the JSON and no more. */
+function withEnds<T>(value: T, stop: End, dispose: End): T & { stop: End } & AsyncDisposable {
+  const ends = { stop: { value: stop }, [Symbol.asyncDispose]: { value: dispose } };
+  return Object.defineProperties(value as T & { stop: End } & AsyncDisposable, ends);
 }
 
 /** The one door to sessions. It prints nothing, and throws only PortsideError. */
@@ -92,6 +105,38 @@ export class Portside {
   /** Records what arrives on a host port. */
   listen(ports: Ports, options?: SessionOptions): Promise<RunningSession> {
     return this.hold('listen', undefined, ports, options);
+  }
+
+  /**
+   * Makes this machine one of a Compose project's services: its callers come here, and each of its
+   * neighbours gets a loopback address. With no service, it gives only the addresses.
+   */
+  connect(service?: string, ports?: Ports, options: ConnectOptions = {}): Promise<Connection> {
+    return this.run(options, async (context) => {
+      const { connectForOthers } = await import('./connect/connection');
+      const made = { maker: await this.maker(context) };
+      const request = { ...options, service, ports };
+      const [connection, variables] = await connectForOthers(context, this.around, request, made);
+      await this.keep(context);
+      await this.mend(context, connection.sessions);
+      let ending: Promise<void> | undefined;
+      const stop = (): Promise<void> =>
+        (ending ??= this.run({ signal: new AbortController().signal }, () =>
+          this.hangUp(connection),
+        ));
+      const value = { ...connection.info, environment: Object.fromEntries(variables) };
+      return withEnds(value, stop, stop);
+    });
+  }
+
+  /** Ends the project's connections, or one service's, and gives the sessions that it stopped. */
+  disconnect(service?: string, options: ProjectOptions = {}): Promise<SessionInfo[]> {
+    return this.run(options, async (context) => {
+      const { disconnect } = await import('./connect/sets');
+      const ended = await disconnect(context, this.around, service, options);
+      for (const { id } of ended) this.mender?.delete(id);
+      return ended.map((each) => toInfo(each, { state: 'stopped', reason: null }));
+    });
   }
 
   /** All sessions, or the one with this name or id. `all` takes in declared ones that are stopped. */
@@ -168,12 +213,13 @@ export class Portside {
   protected contextFor(given: Abortable = {}): Context {
     const signal = given.signal ?? this.options.signal ?? new AbortController().signal;
     const image = (this.options.image ?? this.around.env.PORTSIDE_IMAGE)?.trim() || undefined;
+    const home = stateFolder(this.around.env);
     signal.throwIfAborted();
     if (image) checkImageName(image);
     this.engine ??= connectEngine(
       this.options.endpoint ?? findEndpoint(this.options, this.around.env),
     );
-    return { engine: this.engine, progress: this.progress, image, signal };
+    return { engine: this.engine, progress: this.progress, image, signal, home };
   }
 
   /** @internal */
@@ -253,6 +299,25 @@ export class Portside {
   }
 
   /** @internal */
+  protected async maker({ engine }: Context): Promise<string> {
+    return `${this.instance} ${await thisHolder(engine)}`;
+  }
+
+  /** @internal */
+  protected async mend(context: Context, sessions: Session[]): Promise<Mender> {
+    const { Mender } = await import('./controller/mender');
+    this.mender ??= new Mender(context);
+    for (const { id } of sessions) this.mender.add(id);
+    return this.mender;
+  }
+
+  /** @internal */
+  protected hangUp(connection: OpenConnection): Promise<void> {
+    for (const { id } of connection.sessions) this.mender?.delete(id);
+    return connection.close();
+  }
+
+  /** @internal */
   protected async release(context: Context, id: string, maker?: string): Promise<boolean> {
     this.holds.delete(id);
     this.mender?.delete(id);
@@ -268,7 +333,7 @@ export class Portside {
     attached?: true,
   ): Promise<RunningSession> {
     return this.run(options, async (context) => {
-      const maker = `${this.instance} ${await thisHolder(context.engine)}`;
+      const maker = await this.maker(context);
       const session = await this.start(
         context,
         { ...options, kind, target, ports },
@@ -277,8 +342,7 @@ export class Portside {
       const { id, origin, name } = session;
       if (origin.maker !== maker)
         this.progress.note(`${name} was there before, and is left running afterwards.`);
-      const { Mender } = await import('./controller/mender');
-      (this.mender ??= new Mender(context)).add(id);
+      await this.mend(context, [session]);
       this.holds.set(id, (this.holds.get(id) ?? 0) + 1);
       let isOver = false;
       const end = (isDisposal: boolean): Promise<void> =>
@@ -290,11 +354,11 @@ export class Portside {
             this.progress.note(`Stopped ${name}.`);
           isOver = true;
         });
-      // These are not enumerable, so that the value is the JSON and no more.
-      return Object.defineProperties(toInfo(session) as RunningSession, {
-        stop: { value: () => end(false) },
-        [Symbol.asyncDispose]: { value: () => end(true) },
-      });
+      return withEnds(
+        toInfo(session) as RunningSession,
+        () => end(false),
+        () => end(true),
+      );
     });
   }
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Makes stand-in images from Debian's programs in the engine at DOCKER_HOST. No registry is needed.
-#   images.sh [app] [socat-1.7] [socat-1.8] [node]
+#   images.sh [app] [socat-1.7] [socat-1.8] [node] [postgres]
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -50,6 +50,27 @@ add_socat-1.8() {
 
 add_node() { add_program "$(command -v node)"; }
 
+# It takes the same variables as the official image.
+add_postgres() {
+  local from=$LAB/debian-12 own=usr/lib/postgresql/15 program
+  for program in postgres initdb pg_isready; do
+    add_program "$from/$own/bin/$program"
+    install -D "$root/usr/bin/$program" "$root/$own/bin/$program"
+    ln -sf "/$own/bin/$program" "$root/usr/bin/$program"
+  done
+  install -D -t "$root/$own/lib" "$from/$own"/lib/{plpgsql,dict_snowball}.so
+  install -d "$root"/usr/share/zoneinfo && cp -r "$from/usr/share/postgresql" "$root/usr/share"
+  install -d -o 65534 "$root/data"
+  install /dev/stdin "$root/usr/bin/start" <<'END'
+#!/bin/sh -e
+[ -e /data/PG_VERSION ] || {
+  initdb --no-sync -D /data -U postgres --pwfile "$POSTGRES_PASSWORD_FILE"
+  echo "host all all all $POSTGRES_HOST_AUTH_METHOD" >/data/pg_hba.conf
+}
+exec postgres -D /data -h 0.0.0.0 -k /tmp
+END
+}
+
 recipe=$(cksum <"$0" | cut -d' ' -f1)
 for image in "$@"; do
   archive=$LAB/$image-$recipe.tar
@@ -60,5 +81,6 @@ for image in "$@"; do
   fi
   changes=(--change 'ENV PATH=/usr/bin:/bin')
   [[ $image != socat-* ]] || changes+=(--change 'ENTRYPOINT ["socat"]')
+  [[ $image != postgres ]] || changes+=(--change 'CMD ["start"]' --change 'USER nobody' --change 'STOPSIGNAL SIGINT')
   docker import "${changes[@]}" "$archive" "portside-test-$image" >/dev/null
 done

@@ -4,6 +4,7 @@ import { note } from './terminal';
 const controller = new AbortController();
 let exitStatus = 0;
 let isCatching = false;
+let isLent = false;
 
 /** What an interrupted command exits with: 128 and the signal, or 0 when its reader just left. */
 export function interruptedStatus(): number | undefined {
@@ -23,6 +24,7 @@ export function catchSignals(): AbortSignal {
   let interrupts = 0;
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
     process.on(signal, () => {
+      if (isLent) return;
       exitStatus = 128 + constants.signals[signal];
       controller.abort();
       if (signal !== 'SIGINT') return;
@@ -33,4 +35,17 @@ export function catchSignals(): AbortSignal {
     });
   }
   return controller.signal;
+}
+
+/** These signals go to `handle` alone, until what this returns is called. */
+export function lendSignals(
+  signals: readonly NodeJS.Signals[],
+  handle: (signal: NodeJS.Signals) => void,
+): () => void {
+  isLent = true;
+  for (const signal of signals) process.on(signal, handle);
+  return () => {
+    isLent = false;
+    for (const signal of signals) process.off(signal, handle);
+  };
 }

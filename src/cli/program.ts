@@ -4,6 +4,7 @@ import { printable } from '../model/text';
 import { Cli } from './command';
 import { addCert } from './commands/cert';
 import { addCompose } from './commands/compose';
+import { addConnect, addDisconnect, addRun } from './commands/connect';
 import { addController, addKeeper } from './commands/controller';
 import { addEnv } from './commands/env';
 import { addFileCommands } from './commands/file';
@@ -18,6 +19,7 @@ import { addVolume } from './commands/volume';
 
 const GROUPS = {
   'Start a session:': [addKinds],
+  'Work on a Compose service:': [addRun, addConnect, addDisconnect],
   'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addPrune],
   'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],
   'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],
@@ -51,5 +53,5 @@ export function createProgram(): Cli {
     program.commandsGroup(heading);
     for (const add of commands) add(program);
   }
-  return program.helpCommand(true).examples('expose web 8080:80', 'alias api 80:3000 --attach');
+  return program.helpCommand(true).examples('expose web 8080:80', 'run api -- npm run dev');
 }

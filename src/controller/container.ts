@@ -1,20 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { addAbortSignal } from 'node:stream';
 import { version } from '../../package.json';
 import type { Engine } from '../docker/client';
-import {
-  inspectContainer,
-  removeContainer,
-  startContainer,
-  stopContainer,
-} from '../docker/containers';
+import { inspectContainer, removeContainer, stopContainer } from '../docker/containers';
 import { despiteAbort, type Context } from '../docker/context';
 import { createContainer } from '../docker/create';
 import { buildImageFromHost } from '../docker/host-image';
-import { buildImage, imageLabels, removeImage } from '../docker/images';
+import { buildImage, inspectImage, removeImage } from '../docker/images';
 import { readPlatform } from '../docker/platform';
-import { attach, frames, splitLines } from '../docker/streams';
+import { startAndListen } from '../docker/streams';
 import { digest } from '../model/collections';
 import { DEFAULT_IMAGE, type Definition, type Recipe } from '../model/definition';
 import { attempt, InvalidError, PortsideError } from '../model/errors';
@@ -51,9 +45,9 @@ function controllerRecipe(): Recipe {
 
 /** The socket's path as the engine's own host has it. */
 async function socketPath(engine: Engine): Promise<string> {
-  const { hostGateway } = await readPlatform(engine);
+  const { isInVm } = await readPlatform(engine);
   const [, path] = /^(?:unix:\/\/|ssh:\/\/[^/]*)(\/.+)/.exec(engine.endpoint.url) ?? [];
-  return path && hostGateway !== 'host.docker.internal' ? path : SOCKET;
+  return path && !isInVm ? path : SOCKET;
 }
 
 function argumentsFor(flags: ControllerOptions, file?: string, image?: string): string[] {
@@ -92,24 +86,16 @@ function fileToFollow({ engine }: Context, path: string, around: Surroundings): 
   );
 }
 
-async function findOwn(engine: Engine): Promise<ContainerDetails | undefined> {
-  const found = await inspectContainer(engine, NAME);
-  return found && managedField(found, 'type') === 'controller' ? found : undefined;
+function isOwn(container: Container): boolean {
+  return managedField(container, 'type') === 'controller';
 }
 
 async function untilWatching(context: Context, id: string): Promise<void> {
-  const { engine, signal } = context;
-  const stream = await attach(engine, id);
   let last = 'it gave no reason';
-  try {
-    await startContainer(engine, id);
-    for await (const line of splitLines(frames(addAbortSignal(signal, stream)))) {
-      if (line.includes(WATCHING)) return;
-      last = line;
-      if (/"level":"error"|does not answer/.test(line)) break;
-    }
-  } finally {
-    stream.destroy();
+  for await (const line of startAndListen(context, id)) {
+    if (line.includes(WATCHING)) return;
+    last = line;
+    if (/"level":"error"|does not answer/.test(line)) break;
   }
   throw new PortsideError(
     `the controller did not start: ${last}`,
@@ -167,8 +153,8 @@ export async function startControllerContainer(
     published: monitor && [{ ...monitor, containerPort: MONITOR_PORT }],
   };
   return withLock(context, lockId(NAME), async () => {
-    const old = await findOwn(engine);
-    if (!old && (await inspectContainer(engine, NAME)))
+    const old = await inspectContainer(engine, NAME);
+    if (old && !isOwn(old))
       throw new PortsideError(
         `the container ${NAME} is not one that \`--detach\` made`,
         'Remove or rename it.',
@@ -176,9 +162,9 @@ export async function startControllerContainer(
       );
     if (old && isRunning(old) && managedField(old, 'definition') === JSON.stringify(definition))
       return false;
-    if (!(await imageLabels(engine, recipe.tag)))
+    if (!(await inspectImage(engine, recipe.tag)))
       await (fromHost ? buildImageFromHost : buildImage)(context, recipe);
-    if (fromHost && !image && !(await imageLabels(engine, DEFAULT_IMAGE)))
+    if (fromHost && !image && !(await inspectImage(engine, DEFAULT_IMAGE)))
       await buildImageFromHost(context);
     await replace(context, definition, old);
     if (old) await removeImage(engine, old.imageId);
@@ -192,8 +178,9 @@ export async function startControllerContainer(
 
 export function removeControllerContainer(context: Context): Promise<boolean> {
   return withLock(context, lockId(NAME), async () => {
-    const own = await findOwn(context.engine);
-    if (own) await removeGently(context.engine, own);
-    return own !== undefined;
+    const found = await inspectContainer(context.engine, NAME);
+    if (!found || !isOwn(found)) return false;
+    await removeGently(context.engine, found);
+    return true;
   });
 }

@@ -27,7 +27,7 @@ export interface Reporter {
   disconnected?(reason: string): void;
   /** `isNews` is false for a failure that repeats the last one. */
   result(step: Step, isNews: boolean): void;
-  passed?(sessions: [Session, Health][]): void;
+  passed?(sessions: [Session, Health][], listing: Listing): void;
 }
 
 /** Keeps every session true. An event only means "look again"; each pass starts from the engine. */
@@ -157,7 +157,10 @@ export class Controller {
     for (const batch of groupBy(due, ({ action }) => action === 'check').values())
       this.launch(listing, batch);
     if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
-    this.reporter.passed?.(sessions.map((session) => [session, healthOf(session, listing)]));
+    this.reporter.passed?.(
+      sessions.map((session) => [session, healthOf(session, listing)]),
+      listing,
+    );
     this.alarm.setIn(this.resyncAt - Date.now());
     this.attached = sessions.filter(({ origin }) => origin.attached);
   }

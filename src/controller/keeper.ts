@@ -46,10 +46,10 @@ export class Keeper {
         this.goneSince ??= Date.now();
         logged.disconnected(reason);
       },
-      passed: (sessions) => {
+      passed: (sessions, listing) => {
         this.goneSince = undefined;
         this.idleSince = sessions[0] ? undefined : (this.idleSince ?? Date.now());
-        logged.passed(sessions);
+        logged.passed(sessions, listing);
         shrinkSoon();
       },
     };

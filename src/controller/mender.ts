@@ -3,6 +3,7 @@ import { unique } from '../model/collections';
 import { explain } from '../model/errors';
 import { shortName } from '../model/names';
 import type { Health, Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
 import { some } from '../model/text';
 import { dependencies } from '../reconcile/health';
 import { Controller, RESYNC_MS, type Reporter } from './controller';
@@ -11,6 +12,8 @@ import { Controller, RESYNC_MS, type Reporter } from './controller';
 export class Mender {
   /** The sessions by id, with what each waits for. */
   private readonly only = new Map<string, string | null>();
+  /** Each gets the engine's state whenever the loop has looked at it. */
+  readonly watchers = new Set<(listing: Listing) => void>();
   private running: AbortController | undefined;
 
   constructor(private readonly context: Context) {}
@@ -21,9 +24,13 @@ export class Mender {
     const { signal } = (this.running = new AbortController());
     const { progress } = this.context;
     const reporter: Reporter = {
-      passed: (sessions) => sessions.forEach((each) => this.tellOfTarget(...each)),
-      result({ declaration: { name }, error }, isNews) {
-        if (isNews)
+      passed: (sessions, listing) => {
+        for (const each of sessions) this.tellOfTarget(...each);
+        for (const watcher of this.watchers) watcher(listing);
+      },
+      result({ declaration: { name, spec }, error }, isNews) {
+        // A change to a session of neighbours is most often a new port, and no repair.
+        if (isNews && (error ?? !spec.neighbours))
           progress.note(error ? `Cannot mend ${name}: ${explain(error)}` : `Mended ${name}.`);
       },
     };
@@ -35,7 +42,7 @@ export class Mender {
   private tellOfTarget(session: Session, { state, reason }: Health): void {
     const { id, name } = session;
     const [before, now] = [this.only.get(id), state === 'waiting' ? reason : null];
-    if (before === undefined || Boolean(before) === Boolean(now)) return;
+    if (before === undefined || session.spec.neighbours || Boolean(before) === Boolean(now)) return;
     this.only.set(id, now);
     const targets = some(unique(dependencies(session).map(shortName)));
     this.context.progress.note(

@@ -14,11 +14,11 @@ function counting(reporter: Required<Reporter>, metrics: Metrics): Reporter {
       metrics.isConnected = false;
       reporter.disconnected(reason);
     },
-    passed(sessions) {
+    passed(sessions, listing) {
       metrics.isConnected = true;
       metrics.passes.inc();
       metrics.count(sessions.map(([, health]) => health));
-      reporter.passed(sessions);
+      reporter.passed(sessions, listing);
     },
     result(step, isNews) {
       metrics.steps.inc({ action: step.action, result: step.error ? 'failed' : 'done' });

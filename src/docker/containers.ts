@@ -1,8 +1,9 @@
 import type Docker from 'dockerode';
+import { parseExtraHosts } from '../model/addresses';
 import { unique } from '../model/collections';
 import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
 import { isManaged, managedField } from '../model/labels';
-import type { Protocol } from '../model/ports';
+import { parsePortKey } from '../model/ports';
 import { unless, type Engine } from './client';
 import { withOwnLabels } from './inherited';
 
@@ -19,7 +20,9 @@ interface EndpointInfo {
 }
 type Endpoints = Maybe<Record<string, EndpointInfo>>;
 type Bindings = Maybe<Record<string, Maybe<{ HostIp?: string; HostPort?: string }[]>>>;
-type Mounts = Maybe<{ Type?: string; Name?: string; Destination: string; RW: boolean }[]>;
+type Mounts = Maybe<
+  { Type?: string; Name?: string; Source?: string; Destination: string; RW: boolean }[]
+>;
 
 interface Listed extends Pick<Docker.ContainerInfo, 'Id' | 'ImageID' | 'State' | 'Created'> {
   Names: Maybe<string[]>;
@@ -70,14 +73,6 @@ function volumesOf(mounts: Mounts): Container['volumes'] {
   return (mounts ?? []).flatMap(({ Type, Name, Destination, RW }) =>
     Type === 'volume' && Name ? [{ name: Name, path: Destination, writable: RW }] : [],
   );
-}
-
-/** Reads `80/tcp`; nothing for SCTP. */
-function parsePortKey(key: string): { port: number; protocol: Protocol }[] {
-  const [port, protocol = 'tcp'] = key.split('/');
-  return protocol === 'tcp' || protocol === 'udp'
-    ? [{ port: parseInt(port ?? '', 10), protocol }]
-    : [];
 }
 
 function toPublished(key: string, address: Maybe<string>, hostPort: number): PublishedPort[] {
@@ -141,12 +136,15 @@ function fromInspected(info: Inspected): ContainerDetails {
       ...(endpoint.Aliases ?? []),
       ...(endpoint.DNSNames ?? []),
     ]),
-    privateNames: [
-      ...(host.ExtraHosts ?? []).map((entry) => entry.replace(/[:=].*/, '')),
-      ...Object.values(settings.Networks ?? {})
+    links: Object.fromEntries(
+      Object.values(settings.Networks ?? {})
         .flatMap(({ Links }) => Links ?? [])
-        .map((link) => link.replace(/.*[:/]/, '')),
-    ],
+        .map((link) => [link.replace(/.*[:/]/, ''), link.replace(/^\/|:.*/g, '')]),
+    ),
+    extraHosts: parseExtraHosts(host.ExtraHosts ?? []),
+    binds: (info.Mounts ?? []).flatMap(({ Type, Source, Destination }) =>
+      Type === 'bind' && Source ? { source: Source, path: Destination } : [],
+    ),
     fixedOn: Object.entries(settings.Networks ?? {}).flatMap(([network, { IPAMConfig }]) =>
       IPAMConfig?.IPv4Address ? network : [],
     ),

@@ -16,6 +16,8 @@ export interface Context {
   progress: Progress;
   /** Aborting it undoes the work in hand. */
   signal: AbortSignal;
+  /** The user's state folder. */
+  home: string;
   /** The sidecar image of sessions that name none. */
   image?: string;
   /** Set where no user has asked for the change: by a controller, or by a loop that only mends. */

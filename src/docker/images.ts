@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import { DEFAULT_IMAGE, type Recipe } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import type { Labels } from '../model/inventory';
+import { parsePortKey, type Port } from '../model/ports';
 import { packFiles } from '../model/tar-header';
 import { SIDECAR_RECIPE } from '../sidecar/image';
 import { remembered, unless, UnreachableError, type Engine } from './client';
@@ -55,17 +56,33 @@ async function pullImage(context: Context, image: string, hint: string): Promise
   );
 }
 
+export interface Image {
+  labels: Labels;
+  environment: string[];
+  declaredPorts: Port[];
+}
+
+interface Inspected {
+  Config?: { Labels?: Labels | null; Env?: string[] | null; ExposedPorts?: object | null };
+}
+
 /** Undefined when the engine does not have the image. */
-export async function imageLabels({ docker }: Engine, image: string): Promise<Labels | undefined> {
-  const info = await unless([404], docker.getImage(image).inspect());
-  return info && ((info as { Config?: { Labels?: Labels | null } }).Config?.Labels ?? {});
+export async function inspectImage({ docker }: Engine, image: string): Promise<Image | undefined> {
+  const info: Inspected | undefined = await unless([404], docker.getImage(image).inspect());
+  return (
+    info && {
+      labels: info.Config?.Labels ?? {},
+      environment: info.Config?.Env ?? [],
+      declaredPorts: Object.keys(info.Config?.ExposedPorts ?? {}).flatMap(parsePortKey),
+    }
+  );
 }
 
 export async function buildImage(context: Context, recipe: Recipe = SIDECAR_RECIPE): Promise<void> {
   const { engine, progress, signal } = context;
   const { what, tag, base, packages, files, entrypoint } = recipe;
   progress.note(`Building the ${what} image ${tag}.`);
-  if (!(await imageLabels(engine, base))) await pullImage(context, base, offlineHint(recipe));
+  if (!(await inspectImage(engine, base))) await pullImage(context, base, offlineHint(recipe));
   const added = Object.values(packages).join(' ');
   const lines = [
     `FROM ${base}`,
@@ -96,7 +113,7 @@ export async function removeImage({ docker }: Engine, image: string): Promise<vo
 export async function readyImage(context: Context): Promise<string> {
   const { engine, progress, image = DEFAULT_IMAGE } = context;
   await remembered(engine, `fetching ${image}`, async () => {
-    if (await imageLabels(engine, image)) return;
+    if (await inspectImage(engine, image)) return;
     if (image === DEFAULT_IMAGE) return buildImage(context);
     progress.note(`Pulling ${image}.`);
     return pullImage(
@@ -112,5 +129,5 @@ export async function readyImage(context: Context): Promise<string> {
 
 /** A rehearsal fetches no image, so without one it cannot look from a container. */
 export async function canProbe({ engine, image, isRehearsal }: Context): Promise<boolean> {
-  return !isRehearsal || (await imageLabels(engine, image ?? DEFAULT_IMAGE)) !== undefined;
+  return !isRehearsal || (await inspectImage(engine, image ?? DEFAULT_IMAGE)) !== undefined;
 }

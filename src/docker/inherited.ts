@@ -1,6 +1,6 @@
 import type { Container, Labels } from '../model/inventory';
 import { remembered, unless, type Engine } from './client';
-import { imageLabels } from './images';
+import { inspectImage } from './images';
 
 // `docker commit` copies a container's labels into the image, and so to every container made from it.
 
@@ -12,7 +12,8 @@ const OWNERS = {
 
 /** An image's labels never change. Undefined when the engine cannot show them. */
 export function inheritedLabels(engine: Engine, imageId: string): Promise<Labels | undefined> {
-  const read = (): Promise<Labels | undefined> => engine.limit(imageLabels, engine, imageId);
+  const read = async (): Promise<Labels | undefined> =>
+    (await engine.limit(inspectImage, engine, imageId))?.labels;
   return unless([500], remembered(engine, imageId, read));
 }
 

@@ -31,6 +31,10 @@ export function describePlatform(
   // Under userns-remap, the engine names its folder after them.
   const [, uid = 0, gid = 0] =
     (hasOption('userns') && /\/(\d+)\.(\d+)$/.exec(info.DockerRootDir ?? '')) || [];
+  const isInVm =
+    /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? '') ||
+    isLima ||
+    (system !== 'linux' && !remoteHost);
   const always = {
     // Podman makes a new ID for each answer, and engines of Docker 20 on one host share theirs.
     identity: digest([info.BuildahVersion ? '' : info.ID, info.Name, info.DockerRootDir]),
@@ -38,16 +42,13 @@ export function describePlatform(
     majorVersion: parseInt(info.ServerVersion ?? '', 10),
     inSwarm: info.Swarm?.LocalNodeState === 'active',
     isPodman: Boolean(info.BuildahVersion),
+    isInVm,
     remapsUsers: hasOption('userns'),
     rootIds: { uid: Number(uid), gid: Number(gid) },
     udpAdvice: isLima
       ? "By default Colima forwards no UDP, so a UDP port is open in its VM only. Lima's gRPC port forwarder carries UDP, and its SSH forwarder does not."
       : undefined,
   };
-  const isInVm =
-    /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? '') ||
-    isLima ||
-    (system !== 'linux' && !remoteHost);
   if (always.isPodman && (isInVm || isRootless)) {
     const hostAdvice = 'Rootless Podman may not reach a process that listens on 127.0.0.1 only.';
     return { ...always, hostGateway: 'host.containers.internal', hostAdvice };

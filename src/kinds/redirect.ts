@@ -1,5 +1,5 @@
 import { PortsideError } from '../model/errors';
-import { namespaceOwner, type Container } from '../model/inventory';
+import { namespaceOf, type Container } from '../model/inventory';
 import { containersOf, parseTarget, shortName, unknownTarget, type Match } from '../model/names';
 import { formatPort } from '../model/ports';
 import type { Session } from '../model/session';
@@ -8,12 +8,6 @@ import { outgoing, requestedPorts, type Declaration } from '../model/spec';
 import { divert } from './divert';
 import type { Kind, ResolvedSpec, Target } from './kind';
 import { unservedNote } from './served-ports';
-
-/** The container whose network namespace this one is in. */
-function namespaceOf(container: Container, containers: Container[]): Container {
-  const shared = namespaceOwner(container);
-  return containers.find(({ id, name }) => id === shared || name === shared) ?? container;
-}
 
 function findTarget(match: Match | undefined, { spec }: Declaration, snapshot: Snapshot): Target {
   const { containers } = snapshot;

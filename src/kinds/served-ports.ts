@@ -3,16 +3,14 @@ import { uniqueBy } from '../model/collections';
 import { NotUpError } from '../model/errors';
 import { isRunning, type ContainerDetails } from '../model/inventory';
 import { isService, type Sockets } from '../model/listeners';
-import { containersOf, shortName } from '../model/names';
-import { formatPort, MAX_PORTS, type HostPort, type PortRequest } from '../model/ports';
+import { shortName } from '../model/names';
+import { formatPort, MAX_PORTS, PRIVATE_PORTS, type Port, type PortRequest } from '../model/ports';
 import type { Route, Session } from '../model/session';
 import type { Spec } from '../model/spec';
 import { some } from '../model/text';
 import type { Note, ResolvedSpec } from './kind';
 
 // What the kinds share about the ports that a container serves.
-
-type Port = Omit<HostPort, 'address'>;
 
 /** The target runs, but shows no port to take. */
 export class NoPortsError extends NotUpError {}
@@ -24,10 +22,15 @@ export function servedPorts(
   sessions: Session[],
   forCallers: boolean = false,
 ): Port[] {
-  const relays = sessions
-    .filter(({ target }) => containersOf([container], target)[0])
-    .flatMap(({ routes }) => routes.flatMap(({ near, inner }) => (near === 'inside' ? inner : [])));
-  const listening = sockets.listeners.filter((l) => isService(l) && !relays.includes(l.port));
+  const within = sessions
+    .filter(({ sidecars }) => sidecars.some(({ role }) => role === `in-${container.name}`))
+    .flatMap(({ routes }) => routes);
+  // Where an alias diverts a replica, the relays' ports are not on record.
+  const isRelay = (port: number): boolean =>
+    within.some(({ near, inner }) =>
+      near === 'inside' ? port === inner : port >= PRIVATE_PORTS.first,
+    );
+  const listening = sockets.listeners.filter((l) => isService(l) && !isRelay(l.port));
   // A debugger on its loopback is not for other containers, even if the image declares its port.
   const open = listening.filter(({ address }) => !forCallers || !isLoopback(address));
   const declared = container.declaredPorts.filter(
@@ -36,7 +39,7 @@ export function servedPorts(
   return distinct(open.length > 0 ? open : declared).slice(0, MAX_PORTS);
 }
 
-function distinct(ports: Port[]): Port[] {
+export function distinct(ports: Port[]): Port[] {
   return uniqueBy(ports, ({ port, protocol }) => formatPort(port, protocol));
 }
 

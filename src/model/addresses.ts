@@ -51,3 +51,10 @@ export function normalCidr(text: string): string | undefined {
 export function ipv4Number(address: string): number {
   return address.split('.').reduce((sum, part) => sum * 256 + parseInt(part, 10), 0);
 }
+
+/** Reads Docker's `NAME:ADDRESS` and `NAME=ADDRESS`. */
+export function parseExtraHosts(entries: string[]): Record<string, string> {
+  return Object.fromEntries(
+    entries.map((entry) => [entry.replace(/[:=].*/, ''), entry.replace(/^.*?[:=]/, '')]),
+  );
+}

@@ -1,6 +1,6 @@
 import { familyOf } from './addresses';
 import { isDockerName } from './names';
-import type { HostPort } from './ports';
+import type { HostPort, Port } from './ports';
 
 export type Labels = Record<string, string>;
 
@@ -31,11 +31,14 @@ export interface ContainerDetails extends Container {
   autoRemove: boolean;
   environment: string[];
   command: string[];
-  declaredPorts: Omit<HostPort, 'address'>[];
+  declaredPorts: Port[];
   /** The names that it answers to, by network. */
   dnsNames: Record<string, string[]>;
-  /** Names that mean something else inside it: those of its links and extra hosts. */
-  privateNames: string[];
+  /** Names that mean something else inside it: another container, or an address. */
+  links: Record<string, string>;
+  extraHosts: Record<string, string>;
+  /** The paths of the engine's host that it mounts. */
+  binds: { source: string; path: string }[];
   /** The networks on which it asks for an address of its own. */
   fixedOn: string[];
   /** It is exempt from the engine's remapping of users. */
@@ -75,6 +78,10 @@ export interface ComposeFile {
   services: string[];
   /** The engine's name of each volume, by the file's. */
   volumes: Map<string, string>;
+  /** The ports that its services publish on every address. */
+  hostPorts: number[];
+  /** Where each service finds its secrets and configs. */
+  givenPaths: Map<string, string[]>;
 }
 
 export interface Platform {
@@ -89,6 +96,7 @@ export interface Platform {
   majorVersion: number;
   inSwarm: boolean;
   isPodman: boolean;
+  isInVm: boolean;
   remapsUsers: boolean;
   /** The host's ids of a container's root. */
   rootIds: { uid: number; gid: number };
@@ -122,6 +130,12 @@ export function composeService({ labels }: Container): { project: string; name: 
   // Images that Compose builds carry those two labels as well; only its containers have this one.
   const isReplica = labels['com.docker.compose.oneoff'] === 'False';
   return isReplica && isDockerName(project) && isDockerName(name) ? { project, name } : null;
+}
+
+/** The container whose network namespace this one is in. */
+export function namespaceOf(container: Container, containers: Container[]): Container {
+  const shared = namespaceOwner(container);
+  return containers.find(({ id, name }) => id === shared || name === shared) ?? container;
 }
 
 /** The id or name of the container whose network namespace this one shares. */
@@ -178,4 +192,14 @@ export function guestsOf({ id, name }: Container, containers: Container[]): Cont
   return containers.filter(
     (each) => isActive(each) && [id, name].includes(namespaceOwner(each) ?? ''),
   );
+}
+
+export type Variable = [name: string, value: string];
+
+/** The variables of a container or an image. */
+export function environmentOf({ environment }: { environment: string[] }): Variable[] {
+  return environment.flatMap((entry): Variable[] => {
+    const at = entry.indexOf('=');
+    return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
+  });
 }

@@ -21,10 +21,16 @@ export interface PortRequest {
   to: number;
 }
 
-export interface HostPort {
+/** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
+export const PRIVATE_PORTS: PortRange = { first: 61000, last: 65535 };
+
+export interface Port {
   protocol: Protocol;
-  address: string;
   port: number;
+}
+
+export interface HostPort extends Port {
+  address: string;
 }
 
 const FORMS = 'Write [ADDRESS:]LISTEN:TO[/PROTOCOL], as in 8080:80, :80 or 0.0.0.0:53:53/udp.';
@@ -147,4 +153,12 @@ export function formatPort(port: number, protocol: Protocol): string {
 
 export function formatHostPort({ address, port, protocol }: HostPort): string {
   return `${bracketed(address)}:${formatPort(port, protocol)}`;
+}
+
+/** Reads Docker's `80/tcp`; nothing for SCTP. */
+export function parsePortKey(key: string): Port[] {
+  const [port, protocol = 'tcp'] = key.split('/');
+  return protocol === 'tcp' || protocol === 'udp'
+    ? [{ port: parseInt(port ?? '', 10), protocol }]
+    : [];
 }

@@ -26,10 +26,16 @@ export interface Route {
   /** Where it listens: on Docker networks, the default bridge, the host's network, or in the target. */
   near: 'network' | 'bridge' | 'host' | 'inside';
   /** Where a second sidecar makes the connection, if the first one cannot. */
-  far: 'container' | 'bridge' | 'host' | null;
+  far: 'container' | 'network' | 'bridge' | 'host' | null;
   via: Via;
   /** The port that the relay binds in its own namespace. */
   inner: number;
+  /** In a session of neighbours: the one that it leads to, as an explicit TARGET. */
+  neighbour?: string;
+  /** Routes that were found together share sidecars, so that later ones cut no connection. */
+  batch?: number;
+  /** It has another number because a user's process needed the real one, which it takes again afterwards. */
+  hasYielded?: true;
 }
 
 export type Path = Pick<Route, 'near' | 'far' | 'via'>;
@@ -136,7 +142,7 @@ export function hostPortOf({ protocol, address, listen }: Route): HostPort {
 
 /** The name that is sure to find a session. */
 export function fullName({ source, set, name }: Identity): string {
-  return source === 'file' || source === 'compose' ? `${set ?? ''}/${name}` : name;
+  return source === 'cli' || source === 'label' ? name : `${set ?? ''}/${name}`;
 }
 
 /** The final dot keeps a search domain from completing a name to a stranger's. */

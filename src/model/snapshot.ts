@@ -54,6 +54,8 @@ export interface Snapshot extends Listing, Obstacles {
   hostAddresses: string[];
   /** What listens in a container, by its id. */
   sockets: Map<string, Sockets>;
+  /** What listens on this machine. It is read for sessions of neighbours, and on Linux only. */
+  hostSockets?: Sockets;
 }
 
 /** The users' containers that were inspected, which is the only way to see the names they answer to. */

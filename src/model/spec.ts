@@ -20,12 +20,30 @@ export interface Spec extends Partial<Record<TlsFile, string>> {
   to_tls?: true;
   to_name?: string;
   to_insecure?: true;
+  /** It takes the place of ports and a destination. `to` is then the container to call from. */
+  neighbours?: Neighbourhood;
+}
+
+/** The containers that a service can call, or all of a Compose project's. Only `connect` asks for it. */
+export interface Neighbourhood {
+  project: string;
+  service?: string;
+  /** The service's. Without one, they are those that the project's containers are on at the time. */
+  networks?: string[];
+  /** More names, each with the container or service that it stands for. */
+  links: Record<string, string>;
+  /** What the service's environment calls. These are opened before anything listens there. */
+  expected: { host: string; port: number; isService: boolean }[];
+  /** The ports of the user's process. Every session of neighbours lets go of them. */
+  own: number[];
+  /** The ports that Compose may publish on every address. */
+  reserved: number[];
 }
 
 /** A key of a spec, whether it is at fault, and what to say if so. */
 export type SpecRule = [key: keyof Spec, broken: unknown, message: string];
 
-export type Source = 'cli' | 'file' | 'label' | 'compose';
+export type Source = 'cli' | 'file' | 'label' | 'compose' | 'connect';
 
 export const TLS_FILES = ['tls_cert', 'tls_key', 'tls_ca', 'to_ca', 'to_cert', 'to_key'] as const;
 export type TlsFile = (typeof TLS_FILES)[number];
@@ -35,7 +53,7 @@ export type Secrets = Partial<Record<TlsFile, string>>;
 
 export interface Identity {
   source: Source;
-  /** The file's set, the container that carries the labels, or the Compose project; null for flags. */
+  /** The file's set, the container that carries the labels, the Compose project, or a connection; null for flags. */
   set: string | null;
   name: string;
 }
@@ -54,6 +72,8 @@ export interface Origin {
   maker?: string;
   /** It must not outlast its maker. */
   attached?: true;
+  /** Its service must not run beside it, even where Compose starts that again. */
+  keepsStopped?: true;
 }
 
 /** A session as a flag, a file or a label asks for it. */

@@ -47,7 +47,7 @@ export function sidecarFault(
   all: Sidecar[],
   listing: Listing,
 ): string | undefined {
-  const { container, role, session } = sidecar;
+  const { container, role, session, routes } = sidecar;
   const { name, state, networks } = container;
   const hasTwin = all.some((other) => other !== sidecar && other.role === role);
   // Of two sidecars in one role, either may own the socket.
@@ -57,7 +57,8 @@ export function sidecarFault(
     return `its sidecar ${name} ${state === 'created' ? 'never started' : `is ${state}`}`;
   if (isStranded(sidecar, listing))
     return 'the target was restarted or replaced, and the sidecar is left in its old network namespace';
-  const joined = /^front(-(tcp|udp)\d+)?$/.test(role) ? session.attachments : [];
+  const isOnNetworks = routes[0]?.far === 'network' ? /^back/ : /^front(-(tcp|udp)\d+)?$/;
+  const joined = isOnNetworks.test(role) ? session.attachments : [];
   const lost = joined.find(({ network }) => !(network in networks));
   if (lost) return `its sidecar is no longer on the network ${lost.network}`;
   return twinned ?? listing.relayFaults.get(container.id);
@@ -111,7 +112,7 @@ export function placeholderAwaits(session: Session, listing: Listing): string | 
 }
 
 function placeholderHealth(session: Session, listing: Listing): Health {
-  const name = shortName(session.spec.target ?? '');
+  const name = shortName(session.spec.target ?? 'a neighbour');
   const reason =
     placeholderAwaits(session, listing) ??
     (kindOf(session.spec).listens === 'network'

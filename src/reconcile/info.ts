@@ -26,14 +26,15 @@ export function toInfo(
     }));
   const hasDestination = kindOf(spec).sendsTo !== 'log';
   const ports = (routes.length > 0 ? routes : asked()).map(
-    ({ protocol, address, listen, to, relay }) => {
-      return { protocol, address, listen, to: hasDestination ? to : null, relay };
-    },
+    ({ protocol, address, listen, to, relay, neighbour }) => ({
+      ...{ protocol, address, listen, to: hasDestination ? to : null, relay },
+      ...(neighbour && { neighbour: shortName(neighbour) }),
+    }),
   );
   const target = spec.target ? shortName(spec.target) : null;
   return {
     ...{ id, name, kind: spec.kind, source, set, target },
-    destination: spec.to ? shortName(spec.to) : target,
+    destination: spec.to && !spec.neighbours ? shortName(spec.to) : target,
     ...{ ...health, ports },
     ...(certificate && { fingerprint: certificate }),
   };
@@ -58,7 +59,8 @@ export const DONE: Record<Step['action'], string> = {
 function follows(port: PortInfo, previous: PortInfo): boolean {
   const isNext = (key: 'listen' | 'to'): boolean =>
     port[key] === (previous[key] === null ? null : previous[key] + 1);
-  return port.address === previous.address && isNext('listen') && isNext('to');
+  const isAlike = port.address === previous.address && port.neighbour === previous.neighbour;
+  return isAlike && isNext('listen') && isNext('to');
 }
 
 /** `127.0.0.1:8080 -> web:80`, with runs of ports as ranges. */
@@ -73,7 +75,10 @@ export function portLines(session: SessionInfo): string[] {
     const span = (key: 'listen' | 'to'): string =>
       unique([first[key] ?? 'any', last[key] ?? 'any']).join('-');
     const from = listensOnHost(session) ? bracketed(first.address) : (session.target ?? '');
-    const to = first.to === null ? 'log' : `${bracketed(session.destination ?? '')}:${span('to')}`;
+    const to =
+      first.to === null
+        ? 'log'
+        : `${bracketed(first.neighbour ?? session.destination ?? '')}:${span('to')}`;
     return `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
   });
 }

@@ -1,13 +1,9 @@
-import { addAbortSignal } from 'node:stream';
 import { EngineError } from '../docker/client';
-import { startContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
-import { attach, frames, splitLines } from '../docker/streams';
-import { codeOf, messageOf, PortsideError } from '../model/errors';
+import { startAndListen } from '../docker/streams';
+import { messageOf, PortsideError } from '../model/errors';
 import type { PortHolder } from '../model/snapshot';
 import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../sidecar/supervisor';
-
-const READY_WITHIN_MS = 180_000;
 
 export const PRIVILEGED: PortHolder = {
   name: 'the engine may not bind ports below 1024',
@@ -86,24 +82,16 @@ export class LaunchError extends PortsideError {
 }
 
 /** Starts a sidecar, and returns when its supervisor reports that every relay listens. */
-export async function launch({ engine, signal }: Context, id: string): Promise<void> {
-  const stream = await attach(engine, id);
+export async function launch(context: Context, id: string): Promise<void> {
   const output: string[] = [];
   try {
-    await startContainer(engine, id).catch((error: unknown) => {
-      throw error instanceof EngineError ? new LaunchError([messageOf(error)]) : error;
-    });
-    const timer = setTimeout(() => stream.destroy(), READY_WITHIN_MS);
-    stream.once('close', () => clearTimeout(timer));
-    for await (const line of splitLines(frames(addAbortSignal(signal, stream)))) {
+    for await (const line of startAndListen(context, id)) {
       if (line === READY_LINE) return;
       if (line !== STARTING_LINE) output.push(line);
     }
   } catch (error) {
-    if (codeOf(error) !== 'ERR_STREAM_PREMATURE_CLOSE') throw error;
-    output.push('it was not ready in time');
-  } finally {
-    stream.destroy();
+    if (!(error instanceof EngineError)) throw error;
+    output.push(messageOf(error));
   }
   throw new LaunchError(output);
 }

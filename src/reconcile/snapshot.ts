@@ -1,21 +1,47 @@
 import type { Context } from '../docker/context';
 import { listSwarmServices } from '../docker/networks';
 import { hostAddresses, readPlatform } from '../docker/platform';
-import { readSockets } from '../docker/sockets';
+import { readProcSockets, readSockets } from '../docker/sockets';
 import { listensOnHost } from '../kinds';
 import { mapFew, unique } from '../model/collections';
 import { attempt } from '../model/errors';
-import { isRunning } from '../model/inventory';
+import { isRunning, type ContainerDetails } from '../model/inventory';
+import { NO_SOCKETS, type Sockets } from '../model/listeners';
 import type { Match } from '../model/names';
 import { isPlaceholder } from '../model/session';
 import { inspected, type Listing, type Obstacles, type Snapshot } from '../model/snapshot';
-import { imageOf, isSameSpec, requestedPorts } from '../model/spec';
+import { imageOf, isSameSpec, requestedPorts, type Neighbourhood } from '../model/spec';
+import { findNeighbours, networksOf, type Neighbour } from '../routing/neighbours';
 import { matchNames } from '../routing/resolve';
 import { withHostRoute } from './host-route';
 import { membersOf, readDetails } from './listing';
 import { foresee, noObstacles } from './obstacles';
 import { decide } from './plan';
 import { isUndecided, type Plan, type Step } from './steps';
+
+export async function readNeighbours(
+  { engine }: Context,
+  listing: Listing,
+  scope: Neighbourhood,
+): Promise<Neighbour[]> {
+  await readDetails(engine, listing, membersOf(listing, networksOf(listing, scope)));
+  return findNeighbours(listing, scope);
+}
+
+async function readNeighbourhood(
+  context: Context,
+  snapshot: Snapshot,
+  scope: Neighbourhood,
+): Promise<void> {
+  const running = (await readNeighbours(context, snapshot, scope)).flatMap(
+    ({ replicas }) => replicas.find(isRunning) ?? [],
+  );
+  // One that stops meanwhile must not hold up the others.
+  const look = (each: ContainerDetails): Promise<Sockets> =>
+    readSockets(context, each).catch(() => NO_SOCKETS);
+  await mapFew(unique(running), async (each) => snapshot.sockets.set(each.id, await look(each)));
+  snapshot.hostSockets = await readProcSockets('self');
+}
 
 /** Adds what deciding one step takes: its containers, their neighbours' names, and what listens. */
 async function readFor(
@@ -42,6 +68,7 @@ async function readFor(
     ...membersOf(snapshot, networks),
   ]);
 
+  if (spec.neighbours) return readNeighbourhood(context, snapshot, spec.neighbours);
   const requested = requestedPorts(spec)?.map(({ to }) => to);
   for (const [match, awaited] of [
     [target, requested ? [] : 'all'],

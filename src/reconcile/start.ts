@@ -55,7 +55,9 @@ export async function converge(
   current?: Session,
 ): Promise<Session> {
   await readHealth(context.engine, listing, current ? [current] : []);
-  const step: Step = { action: 'check', declaration, current, mustStart: true };
+  // Neighbours may all come later.
+  const mustStart = !declaration.spec.neighbours;
+  const step: Step = { action: 'check', declaration, current, mustStart };
   const [planned = step] = await makePlan(context, listing, [step]);
   const { session, notes = [] } = await carryOut(context, planned);
   for (const text of notes) context.progress.note(text);
@@ -72,7 +74,7 @@ async function isAnothers({ engine }: Context, session: Session, maker?: string)
 }
 
 /** An orphan is about to go, so a new session must neither take it for its own nor give way to it. */
-async function listingWithoutOrphans(context: Context): Promise<Listing> {
+export async function listingWithoutOrphans(context: Context): Promise<Listing> {
   const listing = await readListing(context.engine);
   const orphans = await those(listing.sessions, (session) => isOrphan(context.engine, session));
   for (const { id, name, origin } of orphans)
@@ -120,6 +122,7 @@ const DECLARED: Record<Exclude<Source, 'cli'>, [place: string, remedy: string]> 
   file: ['a file', 'Change `to` in the file, and run `portside up`.'],
   label: ['a label', "Change the container's labels."],
   compose: ['a Compose file', "Change the provider's `to`, and run `docker compose up`."],
+  connect: ['a connection', 'End that, and use `portside redirect` or `portside alias`.'],
 };
 
 /** Gives a session another destination. If that fails, the old one stays. */

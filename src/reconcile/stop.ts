@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import { inspectContainer, removeContainer, stopContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { LONGEST_STOP_MS, putBack } from '../docker/take-down';
@@ -7,6 +8,7 @@ import type { Session } from '../model/session';
 import { fingerprint, imageOf } from '../model/spec';
 import { sessionVolume } from '../sidecar/layout';
 import { isClaimed } from '../state/claims';
+import { sessionFolder } from '../state/folders';
 import { withLock } from '../state/locks';
 import { markStopped } from '../state/marks';
 import { readSession } from './listing';
@@ -29,13 +31,15 @@ export async function dismantle(context: Context, session: Session): Promise<voi
     await settleAll(containers.map(({ id }) => removeContainer(engine, id)));
     if (containers.some(({ volumes }) => volumes.length > 0))
       await removeVolume(engine, sessionVolume(session.id));
+    if (session.spec.neighbours)
+      await rm(await sessionFolder(context, session.id), { recursive: true, force: true });
   }
 }
 
 /** Leaves word for any controller that would otherwise start the session again. */
 async function keepStopped({ engine }: Context, session: Session): Promise<void> {
   const { source, set, sidecars } = session;
-  if (!set || source === 'compose') return;
+  if (!set || source === 'compose' || source === 'connect') return;
   if (source === 'label') {
     const container = await inspectContainer(engine, set);
     if (container) await markStopped(engine, session, container.id);

@@ -89,7 +89,7 @@ function soleName(
   ];
   const taken = [
     ...attachments.flatMap(({ aliases }) => aliases),
-    ...callers.flatMap(({ privateNames }) => privateNames),
+    ...callers.flatMap(({ links, extraHosts }) => Object.keys({ ...links, ...extraHosts })),
   ];
   const meant = containersOf(snapshot.containers, to.reference);
   const names = unique([shortName(to.reference), first.name]);

@@ -8,6 +8,7 @@ import {
   bindAddress,
   formatHostPort,
   portsClash,
+  PRIVATE_PORTS,
   type HostPort,
   type PortRange,
   type PortRequest,
@@ -17,7 +18,7 @@ import type { PortHolder } from '../model/snapshot';
 import { sessionId } from '../model/spec';
 
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
-const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
+export const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 
 /** The users' containers that will go on running beside this session. */
 export function staying({ snapshot, target }: ResolvedSpec): Container[] {
@@ -62,7 +63,7 @@ function seedOf(resolved: ResolvedSpec): number {
   return parseInt(sessionId(resolved), 16);
 }
 
-function firstFree(
+export function firstFree(
   range: PortRange,
   offset: number,
   isFree: (port: number) => boolean,
@@ -124,9 +125,6 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
     return port;
   });
 }
-
-/** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
-const PRIVATE_PORTS = { first: 61000, last: 65535 };
 
 /** Gives each route the port that its relay binds, which is its own where that is possible. */
 export function withInnerPorts(resolved: ResolvedSpec, routes: Omit<Route, 'inner'>[]): Route[] {

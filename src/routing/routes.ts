@@ -8,6 +8,7 @@ import { isSameSpec, requestedPorts } from '../model/spec';
 import { RELAYS } from '../relays';
 import { chooseAttachments } from './attachments';
 import { refuseConflicts } from './conflicts';
+import { routeNeighbours } from './neighbour-routes';
 import { notesOn } from './notes';
 import { allocateHostPorts, holders, requireFree, withInnerPorts } from './ports';
 import { chooseRelay } from './relay-choice';
@@ -22,6 +23,7 @@ export interface Routed {
 /** Decides everything about a session but its sidecars. */
 export function routeSession(resolved: ResolvedSpec): Routed {
   const { spec, kind, target, destination, current, earlier } = resolved;
+  if (spec.neighbours) return routeNeighbours(resolved, spec.neighbours);
   const onHost = kind.listens === 'host';
   // Routes carry over from the same spec, and what was taken from a target while that stays.
   const same = isSameSpec(current, resolved) ? current : undefined;

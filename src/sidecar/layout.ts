@@ -112,15 +112,20 @@ function nearParts(leg: Leg, near: Route['near']): Part[] {
   });
 }
 
-function farPart(leg: Leg, far: NonNullable<Route['far']>): Part {
-  const { destination } = leg.resolved;
+function farEnd(leg: Leg, far: NonNullable<Route['far']>): Definition {
+  const { destination, snapshot } = leg.resolved;
   const id = destination.type === 'containers' ? destination.replicas[0].id : '';
-  const place: Place = far === 'container' ? { type: far, id } : { type: far };
+  if (far !== 'network')
+    return supervised(leg, far === 'container' ? { type: far, id } : { type: far });
   return {
-    role: 'back',
-    routes: leg.routes,
-    definition: supervised({ ...leg, end: 'far' }, place),
+    ...supervised(leg, { type: 'networks', attachments: leg.session.attachments }),
+    sysctls: { 'net.ipv4.ip_forward': '0' },
+    localDnsOnly: !snapshot.platform.isPodman,
   };
+}
+
+function farPart(leg: Leg, far: NonNullable<Route['far']>): Part {
+  return { role: 'back', routes: leg.routes, definition: farEnd({ ...leg, end: 'far' }, far) };
 }
 
 /** The hash takes in the scripts. It leaves out the certificate, which is made as the sidecar is. */
@@ -139,9 +144,9 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
     end: 'near',
     hasIpv6: false,
   });
-  // With `auto` each port has sidecars of its own, so that one can come or go while the rest stay.
-  const groups = groupBy(session.routes, ({ protocol, to }) =>
-    session.spec.ports === 'auto' ? `-${protocol}${to}` : '',
+  // With `auto` each port or batch has sidecars of its own, so that one can come or go while the rest stay.
+  const groups = groupBy(session.routes, ({ protocol, to, batch }) =>
+    session.spec.ports === 'auto' ? `-${batch ?? `${protocol}${to}`}` : '',
   );
   return [...groups].flatMap(([suffix, group]) => {
     const parts = [

@@ -1,8 +1,10 @@
 import { existsSync } from 'node:fs';
-import { basename, delimiter, dirname, join, resolve } from 'node:path';
-import { isRecord } from '../model/collections';
+import { basename, delimiter, dirname, join, posix, resolve } from 'node:path';
+import { isWildcard } from '../model/addresses';
+import { groupBy, isRecord } from '../model/collections';
 import { attempt } from '../model/errors';
-import type { ComposeFile } from '../model/inventory';
+import type { ComposeFile, PublishedPort } from '../model/inventory';
+import { parsePorts } from '../model/ports';
 import { variablesIn } from './dotenv';
 import { interpolate } from './interpolate';
 import { findUpward, readTextFile, type Surroundings } from './text-file';
@@ -10,8 +12,52 @@ import { parseYaml } from './yaml';
 
 const NAMES = ['compose.yaml', 'compose.yml', 'docker-compose.yml', 'docker-compose.yaml'];
 
-function mapOf(value: unknown): Record<string, unknown> {
+export function mapOf(value: unknown): Record<string, unknown> {
   return isRecord(value) ? value : {};
+}
+
+export function listOf(value: unknown): unknown[] {
+  return Array.isArray(value) ? value : [];
+}
+
+export const SECRETS = '/run/secrets';
+
+export interface Given {
+  section: 'secrets' | 'configs';
+  name: string;
+  path: string;
+}
+
+/** A service's secrets and configs, each with its path in the container. */
+export function givenTo(service: unknown): Given[] {
+  const sections = [
+    ['secrets', SECRETS],
+    ['configs', '/'],
+  ] as const;
+  return sections.flatMap(([section, folder]) =>
+    listOf(mapOf(service)[section]).map((entry) => {
+      const { source = entry, target = source } = mapOf(entry);
+      return { section, name: String(source), path: posix.resolve(folder, String(target)) };
+    }),
+  );
+}
+
+/** A service's `ports`, in either syntax, where they name the host's. */
+export function publishedBy(
+  service: unknown,
+  text: (value: unknown) => string | undefined = String,
+): PublishedPort[] {
+  return listOf(mapOf(service).ports).flatMap((entry) => {
+    const { host_ip: address = '0.0.0.0', published = 0, target, protocol = 'tcp' } = mapOf(entry);
+    const long = `${[address, published, target].join(':')}/${String(protocol)}`;
+    const mapping = text(isRecord(entry) ? long : entry) ?? '';
+    const requests = attempt(() => parsePorts(mapping.includes(':') ? [mapping] : [])) ?? [];
+    return requests.flatMap(({ protocol: own, address: at = '0.0.0.0', listen, to }) =>
+      typeof listen === 'number'
+        ? { protocol: own, address: at, port: listen, containerPort: to }
+        : [],
+    );
+  });
 }
 
 function usualFiles(from: string): string[] {
@@ -49,5 +95,21 @@ export function findComposeFile(around: Surroundings): ComposeFile | undefined {
     return [key, text(name) ?? (external && external !== 'false' ? key : `${project}_${key}`)];
   });
   const services = entries('services').map(([name]) => name);
-  return { folder, project, services, volumes: new Map(volumes) };
+  const hostPorts = entries('services')
+    .flatMap(([, service]) => publishedBy(service, text))
+    .flatMap(({ address, port }) => (isWildcard(address) ? port : []));
+  const givenPaths = [...groupBy(entries('services'), ([name]) => name)].map(
+    ([name, parts]): [string, string[]] => [
+      name,
+      parts.flatMap(([, service]) => givenTo(service)).map(({ path }) => text(path) ?? path),
+    ],
+  );
+  return {
+    folder,
+    project,
+    services,
+    hostPorts,
+    volumes: new Map(volumes),
+    givenPaths: new Map(givenPaths),
+  };
 }

@@ -60,6 +60,10 @@ function quoted(value: string): string {
   return `"${escaped.replaceAll('`', () => `\${${BACKTICK}}`)}"`;
 }
 
+export function isDotenvName(name: string): boolean {
+  return /^[\w.-]+$/.test(name);
+}
+
 /** Lines that both a shell and Compose read back as these values. */
 export function formatDotenv(variables: [name: string, value: string][]): string[] {
   const own = variables.filter(([name]) => name !== BACKTICK);

@@ -89,10 +89,10 @@ function readDraft(
 
 export function readLabels(
   container: Container,
-  imageLabels: Labels,
+  inspectImage: Labels,
   policy?: LabelPolicy,
 ): LabelledSessions {
-  const own = ownSessionLabels(container, imageLabels);
+  const own = ownSessionLabels(container, inspectImage);
   const problems: string[] = [];
   const declarations = [...collectDrafts(own, container.name, problems)].flatMap(
     ([name, draft]) => {

@@ -8,13 +8,13 @@ import {
   utimesSync,
   writeFileSync,
 } from 'node:fs';
-import { homedir } from 'node:os';
-import { dirname, isAbsolute, join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { Engine } from '../docker/client';
 import { holderState, localHolder } from '../docker/holder';
 import { readPlatform } from '../docker/platform';
 import { isRecord } from '../model/collections';
 import { attempt } from '../model/errors';
+import { stateFolder } from './folders';
 import { lockId } from './locks';
 
 // A keeper's record is a file in the user's state folder. It is written under the lock of its id, and
@@ -28,11 +28,6 @@ export interface KeeperRecord {
   version: string;
   /** The address by which it reaches the engine. */
   url?: string;
-}
-
-export function stateFolder(env: NodeJS.ProcessEnv): string {
-  const given = [env.XDG_STATE_HOME, env.LOCALAPPDATA].find((path) => path && isAbsolute(path));
-  return join(given ?? join(env.HOME || homedir(), '.local/state'), 'portside');
 }
 
 export function keeperLog(env: NodeJS.ProcessEnv): string {

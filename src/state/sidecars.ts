@@ -65,9 +65,10 @@ export function readRecord(
   });
 }
 
-function readVia({ via, ownAddress }: StoredRoute, { destination }: SessionRecord): Via {
+function readVia({ via, ownAddress, neighbour }: StoredRoute, { destination }: SessionRecord): Via {
   if (via === null) return { type: 'listener', ...(ownAddress && { ownAddress }) };
-  const isName = via.endsWith('.') && destination && !destination.startsWith('swarm/');
+  const isName =
+    via.endsWith('.') && !neighbour && destination && !destination.startsWith('swarm/');
   return isName ? { type: 'name', name: via.slice(0, -1) } : { type: 'address', host: via };
 }
 

@@ -3,7 +3,7 @@ import { KEEPER_REMEDY, readKeeping } from '../controller/kept-by';
 import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
-import { imageLabels } from '../docker/images';
+import { inspectImage } from '../docker/images';
 import { readInfo } from '../docker/platform';
 import { namesOf } from '../model/collections';
 import { DEFAULT_IMAGE } from '../model/definition';
@@ -87,7 +87,7 @@ async function checkStrays({ engine }: Context): Promise<string> {
 }
 
 async function checkImage({ engine, image = DEFAULT_IMAGE }: Context): Promise<string> {
-  if (await imageLabels(engine, image)) return image;
+  if (await inspectImage(engine, image)) return image;
   const remedy = image === DEFAULT_IMAGE ? REBUILD : `Run \`docker pull ${image}\`.`;
   throw new PortsideError(`${image} is not on the engine yet`, remedy);
 }

@@ -1,10 +1,14 @@
 import type { Engine } from '../docker/client';
 import { inspectContainer, listUserContainers } from '../docker/containers';
 import { NotUpError } from '../model/errors';
-import { isRunning, type ContainerDetails, type Platform } from '../model/inventory';
+import {
+  environmentOf,
+  isRunning,
+  type ContainerDetails,
+  type Platform,
+  type Variable,
+} from '../model/inventory';
 import { requireTarget } from '../model/names';
-
-export type Variable = [name: string, value: string];
 
 /** A running replica if there is one. A stopped one will do, as an alias leaves it. */
 export async function findReplica(engine: Engine, target: string): Promise<ContainerDetails> {
@@ -15,13 +19,6 @@ export async function findReplica(engine: Engine, target: string): Promise<Conta
   );
   if (!details) throw new NotUpError(`${target} was removed`);
   return details;
-}
-
-export function environmentOf({ environment }: ContainerDetails): Variable[] {
-  return environment.flatMap((entry): Variable[] => {
-    const at = entry.indexOf('=');
-    return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
-  });
 }
 
 /** What `docker run --link TARGET:ALIAS` would set in a container named `consumer`. */

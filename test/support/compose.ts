@@ -10,7 +10,7 @@ export const service = (servers: string[], rest: object = {}) => ({
 
 /** A running Compose project. */
 export async function composeProject(
-  model: { services: object; networks?: object; volumes?: object },
+  model: { services: object; networks?: object; [section: string]: object | undefined },
   services = '',
 ) {
   const name = uniqueName('shop');

@@ -1,13 +1,23 @@
 import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect } from 'vitest';
-import { APP, LAB } from './engine';
+import { APP, LAB, labScript } from './engine';
 import { CLI, docker, folderWith, ROOT, run } from './run';
 
 /** The lab has no registry, so there the test image gets the names that the examples use. */
 export async function tagStandIns(runDocker: (line: string) => Promise<string> = docker) {
   if (!LAB) return;
-  for (const name of ['busybox:1.37', 'redis:7-alpine']) await runDocker(`tag ${APP} ${name}`);
+  for (const name of ['busybox:1.37', 'redis:7-alpine', 'nginx:1.28-alpine'])
+    await runDocker(`tag ${APP} ${name}`);
+}
+
+/** The images of the `run` example. The lab makes them only for the tests that ask. */
+export async function tagStackStandIns() {
+  if (!LAB || (await docker('images -q postgres:15'))) return;
+  await tagStandIns();
+  await labScript('images.sh', ['node', 'postgres']);
+  await docker('tag portside-test-node node:22-alpine');
+  await docker('tag portside-test-postgres postgres:15');
 }
 
 export function pathWithPortside() {

@@ -52,9 +52,9 @@ export function words(line: string | string[]) {
 export const docker = (line: string | string[], ...more: string[]) =>
   must('docker', [...words(line), ...more]);
 export const portside = (line: string | string[], options?: Options) =>
-  run(process.execPath, [CLI, ...words(line)], options);
+  run(process.execPath, ['--', CLI, ...words(line)], options);
 export const ok = (line: string | string[], options?: Options) =>
-  must(process.execPath, [CLI, ...words(line)], options);
+  must(process.execPath, ['--', CLI, ...words(line)], options);
 
 /** A process that is ended with the test. */
 export function background(program: string, args: string[], options?: Options) {
@@ -66,7 +66,7 @@ export function background(program: string, args: string[], options?: Options) {
   return running;
 }
 
-export const portsideInBackground = (line: string, options?: Options) =>
+export const portsideInBackground = (line: string | string[], options?: Options) =>
   background(process.execPath, [CLI, ...words(line)], options);
 
 export function folderWith(files: Record<string, string | Buffer> = {}) {

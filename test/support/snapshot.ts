@@ -39,7 +39,15 @@ export function running(
     },
     networks: network ? { [network]: [name === 'web' ? '10.0.0.2' : '10.0.0.3'] } : {},
     dnsNames: network ? { [network]: [name] } : {},
-    ...{ published: [], volumes: [], declaredPorts: [], privateNames: [], fixedOn: [], ...rest },
+    ...{
+      published: [],
+      volumes: [],
+      declaredPorts: [],
+      links: {},
+      extraHosts: {},
+      fixedOn: [],
+      ...rest,
+    },
   } as unknown as ContainerDetails;
   const listeners = (['tcp', 'udp'] as const).flatMap((protocol) =>
     address ? [{ protocol, address, port: 80, inode: '' }] : [],

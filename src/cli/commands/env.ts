@@ -1,6 +1,6 @@
 import { PortsideError } from '../../model/errors';
 import { quote } from '../../model/text';
-import { formatDotenv } from '../../spec/dotenv';
+import { formatDotenv, isDotenvName } from '../../spec/dotenv';
 import type { Cli, JsonOption } from '../command';
 import { note, print, printJson, printStyled } from '../terminal';
 
@@ -15,7 +15,7 @@ const OF_THE_CONTAINER = ['PATH', 'HOME', 'HOSTNAME'];
 
 function fitForHost(variables: [string, string][], all: boolean): [string, string][] {
   const unfit = variables.filter(
-    ([name]) => !/^[\w.-]+$/.test(name) || (!all && OF_THE_CONTAINER.includes(name)),
+    ([name]) => !isDotenvName(name) || (!all && OF_THE_CONTAINER.includes(name)),
   );
   if (unfit.length > 0) note(`Left out: ${unfit.map(([name]) => name).join(', ')}.`);
   return variables.filter((variable) => !unfit.includes(variable));

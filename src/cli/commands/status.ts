@@ -1,5 +1,5 @@
 import type { SessionInfo } from '../../api';
-import { unique } from '../../model/collections';
+import { groupBy, unique } from '../../model/collections';
 import { fullName, type Health, type Session } from '../../model/session';
 import { some } from '../../model/text';
 import { portLines, toInfo, type Operator } from '../../operator';
@@ -29,11 +29,22 @@ function printTable(sessions: SessionInfo[]): void {
   if (reasons.length > 0) print(`\n${reasons.join('\n')}`);
 }
 
+/** The sessions of a connection stand together under its name. This says what that is. */
+function connectionLines(sessions: Session[]): string[] {
+  const members = sessions.filter(({ source }) => source === 'connect');
+  return [...groupBy(members, ({ set }) => set ?? '')].map(([set, [{ origin }]]) =>
+    origin.attached
+      ? `${set} is a \`portside run\`, and ends with its command.`
+      : `${set} is a connection. End it with \`portside disconnect -p ${set.replace(/@.*/, '')}\`.`,
+  );
+}
+
 const SOURCES = {
   cli: 'the command line',
   file: 'a file',
   label: 'a label',
   compose: 'a Compose provider',
+  connect: '`portside run` or `connect`',
 };
 
 async function printDetails(
@@ -84,7 +95,7 @@ export function addStatus(program: Cli): void {
       if (name !== undefined && found[0])
         await printDetails(portside, found[0][0], toInfo(...found[0]));
       else printTable(shown);
-      remarks.forEach(note);
+      [...connectionLines(found.map(([session]) => session)), ...remarks].forEach(note);
       if (shown.some(({ state }) => state === 'broken'))
         note('To mend a broken session, run its command or `portside up` again.');
     });

@@ -23,6 +23,8 @@ const sessions = (listing: Listing): string[] => listing.sessions.map(fullName);
 /** What the engine offers for a value, by the name that the value has in the help. */
 const LIVE: Record<string, (listing: Listing, typed: string) => string[]> = {
   ...{ target: targets, source: targets, destination: targets, session: sessions, sessions },
+  service: ({ containers }) => containers.flatMap((each) => composeService(each)?.name ?? []),
+  project: ({ containers }) => containers.flatMap((each) => composeService(each)?.project ?? []),
   dest: (listing) => ['host', ...explicitTargets(listing)],
   network: ({ networks }) => namesOf(networks.filter(hasDns)),
 };
@@ -85,7 +87,11 @@ async function candidates(
 /** `words` is the command line up to the cursor. Exit status 1 tells the shell to offer files. */
 export async function complete(program: Command, words: string[]): Promise<string[]> {
   const typed = words.at(-1) ?? '';
-  const all = await candidates(walk(program, words.slice(0, -1)), typed).catch(() => []);
+  const before = words.slice(0, -1);
+  // What follows `--` is the user's own command.
+  const all = before.includes('--')
+    ? []
+    : await candidates(walk(program, before), typed).catch(() => []);
   const matching = unique(all).filter((candidate) => candidate.startsWith(typed));
   if (matching.length === 0) process.exitCode = 1;
   return matching;

@@ -97,7 +97,7 @@ function connectAddress({ resolved, session: record }: Leg, route: Route): strin
   if (resolved.kind.sendsTo === 'log') return 'OPEN:/dev/null';
   const { protocol, family: asked } = outgoing(spec, route);
   const host = hostOf(route.via);
-  const named = asked ?? (record.destination ? 4 : undefined);
+  const named = asked ?? ((record.destination ?? route.neighbour) ? 4 : undefined);
   const family = host === undefined ? undefined : isHostName(host) ? named : familyOf(host);
   const end = `${host === undefined ? '@' : bracketed(host)}:${route.to}`;
   if (protocol === 'udp') return `UDP${family ?? ''}:${end},shut-none`;
@@ -114,7 +114,8 @@ function needsCall({ spec }: SessionRecord, route: Route): boolean {
 
 /** SOCK_SEQPACKET keeps datagrams whole. */
 function socketAddress(verb: string, route: Route): string {
-  const path = `${route.far ? SHARED : '/tmp'}/${route.protocol}-${route.to}.sock`;
+  const port = route.neighbour ? `${route.address}-${route.listen}` : route.to;
+  const path = `${route.far ? SHARED : '/tmp'}/${route.protocol}-${port}.sock`;
   return `UNIX-${verb}:${path}${route.protocol === 'udp' ? ',type=5' : ''}`;
 }
 

@@ -1,0 +1,91 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  APP,
+  CLI,
+  docker,
+  goals,
+  interleave,
+  recipe,
+  ROUNDS,
+  seconds,
+  table,
+  type Goal,
+} from './measure';
+
+const PROJECT = 'bench-run';
+/** The keeper has left by then, so every round pays for starting it. */
+const KEEPER_GONE_MS = 4000;
+
+function composeFile(neighbours: number): string {
+  const listening = (port: number): object => ({
+    image: APP,
+    init: true,
+    command: `socat TCP4-LISTEN:${port},fork,reuseaddr EXEC:cat`,
+  });
+  const others = Array.from({ length: neighbours }, (_, at) => [`n${at}`, listening(5432)]);
+  return JSON.stringify({ services: { api: listening(15300), ...Object.fromEntries(others) } });
+}
+
+/** From the command line to the first output of COMMAND. */
+async function untilCommand(cwd: string): Promise<number> {
+  const began = performance.now();
+  const child = spawn(
+    process.execPath,
+    [CLI, 'run', 'api', '-p', PROJECT, '--', 'echo', 'started'],
+    {
+      ...{ cwd, env: { ...process.env, PORTSIDE_KEEPER: '1', XDG_STATE_HOME: cwd } },
+      stdio: ['ignore', 'pipe', 'ignore'],
+    },
+  );
+  const ended = once(child, 'close');
+  await Promise.race([once(child.stdout, 'data'), ended]);
+  const took = (performance.now() - began) / 1000;
+  if ((await ended)[0] !== 0) throw new Error('portside run failed');
+  await sleep(KEEPER_GONE_MS);
+  return took;
+}
+
+async function bareRun(): Promise<number> {
+  const took = await seconds(() => recipe('bench-recipe', 15100, 'bench-app', 6379));
+  await docker('rm -f bench-recipe');
+  return took;
+}
+
+export async function connect(): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  const compose = (line: string): Promise<string> =>
+    docker(`compose -p ${PROJECT} --project-directory ${folder} ${line}`);
+  const [rows, all]: [(string | number)[][], Goal[]] = [[], []];
+  try {
+    for (const [neighbours, bound] of [
+      [5, 3],
+      [50, 10],
+    ] as const) {
+      writeFileSync(join(folder, 'compose.yaml'), composeFile(neighbours));
+      await compose('up -d');
+      // A service that has just started is watched for a moment, in case it opens more ports.
+      await sleep(15_000);
+      const { bare, run } = await interleave(
+        { bare: bareRun, run: () => untilCommand(folder) },
+        ROUNDS + 2,
+      );
+      rows.push([String(neighbours), run, bare]);
+      all.push([
+        `COMMAND starts with ${neighbours} / bare \`docker run -d\``,
+        run / bare,
+        'at most',
+        bound,
+      ]);
+    }
+  } finally {
+    await compose('down -t 0');
+    rmSync(folder, { recursive: true });
+  }
+  table(['Neighbours', 'COMMAND starts, s', 'Bare run, s'], rows);
+  goals(all);
+}

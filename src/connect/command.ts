@@ -1,0 +1,61 @@
+import type { ConnectionInfo } from '../api';
+import type { Context } from '../docker/context';
+import type { Variable } from '../model/inventory';
+import type { Listing } from '../model/snapshot';
+import { some } from '../model/text';
+import type { Surroundings } from '../spec/text-file';
+import type { OpenConnection } from './connection';
+import { addressesByName, movedPorts } from './contacts';
+import { PrivateNames } from './private-names';
+
+/** What starts a user's command: the line to run, and its environment. */
+export interface Launch {
+  line: string[];
+  env: NodeJS.ProcessEnv;
+  info: ConnectionInfo;
+  hasNames: boolean;
+}
+
+/** Gives a command its names and variables, and keeps the names true for as long as `use` runs. */
+export async function withLaunch<T>(
+  { progress }: Context,
+  around: Surroundings,
+  connection: OpenConnection,
+  watchers: Set<(listing: Listing) => void>,
+  { line, names: wantsNames }: { line: string[]; names: boolean },
+  use: (launch: Launch) => Promise<T>,
+): Promise<T> {
+  const names = wantsNames ? await PrivateNames.open(connection.folder, around) : undefined;
+  const told = new Set<string>();
+  const publish = (): void => {
+    names?.set(addressesByName(connection.contacts));
+    const moved = movedPorts(connection.neighbours).filter((text) => !told.has(text));
+    for (const text of moved) told.add(text);
+    if (names && moved[0])
+      progress.note(`${some(moved)}. That port is not free here, so the name leads nowhere.`);
+  };
+  // The next look tries again.
+  const watcher = (listing: Listing): void =>
+    void connection
+      .refresh(listing)
+      .then(publish)
+      .catch(() => undefined);
+  try {
+    publish();
+    if (wantsNames && !names)
+      progress.note('This machine cannot give one command names of its own.');
+    const inherited = Object.entries(around.env).filter(
+      (pair): pair is Variable => pair[1] !== undefined,
+    );
+    const variables = await connection.environment(Boolean(names), inherited);
+    if (names) watchers.add(watcher);
+    return await use({
+      line: names?.wrap(line) ?? line,
+      env: Object.fromEntries([...inherited, ...variables]),
+      ...{ info: connection.info, hasNames: Boolean(names) },
+    });
+  } finally {
+    watchers.delete(watcher);
+    names?.close();
+  }
+}

@@ -1,0 +1,109 @@
+import { execFile } from 'node:child_process';
+import { readFile } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import type { Context } from '../docker/context';
+import { inspectImage } from '../docker/images';
+import { distinct } from '../kinds/served-ports';
+import { parseExtraHosts } from '../model/addresses';
+import { unique } from '../model/collections';
+import { attempt, messageOf, PortsideError, UnknownNameError } from '../model/errors';
+import { environmentOf, type Variable } from '../model/inventory';
+import { parsePortKey, parsePorts } from '../model/ports';
+import { quote, some, suggestion } from '../model/text';
+import { givenTo, listOf, mapOf, publishedBy, type Given } from '../spec/compose-file';
+import { variablesIn } from '../spec/dotenv';
+import type { Project } from './project';
+import type { Service } from './service';
+
+// A service that was never created is read from `docker compose config`, which knows all of the file's forms.
+
+type Model = Record<string, unknown>;
+
+async function readModel({ signal }: Context, project: Project): Promise<Model> {
+  const args = ['compose', '-p', project.name, '--profile', '*', 'config', '--format', 'json'];
+  const options = { ...project.around, signal, maxBuffer: 64 * 1024 * 1024 };
+  const { stdout } = await promisify(execFile)('docker', args, options);
+  // It doubles each dollar sign, so that its output can be read as a Compose file again.
+  return mapOf(JSON.parse(stdout.replaceAll('$$', '$')));
+}
+
+function texts(value: unknown): string[] {
+  return listOf(value).map(String);
+}
+
+function unknownService({ name: project }: Project, name: string, known: string[]): Error {
+  return new UnknownNameError(
+    `there is no service named ${quote(name)} in the project ${project}`,
+    suggestion(name, known),
+    known[0] && `It has ${some(known, 10)}.`,
+  );
+}
+
+export async function readDeclared(
+  context: Context,
+  project: Project,
+  name: string,
+): Promise<Service> {
+  const model = await readModel(context, project).catch((error: unknown) => {
+    context.signal.throwIfAborted();
+    const known = unique([...project.created, ...(project.file?.services ?? [])]);
+    if (!known.includes(name)) throw unknownService(project, name, known);
+    throw new PortsideError(
+      `${name} has no container, and \`docker compose config\` fails: ${messageOf(error).trim().split('\n').at(-1) ?? ''}`,
+      `Put that right, or run \`docker compose create ${name}\`.`,
+    );
+  });
+  const services = mapOf(model.services);
+  if (!Object.hasOwn(services, name)) throw unknownService(project, name, Object.keys(services));
+  const own = mapOf(services[name]);
+  const entry = (section: string, key: string): Model => mapOf(mapOf(model[section])[key]);
+  const tag = typeof own.image === 'string' ? own.image : `${project.name}-${name}`;
+  const image = await inspectImage(context.engine, tag);
+  const ofImage = image ? environmentOf(image) : [];
+  const set = Object.entries(mapOf(own.environment)).filter(
+    (pair): pair is Variable => typeof pair[1] === 'string',
+  );
+  const given = givenTo(own).map(
+    (each) => ({ ...entry(each.section, each.name), ...each }) as Model & Given,
+  );
+  const mounts = listOf(own.volumes).map(mapOf);
+  const mapped = listOf(own.ports).map(mapOf);
+  const exposed = attempt(() => parsePorts(texts(own.expose))) ?? [];
+  const networks = Object.entries(mapOf(own.networks));
+  const links = texts(own.links).map((link) => link.split(':'));
+  return {
+    ...{ name, reference: `service/${project.name}/${name}`, isRunning: false, ofImage },
+    environment: [...new Map([...ofImage, ...set])],
+    networks: networks.map(([key]) => String(entry('networks', key).name)),
+    names: unique([name, ...networks.flatMap(([, joined]) => texts(mapOf(joined).aliases))]),
+    links: Object.fromEntries(links.map(([to = '', as = to]) => [as, to])),
+    extraHosts: parseExtraHosts(texts(own.extra_hosts)),
+    ports: distinct([
+      ...mapped.flatMap(({ target, protocol }) => parsePortKey([target, protocol].join('/'))),
+      ...exposed.map(({ protocol, to }) => ({ protocol, port: to })),
+      ...(image?.declaredPorts ?? []),
+    ]),
+    published: publishedBy(own),
+    binds: [
+      ...mounts.flatMap(({ type, source, target }) =>
+        type === 'bind' ? { source: String(source), path: String(target) } : [],
+      ),
+      ...given.flatMap(({ file, path }) =>
+        typeof file === 'string' ? { source: file, path } : [],
+      ),
+    ],
+    volumePaths: mounts.flatMap(({ type, target }) => (type === 'volume' ? String(target) : [])),
+    givenPaths: given.map(({ path }) => path),
+    async read(path) {
+      const { file, content, environment } =
+        given.find((each) => each.path === path) ?? ({} as Model);
+      if (typeof file === 'string') return readFile(file).catch(() => undefined);
+      const variables = variablesIn({
+        ...project.around,
+        cwd: project.file?.folder ?? project.around.cwd,
+      });
+      const text = typeof environment === 'string' ? variables.get(environment) : content;
+      return typeof text === 'string' ? Buffer.from(text) : undefined;
+    },
+  };
+}

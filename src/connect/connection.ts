@@ -1,0 +1,217 @@
+import { resolve } from 'node:path';
+import type { ConnectionInfo, ConnectOptions, NeighbourInfo, Ports } from '../api';
+import { despiteAbort, type Context } from '../docker/context';
+import { readPlatform } from '../docker/platform';
+import { isHostName } from '../model/addresses';
+import { unique } from '../model/collections';
+import { InvalidError, PortsideError } from '../model/errors';
+import type { Variable } from '../model/inventory';
+import { isDockerName } from '../model/names';
+import type { PortRequest } from '../model/ports';
+import { isPlaceholder, type Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import { declare, type Neighbourhood, type Origin, type Spec } from '../model/spec';
+import { quote, some } from '../model/text';
+import { toInfo } from '../reconcile/info';
+import { readNeighbours } from '../reconcile/snapshot';
+import { listingWithoutOrphans } from '../reconcile/start';
+import { readFlags } from '../spec/session-input';
+import type { Surroundings } from '../spec/text-file';
+import { sessionFolder } from '../state/folders';
+import { calleesIn } from './callees';
+import { readDeclared } from './compose-config';
+import { neighbourContacts, ownContacts, rewrite, type Contact } from './contacts';
+import { checkEnvFile, writeEnvFile } from './env-file';
+import { hostEnvironment, neighbourVariables, withOwnPort } from './environment';
+import { findProject, requireUp, type Project } from './project';
+import { readCreated, type Service } from './service';
+import { earlierSessions, makeRoom, NEIGHBOURS, startSet, stopSet } from './sets';
+import { chooseStandIn, refuseUnbindable } from './stand-in';
+
+export interface ConnectRequest extends ConnectOptions {
+  service?: string;
+  ports?: Ports;
+  /** It is for a command that is yet to bind its ports. */
+  forCommand?: boolean;
+}
+
+/** A set of sessions that lets a process on this machine be one of a Compose project's services. */
+export class OpenConnection {
+  neighbours: NeighbourInfo[] = [];
+
+  constructor(
+    private readonly context: Context,
+    private readonly scope: Neighbourhood,
+    readonly sessions: Session[],
+    /** Its private files. They go with the session of neighbours. */
+    readonly folder: string,
+    private readonly service?: Service,
+    private readonly ports: PortRequest[] = [],
+  ) {}
+
+  get info(): ConnectionInfo {
+    const { project, service = null } = this.scope;
+    const sessions = this.sessions.map((each) =>
+      toInfo(
+        each,
+        isPlaceholder(each) ? { state: 'waiting', reason: 'no neighbour has a port' } : undefined,
+      ),
+    );
+    return { set: sessions[0]?.set ?? '', project, service, sessions, neighbours: this.neighbours };
+  }
+
+  get contacts(): Contact[] {
+    return [...(this.service ? ownContacts(this.service, this.ports) : []), ...this.neighbours];
+  }
+
+  /** Takes in the neighbours and ports that there are now. */
+  async refresh(listing: Listing, sessions: Session[] = listing.sessions): Promise<void> {
+    const own = sessions.find(({ id }) => id === this.sessions.at(-1)?.id);
+    const neighbours = await readNeighbours(this.context, listing, this.scope);
+    if (own) this.neighbours = neighbourContacts(neighbours, own.routes, listing.sessions);
+  }
+
+  /** The service's variables for this machine, or with no service those given. It says what it changed. */
+  async environment(hasNames: boolean, otherwise: Variable[]): Promise<Variable[]> {
+    const own = this.service && (await hostEnvironment(this.service, this.folder));
+    const { variables, notes } = rewrite(own?.variables ?? otherwise, this.contacts, hasNames);
+    for (const text of [...(own?.notes ?? []), ...notes]) this.context.progress.note(text);
+    return own ? withOwnPort(variables, this.ports) : variables;
+  }
+
+  close(): Promise<void> {
+    return stopSet(despiteAbort(this.context), this.sessions);
+  }
+
+  closingOnFailure<T>(work: () => Promise<T>): Promise<T> {
+    return work().catch(async (error: unknown) => {
+      await this.close();
+      throw error;
+    });
+  }
+}
+
+async function scopeOf(
+  context: Context,
+  listing: Listing,
+  project: Project,
+  service?: Service,
+  ports: PortRequest[] = [],
+): Promise<Neighbourhood> {
+  const lower = (text: string): string => text.toLowerCase();
+  const links = Object.entries(service?.links ?? {}).filter(([name]) => isHostName(name));
+  const scope: Neighbourhood = {
+    ...{ project: project.name, service: service?.name, networks: service?.networks.toSorted() },
+    links: Object.fromEntries(links.map(([name, to]) => [lower(name), lower(to)])),
+    own: unique(ports.map(({ to }) => to)),
+    reserved: unique(project.file?.hostPorts ?? []),
+    expected: [],
+  };
+  const names = (await readNeighbours(context, listing, scope)).flatMap((each) => each.names);
+  const declared = (project.file?.services ?? []).filter((name) => name !== service?.name);
+  const toCome = declared.filter((name) => !project.created.includes(name));
+  const expected = calleesIn(service?.environment ?? [])
+    .filter(({ host }) => names.includes(host) || toCome.includes(host))
+    .map((each) => ({ ...each, isService: declared.includes(each.host) }));
+  return { ...scope, expected };
+}
+
+async function requireLocal({ engine }: Context): Promise<void> {
+  const { remoteHost } = await readPlatform(engine);
+  if (!remoteHost) return;
+  throw new PortsideError(
+    `the engine is on ${remoteHost}, so its containers and a process of this machine cannot meet`,
+    'Run this there, or open single ports with `portside expose --local`.',
+  );
+}
+
+function checkRequest({ service, ports, stop }: ConnectRequest): string[] {
+  const mappings = [ports ?? []].flat().map(String);
+  if (service !== undefined && !isDockerName(service))
+    throw new InvalidError(
+      `${quote(String(service))} is not a service's name`,
+      'Name another project with -p.',
+    );
+  if (service === undefined && (mappings[0] ?? stop))
+    throw new InvalidError(`${stop ? '--stop needs' : 'ports need'} a service`);
+  return mappings;
+}
+
+export async function openConnection(
+  context: Context,
+  around: Surroundings,
+  request: ConnectRequest,
+  made: Origin,
+): Promise<OpenConnection> {
+  const [mappings, { service: name, stop = false }] = [checkRequest(request), request];
+  const [listing] = await Promise.all([listingWithoutOrphans(context), requireLocal(context)]);
+  const project = findProject(around, listing, request.project);
+  requireUp(project, listing);
+  const service =
+    name === undefined
+      ? undefined
+      : ((await readCreated(context, listing, project, name)) ??
+        (await readDeclared(context, project, name)));
+  const earlier = made.maker ? [] : earlierSessions(listing, project.name, name);
+  const standIn =
+    service &&
+    chooseStandIn(
+      service,
+      mappings,
+      stop,
+      earlier.find(({ target }) => target),
+    );
+  const origin: Origin = { ...made, folder: around.cwd };
+  const ofService = standIn?.flags && {
+    ...readFlags({ ...standIn.flags, image: context.image }, around.cwd),
+    name: name === NEIGHBOURS ? `${name}-service` : (name ?? ''),
+    origin: { ...origin, ...(stop && { keepsStopped: true as const }) },
+  };
+  if (standIn && request.forCommand) await refuseUnbindable(context, listing, service, standIn);
+
+  const scope = await scopeOf(context, listing, project, service, standIn?.ports);
+  const from = standIn?.leavesRunning ? service?.reference : undefined;
+  const spec: Spec = {
+    kind: 'forward',
+    ports: 'auto',
+    to: from,
+    image: context.image,
+    neighbours: scope,
+  };
+  const ofNeighbours = {
+    ...declare({ source: 'connect', set: null, name: NEIGHBOURS }, spec),
+    origin,
+  };
+  if (standIn?.note) context.progress.note(standIn.note);
+  const sessions = await startSet(context, listing, scope, [ofNeighbours, ofService]);
+  const folder = await sessionFolder(context, sessions.at(-1)?.id ?? '');
+  const connection = new OpenConnection(context, scope, sessions, folder, service, standIn?.ports);
+  return connection.closingOnFailure(async () => {
+    await makeRoom(context, listing, scope.own);
+    await connection.refresh(listing, sessions);
+    return connection;
+  });
+}
+
+/** A connection for a process that something else starts, with the variables to give that. */
+export async function connectForOthers(
+  context: Context,
+  around: Surroundings,
+  request: ConnectRequest,
+  made: Origin,
+): Promise<[OpenConnection, Variable[]]> {
+  const path = request.envFile === undefined ? undefined : resolve(around.cwd, request.envFile);
+  if (path) checkEnvFile(path);
+  const connection = await openConnection(context, around, request, made);
+  // Nobody would see the variables, so no secret is copied for them.
+  if (!path && !made.maker) return [connection, []];
+  return connection.closingOnFailure(async () => {
+    const variables = await connection.environment(
+      false,
+      neighbourVariables(connection.neighbours),
+    );
+    const unfit = path ? writeEnvFile(path, variables) : [];
+    if (unfit[0]) context.progress.note(`Left out: ${some(unfit)}.`);
+    return [connection, variables];
+  });
+}

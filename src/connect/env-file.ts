@@ -1,0 +1,55 @@
+import { randomBytes } from 'node:crypto';
+import {
+  accessSync,
+  constants,
+  lstatSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname } from 'node:path';
+import { digest } from '../model/collections';
+import { fileError, PortsideError } from '../model/errors';
+import type { Variable } from '../model/inventory';
+import { formatDotenv, isDotenvName } from '../spec/dotenv';
+
+/** The digest tells a file that is still all ours from one that holds the user's edits. */
+function heading(body: string): string {
+  return `# Written by portside connect (${digest(body)}). It may hold passwords.\n`;
+}
+
+function isOurs(path: string): boolean {
+  const text = readFileSync(path, 'utf8');
+  return text.startsWith(heading(text.slice(text.indexOf('\n') + 1)));
+}
+
+export function checkEnvFile(path: string): void {
+  try {
+    accessSync(dirname(path), constants.W_OK);
+    const found = lstatSync(path, { throwIfNoEntry: false });
+    if (!found || (found.isFile() && isOurs(path))) return;
+  } catch (error) {
+    throw fileError('write', path, error);
+  }
+  const fault = `${path} exists, and is not as Portside wrote it`;
+  throw new PortsideError(fault, 'Name another file, or remove that one.', 'CONFLICT');
+}
+
+/** Returns the names that no such file can hold. */
+export function writeEnvFile(path: string, variables: Variable[]): string[] {
+  checkEnvFile(path);
+  const fit = variables.filter(([name]) => isDotenvName(name));
+  const body = formatDotenv(fit)
+    .map((line) => `${line}\n`)
+    .join('');
+  const draft = `${path}.${randomBytes(4).toString('hex')}`;
+  try {
+    writeFileSync(draft, heading(body) + body, { mode: 0o600, flag: 'wx' });
+    renameSync(draft, path);
+  } catch (error) {
+    rmSync(draft, { force: true });
+    throw fileError('write', path, error);
+  }
+  return variables.flatMap(([name]) => (isDotenvName(name) ? [] : name));
+}

@@ -1,0 +1,97 @@
+import { execFile, spawn, type ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { attempt } from '../model/errors';
+import type { Surroundings } from '../spec/text-file';
+
+const PROBE = 'portside.invalid';
+const MOUNT = 'mount --bind "$1" /etc/hosts && echo mounted && read -r _';
+/** A name cache such as nscd answers from the machine's own file. */
+const LOOK_UP = `! command -v getent || getent hosts ${PROBE}`;
+
+/**
+ * An /etc/hosts for one command alone. A waiting shell holds a mount namespace that the command
+ * enters, so its environment passes through no shell, and it gains no capability.
+ */
+export class PrivateNames {
+  private readonly machines = readFileSync('/etc/hosts', 'utf8');
+  private readonly addresses = new Map([[PROBE, '127.0.0.1']]);
+  /** In a user namespace root would lose its powers, and it needs none. */
+  private readonly isRoot = process.getuid?.() === 0;
+  private holder?: ChildProcess;
+
+  private constructor(private readonly path: string) {}
+
+  /** Undefined where this machine does not allow it. */
+  static async open(folder: string, around: Surroundings): Promise<PrivateNames | undefined> {
+    const names =
+      process.platform === 'linux'
+        ? attempt(() => new PrivateNames(join(folder, 'hosts')))
+        : undefined;
+    if (!names) return undefined;
+    mkdirSync(folder, { recursive: true, mode: 0o700 });
+    // A command that changes its user must still be able to read it.
+    writeFileSync(names.path, names.text(), { mode: 0o644 });
+    if (await names.mount(around).catch(() => false)) return names;
+    names.close();
+    return undefined;
+  }
+
+  private async mount(around: Surroundings): Promise<boolean> {
+    const asUser = this.isRoot ? [] : ['--map-current-user', '--keep-caps'];
+    const args = [
+      ...asUser,
+      '--mount',
+      '--propagation',
+      'slave',
+      'sh',
+      '-c',
+      MOUNT,
+      'sh',
+      this.path,
+    ];
+    const holder = spawn('unshare', args, {
+      ...around,
+      detached: true,
+      stdio: ['pipe', 'pipe', 'ignore'],
+    });
+    this.holder = holder;
+    await Promise.race([once(holder.stdout, 'data'), once(holder, 'close')]);
+    const [program, ...rest] = this.wrap(['sh', '-c', LOOK_UP]);
+    if (holder.exitCode === null) await promisify(execFile)(program, rest, around);
+    return holder.exitCode === null;
+  }
+
+  private text(): string {
+    const own = [...this.addresses].map(([name, address]) => `${address} ${name}\n`);
+    const others = this.machines.split('\n').flatMap((line) => {
+      const [address, ...names] = line.replace(/#.*/, '').trim().split(/\s+/);
+      const left = names.filter((name) => !this.addresses.has(name.toLowerCase()));
+      return left[0] ? `${[address, ...left].join(' ')}\n` : [];
+    });
+    return [...others, ...own].join('');
+  }
+
+  /** A name that is not given again keeps its address: its container may be on its way back. */
+  set(addresses: Map<string, string>): void {
+    const before = this.text();
+    for (const [name, address] of addresses) this.addresses.set(name, address);
+    const text = this.text();
+    if (text === before) return;
+    // The mount is of this very file, which must never be seen empty.
+    writeFileSync(this.path, text, { flag: 'r+' });
+    truncateSync(this.path, Buffer.byteLength(text));
+  }
+
+  wrap(command: string[]): [string, ...string[]] {
+    const asUser = this.isRoot ? [] : ['--user', '--preserve-credentials'];
+    const target = `--target=${this.holder?.pid ?? 0}`;
+    return ['nsenter', target, ...asUser, '--mount', '--wd', '--', ...command];
+  }
+
+  close(): void {
+    this.holder?.stdin?.destroy();
+  }
+}

@@ -1,0 +1,153 @@
+import type { ProjectOptions } from '../api';
+import { despiteAbort, type Context } from '../docker/context';
+import { groupBy, settleAll, those, unique } from '../model/collections';
+import { UnknownNameError } from '../model/errors';
+import { shortName } from '../model/names';
+import type { Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import { sessionId, type Declaration, type Neighbourhood } from '../model/spec';
+import { quote, some, suggestion } from '../model/text';
+import { readListing, readSession } from '../reconcile/listing';
+import { makerState } from '../reconcile/makers';
+import { converge } from '../reconcile/start';
+import { dismantle, stopSession } from '../reconcile/stop';
+import type { Surroundings } from '../spec/text-file';
+import { withLock } from '../state/locks';
+import { findProject } from './project';
+import { isDiscard } from './stand-in';
+
+// A connection is a set of sessions named PROJECT@N: one for the neighbours, and one for the service.
+// Its addresses follow from that name, so each takes the lowest free number.
+
+export const NEIGHBOURS = 'neighbours';
+
+export type Member = Omit<Declaration, 'source' | 'set'>;
+
+function setsOf({ sessions }: Listing, project: string): Map<string, Session[]> {
+  const own = sessions.filter(
+    ({ source, set }) => source === 'connect' && set?.startsWith(`${project}@`),
+  );
+  return groupBy(own, ({ set }) => set ?? '');
+}
+
+function serviceOf({ spec }: Session): string | undefined {
+  return spec.neighbours ? spec.neighbours.service : shortName(spec.target ?? '');
+}
+
+/** `connect` again, for the same service, mends or changes what it made before. */
+export function earlierSessions(listing: Listing, project: string, service?: string): Session[] {
+  const isSame = (each: Session): boolean => !each.origin.maker && serviceOf(each) === service;
+  return [...setsOf(listing, project).values()].find((all) => all.every(isSame)) ?? [];
+}
+
+/** The neighbours go first, so that their sidecar has no address that the service wants back. */
+export async function stopSet(context: Context, sessions: Session[]): Promise<void> {
+  const stop = (each: Session): Promise<boolean> =>
+    stopSession(context, each.id, false, each.origin.maker);
+  try {
+    await settleAll(sessions.filter(({ stopped }) => !stopped[0]).map(stop));
+  } finally {
+    await settleAll(sessions.filter(({ stopped }) => stopped[0]).map(stop));
+  }
+}
+
+async function startMembers(
+  context: Context,
+  listing: Listing,
+  set: string,
+  [neighbours, standIn]: [Member, Member?],
+): Promise<Session[]> {
+  const made: Session[] = [];
+  const start = async (member: Member): Promise<Session> => {
+    const declaration: Declaration = { ...member, source: 'connect', set };
+    const current = listing.sessions.find(({ id }) => id === sessionId(declaration));
+    // The notes of an alias are about its ports, and this one has none that matters.
+    const quiet = { ...context, progress: { ...context.progress, note: () => undefined } };
+    const isPortless = isDiscard(member.spec);
+    const session = await converge(isPortless ? quiet : context, listing, declaration, current);
+    if (!current) made.push(session);
+    return session;
+  };
+  const id = standIn && sessionId({ source: 'connect', set, name: standIn.name });
+  const first = id ? [withLock(context, id, () => start(standIn))] : [];
+  try {
+    // An alias must take the service's address before another sidecar joins its networks.
+    if (!neighbours.spec.to) await Promise.all(first);
+    return await settleAll([...first, start(neighbours)]);
+  } catch (error) {
+    for (const session of made) await dismantle(despiteAbort(context), session);
+    throw error;
+  }
+}
+
+/** Starts them all in one set, or none. The session of neighbours is the last. */
+export async function startSet(
+  context: Context,
+  seen: Listing,
+  { project, service }: Neighbourhood,
+  members: [Member, Member?],
+): Promise<Session[]> {
+  const earlierIn = (listing: Listing): string | undefined =>
+    (!members[0].origin.maker && earlierSessions(listing, project, service)[0]?.set) || undefined;
+  let listing = seen;
+  for (let number = 1; ; number++) {
+    const set = earlierIn(listing) ?? `${project}@${number}`;
+    const isOpen = (): boolean => set === earlierIn(listing) || !setsOf(listing, project).has(set);
+    if (!isOpen()) continue;
+    const id = sessionId({ source: 'connect', set, name: NEIGHBOURS });
+    const started = await withLock(context, id, async (hasWaited) => {
+      if (hasWaited || (await readSession(context.engine, id)))
+        listing = await readListing(context.engine);
+      return isOpen() ? startMembers(context, listing, set, members) : undefined;
+    });
+    if (started) return started;
+  }
+}
+
+/** The sessions of neighbours that keep a process from binding one of these ports on every address. */
+export function inTheWay({ sessions }: Listing, ports: number[]): Session[] {
+  return sessions.filter(
+    ({ spec, routes }) => spec.neighbours && routes.some(({ listen }) => ports.includes(listen)),
+  );
+}
+
+/** Their own loops would do this too, but not before the process starts. */
+export async function makeRoom(context: Context, seen: Listing, ports: number[]): Promise<void> {
+  for (const { id } of inTheWay(seen, ports))
+    await withLock(context, id, async () => {
+      const listing = await readListing(context.engine);
+      const current = inTheWay(listing, ports).find((each) => each.id === id);
+      if (!current) return;
+      await converge(context, listing, current, current);
+      context.progress.note(
+        `${current.set ?? ''} let go of port ${some(ports.map(String))}, which cut its open connections.`,
+      );
+    });
+}
+
+/** Ends the project's connections, or those of one service. One that a living process holds stays. */
+export async function disconnect(
+  context: Context,
+  around: Surroundings,
+  service: string | undefined,
+  options: ProjectOptions,
+): Promise<Session[]> {
+  const listing = await readListing(context.engine);
+  const project = findProject(around, listing, options.project);
+  const all = [...setsOf(listing, project.name).values()].flat();
+  const meant = all.filter((each) => service === undefined || serviceOf(each) === service);
+  if (service !== undefined && !meant[0]) {
+    const connected = unique(all.flatMap((each) => serviceOf(each) ?? []));
+    const fault = `no service named ${quote(service)} is connected in the project ${project.name}`;
+    throw new UnknownNameError(fault, suggestion(service, connected), 'See `portside status`.');
+  }
+  const held = await those(
+    meant,
+    async (each) => (await makerState(context.engine, each)) === 'alive',
+  );
+  for (const set of unique(held.map((each) => each.set ?? '')))
+    context.progress.note(`${set} stays, for the command or program that is using it.`);
+  const ending = meant.filter((each) => !held.includes(each));
+  await stopSet(context, ending);
+  return ending;
+}

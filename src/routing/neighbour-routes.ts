@@ -1,0 +1,156 @@
+import type { ResolvedSpec } from '../kinds/kind';
+import { distinct, NoPortsError, servedPorts } from '../kinds/served-ports';
+import { isWildcard } from '../model/addresses';
+import { digest, groupBy } from '../model/collections';
+import { PortsideError } from '../model/errors';
+import { isRunning } from '../model/inventory';
+import { MAX_PORTS, portsClash, type HostPort, type Port } from '../model/ports';
+import { hostPortOf, unstarted, type Route } from '../model/session';
+import { inspected, networksNamed, socketsOf } from '../model/snapshot';
+import { isSameSpec, type Neighbourhood } from '../model/spec';
+import { RELAYS } from '../relays';
+import { findNeighbours, networksOf, type Neighbour } from './neighbours';
+import { firstFree, FREE_PORTS, holders, withInnerPorts } from './ports';
+import type { Routed } from './routes';
+
+// A session of neighbours gives each a loopback address, and carries all their ports over one hop.
+
+export const SHARED_ADDRESS = '127.0.0.1';
+
+/** So that one with a range of ports leaves room for the others. */
+const MOST_OF_ONE = 200;
+
+type Wanted = Port & { neighbour: Neighbour };
+
+function seed(...what: unknown[]): number {
+  return parseInt(digest(what).slice(0, 8), 16);
+}
+
+function portsOf(resolved: ResolvedSpec, scope: Neighbourhood, neighbour: Neighbour): Port[] {
+  const { snapshot, others } = resolved;
+  const { replicas, names, aliased } = neighbour;
+  const first = replicas.find(isRunning) ?? replicas[0];
+  const served = first ? servedPorts(first, socketsOf(snapshot, replicas), others, true) : [];
+  const found = [...aliased, ...served].slice(0, MOST_OF_ONE);
+  const expected = scope.expected
+    .filter(({ host, port }) => names.includes(host) && !found.some((own) => own.port === port))
+    .map(({ port }): Port => ({ protocol: 'tcp', port }));
+  return distinct([...found, ...expected]);
+}
+
+function leadsTo(route: Route, { neighbour, protocol, port }: Wanted): boolean {
+  return (
+    route.neighbour === neighbour.reference && route.protocol === protocol && route.to === port
+  );
+}
+
+function portsOfProcesses({ spec, others }: ResolvedSpec): number[] {
+  return [spec, ...others.map((each) => each.spec)].flatMap(
+    ({ neighbours }) => neighbours?.own ?? [],
+  );
+}
+
+/** A batch goes if it is in a process's way, or if none of its ports can be in use. A service may be on its way back. */
+function keptRoutes(resolved: ResolvedSpec, wanted: Wanted[]): Route[] {
+  const { current, snapshot } = resolved;
+  const mayBeUsed = (route: Route): boolean => {
+    const own = wanted.filter(({ neighbour }) => neighbour.reference === route.neighbour);
+    if (own.some((each) => leadsTo(route, each))) return true;
+    const { listeners } = socketsOf(snapshot, own[0]?.neighbour.replicas ?? []);
+    return Boolean(route.neighbour?.startsWith('service/')) && listeners.length === 0;
+  };
+  const batches = groupBy(
+    isSameSpec(current, resolved) ? current.routes : [],
+    ({ batch }) => batch,
+  );
+  const needed = portsOfProcesses(resolved);
+  return [...batches.values()]
+    .filter(
+      (routes) => routes.some(mayBeUsed) && !routes.some(({ listen }) => needed.includes(listen)),
+    )
+    .flat();
+}
+
+/** It depends on the set and the neighbour alone, and keeps out of 127.0.0.0/16, which others use. */
+function addressFor({ set, snapshot, others }: ResolvedSpec, of: string, own: Route[]): string {
+  if (snapshot.platform.isInVm) return SHARED_ADDRESS;
+  const before = own.find(({ neighbour }) => neighbour === of);
+  if (before) return before.address;
+  const taken = [...own, ...others.flatMap(({ routes }) => routes)].map(({ address }) => address);
+  for (let tries = 0; ; tries++) {
+    const number = seed(set, of, tries);
+    const parts = [1, 254, 254 ** 2].map((unit) => 1 + (Math.floor(number / unit) % 254));
+    const address = [127, ...parts].join('.');
+    if (!taken.includes(address)) return address;
+  }
+}
+
+/** A port on one loopback address keeps all others from binding it on every address, and the reverse. */
+function freePorts(resolved: ResolvedSpec, scope: Neighbourhood): (port: HostPort) => boolean {
+  const { snapshot } = resolved;
+  const holderOf = holders(resolved);
+  const reserved = [...scope.reserved, ...portsOfProcesses(resolved)];
+  const ours = resolved.current?.routes.map(({ address }) => address) ?? [];
+  const held = [
+    ...(snapshot.hostSockets?.listeners ?? []).filter(({ address }) => !ours.includes(address)),
+    ...inspected(snapshot).flatMap(({ published }) => published),
+  ].map((each) => (isWildcard(each.address) ? { ...each, address: '0.0.0.0' } : each));
+  return (wanted) =>
+    !reserved.includes(wanted.port) &&
+    !holderOf(wanted) &&
+    !held.some((each) => portsClash(each, wanted));
+}
+
+function newRoutes(
+  resolved: ResolvedSpec,
+  scope: Neighbourhood,
+  wanted: Wanted[],
+  kept: Route[],
+): Route[] {
+  const { spec, set, snapshot, current } = resolved;
+  const isFree = freePorts(resolved, scope);
+  const batch = 1 + Math.max(0, ...(current?.routes ?? []).map((route) => route.batch ?? 0));
+  const routes = [...kept];
+  for (const each of wanted) {
+    const { neighbour, protocol, port: to } = each;
+    const before = kept.filter((route) => leadsTo(route, each));
+    if (routes.length >= MAX_PORTS || before.some(({ hasYielded }) => !hasYielded)) continue;
+    const address = addressFor(resolved, neighbour.reference, routes);
+    const canHave = (port: number): boolean =>
+      isFree({ protocol, address, port }) &&
+      !routes.some((route) => portsClash(hostPortOf(route), { protocol, address, port }));
+    const isOwn = address !== SHARED_ADDRESS;
+    const isReal = isOwn && canHave(to);
+    if (before[0] && !isReal) continue;
+    const listen = isReal ? to : firstFree(FREE_PORTS, seed(set, neighbour.reference, to), canHave);
+    if (!listen) throw new PortsideError('no host port is free', undefined, 'PORT_IN_USE');
+    routes.push({
+      ...{ protocol, address, listen, to, inner: listen, batch, relay: RELAYS[0].name },
+      near: snapshot.platform.hostGateway ? 'bridge' : 'host',
+      far: spec.to ? 'container' : 'network',
+      via: { type: 'address', host: `${neighbour.names[0]}.` },
+      neighbour: neighbour.reference,
+      ...(isOwn && portsOfProcesses(resolved).includes(to) && { hasYielded: true }),
+    });
+  }
+  return withInnerPorts({ ...resolved, earlier: undefined }, routes.slice(kept.length));
+}
+
+export function routeNeighbours(resolved: ResolvedSpec, scope: Neighbourhood): Routed {
+  const { spec, snapshot, destination } = resolved;
+  const wanted = findNeighbours(snapshot, scope).flatMap((neighbour) =>
+    portsOf(resolved, scope, neighbour).map((port) => ({ ...port, neighbour })),
+  );
+  const kept = keptRoutes(resolved, wanted);
+  // The order is that in which the routes are read back.
+  const routes = [...kept, ...newRoutes(resolved, scope, wanted, kept)].sort((a, b) => a.to - b.to);
+  const joined = networksNamed(snapshot, spec.to ? [] : networksOf(snapshot, scope));
+  const attachments = joined
+    .flatMap(({ name, joinable }) => (joinable ? name : []))
+    .sort()
+    .map((network) => ({ network, aliases: [] }));
+  if (!routes[0] || !(spec.to ?? attachments[0])) throw new NoPortsError('no neighbour has a port');
+  const from = destination.type === 'containers' ? destination.reference : null;
+  const session = { ...unstarted(resolved), routes, attachments, destination: from };
+  return { session, inside: [], notes: [] };
+}

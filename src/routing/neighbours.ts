@@ -1,0 +1,121 @@
+import { isHostName } from '../model/addresses';
+import { groupBy, namesOf, unique } from '../model/collections';
+import {
+  composeService,
+  hasDns,
+  isActive,
+  type Container,
+  type ContainerDetails,
+} from '../model/inventory';
+import { shortName } from '../model/names';
+import type { Port } from '../model/ports';
+import { inspected, networksNamed, type Listing } from '../model/snapshot';
+import type { Neighbourhood } from '../model/spec';
+
+/** What a service can call by name: a service, one of its replicas, a container, or an alias. */
+export interface Neighbour {
+  reference: string;
+  /** In lower case. No other neighbour has them, and the first is sure to lead to this one alone. */
+  names: [string, ...string[]];
+  replicas: ContainerDetails[];
+  /** The ports of an alias that stands in for it. */
+  aliased: Port[];
+}
+
+type Candidate = Omit<Neighbour, 'names'> & { names: string[] };
+
+export function networksOf(listing: Listing, { project, networks }: Neighbourhood): string[] {
+  const ofProject = listing.containers
+    .filter((container) => composeService(container)?.project === project)
+    .flatMap((container) => Object.keys(container.networks));
+  const made = namesOf(listing.networks.filter((network) => network.project === project));
+  const open = networksNamed(listing, networks ?? [...ofProject, ...made]).filter(
+    (network) => hasDns(network) && !network.isolating,
+  );
+  return namesOf(open).sort();
+}
+
+function referenceOf(container: Container): string {
+  const service = composeService(container);
+  return service ? `service/${service.project}/${service.name}` : `container/${container.name}`;
+}
+
+/** A service of several replicas has the names that they share, and each of them has its own. */
+function ofContainers(listing: Listing, project: string, networks: string[]): Candidate[] {
+  const namesOn = ({ dnsNames }: ContainerDetails): string[] =>
+    networks.flatMap((network) => dnsNames[network] ?? []);
+  const members = inspected(listing).filter(
+    (each) =>
+      namesOn(each).length > 0 &&
+      each.labels['com.docker.compose.oneoff'] !== 'True' &&
+      (isActive(each) || composeService(each)?.project === project),
+  );
+  return [...groupBy(members, referenceOf)].flatMap(([reference, replicas]) => {
+    const shared = namesOn(replicas[0]).filter((name) =>
+      replicas.every((each) => namesOn(each).includes(name)),
+    );
+    const singly = (replicas[1] ? replicas : []).map((each) => ({
+      reference: `container/${each.name}`,
+      names: namesOn(each).filter((name) => !shared.includes(name)),
+      replicas: [each],
+    }));
+    return [{ reference, names: shared, replicas }, ...singly].map((each) => ({
+      ...each,
+      aliased: [],
+    }));
+  });
+}
+
+function ofAliases({ sessions }: Listing, networks: string[]): Candidate[] {
+  return sessions.flatMap(({ attachments, target, routes }) => {
+    const names = attachments.flatMap(({ network, aliases }) =>
+      networks.includes(network) ? aliases : [],
+    );
+    const aliased = routes.map(({ protocol, listen }) => ({ protocol, port: listen }));
+    return names[0]
+      ? { reference: target ?? `name/${names[0]}`, names, replicas: [], aliased }
+      : [];
+  });
+}
+
+function merged(reference: string, same: Candidate[]): Candidate {
+  const names = same.flatMap((each) => each.names).map((name) => name.toLowerCase());
+  const usual = names.filter((name) => name === shortName(reference).toLowerCase());
+  return {
+    reference,
+    names: unique([...usual, ...names]).filter(isHostName),
+    replicas: same.flatMap(({ replicas }) => replicas),
+    aliased: same.flatMap(({ aliased }) => aliased),
+  };
+}
+
+/** The members of its networks must have been inspected. Where two have a name, the project's own gets it. */
+export function findNeighbours(listing: Listing, scope: Neighbourhood): Neighbour[] {
+  const { project, service, links, expected } = scope;
+  const [networks, own] = [networksOf(listing, scope), `service/${project}/`];
+  const present = [...ofContainers(listing, project, networks), ...ofAliases(listing, networks)];
+  const known = new Set(present.flatMap(({ names }) => names.map((name) => name.toLowerCase())));
+  const awaited = expected
+    .filter(({ host, isService }) => isService && !known.has(host))
+    .map(({ host }) => ({ reference: own + host, names: [host], replicas: [], aliased: [] }));
+  const rank = ({ reference }: Candidate): string =>
+    `${Number(!reference.startsWith(own))} ${reference}`;
+  const all = [...groupBy([...present, ...awaited], ({ reference }) => reference)]
+    .map(([reference, same]) => merged(reference, same))
+    .sort((a, b) => (rank(a) < rank(b) ? -1 : 1));
+  const bearers = groupBy(
+    all.flatMap((each) => each.names.map((name) => ({ name, each }))),
+    ({ name }) => name,
+  );
+  const isItself = ({ replicas, reference }: Candidate): boolean =>
+    [reference, ...replicas.map(referenceOf)].includes(own + (service ?? ''));
+  return all.flatMap((each) => {
+    const sole = each.names.find((name) => bearers.get(name)?.length === 1);
+    if (!sole || isItself(each)) return [];
+    const linked = Object.keys(links).filter((name) => each.names.includes(links[name] ?? ''));
+    const kept = each.names.filter(
+      (name) => bearers.get(name)?.[0].each === each && !Object.hasOwn(links, name),
+    );
+    return { ...each, names: [sole, ...unique([...kept, ...linked]).filter((n) => n !== sole)] };
+  });
+}
