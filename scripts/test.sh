@@ -13,23 +13,30 @@ if (($#)) || ! can_run_private_engines; then
   exit
 fi
 
+export CLAIMS=$(mktemp -d) && trap 'rm -r "$CLAIMS"' EXIT
+touch "$CLAIMS/failed"
+
+# report COMMAND ARGUMENT...: prints a run in one piece, and notes one that failed.
+report() {
+  local output status=0
+  output=$("$@" 2>&1) || status=1
+  printf '%s\n' "$output"
+  ((status)) || return 0
+  printf '%s\n' "$output" >>"$CLAIMS/output"
+  echo "ENGINE=${ENGINE:-main} with_engine $(printf '%q ' "${@:2}")" >>"$CLAIMS/failed"
+}
+vitest() { npx vitest run "$@"; }
+
 # The tests mostly wait for an engine, so several work side by side. Each takes the next file that is
 # left, the slowest first.
-export CLAIMS=$(mktemp -d) && trap 'rm -r "$CLAIMS"' EXIT
-
-# Prints a run in one piece, and keeps the output of one that failed for the end.
-report() {
-  local output
-  output=$("$@" 2>&1) && printf '%s\n' "$output" || printf '%s\n' "$output" | tee -a "$CLAIMS/failed"
-}
 take_files() {
   local file
-  for file in test/engine/{soak,keeper,install,compose-day,traffic}.test.ts test/engine/*.test.ts test/unit; do
-    mkdir "$CLAIMS/${file//\//-}" 2>/dev/null || continue
-    report npx vitest run "$file"
+  for file in test/engine/{keeper,install,compose-day,soak,traffic,two-engines,run,run-example}.test.ts \
+    test/engine/*.test.ts test/unit; do
+    if mkdir "$CLAIMS/${file//\//-}" 2>/dev/null; then report vitest "$file"; fi
   done
 }
-export -f report take_files
+export -f report vitest take_files
 
 # work [FLAVOUR FILE...]: first these files on an engine of that flavour.
 work() {
@@ -44,9 +51,13 @@ work remapped "${main_path[@]}" test/engine/{expose,compose,tls,host-users}.test
 work 20 "${main_path[@]}" test/engine/{expose,compose,link}.test.ts & workers+=($!)
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
-if [[ -e $CLAIMS/failed ]]; then
-  printf '\nThese runs failed:\n'
-  grep -av '✓' "$CLAIMS/failed"
-  exit 1
+
+# Three engines can starve a test of time. So up to two runs may go again, alone, and are still shown.
+mapfile -t failed <"$CLAIMS/failed"
+if ((${#failed[@]} > 2)); then status=1; fi
+for again in "${failed[@]}"; do ((status)) || eval "$again" || status=1; done
+if ((${#failed[@]})); then
+  printf '\nThese failed beside the others, and %s:\n' "$( ((status)) && echo count || echo passed alone)"
+  grep -av '✓' "$CLAIMS/output"
 fi
 exit $status

@@ -10,7 +10,7 @@ import { attempt, messageOf, PortsideError, UnknownNameError } from '../model/er
 import { environmentOf, type Variable } from '../model/inventory';
 import { parsePortKey, parsePorts } from '../model/ports';
 import { quote, some, suggestion } from '../model/text';
-import { givenTo, listOf, mapOf, publishedBy, type Given } from '../spec/compose-file';
+import { givenTo, listOf, mapOf, publishedBy } from '../spec/compose-file';
 import { variablesIn } from '../spec/dotenv';
 import type { Project } from './project';
 import type { Service } from './service';
@@ -63,9 +63,7 @@ export async function readDeclared(
   const set = Object.entries(mapOf(own.environment)).filter(
     (pair): pair is Variable => typeof pair[1] === 'string',
   );
-  const given = givenTo(own).map(
-    (each) => ({ ...entry(each.section, each.name), ...each }) as Model & Given,
-  );
+  const given = givenTo(own).map((each) => ({ ...entry(each.section, each.name), ...each }));
   const mounts = listOf(own.volumes).map(mapOf);
   const mapped = listOf(own.ports).map(mapOf);
   const exposed = attempt(() => parsePorts(texts(own.expose))) ?? [];

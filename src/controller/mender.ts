@@ -30,7 +30,7 @@ export class Mender {
       },
       result({ declaration: { name, spec }, error }, isNews) {
         // A change to a session of neighbours is most often a new port, and no repair.
-        if (isNews && (error ?? !spec.neighbours))
+        if (isNews && (error || !spec.neighbours))
           progress.note(error ? `Cannot mend ${name}: ${explain(error)}` : `Mended ${name}.`);
       },
     };

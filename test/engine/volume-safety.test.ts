@@ -8,6 +8,7 @@ import {
   container,
   holdings,
   image,
+  inRestore,
   inspect,
   inVolume,
   refused,
@@ -53,7 +54,7 @@ test('a volume has one writer at a time, and is not read while it is written', a
   const [name, cwd] = [await filled('echo old >file'), folderWith()];
   const first = portsideInBackground(`volume restore - ${name} --replace`);
   first.child.stdin.write(packEntry('first', 'x'));
-  await expect.poll(() => inVolume(name, 'ls -A')).toContain('.portside-restore');
+  await expect.poll(() => inRestore(name, 'ls -A')).toContain('.portside-restore');
   const input = tarOf({ second: 'x' });
   await refused(`volume restore - ${name} --replace`, /another Portside .* is writing/, { input });
   await refused(`volume backup ${name} -o a.tar`, /another Portside .* is writing/, { cwd });
@@ -83,12 +84,9 @@ tidyTest('prune lets the swap of a killed restore finish', async () => {
   );
   const running = portsideInBackground(`volume restore - ${name} --replace --image ${slow}`);
   running.child.stdin.end(tarOf({ new: 'x' }));
-  // A container of our own on the volume would make the restore refuse, so look from its helper.
-  const staged = async () => {
-    const helper = await docker(`ps -q --filter volume=${name}`);
-    return helper && docker(`exec ${helper} ls /volumes/0/.portside-restore`);
-  };
-  await expect.poll(staged, { interval: 1 }).toContain('undone');
+  await expect
+    .poll(() => inRestore(name, 'ls .portside-restore'), { interval: 1 })
+    .toContain('undone');
   running.child.kill('SIGKILL');
   await running.done;
   await ok('prune');

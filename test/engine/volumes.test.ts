@@ -12,6 +12,7 @@ import {
   container,
   engineSocket,
   holdings,
+  inRestore,
   inspect,
   inVolume,
   ownEngineTest,
@@ -177,7 +178,7 @@ test.for(['SIGINT', 'SIGKILL'] as const)(
     const [expected, before] = [await listing(old), await holdings()];
     const running = portsideInBackground(`volume restore - ${old} --replace --stop`);
     running.child.stdin.write(packEntry('big', Buffer.alloc(48 << 20)).subarray(0, 40 << 20));
-    await expect.poll(() => inVolume(old, 'find . -name big -size +36000k')).toContain('big');
+    await expect.poll(() => inRestore(old, 'find . -name big -size +36000k')).toContain('big');
     running.child.kill(signal);
     await running.done;
     await expect.poll(holdings).toEqual(before);

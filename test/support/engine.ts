@@ -77,6 +77,12 @@ export function volume() {
 export const inVolume = (name: string, script: string) =>
   docker(`run --rm -v ${name}:/v -w /v ${APP} sh -ec`, script);
 
+/** The same during a restore, from its own helper: it would refuse beside a container of ours. */
+export async function inRestore(name: string, script: string) {
+  const helper = await docker(`ps -q --filter volume=${name} --filter name=portside-helper`);
+  return helper && docker(`exec -w /volumes/0 ${helper} sh -ec`, script);
+}
+
 /** Shell lines for the servers that a test container can run. */
 export const serve = {
   greeting: (text: string, port = 80, address = '0.0.0.0') => {
