@@ -2,7 +2,7 @@ import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { ConnectionInfo, Ports, RunningSession, SessionInfo, SessionOptions } from './api';
-import type { Launch } from './connect/command';
+import type { Launch, Watch } from './connect/command';
 import type { ConnectRequest } from './connect/connection';
 import { Keeper } from './controller/keeper';
 import type { KeeperBrief } from './controller/keeping';
@@ -99,16 +99,16 @@ export class Operator extends Portside {
       const connection = await openConnection(
         context,
         this.around,
-        { ...request, forCommand: true },
+        { ...request, forCommand: true, beforeChange: () => this.keep(context, true) },
         made,
       );
       try {
-        await this.keep(context);
-        const { watchers } = await this.mend(context, connection.sessions);
-        return await withLaunch(context, this.around, connection, watchers, request, (launch) => {
-          context.signal.throwIfAborted();
-          return use(launch);
-        });
+        // The command starts first: neither of these is needed for that.
+        const watch: Watch = async (watcher) => {
+          await this.keep(context);
+          (await this.mend(context, connection.sessions)).watchers.add(watcher);
+        };
+        return await withLaunch(context, this.around, connection, request, watch, use);
       } finally {
         await this.hangUp(connection);
       }

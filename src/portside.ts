@@ -294,8 +294,8 @@ export class Portside {
   }
 
   /** @internal */
-  protected async keep(context: Context): Promise<void> {
-    if (this.wantsKeeper) await ensureKeeper(context, this.around.env);
+  protected async keep(context: Context, isAhead?: boolean): Promise<void> {
+    if (this.wantsKeeper) await ensureKeeper(context, this.around.env, isAhead);
   }
 
   /** @internal */

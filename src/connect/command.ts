@@ -16,13 +16,16 @@ export interface Launch {
   hasNames: boolean;
 }
 
+/** Has a watcher called whenever the engine has been looked at. */
+export type Watch = (watcher: (listing: Listing) => void) => Promise<void>;
+
 /** Gives a command its names and variables, and keeps the names true for as long as `use` runs. */
 export async function withLaunch<T>(
-  { progress }: Context,
+  { progress, signal }: Context,
   around: Surroundings,
   connection: OpenConnection,
-  watchers: Set<(listing: Listing) => void>,
   { line, names: wantsNames }: { line: string[]; names: boolean },
+  watch: Watch,
   use: (launch: Launch) => Promise<T>,
 ): Promise<T> {
   const names = wantsNames ? await PrivateNames.open(connection.folder, around) : undefined;
@@ -48,14 +51,15 @@ export async function withLaunch<T>(
       (pair): pair is Variable => pair[1] !== undefined,
     );
     const variables = await connection.environment(Boolean(names), inherited);
-    if (names) watchers.add(watcher);
-    return await use({
+    signal.throwIfAborted();
+    const running = use({
       line: names?.wrap(line) ?? line,
       env: Object.fromEntries([...inherited, ...variables]),
       ...{ info: connection.info, hasNames: Boolean(names) },
     });
+    await Promise.allSettled([running, watch(watcher)]);
+    return await running;
   } finally {
-    watchers.delete(watcher);
     names?.close();
   }
 }

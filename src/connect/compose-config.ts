@@ -63,7 +63,10 @@ export async function readDeclared(
   const set = Object.entries(mapOf(own.environment)).filter(
     (pair): pair is Variable => typeof pair[1] === 'string',
   );
-  const given = givenTo(own).map((each) => ({ ...entry(each.section, each.name), ...each }));
+  const given = givenTo(own).map(({ section, name: key, path }): Model & { path: string } => ({
+    ...entry(section, key),
+    path,
+  }));
   const mounts = listOf(own.volumes).map(mapOf);
   const mapped = listOf(own.ports).map(mapOf);
   const exposed = attempt(() => parsePorts(texts(own.expose))) ?? [];
@@ -93,8 +96,7 @@ export async function readDeclared(
     volumePaths: mounts.flatMap(({ type, target }) => (type === 'volume' ? String(target) : [])),
     givenPaths: given.map(({ path }) => path),
     async read(path) {
-      const { file, content, environment } =
-        given.find((each) => each.path === path) ?? ({} as Model);
+      const { file, content, environment } = mapOf(given.find((each) => each.path === path));
       if (typeof file === 'string') return readFile(file).catch(() => undefined);
       const variables = variablesIn({
         ...project.around,

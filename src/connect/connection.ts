@@ -33,6 +33,8 @@ export interface ConnectRequest extends ConnectOptions {
   ports?: Ports;
   /** It is for a command that is yet to bind its ports. */
   forCommand?: boolean;
+  /** It runs once the request is found sound. */
+  beforeChange?: () => Promise<void>;
 }
 
 /** A set of sessions that lets a process on this machine be one of a Compose project's services. */
@@ -183,6 +185,7 @@ export async function openConnection(
     origin,
   };
   if (standIn?.note) context.progress.note(standIn.note);
+  await request.beforeChange?.();
   const sessions = await startSet(context, listing, scope, [ofNeighbours, ofService]);
   const folder = await sessionFolder(context, sessions.at(-1)?.id ?? '');
   const connection = new OpenConnection(context, scope, sessions, folder, service, standIn?.ports);

@@ -1,15 +1,14 @@
-import { execFile, spawn, type ChildProcess } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
 import { attempt } from '../model/errors';
 import type { Surroundings } from '../spec/text-file';
 
 const PROBE = 'portside.invalid';
-const MOUNT = 'mount --bind "$1" /etc/hosts && echo mounted && read -r _';
-/** A name cache such as nscd answers from the machine's own file. */
-const LOOK_UP = `! command -v getent || getent hosts ${PROBE}`;
+/** A name cache such as nscd answers from the machine's own file, so the look-up is tried too. */
+const HOLD = `command -v nsenter >&2 && mount --bind "$1" /etc/hosts &&
+  { ! command -v getent || getent hosts ${PROBE}; } >&2 && echo ready && read -r _`;
 
 /**
  * An /etc/hosts for one command alone. A waiting shell holds a mount namespace that the command
@@ -48,7 +47,7 @@ export class PrivateNames {
       'slave',
       'sh',
       '-c',
-      MOUNT,
+      HOLD,
       'sh',
       this.path,
     ];
@@ -58,10 +57,10 @@ export class PrivateNames {
       stdio: ['pipe', 'pipe', 'ignore'],
     });
     this.holder = holder;
-    await Promise.race([once(holder.stdout, 'data'), once(holder, 'close')]);
-    const [program, ...rest] = this.wrap(['sh', '-c', LOOK_UP]);
-    if (holder.exitCode === null) await promisify(execFile)(program, rest, around);
-    return holder.exitCode === null;
+    return Promise.race([
+      once(holder.stdout, 'data').then(() => true),
+      once(holder, 'close').then(() => false),
+    ]);
   }
 
   private text(): string {

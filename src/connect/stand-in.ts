@@ -31,6 +31,7 @@ export interface StandIn {
 
 /** A session needs a port, and nothing calls this one. */
 const DISCARD = '9';
+const ASKED = 'you asked to stop it';
 
 export function isDiscard({ ports }: Spec): boolean {
   return String(ports) === DISCARD;
@@ -58,7 +59,7 @@ export function chooseStandIn(
   if (!mappings[0]) {
     const flags = stop ? { kind: 'alias', target, ports: DISCARD } : undefined;
     const note = stop
-      ? `${name} is stopped meanwhile.`
+      ? `An alias takes the place of ${name}, since ${ASKED}.`
       : `${name} has no port, so it has no callers to take.${isRunning ? ' It keeps running: add --stop if it must not run twice.' : ''}`;
     return { flags, ports: [], leavesRunning: isRunning && !stop, freed: [], note };
   }
@@ -69,7 +70,7 @@ export function chooseStandIn(
       ports.some((own) => own.protocol === protocol && own.to === port),
   );
   const [why] = [
-    stop && 'you asked to stop it',
+    stop && ASKED,
     !isRunning && 'it is not running',
     needed && `it publishes port ${needed.port}, which your process needs`,
   ].filter((reason) => typeof reason === 'string');

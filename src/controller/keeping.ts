@@ -25,6 +25,10 @@ export interface KeeperBrief {
   record: KeeperRecord;
 }
 
+/** One that is started ahead waits until this descriptor closes, so that it takes no time from the sessions. */
+const GATE = 3;
+const HEAD_START_MS = 3000;
+
 export function isKeeperOff(env: NodeJS.ProcessEnv): boolean {
   return /^(0|false|no|off)$/i.test(env.PORTSIDE_KEEPER?.trim() ?? '');
 }
@@ -51,20 +55,22 @@ async function startKeeper(
   { endpoint }: Engine,
   post: KeeperPost,
   env: NodeJS.ProcessEnv,
+  isAhead?: boolean,
 ): Promise<number> {
   const child = spawn(process.execPath, [join(__dirname, 'portside.cjs'), 'keeper'], {
     ...{ detached: true, windowsHide: true, cwd: parse(process.execPath).root },
-    stdio: ['pipe', 'ignore', 'ignore'],
+    stdio: ['pipe', 'ignore', 'ignore', isAhead ? 'pipe' : 'ignore'],
     // Node holds the extra authorities in memory, whether it needs them or not.
     env: {
       ...env,
       NODE_OPTIONS: undefined,
+      PORTSIDE_GATE: isAhead ? String(GATE) : undefined,
       ...(!endpoint.tls && { NODE_EXTRA_CA_CERTS: undefined }),
     },
   });
   await once(child, 'spawn');
   child.unref();
-  const { pid = 0, stdin } = child;
+  const { pid = 0 } = child;
   const record = { holder: localHolder(pid).join(' '), version, url: endpoint.url };
   try {
     post.write(record);
@@ -73,19 +79,27 @@ async function startKeeper(
     throw error;
   }
   const brief: KeeperBrief = { id: post.id, endpoint, record };
-  await once(stdin.end(JSON.stringify(brief)), 'close');
+  if (child.stdin) await once(child.stdin.end(JSON.stringify(brief)), 'close');
+  setTimeout(() => child.stdio[GATE]?.destroy(), HEAD_START_MS).unref();
   return pid;
 }
 
-/** Call it after the sessions are made: a keeper that is leaving clears its record, and then looks for them. */
-export async function ensureKeeper(context: Context, env: NodeJS.ProcessEnv): Promise<void> {
+/**
+ * Call it after the sessions are made: a keeper that is leaving clears its record, and then looks for them.
+ * `isAhead` is a call before that, so that a kill while they are made is undone too.
+ */
+export async function ensureKeeper(
+  context: Context,
+  env: NodeJS.ProcessEnv,
+  isAhead?: boolean,
+): Promise<void> {
   const { engine, progress } = context;
   try {
     const post = await KeeperPost.of(engine, env);
     if (await isKept(engine, post)) return;
-    if ((await keepersShare(engine, await readSessions(engine))).length === 0) return;
+    if (!isAhead && (await keepersShare(engine, await readSessions(engine))).length === 0) return;
     const pid = await withLock(despiteAbort(context), post.id, async () =>
-      (await isKept(engine, post)) ? undefined : startKeeper(engine, post, env),
+      (await isKept(engine, post)) ? undefined : startKeeper(engine, post, env, isAhead),
     );
     if (pid)
       progress.note(

@@ -49,13 +49,14 @@ serve() {
 
 # own_addresses inet|inet6 FIELD. nft's fib would tell as much, but the kernels of VMs may lack it.
 own_addresses() {
-  ip -o address | awk -v family="$1" -v field="$2" '
+  printf '%s\n' "$addresses" | awk -v family="$1" -v field="$2" '
     $3 ~ family { sub(/(:|\/[0-9]+)$/, "", $field); if (!seen[$field]++) printf ", %s", $field }'
 }
 
 # load_rules RULES [NFT_OPTION]
 load_rules() {
   command -v nft >/dev/null || fail 'the image has no nft'
+  addresses=$(ip -o address)
   loaded=${1//%ipv4%/127.0.0.1$(own_addresses 'inet$' 4)}
   loaded=${loaded//%ipv6%/::1$(own_addresses inet6 4)}
   loaded=${loaded//%interfaces%/1$(own_addresses inet 1)}
@@ -80,15 +81,18 @@ hold_table() {
 }
 
 # Only our own sockets count, since on a shared network another program may hold the port. Each counts
-# once, since a table that grows while it is read repeats lines.
+# once, since a table that grows while it is read repeats lines. TCP's tables are slow to read, so they
+# come last, and only while they could change the answer.
 count_listening() {
   set +f
-  ls -l /proc/[0-9]*/fd 2>/dev/null | awk '
-    FILENAME !~ /^.proc/ { ours[$NF] = 1; next }
+  ls -l /proc/[0-9]*/fd 2>/dev/null | awk -v wanted=$relays '
+    FILENAME !~ /^.proc/ { if ($NF ~ /^socket/ && !ours[$NF]++) open++; next }
+    open < wanted { exit }
     { socket = "" }
     FILENAME ~ /unix/ && $4 == "00010000" { socket = "socket:[" $7 "]" }
     FILENAME !~ /unix/ && ($4 == "0A" || $4 == "07") { socket = "socket:[" $10 "]" }
     socket in ours { total += socket != ""; delete ours[socket] }
+    total >= wanted { exit }
     END { print total + 0 }' - $tables
 }
 
@@ -96,7 +100,7 @@ say starting
 rm -f /tmp/ready /tmp/table
 unset PORTSIDE_SCRIPT
 relays=0 job=0 tables= got=
-for table in /proc/net/tcp /proc/net/tcp6 /proc/net/udp /proc/net/udp6 /proc/net/unix; do
+for table in /proc/net/unix /proc/net/udp /proc/net/udp6 /proc/net/tcp /proc/net/tcp6; do
   [ ! -e $table ] || tables="$tables $table"
 done
 

@@ -17,7 +17,17 @@ import {
   tidyTest,
 } from '../support/engine';
 import { withKeeper } from '../support/keeper';
-import { background, CLI, docker, folderWith, must, ok, run, words } from '../support/run';
+import {
+  background,
+  CLI,
+  docker,
+  folderWith,
+  must,
+  ok,
+  portsideInBackground,
+  run,
+  words,
+} from '../support/run';
 import { terminal } from '../support/terminal';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -127,6 +137,16 @@ tidyTest(
     await shell.end();
     expect(await fetchFrom(shop.replica('web'), 'api:80')).toBe('container');
     expect(readdirSync(keeper.folder).filter((name) => name.startsWith('files'))).toEqual([]);
+
+    // So is a kill while the sessions are being made.
+    await expect.poll(keeper.pids).toEqual([]);
+    const early = portsideInBackground(`run api 80:${own} -- true`, { cwd: shop.folder });
+    await expect
+      .poll(() => docker('ps -aq --filter name=portside-neighbours'), { interval: 5 })
+      .not.toBe('');
+    early.child.kill('SIGKILL');
+    await expect.poll(() => docker('ps -aq --filter name=portside-')).toBe('');
+    await ok('prune');
   },
   240_000,
 );

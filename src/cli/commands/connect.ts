@@ -97,7 +97,7 @@ export function addRun(program: Cli): void {
 
 export function addConnect(program: Cli): void {
   const command = program
-    .engineCommand('connect [service] [ports...]', 'the same, for a process that an IDE starts')
+    .engineCommand('connect [service] [ports...]', 'connect a process that an IDE or a tool starts')
     .examples(
       'connect api --env-file api.env',
       'connect   # only the addresses, for a database tool',

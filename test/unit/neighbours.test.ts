@@ -1,0 +1,79 @@
+import { expect, test } from 'vitest';
+import { hostOf } from '../../src/model/session';
+import type { Snapshot } from '../../src/model/snapshot';
+import { declare, type Neighbourhood } from '../../src/model/spec';
+import { decide } from '../../src/reconcile/plan';
+import { findNeighbours } from '../../src/routing/neighbours';
+import { afterwards, PLATFORMS, running, snapshotOf } from '../support/snapshot';
+
+const member = (project: string, name: string, rest = {}) =>
+  running(`${project}-${name}-1`, 'shop', '0.0.0.0', {
+    labels: {
+      'com.docker.compose.project': project,
+      'com.docker.compose.service': name,
+      'com.docker.compose.oneoff': 'False',
+    },
+    dnsNames: { shop: [`${project}-${name}-1`, name] },
+    ...rest,
+  });
+const scope = {
+  project: 'a',
+  service: 'api',
+  networks: ['shop'],
+  links: {},
+  expected: [],
+  own: [],
+  reserved: [],
+};
+const [api, db] = [member('a', 'api'), member('a', 'db')];
+
+function planned(snapshot: Snapshot, more: Partial<Neighbourhood> = {}, set = 'a@1') {
+  const spec = { kind: 'forward', ports: 'auto' as const, neighbours: { ...scope, ...more } };
+  const declaration = declare({ source: 'connect', set, name: 'neighbours' }, spec);
+  return decide([{ action: 'check', declaration, current: snapshot.sessions[0] }], snapshot);
+}
+const routesOf = (...args: Parameters<typeof planned>) =>
+  planned(...args)[0]!.session!.routes.filter(({ protocol }) => protocol === 'tcp');
+
+test('a neighbour has its own address and port, but in a VM a free port of 127.0.0.1', () => {
+  const [native, rootless, vm] = [PLATFORMS.native, PLATFORMS.rootless, PLATFORMS.vm].map(
+    (platform) => routesOf(snapshotOf([api, db], platform)),
+  );
+  const own = {
+    address: expect.stringMatching(/^127\.[1-9]/),
+    listen: 80,
+    neighbour: 'service/a/db',
+  };
+  expect(native).toMatchObject([{ ...own, near: 'host' }]);
+  expect(rootless).toMatchObject([{ ...own, near: 'bridge', address: native![0]!.address }]);
+  expect(vm).toMatchObject([{ address: '127.0.0.1', near: 'bridge', to: 80 }]);
+  expect(vm![0]!.listen).toBeGreaterThanOrEqual(20000);
+  expect(routesOf(snapshotOf([api, db]), {}, 'b@1')[0]!.address).not.toBe(native![0]!.address);
+});
+
+test("a name that two have is the project's own, and each is called by a name that is its alone", () => {
+  const snapshot = snapshotOf([member('0', 'db'), api, db]);
+  expect(findNeighbours(snapshot, scope).map(({ names }) => names)).toEqual([
+    ['a-db-1', 'db'],
+    ['0-db-1'],
+  ]);
+  expect(routesOf(snapshot).map(({ via }) => hostOf(via))).toEqual(['a-db-1.', '0-db-1.']);
+});
+
+test('a port that Compose will publish on every address stays free', () => {
+  const published = [{ protocol: 'tcp', address: '0.0.0.0', port: 80, containerPort: 81 }];
+  const stopped = member('a', 'web', { state: 'exited', published });
+  for (const routes of [
+    routesOf(snapshotOf([db, stopped])),
+    routesOf(snapshotOf([db]), { reserved: [80] }),
+  ])
+    expect(routes[0]!.listen).toBeGreaterThanOrEqual(20000);
+});
+
+test('a later neighbour gets sidecars of its own, and one that is down keeps its routes', () => {
+  const sessions = afterwards(planned(snapshotOf([api, db])));
+  const later = (all: (typeof api)[]) => planned(snapshotOf(all, PLATFORMS.native, sessions))[0]!;
+  const { create, remove } = later([api, db, member('a', 'cache')]).change!;
+  expect([create.map(({ role }) => role), remove]).toEqual([['front-host-2', 'back-2'], []]);
+  expect([later([api, db]).action, later([api]).action]).toEqual(['keep', 'keep']);
+});
