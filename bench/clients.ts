@@ -13,35 +13,47 @@ interface IperfSum {
   lost_percent: number;
 }
 
-async function iperf(port: number, flags: string): Promise<IperfSum> {
+/** How a client program is started: on this machine, or in a container. */
+type Runner = (program: string, line: string) => Promise<string>;
+const here: Runner = (program, line) => run(program === 'iperf3' ? IPERF : program, line);
+
+async function iperf(
+  port: number,
+  flags: string,
+  host = '127.0.0.1',
+  start = here,
+): Promise<IperfSum> {
   // The server takes a moment to be ready for its next client.
   await sleep(300);
-  const report = JSON.parse(await run(IPERF, `-c 127.0.0.1 -p ${port} -J ${flags}`)) as {
+  const report = JSON.parse(await start('iperf3', `-c ${host} -p ${port} -J ${flags}`)) as {
     end: { sum_received: IperfSum };
   };
   return report.end.sum_received;
 }
 
-export const throughput = async (port: number): Promise<number> =>
-  (await iperf(port, '-t 2')).bits_per_second / 1e9;
-
-/** Thousands of 1000-byte datagrams a second that arrive when the sender does not hold back. */
-export const udpRate = async (port: number): Promise<number> =>
-  (await iperf(port, '-u -b 0 -l 1000 -t 1')).bits_per_second / 8e6;
+export const throughput = async (port: number, host?: string, start?: Runner): Promise<number> =>
+  (await iperf(port, '-t 2', host, start)).bits_per_second / 1e9;
 
 /** The percentage lost of 10,000 datagrams, at 2,500 a second. */
 export const udpLoss = async (port: number): Promise<number> =>
   (await iperf(port, '-u -b 20M -l 1000 -k 10000')).lost_percent;
 
-async function redis(port: number, flags: string): Promise<number> {
-  const lines = (await run('redis-benchmark', `-p ${port} -t ping_mbulk --csv ${flags}`)).split(
-    '\n',
+async function redis(
+  port: number,
+  flags: string,
+  host = '127.0.0.1',
+  start = here,
+): Promise<number> {
+  const report = await start(
+    'redis-benchmark',
+    `-h ${host} -p ${port} -t ping_mbulk --csv ${flags}`,
   );
-  return Number(JSON.parse(`[${lines.at(-1) ?? ''}]`)[1]);
+  return Number(JSON.parse(`[${report.split('\n').at(-1) ?? ''}]`)[1]);
 }
 
 export const roundTrips = (port: number): Promise<number> => redis(port, '-c 1 -n 10000');
-export const newConnections = (port: number): Promise<number> => redis(port, '-c 4 -k 0 -n 1000');
+export const newConnections = (port: number, host?: string, start?: Runner): Promise<number> =>
+  redis(port, '-c 4 -k 0 -n 1000', host, start);
 
 export async function pings(port: number, patienceMs = 10_000): Promise<boolean> {
   const socket = connect(port, '127.0.0.1');
@@ -66,7 +78,7 @@ const DNS_QUERY = Buffer.from('00010100000100000000000001610000010001', 'hex');
 
 export async function udpRoundTrips(port: number): Promise<number> {
   const socket = createSocket('udp4');
-  const count = 200;
+  const count = 1000;
   const time = await seconds(async () => {
     for (let sent = 0; sent < count; sent++) {
       socket.send(DNS_QUERY, port, '127.0.0.1');

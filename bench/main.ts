@@ -3,15 +3,19 @@ import { connect } from './connect';
 import { keeper } from './keeper';
 import { cleanUp, docker } from './measure';
 import { scale } from './scale';
-import { ranges, startup } from './startup';
+import { startup } from './startup';
 import { traffic } from './traffic';
 import { volumes } from './volumes';
 import { window } from './window';
+import { ranges, idle } from './crowds';
+import { toHost } from './to-host';
 
 const SECTIONS: Record<string, () => Promise<void>> = {
   traffic,
+  host: toHost,
   startup,
   ranges,
+  idle,
   scale,
   keeper,
   connect,

@@ -137,3 +137,18 @@ export async function idleCost(pid: number): Promise<{ memory: number; cpu: numb
   const status = readFileSync(`/proc/${pid}/status`, 'utf8');
   return { cpu, memory: Number(/VmRSS:\s+(\d+)/.exec(status)![1]) / 1024 };
 }
+
+/** MiB that the engine charges to a session's sidecars. */
+export async function memoryOf(name: string): Promise<number> {
+  const ids = (await docker(`ps -q --filter label=portside.managed.name=${name}`)).replaceAll(
+    '\n',
+    ' ',
+  );
+  const usages = (await docker(`stats --no-stream --format {{.MemUsage}} ${ids}`)).split('\n');
+  return usages.reduce(
+    (sum, usage) =>
+      sum +
+      parseFloat(usage) * (/^\S+KiB/.test(usage) ? 1 / 1024 : /^\S+GiB/.test(usage) ? 1024 : 1),
+    0,
+  );
+}

@@ -2,6 +2,7 @@ import {
   docker,
   goals,
   interleave,
+  memoryOf,
   portside,
   recipe,
   REDIS,
@@ -10,22 +11,8 @@ import {
   seconds,
   serve,
   table,
+  type Goal,
 } from './measure';
-
-/** MiB that the engine charges to a session's sidecars. */
-async function memoryOf(name: string): Promise<number> {
-  const ids = (await docker(`ps -q --filter label=portside.managed.name=${name}`)).replaceAll(
-    '\n',
-    ' ',
-  );
-  const usages = (await docker(`stats --no-stream --format {{.MemUsage}} ${ids}`)).split('\n');
-  return usages.reduce(
-    (sum, usage) =>
-      sum +
-      parseFloat(usage) * (/^\S+KiB/.test(usage) ? 1 / 1024 : /^\S+GiB/.test(usage) ? 1024 : 1),
-    0,
-  );
-}
 
 async function startAndStop(): Promise<void> {
   const expose = (name: string, line: string) => (): Promise<number> =>
@@ -35,6 +22,8 @@ async function startAndStop(): Promise<void> {
   const sessions = {
     direct: 'bench-app 15101:6379',
     hop: 'bench-far 15102:6379',
+    haproxy: 'bench-app 15104:6379 --relay haproxy',
+    udp: 'bench-far 15105:7/udp',
     kernel: 'bench-app 15103:6379 --relay kernel',
   };
   const time: Record<string, number> = await interleave(
@@ -66,9 +55,12 @@ async function startAndStop(): Promise<void> {
     ]),
   );
   goals([
-    ['Direct ready / bare `docker run -d`', time.direct! / time.recipe!, 'at most', 2],
-    ['Hop ready / bare `docker run -d`', time.hop! / time.recipe!, 'at most', 3],
-    ['Idle session, MiB', Math.max(...Object.values(memory)), 'at most', 4],
+    ...['direct', 'hop', 'haproxy', 'udp'].map((name): Goal => [
+      `Ready, ${name} / bare \`docker run -d\``,
+      time[name]! / time.recipe!,
+      'at most',
+      1.5,
+    ]),
   ]);
 }
 
@@ -99,42 +91,7 @@ async function commands(): Promise<void> {
 
 export async function startup(): Promise<void> {
   await serve('bench-app', '--network bench-net', REDIS);
-  await serve('bench-far', '', REDIS);
+  await serve('bench-far', '', `${REDIS} socat UDP4-RECVFROM:7,fork PIPE &`);
   await startAndStop();
   await commands();
-}
-
-export async function ranges(): Promise<void> {
-  await serve('bench-app', '--network bench-net', '');
-  for (const [route, flags] of [
-    ['hop', ''],
-    ['kernel', '--relay kernel'],
-  ]) {
-    const results = [];
-    for (const size of [100, 1000]) {
-      const ready = await seconds(() =>
-        portside(`expose bench-app 16001-${16000 + size} --name bench-range ${flags}`),
-      );
-      const memory = await memoryOf('bench-range');
-      results.push({
-        size,
-        ready,
-        memory,
-        stop: await seconds(() => portside('stop bench-range')),
-      });
-    }
-    table(
-      [`Ports, ${route}`, 'Ready, s', 'Stop, s', 'Idle, MiB'],
-      results.map(({ size, ready, stop, memory }) => [String(size), ready, stop, memory]),
-    );
-    goals([
-      [`1000 / 100 ports, ${route}, time`, results[1]!.ready / results[0]!.ready, 'at most', 10],
-      [
-        `1000 / 100 ports, ${route}, memory`,
-        results[1]!.memory / results[0]!.memory,
-        'at most',
-        10,
-      ],
-    ]);
-  }
 }

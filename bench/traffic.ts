@@ -7,7 +7,6 @@ import {
   slowestOfBurst,
   throughput,
   udpLoss,
-  udpRate,
   udpRoundTrips,
 } from './clients';
 import { goals, interleave, portside, recipe, REDIS, serve, table, until } from './measure';
@@ -16,55 +15,37 @@ import { goals, interleave, portside, recipe, REDIS, serve, table, until } from 
 const PATHS = {
   'Docker -p': 15000,
   'The recipe': 15010,
-  HAProxy: 15020,
+  'Portside HAProxy': 15020,
   'Portside kernel': 15030,
-  'Portside direct': 15040,
-  'Portside hop': 15050,
-  'Hop, published front': 15060,
+  'Portside socat, direct': 15040,
+  'Portside socat, hop': 15050,
 };
 type Path = keyof typeof PATHS;
 
-const mappings = (port: number, address = '127.0.0.1'): string[] =>
+const mappings = (port: number): string[] =>
   [`${port}:5201`, `${port}:5201/udp`, `${port + 1}:6379`, `${port + 2}:7/udp`].map(
-    (mapping) => `${address}:${mapping}`,
+    (mapping) => `127.0.0.1:${mapping}`,
   );
 
 async function setUp(): Promise<void> {
   // dnsmasq answers each datagram from one process, so that the relay is what is measured.
   const servers = `${REDIS} iperf3 -s >/dev/null & dnsmasq -k -R -u root -g root --pid-file= -p 7 --host-record=a,10.0.0.1 &`;
-  const published = (port: number): string =>
-    `--network bench-net -p ${mappings(port).join(' -p ')}`;
-  await serve('bench-app', published(PATHS['Docker -p']), servers);
-  await serve('bench-far', '', servers);
+  await serve(
+    'bench-app',
+    `--network bench-net -p ${mappings(PATHS['Docker -p']).join(' -p ')}`,
+    servers,
+  );
 
   const port = PATHS['The recipe'];
   await recipe('bench-recipe-1', port, 'bench-app', 5201);
-  await recipe('bench-recipe-2', port, 'bench-app', 5201, 'udp');
-  await recipe('bench-recipe-3', port + 1, 'bench-app', 6379);
-  await recipe('bench-recipe-4', port + 2, 'bench-app', 7, 'udp');
-  const proxies = [5201, 6379].map(
-    (to) => `listen p${to}\n bind :${to}\n server app bench-app:${to}`,
-  );
-  const config = [
-    'defaults\n mode tcp\n maxconn 4096\n timeout connect 10s\n timeout client 1m\n timeout server 1m',
-    ...proxies,
-  ];
-  await serve(
-    'bench-haproxy',
-    published(PATHS.HAProxy),
-    `echo '${config.join('\n')}' >/tmp/c; haproxy -f /tmp/c &`,
-  );
-
-  const expose = (target: string, path: Path, flags: string, address?: string): Promise<string> =>
-    portside(`expose ${target} ${mappings(PATHS[path], address).join()} ${flags}`);
-  // iperf3 binds its UDP port only during a test.
-  await expose('bench-app', 'Portside kernel', '--relay kernel');
-  await portside(
-    `expose bench-app ${mappings(PATHS['Portside direct']).toSpliced(1, 1).join()} --relay socat`,
-  );
-  await expose('bench-far', 'Portside hop', '');
-  // An allow-list makes the hop publish its port, as it does on an engine in a VM.
-  await expose('bench-far', 'Hop, published front', '--allow 172.16.0.0/12', '0.0.0.0');
+  await recipe('bench-recipe-2', port + 1, 'bench-app', 6379);
+  await recipe('bench-recipe-3', port + 2, 'bench-app', 7, 'udp');
+  const expose = (path: Path, flags: string): Promise<string> =>
+    portside(`expose bench-app ${mappings(PATHS[path]).join()} ${flags}`);
+  await expose('Portside HAProxy', '--relay haproxy');
+  await expose('Portside kernel', '--relay kernel');
+  await expose('Portside socat, direct', '--route direct');
+  await expose('Portside socat, hop', '--route hop');
   for (const each of Object.values(PATHS)) await until(() => pings(each + 1));
 }
 
@@ -85,14 +66,13 @@ export async function traffic(): Promise<void> {
   const speed = await across(throughput, 0);
   const trips = await across(roundTrips, 1);
   const fresh = await across(newConnections, 1);
-  const burst = await across(slowestOfBurst, 1);
-  const keepsFlows: Path[] = ['Docker -p', 'Portside kernel'];
-  const [rate, loss] = [await across(udpRate, 0, keepsFlows), await across(udpLoss, 0, keepsFlows)];
-  const lookups = await across(
-    udpRoundTrips,
-    2,
-    paths.filter((path) => path !== 'HAProxy'),
+  const burst = await across(
+    slowestOfBurst,
+    1,
+    paths.filter((path) => path !== 'The recipe'),
   );
+  const lookups = await across(udpRoundTrips, 2);
+  const loss = await across(udpLoss, 0, ['Docker -p', 'Portside socat, hop']);
   table(
     [
       'Path',
@@ -101,44 +81,26 @@ export async function traffic(): Promise<void> {
       'New connections/s',
       'Slowest of 200, s',
       'UDP round trips/s',
-      'UDP, 1000s/s',
       'UDP loss, %',
     ],
     paths.map((path) => [
       path,
-      ...[speed, trips, fresh, burst, lookups, rate, loss].map((values) => values[path]),
+      ...[speed, trips, fresh, burst, lookups, loss].map((values) => values[path]),
     ]),
   );
+  const toDocker = (values: Record<Path, number>, path: Path): number =>
+    values[path] / values['Docker -p'];
   goals([
-    ['Kernel throughput / `-p`', speed['Portside kernel'] / speed['Docker -p'], 'at least', 0.8],
+    ['HAProxy bytes / `-p`', toDocker(speed, 'Portside HAProxy'), 'at least', 1.1],
+    ['HAProxy new connections / `-p`', toDocker(fresh, 'Portside HAProxy'), 'at least', 1.2],
+    ['HAProxy round trips / `-p`', toDocker(trips, 'Portside HAProxy'), 'at least', 0.9],
     [
-      'Kernel new connections / `-p`',
-      fresh['Portside kernel'] / fresh['Docker -p'],
+      'UDP over the hop, round trips / `-p`',
+      toDocker(lookups, 'Portside socat, hop'),
       'at least',
-      0.6,
+      0.7,
     ],
-    [
-      'Kernel new connections / recipe',
-      fresh['Portside kernel'] / fresh['The recipe'],
-      'at least',
-      10,
-    ],
-    ['Direct throughput / recipe', speed['Portside direct'] / speed['The recipe'], 'at least', 3],
-    ['Direct throughput / HAProxy', speed['Portside direct'] / speed.HAProxy, 'at least', 1],
-    [
-      'Direct new connections / recipe',
-      fresh['Portside direct'] / fresh['The recipe'],
-      'at least',
-      1,
-    ],
-    [
-      'Direct slowest of 200 / recipe',
-      burst['Portside direct'] / burst['The recipe'],
-      'at most',
-      0.5,
-    ],
-    ['Hop throughput / recipe', speed['Portside hop'] / speed['The recipe'], 'at least', 2],
-    ['Hop slowest of 200 / recipe', burst['Portside hop'] / burst['The recipe'], 'at most', 0.5],
+    ['UDP over the hop, loss at 2,500 a second', loss['Portside socat, hop'], 'at most', 0],
   ]);
   if (process.env.BENCH_CHART)
     writeFileSync(

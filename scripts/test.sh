@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lab/common.sh
-bash scripts/setup.sh
+[[ ${PORTSIDE_SET_UP:-} ]] || bash scripts/setup.sh
 export PORTSIDE_SET_UP=1
 
 with_engine() { bash scripts/with-engine.sh npx vitest run "$@"; }
@@ -25,13 +25,14 @@ report() {
   printf '%s\n' "$output" >>"$CLAIMS/output"
   echo "ENGINE=${ENGINE:-main} with_engine $(printf '%q ' "${@:2}")" >>"$CLAIMS/failed"
 }
-vitest() { npx vitest run "$@"; }
+vitest() { node_modules/.bin/vitest run "$@"; }
 
-# The tests mostly wait for an engine, so several work side by side. Each takes the next file that is
+# Several engines work side by side. Each takes the next file that is
 # left, the slowest first.
 take_files() {
   local file
-  for file in test/engine/{keeper,install,compose-day,soak,traffic,two-engines,run,run-example}.test.ts \
+  for file in test/engine/{keeper,compose-day,soak,traffic,two-engines,expose,alias,install}.test.ts \
+    test/engine/{forward,volumes,haproxy,tcp,run,run-example,working-sessions,readiness,upgrade}.test.ts \
     test/engine/*.test.ts test/unit; do
     if mkdir "$CLAIMS/${file//\//-}" 2>/dev/null; then report vitest "$file"; fi
   done

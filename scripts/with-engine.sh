@@ -38,6 +38,6 @@ engine start "${ENGINE:-main}"
 if [[ ${PORTSIDE_TEST_IMAGE_ARCHIVE:-} ]]; then
   engine exec docker load --quiet --input "$PORTSIDE_TEST_IMAGE_ARCHIVE" >&2
 else
-  engine exec node dist/portside.cjs image build --from-host >/dev/null
+  PATH=$PATH:$LAB/debian-12/usr/sbin engine exec node dist/portside.cjs image build --from-host >/dev/null
 fi
 engine exec "$@"

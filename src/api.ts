@@ -67,6 +67,16 @@ export interface PortInfo {
   neighbour?: string;
 }
 
+/** What a session has carried since it last started, was mended or was retargeted. */
+export interface Traffic {
+  connections: number;
+  openConnections: number;
+  bytesFromClients: number;
+  bytesToClients: number;
+  /** The connections for which the destination did not answer at once. They wait for it a while. */
+  failedConnects: number;
+}
+
 /** A session, with the fields of `--json`. */
 export interface SessionInfo {
   id: string;
@@ -83,6 +93,8 @@ export interface SessionInfo {
   warning?: string;
   /** The SHA-256 of a self-signed certificate. */
   fingerprint?: string;
+  /** From `status`, for a session on HAProxy. */
+  traffic?: Traffic;
 }
 
 /** While this process lives, it is mended when its target restarts. Disposing of it stops it, unless it was there before. */

@@ -1,7 +1,14 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { ConnectionInfo, Ports, RunningSession, SessionInfo, SessionOptions } from './api';
+import type {
+  ConnectionInfo,
+  Ports,
+  RunningSession,
+  SessionInfo,
+  SessionOptions,
+  Traffic,
+} from './api';
 import type { Launch, Watch } from './connect/command';
 import type { ConnectRequest } from './connect/connection';
 import { Keeper } from './controller/keeper';
@@ -39,6 +46,7 @@ import { findReplica, linkVariables } from './tools/environment';
 import type { LocalPort } from './tools/local-forward';
 import type { VolumeInfo } from './volumes/entries';
 import type { Transfer } from './volumes/write';
+import { readTraffic } from './reconcile/traffic';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
 export type { Launch } from './connect/command';
@@ -179,14 +187,17 @@ export class Operator extends Portside {
     });
   }
 
-  /** A session's routes in words, and what each of its sidecars runs. */
-  async describe(session: Session): Promise<{ routes: string[]; commands: string[][] }> {
+  /** A session's routes in words, what each of its sidecars runs, and what it has carried. */
+  async describe(
+    session: Session,
+  ): Promise<{ routes: string[]; commands: string[][]; traffic?: Traffic }> {
     const context = this.contextFor();
     const details = await Promise.all(
       session.sidecars.map(({ container }) => inspectContainer(context.engine, container.id)),
     );
     const routes = unique(session.routes.map((route) => describeRoute(session, route)));
-    return { routes, commands: details.map((each) => describeDirectives(each?.command ?? [])) };
+    const commands = details.map((each) => describeDirectives(each?.command ?? []));
+    return { routes, commands, traffic: await readTraffic(context.engine, session) };
   }
 
   async select(selection: Selection): Promise<Session[]> {

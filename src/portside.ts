@@ -36,6 +36,7 @@ import { stopSession } from './reconcile/stop';
 import type { SessionFlags } from './spec/session-input';
 import { findFile, requireFile, type Surroundings } from './spec/text-file';
 import { stateFolder } from './state/folders';
+import { readTraffic } from './reconcile/traffic';
 
 /** @internal What Portside's own command line gives besides. */
 export interface InnerOptions extends PortsideOptions, EngineFlags, Abortable {
@@ -148,7 +149,12 @@ export class Portside {
         session,
         options.all,
       );
-      return found.map((each) => toInfo(...each));
+      return Promise.all(
+        found.map(async ([each, health]) => {
+          const traffic = await readTraffic(context.engine, each);
+          return { ...toInfo(each, health), ...(traffic && { traffic }) };
+        }),
+      );
     });
   }
 
@@ -213,13 +219,14 @@ export class Portside {
   protected contextFor(given: Abortable = {}): Context {
     const signal = given.signal ?? this.options.signal ?? new AbortController().signal;
     const image = (this.options.image ?? this.around.env.PORTSIDE_IMAGE)?.trim() || undefined;
+    const relay = this.around.env.PORTSIDE_RELAY?.trim().toLowerCase() || undefined;
     const home = stateFolder(this.around.env);
     signal.throwIfAborted();
     if (image) checkImageName(image);
     this.engine ??= connectEngine(
       this.options.endpoint ?? findEndpoint(this.options, this.around.env),
     );
-    return { engine: this.engine, progress: this.progress, image, signal, home };
+    return { engine: this.engine, progress: this.progress, image, relay, signal, home };
   }
 
   /** @internal */

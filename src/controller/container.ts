@@ -147,6 +147,7 @@ export async function startControllerContainer(
   const definition: Definition = {
     ...{ image: recipe.tag, place: { type: 'bridge' }, script: `exec node ${PROGRAM} "$@"` },
     args: argumentsFor(flags, file, image),
+    ...(context.relay && { environment: { PORTSIDE_RELAY: context.relay } }),
     binds: [{ source: socket, path: SOCKET }, ...folder],
     // The user's files may be closed to others, and root here is one of those.
     capabilities: file ? ['DAC_OVERRIDE'] : [],

@@ -4,11 +4,23 @@ import { Counter, Gauge, register } from 'prom-client';
 import { messageOf, PortsideError } from '../model/errors';
 import { formatHostPort, type HostPort } from '../model/ports';
 import type { Health } from '../model/session';
+import type { Traffic } from '../api';
 
 const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
   new Gauge({ name, help, labelNames });
 const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
   new Counter({ name, help, labelNames });
+
+const TRAFFIC: Record<keyof Traffic, [name: string, help: string]> = {
+  connections: ['connections_total', 'Connections accepted.'],
+  openConnections: ['open_connections', 'Connections open now.'],
+  bytesFromClients: ['received_bytes_total', 'Bytes from clients.'],
+  bytesToClients: ['sent_bytes_total', 'Bytes to clients.'],
+  failedConnects: [
+    'failed_connects_total',
+    'Connections that the destination did not take at once.',
+  ],
+};
 
 /** A process runs one controller, so these go to the library's own registry. */
 export class Metrics {
@@ -20,6 +32,12 @@ export class Metrics {
   readonly steps = counter('portside_steps_total', 'Changes to sessions.', 'action', 'result');
   readonly badLabels = counter('portside_bad_labels_total', 'Labels that were refused.');
   readonly memory = gauge('process_resident_memory_bytes', 'Resident memory.');
+  private readonly traffic = Object.entries(TRAFFIC).map(([key, [name, help]]) => {
+    const make = name.endsWith('_total') ? counter : gauge;
+    return [key as keyof Traffic, make(`portside_session_${name}`, help, 'session')] as const;
+  });
+  /** Asks the sessions of the last pass, by name. */
+  readTraffic = (): Promise<[string, Traffic | undefined][]> => Promise.resolve([]);
 
   constructor() {
     this.fileValid.set(1);
@@ -31,7 +49,13 @@ export class Metrics {
       this.sessions.set({ state }, healths.filter((health) => health.state === state).length);
   }
 
-  text(): Promise<string> {
+  async text(): Promise<string> {
+    const carried = await this.readTraffic().catch(() => []);
+    for (const [key, metric] of this.traffic) {
+      metric.reset();
+      for (const [session, traffic] of carried)
+        if (traffic) metric.labels({ session }).inc(traffic[key]);
+    }
     this.engineUp.set(Number(this.isConnected));
     this.memory.set(process.memoryUsage.rss());
     return register.metrics();

@@ -7,8 +7,11 @@ import { followFile } from './follow-file';
 import { progressTo, reporterTo } from './logging';
 import { Metrics, serveMonitor } from './monitor';
 import { checkOptions, type ControllerOptions } from './options';
+import { mapFew } from '../model/collections';
+import { fullName } from '../model/session';
+import { readTraffic } from '../reconcile/traffic';
 
-function counting(reporter: Required<Reporter>, metrics: Metrics): Reporter {
+function counting({ engine }: Context, reporter: Required<Reporter>, metrics: Metrics): Reporter {
   return {
     disconnected(reason) {
       metrics.isConnected = false;
@@ -18,6 +21,11 @@ function counting(reporter: Required<Reporter>, metrics: Metrics): Reporter {
       metrics.isConnected = true;
       metrics.passes.inc();
       metrics.count(sessions.map(([, health]) => health));
+      metrics.readTraffic = () =>
+        mapFew(sessions, async ([session]) => [
+          fullName(session),
+          await readTraffic(engine, session),
+        ]);
       reporter.passed(sessions, listing);
     },
     result(step, isNews) {
@@ -43,7 +51,7 @@ export async function runController(
   };
   const controller = new Controller(
     { ...context, progress: progressTo(log), unattended: 'controller' },
-    counting(reporterTo(log), metrics),
+    counting(context, reporterTo(log), metrics),
     resyncMs,
     { labels: { policy, onBad } },
   );

@@ -195,6 +195,15 @@ export async function stopContainer(
   );
 }
 
+export async function renameContainer({ docker }: Engine, id: string, name: string): Promise<void> {
+  await unless([404], docker.getContainer(id).rename({ name }));
+}
+
+/** Once it ends, the engine will not start it again. */
+export async function endRestarts({ docker }: Engine, id: string): Promise<void> {
+  await unless([404, 409], docker.getContainer(id).update({ RestartPolicy: { Name: 'no' } }));
+}
+
 export async function removeContainer(engine: Engine, id: string): Promise<void> {
   const remove = async (): Promise<true> => {
     await unless([404], engine.docker.getContainer(id).remove({ force: true, v: true }));

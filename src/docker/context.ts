@@ -20,6 +20,8 @@ export interface Context {
   home: string;
   /** The sidecar image of sessions that name none. */
   image?: string;
+  /** The relay of sessions that name none, where it can serve them. */
+  relay?: string;
   /** Set where no user has asked for the change: by a controller, or by a loop that only mends. */
   unattended?: 'controller' | 'mender';
   /** It is only a plan: no image is fetched, and busy ports are looked for beforehand. */

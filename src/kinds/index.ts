@@ -1,5 +1,6 @@
 import { InvalidError } from '../model/errors';
-import type { Spec } from '../model/spec';
+import { type HostPort, bindAddress } from '../model/ports';
+import { requestedPorts, type Spec } from '../model/spec';
 import { quote } from '../model/text';
 import { alias } from './alias';
 import { expose } from './expose';
@@ -22,4 +23,14 @@ export function listensOnHost(spec: Pick<Spec, 'kind'>): boolean {
 
 export function takesTarget({ listens, sendsTo }: Kind): boolean {
   return listens !== 'host' || sendsTo === 'target';
+}
+
+/** The host ports that a spec names outright. */
+export function fixedHostPorts(spec: Spec): HostPort[] {
+  if (!listensOnHost(spec)) return [];
+  return (requestedPorts(spec) ?? []).flatMap((request) =>
+    typeof request.listen === 'number'
+      ? [{ protocol: request.protocol, address: bindAddress(request), port: request.listen }]
+      : [],
+  );
 }

@@ -28,9 +28,21 @@ interface Labelled {
   labels: Labels;
 }
 
+/** Labels cannot change, so the end of a sidecar's name says what has become of it. */
+export const LEAVING = '-leaving';
+/** It holds the sockets still, but its labels tell of an earlier destination. */
+export const OUTDATED = '-outdated';
+
+export function isLeaving({ name }: Container): boolean {
+  return name.endsWith(LEAVING);
+}
+
 /** Labels pass from a container to an image, and on to other containers. Its name does not. */
 export function isManaged({ name, labels }: Labelled): boolean {
-  return name.startsWith('portside-') && labels[`${MANAGED}owner`] === name;
+  const owner = labels[`${MANAGED}owner`] ?? '';
+  return (
+    owner.startsWith('portside-') && ['', LEAVING, OUTDATED].some((end) => name === owner + end)
+  );
 }
 
 export function managedField(item: Labelled, key: string): string | undefined {

@@ -1,6 +1,7 @@
 import type { Family } from './addresses';
 import type { Definition } from './definition';
 import type { Container, HeldAddress, PublishedPort } from './inventory';
+import { OUTDATED } from './labels';
 import type { HostPort, Protocol } from './ports';
 import { sessionId, type Declaration, type Identity, type Origin, type Spec } from './spec';
 
@@ -21,12 +22,14 @@ export interface Route {
   family?: Family;
   address: string;
   listen: number;
+  /** A default host port is open on ::1 too. */
+  alsoIpv6?: true;
   to: number;
   relay: string;
   /** Where it listens: on Docker networks, the default bridge, the host's network, or in the target. */
   near: 'network' | 'bridge' | 'host' | 'inside';
   /** Where a second sidecar makes the connection, if the first one cannot. */
-  far: 'container' | 'network' | 'bridge' | 'host' | null;
+  far: 'container' | 'network' | 'bridge' | 'host' | 'inside' | null;
   via: Via;
   /** The port that the relay binds in its own namespace. */
   inner: number;
@@ -90,6 +93,8 @@ export interface Session extends SessionRecord {
   routes: Route[];
   origin: Origin;
   sidecars: Sidecar[];
+  /** Far ends that were replaced, and finish the connections that they have. */
+  leaving?: Sidecar[];
 }
 
 export interface Health {
@@ -138,6 +143,15 @@ export function routeKey({ protocol, address, listen }: Route): string {
 
 export function hostPortOf({ protocol, address, listen }: Route): HostPort {
   return { protocol, address, port: listen };
+}
+
+export function hostPortsOf(route: Route): HostPort[] {
+  const port = hostPortOf(route);
+  return route.alsoIpv6 ? [port, { ...port, address: '::1' }] : [port];
+}
+
+export function isOutdated({ container }: Sidecar): boolean {
+  return container.name.endsWith(OUTDATED);
 }
 
 /** The name that is sure to find a session. */

@@ -11,6 +11,7 @@ import {
 } from './inventory';
 import { NO_SOCKETS, type Sockets } from './listeners';
 import { containersOf, shortName, type Match } from './names';
+import type { HostPort } from './ports';
 import type { Session } from './session';
 import { unknownName } from './text';
 
@@ -20,7 +21,7 @@ export interface Listing {
   containers: Container[];
   networks: Network[];
   sessions: Session[];
-  /** Portside's other containers: helpers, anchors, and sidecars that this release cannot read. */
+  /** Portside's other containers: helpers, anchors, and sidecars that leave or cannot be read. */
   managed: Container[];
   /** What inspecting has shown so far, by container id. */
   details: Map<string, ContainerDetails>;
@@ -43,6 +44,8 @@ export interface Obstacles {
   busyPorts: Map<number, PortHolder>;
   /** The programs that the image lacks, or that do not work there. */
   missing: Set<string>;
+  /** The ports that cannot be opened on ::1. 0 stands for all. */
+  closedOnIpv6: Set<number>;
 }
 
 /** All that a plan needs to know of the engine. */
@@ -52,6 +55,8 @@ export interface Snapshot extends Listing, Obstacles {
   isUnattended?: boolean;
   /** The addresses of the engine's host, besides loopback. */
   hostAddresses: string[];
+  /** The IPv6 host ports that the plan's sessions name outright. */
+  askedOnIpv6?: HostPort[];
   /** What listens in a container, by its id. */
   sockets: Map<string, Sockets>;
   /** What listens on this machine. It is read for sessions of neighbours, and on Linux only. */

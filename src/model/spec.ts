@@ -68,6 +68,8 @@ export interface Origin {
   services?: string[];
   /** The image that it started with, where that was a default other than Portside's own. */
   image?: string;
+  /** The default relay that it started with. */
+  relay?: string;
   /** The process and instance that made it, where that will stop it again. */
   maker?: string;
   /** It must not outlast its maker. */

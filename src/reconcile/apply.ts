@@ -11,7 +11,7 @@ import { refuseRivals } from '../routing/conflicts';
 import { lockId, withLock } from '../state/locks';
 import { findStopMark } from '../state/marks';
 import { applyChange, type Claiming } from './change';
-import { launch } from './launch';
+import { launchAll } from './launch';
 import { readHealth, readListing, readSession } from './listing';
 import { learn, noObstacles } from './obstacles';
 import { makePlan } from './snapshot';
@@ -112,9 +112,8 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     );
   }
   for (const step of yielding.filter((each) => done.get(each)?.error)) {
-    await settleAll(runningSidecars(step).map((id) => launch(despiteAbort(context), id))).catch(
-      (error: unknown) =>
-        context.progress.note(`Could not start ${step.declaration.name} again: ${explain(error)}`),
+    await launchAll(despiteAbort(context), runningSidecars(step)).catch((error: unknown) =>
+      context.progress.note(`Could not start ${step.declaration.name} again: ${explain(error)}`),
     );
   }
   return plan.map((step) => done.get(step) ?? step);

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { startAt } from '../docker/addresses';
-import { removeContainer, stopContainer } from '../docker/containers';
+import { endRestarts, removeContainer, renameContainer, stopContainer } from '../docker/containers';
 import { despiteAbort, type Context } from '../docker/context';
 import { createContainer } from '../docker/create';
 import { readyImage } from '../docker/images';
-import { uploadArchive } from '../docker/streams';
+import { ask, uploadArchive } from '../docker/streams';
 import { putBack, takeDown } from '../docker/take-down';
 import { createManagedVolume, removeVolume } from '../docker/volumes';
 import { isWildcard } from '../model/addresses';
@@ -21,9 +21,13 @@ import { imageOf, type Secrets } from '../model/spec';
 import { packFiles } from '../model/tar-header';
 import { secretName, SHARED } from '../relays/relay';
 import type { Issued } from '../sidecar/certificates';
-import { sessionVolume } from '../sidecar/layout';
+import { isFarEnd, sessionVolume } from '../sidecar/layout';
 import { sidecarLabels } from '../state/sidecars';
-import { launch } from './launch';
+import { launchAll } from './launch';
+import type { Engine } from '../docker/client';
+import type { Container } from '../model/inventory';
+import { LEAVE_SCRIPT } from '../sidecar/supervisor';
+import { LEAVING, OUTDATED } from '../model/labels';
 
 /** What is done to the engine for one session. */
 export interface Change {
@@ -31,6 +35,9 @@ export interface Change {
   secrets?: Secrets;
   create: NewSidecar[];
   remove: Sidecar[];
+  /** Far ends that finish their connections, and near ends that stay for another destination. */
+  leave: Sidecar[];
+  outdate: Sidecar[];
   /** Those to be removed that hold something which the new sidecars need. */
   displaced: string[];
   /** Users' containers to stop, and those that the session stopped and now lets go. */
@@ -103,7 +110,7 @@ class Changing {
     const stopAll = (all: string[]): Promise<unknown> =>
       settleAll(all.map((id) => stopContainer(context.engine, id, 0)));
     context.signal.throwIfAborted();
-    undo.push(() => settleAll(change.displaced.map((id) => launch(despiteAbort(context), id))));
+    undo.push(() => launchAll(despiteAbort(context), change.displaced));
     await stopAll(change.displaced);
     undo.push(() => putBack(context, change.takeDown, { addresses }));
     await takeDown(context, change.takeDown, 'the alias stops');
@@ -112,12 +119,32 @@ class Changing {
     undo.push(() => stopAll(ids));
     // In a stopped container's place, a sidecar gets the callers that cached its address, and saves that.
     const vacated = addresses.filter(({ container }) => container === stopped[0]);
-    const isFront = change.create.some(({ definition }) => definition.place.type === 'networks');
+    const joins = change.create.map(({ definition }) => definition.place.type === 'networks');
+    const isLate = change.create.map(
+      (sidecar, index) => vacated[0] && joins[index] && isFarEnd(sidecar),
+    );
+    const isFront = joins.some((each, index) => each && !isLate[index]);
     await startAt(context, isFront ? vacated : [], () =>
-      settleAll(ids.map((id) => launch(context, id))),
+      launchAll(
+        context,
+        ids.filter((_, index) => !isLate[index]),
+      ),
+    );
+    await launchAll(
+      context,
+      ids.filter((_, index) => isLate[index]),
     );
     context.signal.throwIfAborted();
   }
+}
+
+/** A far end that still has connections stays, under a name that takes it out of the session. */
+async function letFinish(engine: Engine, { id, name }: Container): Promise<void> {
+  await endRestarts(engine, id);
+  const [isBusy] = await ask(engine, id, LEAVE_SCRIPT);
+  await (isBusy === 'busy'
+    ? renameContainer(engine, id, name + LEAVING)
+    : removeContainer(engine, id));
 }
 
 /** Wraps the making of the sidecars, which is what claims a name or a redirected port. */
@@ -146,6 +173,12 @@ export async function applyChange(given: Context, change: Change, claim: Claimin
     throw error;
   }
   try {
+    await settleAll(
+      change.outdate.map(({ container }) =>
+        renameContainer(engine, container.id, container.name + OUTDATED),
+      ),
+    );
+    await settleAll(change.leave.map(({ container }) => letFinish(engine, container)));
     await putBack(context, change.putBack.stopped, change.putBack);
   } finally {
     await settleAll(change.remove.map(({ container }) => removeContainer(engine, container.id)));

@@ -18,6 +18,7 @@ import {
   type Match,
 } from '../model/names';
 import {
+  isOutdated,
   isPlaceholder,
   PLACEHOLDER,
   type Health,
@@ -33,6 +34,7 @@ import {
 } from '../model/snapshot';
 import { some } from '../model/text';
 import { matchNames, writtenDestination } from '../routing/resolve';
+import { isFarEnd } from '../sidecar/layout';
 
 /** Docker still calls such a sidecar "Up", but the namespace that it joined is no longer used. */
 export function isStranded({ container }: Sidecar, { details }: Listing): boolean {
@@ -57,8 +59,10 @@ export function sidecarFault(
     return `its sidecar ${name} ${state === 'created' ? 'never started' : `is ${state}`}`;
   if (isStranded(sidecar, listing))
     return 'the target was restarted or replaced, and the sidecar is left in its old network namespace';
-  const isOnNetworks = routes[0]?.far === 'network' ? /^back/ : /^front(-(tcp|udp)\d+)?$/;
-  const joined = isOnNetworks.test(role) ? session.attachments : [];
+  const isOnNetworks = isFarEnd(sidecar)
+    ? role.startsWith('back-network') || routes.every(({ far }) => far === 'network')
+    : /^front(-(tcp|udp)\d+)?$/.test(role);
+  const joined = isOnNetworks ? session.attachments : [];
   const lost = joined.find(({ network }) => !(network in networks));
   if (lost) return `its sidecar is no longer on the network ${lost.network}`;
   return twinned ?? listing.relayFaults.get(container.id);
@@ -130,17 +134,22 @@ function entered({ spec, target }: Session, { containers }: Listing): Container[
   return kindOf(spec).listens === 'target' ? containersOf(containers, target).filter(isActive) : [];
 }
 
+export const LOST_DESTINATION =
+  'the sidecar that knew its present destination was removed; `portside retarget` gives it one again';
+
 function layoutFault(session: Session, listing: Listing): string | undefined {
   const { sidecars, destination } = session;
   const roles = new Set(sidecars.map(({ role }) => role));
+  if (sidecars.every(isOutdated)) return LOST_DESTINATION;
   const missing = sidecars.flatMap(({ peers }) => peers).find((role) => !roles.has(role));
   if (missing) return `its ${missing} sidecar was removed`;
   const uncovered = entered(session, listing).find(({ name }) => !roles.has(`in-${name}`));
   if (uncovered) return `${uncovered.name} is not redirected`;
   const reached = containersOf(listing.containers, destination).map(({ id }) => id);
-  const isAstray = sidecars.some(({ role, container }) => {
-    const owner = namespaceOwner(container);
-    return owner && role.startsWith('back') && !reached.includes(owner);
+  const isAstray = sidecars.some((sidecar) => {
+    const owner = namespaceOwner(sidecar.container);
+    const isHop = sidecar.routes.every(({ far }) => far !== 'inside');
+    return owner && isFarEnd(sidecar) && isHop && !reached.includes(owner);
   });
   return isAstray
     ? `its far end is in a container that is no longer ${shortName(destination ?? '')}`

@@ -85,10 +85,11 @@ export function portLines(session: SessionInfo): string[] {
 
 export function describeRoute(
   { spec, destination }: Session,
-  { via, far, near, protocol, relay }: Route,
+  { via, far, near, protocol, relay, neighbour }: Route,
 ): string {
   const isLocal = via.type === 'listener' || isLoopback(hostOf(via) ?? '');
   const toHost = isLocal && !destination && kindOf(spec).sendsTo !== 'log';
-  const onward = toHost ? 'to host' : far ? 'hop' : 'direct';
+  const hops = far && far !== near && (far !== 'network' || neighbour);
+  const onward = toHost ? 'to host' : hops ? 'hop' : 'direct';
   return `${near === 'inside' ? `${spec.kind}, then ` : ''}${onward} (${protocol}, ${relay})`;
 }

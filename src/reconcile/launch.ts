@@ -34,6 +34,8 @@ export class LaunchError extends PortsideError {
   readonly bar?: PortHolder;
   /** The program that the image lacks, or that does not work there. */
   readonly lacks?: string;
+  /** It was IPv6's loopback that could not be had. */
+  readonly isOfIpv6: boolean;
 
   constructor(output: string[]) {
     const text = output
@@ -49,14 +51,16 @@ export class LaunchError extends PortsideError {
           .filter((line) => pattern.test(line))
           .map((line) => [line, why] as const),
       )[0] ?? [];
-    const [, port] = /(?:\d+\.\d+\.\d+\.\d+|\]|::):(\d+)/.exec(refusal ?? '') ?? [];
+    const [, port] = /(?:\d+\.\d+\.\d+\.\d+|\]|::1?):(\d+)/.exec(refusal ?? '') ?? [];
     this.busyPort = port ? Number(port) : undefined;
     this.bar = bar;
+    this.isOfIpv6 = /::1\b|0000:0001\]|family not supported/i.test(refusal ?? text);
     this.lacks = /(?<=the image has no )\w+|\w+(?= refused the rules)/.exec(text)?.[0];
   }
 
   private static describe(text: string): [string, string?] {
-    const otherImage = 'Use the default image, or one with sh, socat and nftables.';
+    const otherImage =
+      'Use the default image, which `portside image build` renews, or one with sh, socat and nftables.';
     const lacking =
       /the image has no \w+/.exec(text)?.[0] ??
       (/"sh".*not found/.test(text) && 'the image has no sh');
@@ -82,7 +86,7 @@ export class LaunchError extends PortsideError {
 }
 
 /** Starts a sidecar, and returns when its supervisor reports that every relay listens. */
-export async function launch(context: Context, id: string): Promise<void> {
+async function launch(context: Context, id: string): Promise<void> {
   const output: string[] = [];
   try {
     for await (const line of startAndListen(context, id)) {
@@ -94,4 +98,16 @@ export async function launch(context: Context, id: string): Promise<void> {
     output.push(messageOf(error));
   }
   throw new LaunchError(output);
+}
+
+/** A far end may wait for its near end, so the first failure ends the wait for the others. */
+export async function launchAll(context: Context, ids: string[]): Promise<void> {
+  const failure = new AbortController();
+  const signal = AbortSignal.any([context.signal, failure.signal]);
+  await Promise.all(
+    ids.map((id) =>
+      launch({ ...context, signal }, id).catch((error: unknown) => failure.abort(error)),
+    ),
+  );
+  failure.signal.throwIfAborted();
 }

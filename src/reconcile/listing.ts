@@ -4,8 +4,8 @@ import { listNetworks, listSwarmServices } from '../docker/networks';
 import { ask, readLog } from '../docker/streams';
 import { groupBy, unique, uniqueBy } from '../model/collections';
 import { hasDns, isRunning, namespaceOwner, type Container } from '../model/inventory';
-import { isManaged, MANAGED, managedField } from '../model/labels';
-import { fullName, routeKey, type Session, type Sidecar } from '../model/session';
+import { isLeaving, isManaged, MANAGED, managedField } from '../model/labels';
+import { fullName, isOutdated, routeKey, type Session, type Sidecar } from '../model/session';
 import { networksNamed, type Listing } from '../model/snapshot';
 import { fingerprint } from '../model/spec';
 import { READY_LINE, relayFault, STATE_SCRIPT } from '../sidecar/supervisor';
@@ -13,8 +13,13 @@ import { readSidecar } from '../state/sidecars';
 import { networksOfNames } from './health';
 
 /** A replacement that was cut short leaves two generations. One that runs leads, else the newest. */
-function byLead({ container: a }: Sidecar, { container: b }: Sidecar): number {
-  return Number(isRunning(b)) - Number(isRunning(a)) || b.createdAt - a.createdAt;
+function byLead(first: Sidecar, second: Sidecar): number {
+  const [a, b] = [first.container, second.container];
+  return (
+    Number(isOutdated(first)) - Number(isOutdated(second)) ||
+    Number(isRunning(b)) - Number(isRunning(a)) ||
+    b.createdAt - a.createdAt
+  );
 }
 
 function toSession(sidecars: [Sidecar, ...Sidecar[]]): Session {
@@ -37,9 +42,14 @@ function toSession(sidecars: [Sidecar, ...Sidecar[]]): Session {
 }
 
 function toSessions(containers: Container[]): Session[] {
-  const sidecars = containers.flatMap((container) => readSidecar(container) ?? []);
-  return [...groupBy(sidecars, ({ session }) => session.id).values()]
-    .map(toSession)
+  const all = containers.flatMap((container) => readSidecar(container) ?? []);
+  const leaving = all.filter(({ container }) => isLeaving(container));
+  const sidecars = all.filter((sidecar) => !leaving.includes(sidecar));
+  return [...groupBy(sidecars, ({ session }) => session.id)]
+    .map(([id, own]) => ({
+      ...toSession(own),
+      leaving: leaving.filter(({ session }) => session.id === id),
+    }))
     .sort((a, b) => (fullName(a) < fullName(b) ? -1 : 1));
 }
 
@@ -70,6 +80,7 @@ export async function readSession(engine: Engine, id: string): Promise<Session |
 export function unreadable({ managed }: Listing): Container[] {
   return managed.filter(
     (container) =>
+      !isLeaving(container) &&
       !['helper', 'anchor', 'controller'].includes(managedField(container, 'type') ?? ''),
   );
 }

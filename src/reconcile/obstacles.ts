@@ -9,7 +9,7 @@ import { LaunchError, PRIVILEGED } from './launch';
 import type { Plan, Step } from './steps';
 
 export function noObstacles(): Obstacles {
-  return { busyPorts: new Map(), missing: new Set() };
+  return { busyPorts: new Map(), missing: new Set(), closedOnIpv6: new Set() };
 }
 
 async function holderOf(engine: Engine, port: number): Promise<PortHolder> {
@@ -24,7 +24,14 @@ export async function learn(
   known: Obstacles,
 ): Promise<boolean> {
   if (!(error instanceof LaunchError)) return false;
-  const { busyPort, bar, lacks } = error;
+  const { busyPort, bar, lacks, isOfIpv6 } = error;
+  const isOptional = session?.routes.some(
+    ({ alsoIpv6, listen }) => alsoIpv6 && listen === (busyPort ?? listen),
+  );
+  if (isOfIpv6 && isOptional && !bar) {
+    known.closedOnIpv6.add(busyPort ?? 0);
+    return true;
+  }
   if (busyPort && !known.busyPorts.has(busyPort)) {
     if (bar === PRIVILEGED) for (let port = 1; port < 1024; port++) known.busyPorts.set(port, bar);
     known.busyPorts.set(busyPort, bar ?? (await holderOf(engine, busyPort)));

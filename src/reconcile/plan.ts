@@ -1,8 +1,9 @@
 import { NoPortsError } from '../kinds/served-ports';
 import { digest, namesOf } from '../model/collections';
-import { NotUpError, TakenError, UnknownNameError } from '../model/errors';
-import { isActive, namespaceOwner } from '../model/inventory';
+import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../model/errors';
+import { isActive, isRunning, namespaceOwner } from '../model/inventory';
 import {
+  isOutdated,
   isPlaceholder,
   unstarted,
   type NewSidecar,
@@ -10,12 +11,12 @@ import {
   type Sidecar,
 } from '../model/session';
 import type { Snapshot } from '../model/snapshot';
-import { isSameSpec } from '../model/spec';
+import { fingerprint, isSameSpec } from '../model/spec';
 import { resolveSpec } from '../routing/resolve';
 import { routeSession } from '../routing/routes';
-import { layOut, placeholder, sessionVolume } from '../sidecar/layout';
+import { isFarEnd, layOut, onlyHolds, placeholder, sessionVolume } from '../sidecar/layout';
 import type { Change } from './change';
-import { isStranded, sidecarFault } from './health';
+import { isStranded, LOST_DESTINATION, sidecarFault } from './health';
 import { idOf, isUndecided, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
@@ -69,10 +70,23 @@ function changeTo(
   );
   if (sidecars.create.length + sidecars.remove.length + takeDown.length === 0) return undefined;
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
+  const holders = existing.filter(
+    (each) => !sidecars.remove.includes(each) && !isFarEnd(each) && onlyHolds(each.routes),
+  );
+  const leave = sidecars.remove.filter(
+    (old) => holders[0] && isFarEnd(old) && isRunning(old.container) && onlyHolds(old.routes),
+  );
+  const replaced = sidecars.remove.filter((old) => !leave.includes(old));
+  const left = (current?.leaving ?? []).filter(
+    ({ container }) => !holders[0] || !isRunning(container),
+  );
+  const isMoved = ({ session: old }: Sidecar): boolean =>
+    fingerprint(old) !== fingerprint(session) || old.destination !== session.destination;
   return {
-    ...sidecars,
     ...{ session, takeDown, secrets: declaration.secrets },
-    displaced: sidecars.remove
+    ...{ create: sidecars.create, remove: [...replaced, ...left], leave },
+    outdate: holders.filter((holder) => !isOutdated(holder) && isMoved(holder)),
+    displaced: replaced
       .filter((old) => isActive(old.container) && !isStranded(old, snapshot))
       .map(({ container }) => container.id),
     putBack: {
@@ -100,6 +114,12 @@ function mayWait({ declaration, current, mustStart }: Step, error: unknown): err
 function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
   const { declaration, current } = step;
   try {
+    if (
+      snapshot.isUnattended &&
+      isSameSpec(current, declaration) &&
+      current.sidecars.every(isOutdated)
+    )
+      throw new PortsideError(LOST_DESTINATION);
     const resolved = resolveSpec(declaration, snapshot, others, current);
     const { session, inside, notes } = routeSession(resolved);
     const wanted = layOut(resolved, session, inside);

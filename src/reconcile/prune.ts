@@ -5,10 +5,10 @@ import type { Context } from '../docker/context';
 import { holderState } from '../docker/holder';
 import { findVolume, listManagedVolumes, removeVolume } from '../docker/volumes';
 import { digest, namesOf, those } from '../model/collections';
-import type { Container, Volume } from '../model/inventory';
-import { isWriter, managedField } from '../model/labels';
+import { isRunning, type Container, type Volume } from '../model/inventory';
+import { isLeaving, isWriter, managedField } from '../model/labels';
 import { containersOf } from '../model/names';
-import type { Health, Session } from '../model/session';
+import { type Health, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { isAbandoned, withLock } from '../state/locks';
 import { clearStopMark } from '../state/marks';
@@ -35,15 +35,18 @@ async function isLeftBehind(
   return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
 }
 
-/** What killed commands left behind. */
+/** What killed commands left behind, and sidecars that have finished their last connection. */
 export async function findStrays(engine: Engine, listing: Listing): Promise<Strays> {
   const inUse = new Set([
     ...listing.sessions.map(({ id }) => id),
     ...unreadable(listing).map((sidecar) => managedField(sidecar, 'id')),
   ]);
-  const containers = await those(
+  const helpers = await those(
     listing.managed.filter((each) => managedField(each, 'type') === 'helper'),
     (helper) => isLeftBehind(engine, helper, helper.createdAt),
+  );
+  const left = listing.managed.filter(
+    (each) => isLeaving(each) && !(isRunning(each) && inUse.has(managedField(each, 'id'))),
   );
   const volumes = await those(await listManagedVolumes(engine), async (volume) => {
     const field = (key: string): string | undefined => managedField(volume, key);
@@ -55,7 +58,7 @@ export async function findStrays(engine: Engine, listing: Listing): Promise<Stra
       field('source') === 'label' && !listing.containers.some(({ id }) => id === field('version'))
     );
   });
-  return { containers, volumes };
+  return { containers: [...helpers, ...left], volumes };
 }
 
 export async function removeStrays(context: Context, listing: Listing): Promise<Strays> {

@@ -2,15 +2,18 @@ import type { Context } from '../docker/context';
 import { listSwarmServices } from '../docker/networks';
 import { hostAddresses, readPlatform } from '../docker/platform';
 import { readProcSockets, readSockets } from '../docker/sockets';
-import { listensOnHost } from '../kinds';
-import { mapFew, unique } from '../model/collections';
-import { attempt } from '../model/errors';
+import { fixedHostPorts, listensOnHost } from '../kinds';
+import { familyOf } from '../model/addresses';
+import { mapFew, namesOf, unique } from '../model/collections';
+import { attempt, InvalidError } from '../model/errors';
 import { isRunning, type ContainerDetails } from '../model/inventory';
 import { NO_SOCKETS, type Sockets } from '../model/listeners';
 import type { Match } from '../model/names';
 import { isPlaceholder } from '../model/session';
 import { inspected, type Listing, type Obstacles, type Snapshot } from '../model/snapshot';
 import { imageOf, isSameSpec, requestedPorts, type Neighbourhood } from '../model/spec';
+import { quote } from '../model/text';
+import { relayNamed, RELAYS } from '../relays';
 import { findNeighbours, networksOf, type Neighbour } from '../routing/neighbours';
 import { matchNames } from '../routing/resolve';
 import { withHostRoute } from './host-route';
@@ -82,8 +85,8 @@ async function readFor(
     snapshot.swarmServices ??= await listSwarmServices(context.engine);
 }
 
-/** A session keeps the image that it started with while it stays the same, and its maker always. */
-function withOrigin({ image }: Context, step: Step): Step {
+/** A session keeps the image that it started with while it stays the same, and its relay and maker always. */
+function withOrigin({ image, relay }: Context, step: Step): Step {
   const { declaration, current } = step;
   const keepsImage =
     isSameSpec(current, declaration) && (!isPlaceholder(current) || current.origin.image);
@@ -91,6 +94,7 @@ function withOrigin({ image }: Context, step: Step): Step {
   const origin = {
     ...declaration.origin,
     image: keepsImage ? current.origin.image : image,
+    relay: current?.origin.relay ?? relay,
     maker,
     attached,
   };
@@ -105,12 +109,21 @@ export async function makePlan(
   known: Obstacles = noObstacles(),
 ): Promise<Plan> {
   if (!steps.some(isUndecided)) return steps;
-  const { engine } = context;
+  const { engine, relay } = context;
+  if (relay && !relayNamed(relay))
+    throw new InvalidError(
+      `PORTSIDE_RELAY: ${quote(relay)} is not one of ${namesOf(RELAYS).join(', ')}`,
+    );
   const gateways = listing.networks.flatMap((network) => network.gateways);
   const snapshot: Snapshot = {
     ...{ ...listing, ...known, sockets: new Map() },
     platform: await readPlatform(engine),
     isUnattended: Boolean(context.unattended),
+    askedOnIpv6: steps
+      .flatMap(({ action, declaration }) =>
+        action === 'remove' ? [] : fixedHostPorts(declaration.spec),
+      )
+      .filter(({ address }) => familyOf(address) === 6),
     hostAddresses: unique([...hostAddresses(engine), ...gateways]),
   };
   const read = await mapFew(steps, async (given) => {

@@ -16,7 +16,9 @@ import { readSession } from './listing';
 /** Removes a session, and starts what it stopped. The caller holds its lock. */
 export async function dismantle(context: Context, session: Session): Promise<void> {
   const { engine, progress } = context;
-  const containers = session.sidecars.map(({ container }) => container);
+  const containers = [...session.sidecars, ...(session.leaving ?? [])].map(
+    ({ container }) => container,
+  );
   progress.step(`Stopping ${session.name}`);
   try {
     if (session.stopped.length === 0) return;

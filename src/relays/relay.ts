@@ -1,3 +1,4 @@
+import type { Traffic } from '../api';
 import type { Kind, ResolvedSpec } from '../kinds/kind';
 import type { Network } from '../model/inventory';
 import type { PortRequest, Protocol } from '../model/ports';
@@ -24,8 +25,14 @@ export interface Verb {
 /** All that is special to a relay. Nothing here does I/O. */
 export interface Relay {
   name: string;
-  /** It is tried first for this protocol. Where it cannot serve, the first relay of the table does. */
-  preferredFor?: Protocol;
+  /** It carries only this one. A session's other ports take a relay as if none were asked for. */
+  protocol?: Protocol;
+  /** Whether it is tried unasked, for a session that has so many ports of this protocol. */
+  isPreferred?(protocol: Protocol, portCount: number): boolean;
+  /** Its near end only holds the sockets, and knows nothing of the destination. */
+  handsOver?: boolean;
+  /** Its far end can finish its connections while another takes the new ones, so it always has one. */
+  drains?: boolean;
   /** It forwards packets, so it needs a namespace of its own from which the destination is routable. */
   routesPackets?: boolean;
   /** The programs that it runs, each with its Alpine package. */
@@ -35,7 +42,9 @@ export interface Relay {
   environment?: Record<string, string>;
   verbs: Record<string, Verb>;
   /** What it costs where it stands in for the relay that was preferred. */
-  drawback?: string;
+  drawback?: Record<Protocol, string>;
+  /** A script for its sidecars that prints what it has carried, and how to read that. */
+  traffic?: { script: string; read(lines: string[]): Traffic };
 
   /** Checks the options that are its own. */
   rules?(spec: Spec): SpecRule[];

@@ -4,13 +4,14 @@ import { isWildcard } from '../model/addresses';
 import { digest, groupBy } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import { isRunning } from '../model/inventory';
-import { MAX_PORTS, portsClash, type HostPort, type Port } from '../model/ports';
+import { MAX_PORTS, portsClash, type HostPort, type Port, type Protocol } from '../model/ports';
 import { hostPortOf, unstarted, type Route } from '../model/session';
 import { inspected, networksNamed, socketsOf } from '../model/snapshot';
 import { isSameSpec, type Neighbourhood } from '../model/spec';
 import { RELAYS } from '../relays';
 import { findNeighbours, networksOf, type Neighbour } from './neighbours';
 import { firstFree, FREE_PORTS, holders, withInnerPorts } from './ports';
+import { whyMissing } from './relay-choice';
 import type { Routed } from './routes';
 
 // A session of neighbours gives each a loopback address, and carries all their ports over one hop.
@@ -111,6 +112,13 @@ function newRoutes(
   const isFree = freePorts(resolved, scope);
   const batch = 1 + Math.max(0, ...(current?.routes ?? []).map((route) => route.batch ?? 0));
   const routes = [...kept];
+  const relayFor = (protocol: Protocol): string =>
+    (
+      RELAYS.find(
+        (relay) =>
+          relay.isPreferred?.(protocol, 1) && !relay.routesPackets && !whyMissing(relay, snapshot),
+      ) ?? RELAYS[0]
+    ).name;
   for (const each of wanted) {
     const { neighbour, protocol, port: to } = each;
     const before = kept.filter((route) => leadsTo(route, each));
@@ -125,7 +133,7 @@ function newRoutes(
     const listen = isReal ? to : firstFree(FREE_PORTS, seed(set, neighbour.reference, to), canHave);
     if (!listen) throw new PortsideError('no host port is free', undefined, 'PORT_IN_USE');
     routes.push({
-      ...{ protocol, address, listen, to, inner: listen, batch, relay: RELAYS[0].name },
+      ...{ protocol, address, listen, to, inner: listen, batch, relay: relayFor(protocol) },
       near: snapshot.platform.hostGateway ? 'bridge' : 'host',
       far: spec.to ? 'container' : 'network',
       via: { type: 'address', host: `${neighbour.names[0]}.` },

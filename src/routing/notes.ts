@@ -1,11 +1,12 @@
 import type { Note, ResolvedSpec } from '../kinds/kind';
 import { likelyMeant, listPorts } from '../kinds/served-ports';
 import { isLoopback, isWildcard } from '../model/addresses';
+import { groupBy } from '../model/collections';
 import { isService } from '../model/listeners';
 import { nearTarget, shortName } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import { hostOf, type Route, type Session } from '../model/session';
-import { RELAYS } from '../relays';
+import { relayNamed } from '../relays';
 import { listenersFor } from './paths';
 import type { Choice } from './relay-choice';
 
@@ -62,6 +63,24 @@ function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes:
   ];
 }
 
+function standInNotes({ kind }: ResolvedSpec, choices: (PortRequest & Choice)[]): Note[] {
+  const standIns = kind.sendsTo === 'log' ? [] : choices.filter(({ obstacle }) => obstacle);
+  return [...groupBy(standIns, ({ relay, protocol }) => relay + protocol).values()].map((same) => {
+    const [{ relay, protocol, obstacle = '' }] = same;
+    const ports = listPorts(same.map(({ to }) => ({ port: to, protocol })));
+    const drawback = relayNamed(relay)?.drawback?.[protocol];
+    return `${ports} uses ${relay} (${obstacle})${drawback ? `: ${drawback}` : ''}.`;
+  });
+}
+
+function ipv6Note({ snapshot }: ResolvedSpec, { routes }: Session): Note {
+  const route = routes.find(({ listen }) => snapshot.closedOnIpv6.has(listen));
+  return (
+    route &&
+    `Another program has [::1]:${route.listen}, so \`localhost\` may lead there. Call 127.0.0.1.`
+  );
+}
+
 /** What the user should know of a session that starts, most of all where it is probably a slip. */
 export function notesOn(
   resolved: ResolvedSpec,
@@ -69,15 +88,13 @@ export function notesOn(
   choices: (PortRequest & Choice)[],
 ): string[] {
   const { kind, snapshot } = resolved;
-  const standIns = kind.sendsTo === 'log' ? [] : choices.filter(({ obstacle }) => obstacle);
-  const ports = listPorts(standIns.map(({ to, protocol }) => ({ port: to, protocol })));
   const opensUdp = kind.listens === 'host' && choices.some(({ protocol }) => protocol === 'udp');
   return [
     ...(kind.notes?.(resolved, session) ?? []),
     ...destinationNotes(resolved, session.routes),
     localNote(resolved, session.routes),
-    standIns[0] &&
-      `${ports} uses ${RELAYS[0].name} (${standIns[0].obstacle ?? ''}): ${RELAYS[0].drawback ?? ''}.`,
+    ...standInNotes(resolved, choices),
+    ipv6Note(resolved, session),
     opensUdp && snapshot.platform.udpAdvice,
   ].filter((note) => typeof note === 'string');
 }

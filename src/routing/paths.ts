@@ -11,16 +11,24 @@ import { outgoing, type Spec } from '../model/spec';
 import { relayNamed } from '../relays';
 
 /** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
-const MOST_PUBLISHED = 32;
+export const MOST_PUBLISHED = 32;
 const LISTENER: Via = { type: 'listener' };
 
 /** One port that needs a path. */
 export interface Question extends ResolvedSpec {
   port: PortRequest;
   portCount: number;
+  /** How many of the session's ports have this one's protocol. */
+  protocolCount: number;
   attachments: Attachment[];
   /** The relay in mind needs a namespace of its own. */
-  routesPackets: boolean;
+  routesPackets?: boolean;
+  /** The relay in mind is fastest from within the destination. */
+  prefersHop?: boolean;
+  /** By name, it would publish more ports than Docker opens quickly. */
+  isTooMany?: boolean;
+  /** The session's TCP is on a relay that drains. */
+  besideDraining?: boolean;
   /** How the same session carries this port now. Changing that would cut its connections. */
   old?: Route;
 }
@@ -55,7 +63,7 @@ export function nearNetworks({ kind, snapshot, target, attachments }: Question):
  * Where to listen when the destination does not decide it. The host's own network needs no proxy,
  * and opens no port to the containers on the default bridge.
  */
-function edge({ spec, kind, snapshot }: Question): Route['near'] {
+export function edge({ spec, kind, snapshot }: Question): Route['near'] {
   if (kind.listens !== 'host') return kind.listens === 'target' ? 'inside' : 'network';
   return snapshot.platform.hostGateway || spec.allow ? 'bridge' : 'host';
 }
@@ -110,9 +118,10 @@ function byName(question: Question): Path | undefined {
   const { spec, destination: to, port, old } = question;
   const takesHop = spec.route === 'hop' || old?.far === 'container';
   if (to.type !== 'containers' || isWithinTarget(question, to) || takesHop) return undefined;
-  const isBulk =
-    !question.routesPackets && question.portCount > MOST_PUBLISHED && edge(question) === 'host';
-  if (isBulk && !old && !spec.route) return undefined;
+  // A hop reaches one replica only.
+  const isBetterHopped =
+    Boolean(question.isTooMany) || (question.prefersHop && to.replicas.length === 1);
+  if (isBetterHopped && !old && !spec.route) return undefined;
   const shared = nearNetworks(question).flatMap((each) =>
     hasDns(each) && !each.isolating ? each.name : [],
   );
@@ -135,7 +144,8 @@ function fromWithin(question: Question): Path | undefined {
   const path = { near: edge(question), far: isAllWithin ? null : ('container' as const) };
   const addresses = listenersFor(spec, to, port).map(({ address }) => address);
   const keepsVia =
-    old?.far === path.far &&
+    (old?.far === 'inside' ? null : old?.far) === path.far &&
+    old &&
     (old.via.type === 'listener' || (old.via.type === 'address' && !addresses[0]));
   if (keepsVia) return { ...path, via: old.via };
   const hasOwn = networksNamed(question.snapshot, Object.keys(to.replicas[0].networks)).some(

@@ -13,7 +13,7 @@ import {
   type PortRange,
   type PortRequest,
 } from '../model/ports';
-import { fullName, hostPortOf, type Route } from '../model/session';
+import { fullName, hostPortsOf, type Route } from '../model/session';
 import type { PortHolder } from '../model/snapshot';
 import { sessionId } from '../model/spec';
 
@@ -38,7 +38,9 @@ export function holders(resolved: ResolvedSpec): HolderOf {
       sessionId: session.id,
       remedy: `Stop it with \`portside stop ${fullName(session)}\``,
     };
-    const ports = listensOnHost(session.spec) ? session.routes.map(hostPortOf) : session.takenPorts;
+    const ports = listensOnHost(session.spec)
+      ? session.routes.flatMap(hostPortsOf)
+      : session.takenPorts;
     return ports.map((port) => ({ port, holder }));
   });
   const byContainers = staying(resolved).flatMap(({ name, published }) =>

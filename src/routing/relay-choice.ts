@@ -1,8 +1,10 @@
 import { PortsideError } from '../model/errors';
 import { formatPort } from '../model/ports';
 import type { Path } from '../model/session';
+import type { Obstacles } from '../model/snapshot';
 import { relayNamed, RELAYS } from '../relays';
-import { choosePath, nearNetworks, type Question } from './paths';
+import type { Relay } from '../relays/relay';
+import { choosePath, edge, MOST_PUBLISHED, nearNetworks, type Question } from './paths';
 
 export interface Choice extends Path {
   relay: string;
@@ -32,30 +34,75 @@ function refuseOtherRoute({ spec, destination, port }: Question, { far }: Path):
   );
 }
 
-/** The relay that is asked for, else the one in use, else the one preferred for the protocol. */
-export function chooseRelay(question: Question): Choice {
-  const { spec, kind, snapshot, port, old } = question;
-  const [usual] = RELAYS;
-  const relay =
-    relayNamed(spec.relay ?? old?.relay) ??
-    RELAYS.find(({ preferredFor }) => preferredFor === port.protocol) ??
-    usual;
-  const missing =
-    relay === usual
-      ? undefined
-      : Object.keys(relay.needs).find((program) => snapshot.missing.has(program));
-  const ruledOut =
+function whyRuledOut(relay: Relay, question: Question): string | undefined {
+  const { spec, kind, port } = question;
+  return (
     relay.refuses?.(spec, kind, port) ??
     relay.refusesOn?.(nearNetworks(question), kind, port) ??
-    (missing && `${missing} does not work in the sidecar`);
-  const routesPackets = Boolean(relay.routesPackets) && !ruledOut;
-  const path = choosePath({ ...question, routesPackets });
+    whyMissing(relay, question.snapshot)
+  );
+}
+
+export function whyMissing(relay: Relay, { missing }: Obstacles): string | undefined {
+  const needed = relay === RELAYS[0] ? [] : Object.keys(relay.needs);
+  const program = needed.find((each) => missing.has(each));
+  return (
+    program &&
+    `${program} does not work in the sidecar; \`portside image build\` makes an image that has it`
+  );
+}
+
+/** A near end that outlasts a change of destination must hold the sockets and do no more. */
+function withFarEnd(question: Question, path: Path): Path {
+  const { destination, target } = question;
+  const staysWithinEach =
+    path.near === 'inside' &&
+    path.via.type !== 'name' &&
+    destination.type === 'containers' &&
+    target.replicas.length > 1;
+  if (path.far || destination.type === 'log' || staysWithinEach) return path;
+  return { ...path, near: edge(question), far: path.near };
+}
+
+/** The path that this relay would take, or why it has none. */
+function tryRelay(relay: Relay, question: Question): Path | string {
+  const { spec, origin, besideDraining } = question;
+  const ruledOut = whyRuledOut(relay, question);
+  if (ruledOut) return ruledOut;
+  const drains = Boolean(relay.drains ?? (relay.handsOver && besideDraining));
+  const routesPackets = Boolean(relay.routesPackets);
+  // Unasked, a route that follows its target by name must not come to need the keeper.
+  const prefersHop = drains && Boolean(spec.relay ?? origin.relay);
+  const isBulk = question.portCount > MOST_PUBLISHED && edge(question) === 'host';
+  const isBulkUdp = isBulk && relay.handsOver && question.port.protocol === 'udp';
+  const isTooMany = isBulk && !routesPackets && !isBulkUdp;
+  const path = choosePath({ ...question, routesPackets, prefersHop, isTooMany });
   refuseOtherRoute(question, path);
-  const obstacle = routesPackets ? pathObstacle(question, path) : ruledOut;
-  if (!obstacle) return { ...path, relay: relay.name };
-  if (!spec.relay) return { ...path, relay: usual.name, obstacle };
+  const obstacle = routesPackets ? pathObstacle(question, path) : undefined;
+  return (
+    obstacle ??
+    (drains || (isBulkUdp && path.near === 'network') ? withFarEnd(question, path) : path)
+  );
+}
+
+/** The first that can serve of: the relay that is asked for, the one in use, the default, the preferred. */
+export function chooseRelay(question: Question): Choice {
+  const { spec, origin, port, old, protocolCount } = question;
+  const named = (name: string | undefined): Relay[] => {
+    const relay = relayNamed(name);
+    return relay && (relay.protocol ?? port.protocol) === port.protocol ? [relay] : [];
+  };
+  const [asked] = named(spec.relay);
+  const preferred = RELAYS.filter((relay) => relay.isPreferred?.(port.protocol, protocolCount));
+  const candidates = [...named(old?.relay), ...named(origin.relay), ...preferred, RELAYS[0]];
+  let obstacle: string | undefined;
+  for (const relay of asked ? [asked] : candidates) {
+    const path = tryRelay(relay, question);
+    if (typeof path !== 'string') return { ...path, relay: relay.name, obstacle };
+    obstacle ??= path;
+  }
   throw new PortsideError(
-    `the ${relay.name} relay cannot serve port ${formatPort(port.to, port.protocol)}: ${obstacle}`,
-    `Leave the relay to Portside, or ask for ${usual.name}.`,
+    `the ${spec.relay ?? ''} relay cannot serve port ${formatPort(port.to, port.protocol)}: ${obstacle ?? ''}`,
+    `Leave the relay to Portside, or ask for ${RELAYS[0].name}.`,
   );
 }

@@ -2,16 +2,17 @@ import type { ResolvedSpec } from '../kinds/kind';
 import { ipv4Number } from '../model/addresses';
 import { groupBy, namesOf, unique, uniqueBy } from '../model/collections';
 import { heldAddresses } from '../model/inventory';
-import { bindAddress } from '../model/ports';
+import { bindAddress, type PortRequest } from '../model/ports';
 import { unstarted, type Route, type Session } from '../model/session';
 import { isSameSpec, requestedPorts } from '../model/spec';
-import { RELAYS } from '../relays';
+import { relayNamed, RELAYS } from '../relays';
 import { chooseAttachments } from './attachments';
 import { refuseConflicts } from './conflicts';
+import { withBothLoopbacks } from './loopbacks';
 import { routeNeighbours } from './neighbour-routes';
 import { notesOn } from './notes';
 import { allocateHostPorts, holders, requireFree, withInnerPorts } from './ports';
-import { chooseRelay } from './relay-choice';
+import { chooseRelay, type Choice } from './relay-choice';
 
 export interface Routed {
   session: Session;
@@ -35,28 +36,35 @@ export function routeSession(resolved: ResolvedSpec): Routed {
     same?.routes ?? [],
     ({ protocol, to, address }) => `${protocol} ${to} ${address}`,
   );
-  const choices = requests.map((port, index) => {
-    const address = onHost ? bindAddress(port) : '0.0.0.0';
-    const old = before.get(`${port.protocol} ${port.to} ${address}`)?.[0];
-    const choice = chooseRelay({
+  const byProtocol = groupBy(requests, ({ protocol }) => protocol);
+  const addressOf = (port: PortRequest): string => (onHost ? bindAddress(port) : '0.0.0.0');
+  const choose = (port: PortRequest, besideDraining?: boolean): Choice =>
+    chooseRelay({
       ...resolved,
-      port,
-      old,
-      attachments,
-      portCount: requests.length,
-      routesPackets: false,
+      ...{ port, attachments, besideDraining, portCount: requests.length },
+      protocolCount: byProtocol.get(port.protocol)?.length ?? 0,
+      old: before.get(`${port.protocol} ${port.to} ${addressOf(port)}`)?.[0],
     });
-    return { ...port, ...choice, address, listen: hostPorts[index] ?? Number(port.listen) };
-  });
+  const [tcp] = byProtocol.get('tcp') ?? [];
+  const drains = tcp && relayNamed(choose(tcp).relay)?.drains;
+  const choices = requests.map((port, index) => ({
+    ...port,
+    ...choose(port, drains),
+    address: addressOf(port),
+    listen: hostPorts[index] ?? Number(port.listen),
+  }));
   const placed = choices.map((choice) => ({ ...choice, obstacle: undefined }));
-  const routes = withInnerPorts(resolved, placed);
+  const networks = attachments.map(({ network }) => network);
+  const routes = withBothLoopbacks(resolved, requests, withInnerPorts(resolved, placed), networks);
 
   const takenPorts = kind.takePorts?.(resolved, routes) ?? [];
   for (const port of takenPorts) requireFree(port, holders(resolved), 'use `portside redirect`');
   const held = [...(earlier?.addresses ?? []), ...target.stopping.flatMap(heldAddresses)];
   // Callers that have started since know the later address.
   const addresses = uniqueBy(held.reverse(), ({ container, network }) => `${container} ${network}`);
-  const joinsNetworks = spec.ports === 'auto' || routes.some(({ near }) => near === 'network');
+  const joinsNetworks =
+    spec.ports === 'auto' ||
+    routes.some(({ near, far }) => near === 'network' || far === 'network');
   const keepsCertificate =
     spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;
   const session: Session = {
@@ -73,7 +81,11 @@ export function routeSession(resolved: ResolvedSpec): Routed {
   const beside = target.entered[0] ? routes.filter(({ near }) => near !== 'inside') : [];
   const inside = withInnerPorts(
     resolved,
-    beside.map((route) => ({ ...route, near: 'inside', relay: RELAYS[0].name })),
+    beside.map((route) => ({
+      ...route,
+      near: 'inside',
+      relay: relayNamed(route.relay)?.routesPackets ? RELAYS[0].name : route.relay,
+    })),
   );
   return { session, inside, notes: notesOn(resolved, session, choices) };
 }

@@ -7,7 +7,7 @@ pattern='^[A-Za-z0-9_]+_PORT_([0-9]+)_(TCP|UDP)=(tcp|udp)://([A-Za-z0-9_.-]+|\[[
 for link in $(env | sed -nE "s,$pattern,\2/\1/\4:\5,p" | sort -t/ -u -k1,2); do
   port=${link#*/} && port=${port%%/*}
   case $link in
-    TCP/*) set -- "$@" relay '-b 65536 -t 60' \
+    TCP/*) set -- "$@" relay '-b 65536 -t 2000000' \
       "TCP4-LISTEN:$port,fork,reuseaddr,backlog=4096,nodelay,keepalive" "TCP:${link##*/},nodelay,keepalive" ;;
     UDP/*) set -- "$@" relay '-b 65536 -t 5' "UDP4-RECVFROM:$port,fork" "UDP:${link##*/},shut-none" ;;
   esac

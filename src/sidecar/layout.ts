@@ -3,7 +3,7 @@ import { digest, groupBy, uniqueBy } from '../model/collections';
 import { idle, type Definition, type Place } from '../model/definition';
 import { allowRules, chain } from '../model/nft';
 import {
-  hostPortOf,
+  hostPortsOf,
   PLACEHOLDER,
   recordOf,
   type NewSidecar,
@@ -53,10 +53,21 @@ function supervised(leg: Leg, place: Place, first: string[][] = []): Definition 
   };
 }
 
+function callsDockerName({ spec, destination }: ResolvedSpec): boolean {
+  if (destination.type === 'address' && destination.network) return true;
+  return destination.type === 'containers' || spec.neighbours !== undefined;
+}
+
+/** Such a near end is the same whatever the destination, and so stays when that changes. */
+export function onlyHolds(routes: Route[]): boolean {
+  const relays = routes.map(({ relay, far }) => (far ? relayNamed(relay) : undefined));
+  return relays.every((relay) => relay?.handsOver) && relays.some((relay) => relay?.drains);
+}
+
 /** A listening sidecar with a network namespace of its own. */
 function networkFront(leg: Leg, onBridge: boolean): Definition {
   const { resolved, session, routes } = leg;
-  const { kind, destination, snapshot } = resolved;
+  const { kind, snapshot } = resolved;
   const { attachments, spec, takenPorts } = session;
   const names = onBridge ? ['bridge'] : attachments.map(({ network }) => network);
   const hasIpv6 = networksNamed(snapshot, names).some(({ ipv6 }) => ipv6);
@@ -66,9 +77,6 @@ function networkFront(leg: Leg, onBridge: boolean): Definition {
     allowRules(spec, routes),
   );
   const place: Place = onBridge ? { type: 'bridge' } : { type: 'networks', attachments };
-  const isDockerName =
-    destination.type === 'containers' ||
-    (destination.type === 'address' && Boolean(destination.network));
   const forwards = routes.some(({ relay }) => relayNamed(relay)?.routesPackets);
   return {
     ...supervised(
@@ -78,7 +86,9 @@ function networkFront(leg: Leg, onBridge: boolean): Definition {
     ),
     published:
       kind.listens === 'host'
-        ? routes.map((route) => ({ ...hostPortOf(route), containerPort: route.inner }))
+        ? routes.flatMap((route) =>
+            hostPortsOf(route).map((port) => ({ ...port, containerPort: route.inner })),
+          )
         : takenPorts,
     sysctls: {
       'net.ipv4.ip_forward': forwards ? '1' : '0',
@@ -88,7 +98,8 @@ function networkFront(leg: Leg, onBridge: boolean): Definition {
     localDnsOnly:
       !onBridge &&
       !snapshot.platform.isPodman &&
-      isDockerName &&
+      !onlyHolds(routes) &&
+      callsDockerName(resolved) &&
       routes.every(({ inner }) => inner !== 53),
   };
 }
@@ -113,26 +124,51 @@ function nearParts(leg: Leg, near: Route['near']): Part[] {
 }
 
 function farEnd(leg: Leg, far: NonNullable<Route['far']>): Definition {
-  const { destination, snapshot } = leg.resolved;
-  const id = destination.type === 'containers' ? destination.replicas[0].id : '';
-  if (far !== 'network')
-    return supervised(leg, far === 'container' ? { type: far, id } : { type: far });
+  const { destination, target, snapshot } = leg.resolved;
+  const within = destination.type === 'containers' ? destination.replicas : [];
+  if (far === 'host' || far === 'bridge') return supervised(leg, { type: far });
+  if (far !== 'network') {
+    const [first] = far === 'container' ? within : target.entered;
+    return supervised(leg, { type: 'container', id: first?.id ?? '' });
+  }
+  // The names are the near end's.
+  const attachments = leg.session.attachments.map(({ network }) => ({ network, aliases: [] }));
   return {
-    ...supervised(leg, { type: 'networks', attachments: leg.session.attachments }),
+    ...supervised(leg, { type: 'networks', attachments }),
     sysctls: { 'net.ipv4.ip_forward': '0' },
-    localDnsOnly: !snapshot.platform.isPodman,
+    localDnsOnly: !snapshot.platform.isPodman && callsDockerName(leg.resolved),
   };
 }
 
-function farPart(leg: Leg, far: NonNullable<Route['far']>): Part {
-  return { role: 'back', routes: leg.routes, definition: farEnd({ ...leg, end: 'far' }, far) };
+function farParts(leg: Leg): Part[] {
+  const ends = groupBy(
+    leg.routes.filter(({ far }) => far),
+    ({ far }) => far,
+  );
+  return [...ends].flatMap(([far, routes]) =>
+    far
+      ? {
+          role: ends.size > 1 ? `back-${far}` : 'back',
+          routes,
+          definition: farEnd({ ...leg, routes, end: 'far' }, far),
+        }
+      : [],
+  );
+}
+
+export function isFarEnd({ role }: Pick<Part, 'role'>): boolean {
+  return role.startsWith('back');
 }
 
 /** The hash takes in the scripts. It leaves out the certificate, which is made as the sidecar is. */
 function toSidecar(whole: Session, part: Part, peers: string[], routes: Route[]): NewSidecar {
   const session = recordOf(whole);
-  const hash = digest([{ ...session, certificate: null }, part.definition, peers, routes]);
-  return { ...part, session, peers, routes, hash };
+  const { id, target, stopped, addresses, takenPorts } = session;
+  const job =
+    !isFarEnd(part) && onlyHolds(part.routes)
+      ? [id, target, stopped, addresses, takenPorts]
+      : [{ ...session, certificate: null }, routes];
+  return { ...part, session, peers, routes, hash: digest([job, part.definition, peers]) };
 }
 
 /** The sidecars that carry a session's routes. */
@@ -153,9 +189,7 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
       ...[...groupBy([...group, ...inside], ({ near }) => near)].flatMap(([near, same]) =>
         nearParts(legOf(same), near),
       ),
-      ...[...groupBy(group, ({ far }) => far)].flatMap(([far, same]) =>
-        far ? farPart(legOf(same), far) : [],
-      ),
+      ...farParts(legOf(group)),
     ].map((part) => ({ ...part, role: part.role + suffix }));
     const peers = parts.map(({ role }) => role).filter((role) => !role.startsWith('in-'));
     return parts.map((part) => toSidecar(session, part, peers, group));

@@ -23,6 +23,7 @@ keep_alive() {
     read -r started _ </proc/uptime
     "$@"
     status=$?
+    [ ! -e /tmp/leaving ] || { kill $$ && exit; }
     if [ ! -e /tmp/ready ]; then
       say "failed: $name did not start"
       kill -USR1 $$
@@ -40,11 +41,20 @@ keep_alive() {
   done
 }
 
+require() { command -v "$1" >/dev/null || fail "the image has no $1"; }
+
 # serve NAME PROGRAM ARGUMENT...: keep a program running that listens on one socket
 serve() {
-  command -v "$2" >/dev/null || fail "the image has no $2"
+  require "$2"
   keep_alive "$@" &
   relays=$((relays + 1))
+}
+
+# announce NAME PROGRAM ARGUMENT...: keep a program running that makes the file $READY when it serves
+announce() {
+  require "$2"
+  READY=/tmp/ready-$job keep_alive "$@" &
+  awaited="$awaited /tmp/ready-$job" unserved="$unserved $2"
 }
 
 # own_addresses inet|inet6 FIELD. nft's fib would tell as much, but the kernels of VMs may lack it.
@@ -55,7 +65,7 @@ own_addresses() {
 
 # load_rules RULES [NFT_OPTION]
 load_rules() {
-  command -v nft >/dev/null || fail 'the image has no nft'
+  require nft
   addresses=$(ip -o address)
   loaded=${1//%ipv4%/127.0.0.1$(own_addresses 'inet$' 4)}
   loaded=${loaded//%ipv6%/::1$(own_addresses inet6 4)}
@@ -80,12 +90,16 @@ hold_table() {
   wait $!
 }
 
-# Only our own sockets count, since on a shared network another program may hold the port. Each counts
+# Only the sockets of what `serve` runs count, since on a shared network another program may hold the port. Each counts
 # once, since a table that grows while it is read repeats lines. TCP's tables are slow to read, so they
 # come last, and only while they could change the answer.
 count_listening() {
   set +f
-  ls -l /proc/[0-9]*/fd 2>/dev/null | awk -v wanted=$relays '
+  set -- /proc/[0-9]*/fd
+  [ -z "$unserved" ] || set -- $(for files; do
+    read -r program <"${files%fd}comm" && case "$unserved " in *" $program "*) ;; *) echo "$files" ;; esac
+  done 2>/dev/null)
+  ls -l "$@" 2>/dev/null | awk -v wanted=$relays '
     FILENAME !~ /^.proc/ { if ($NF ~ /^socket/ && !ours[$NF]++) open++; next }
     open < wanted { exit }
     { socket = "" }
@@ -99,7 +113,7 @@ count_listening() {
 say starting
 rm -f /tmp/ready /tmp/table
 unset PORTSIDE_SCRIPT
-relays=0 job=0 tables= got=
+relays=0 job=0 tables= got= awaited= unserved=
 for table in /proc/net/unix /proc/net/udp /proc/net/udp6 /proc/net/tcp /proc/net/tcp6; do
   [ ! -e $table ] || tables="$tables $table"
 done
@@ -124,6 +138,7 @@ done
 [ -z "$got" ] || fail "bad directive $verb"
 
 until [ $relays = 0 ] || [ "$(count_listening)" -ge $relays ]; do sleep 0.01; done
+for file in $awaited; do until [ -e $file ]; do sleep 0.005; done; done
 if [ "$owned" ]; then
   mkfifo /tmp/table
   keep_alive nft hold_table "$owned_rules" &

@@ -41,6 +41,9 @@ export const FAILED_PREFIX = 'portside: failed: ';
 /** Prints the supervisor's state, for when the end of its log does not show it. */
 export const STATE_SCRIPT = `[ -e /tmp/ready ] || echo '${STARTING_LINE}'; cat /tmp/down-* 2>/dev/null`;
 
+/** Makes a far end take no new connection, and end with its last. It prints a word if that is not at once. */
+export const LEAVE_SCRIPT = `: >/tmp/leaving; for _ in $(seq 300); do ls /tmp/ready-* >/dev/null 2>&1 || break; sleep 0.01; done; sleep 0.3; echo busy`;
+
 /** Why not every relay listens, by what the supervisor has said. */
 export function relayFault(lines: readonly string[]): string | undefined {
   const faults = new Map<string, string>();

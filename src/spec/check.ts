@@ -28,16 +28,6 @@ export function problemsOf(error: z.ZodError, knownKeys: readonly string[]): Pro
   });
 }
 
-/** The host ports that a spec names outright. */
-export function fixedHostPorts(spec: Spec): HostPort[] {
-  if (!listensOnHost(spec)) return [];
-  return (requestedPorts(spec) ?? []).flatMap((request) =>
-    typeof request.listen === 'number'
-      ? [{ protocol: request.protocol, address: bindAddress(request), port: request.listen }]
-      : [],
-  );
-}
-
 function shapeRules(spec: Spec, kind: Kind): SpecRule[] {
   const { target, to, ports, network } = spec;
   const { name, sendsTo } = kind;
@@ -97,9 +87,11 @@ function tlsRules(spec: Spec): SpecRule[] {
 function engineRules(spec: Spec, kind: Kind): SpecRule[] {
   const requests = requestedPorts(spec);
   const relay = relayNamed(spec.relay);
-  const obstacle = (requests ?? [undefined])
-    .map((port) => relay?.refuses?.(spec, kind, port))
-    .find(Boolean);
+  const carried = requests?.filter(({ protocol }) => protocol === (relay?.protocol ?? protocol));
+  const obstacle =
+    carried?.length === 0
+      ? `it carries ${relay?.protocol?.toUpperCase() ?? ''} only`
+      : (carried ?? [undefined]).map((port) => relay?.refuses?.(spec, kind, port)).find(Boolean);
   const blind = whyBlind(requests?.map(bindAddress) ?? ['127.0.0.1']);
   return [
     [

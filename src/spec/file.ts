@@ -1,11 +1,11 @@
 import { basename, dirname } from 'node:path';
-import { kindOf } from '../kinds';
+import { fixedHostPorts, kindOf } from '../kinds';
 import { isRecord, unique } from '../model/collections';
 import { explain, InvalidError, ProblemsError } from '../model/errors';
 import { checkSessionName, shortName, toSessionName } from '../model/names';
 import { formatHostPort, portsClash, type HostPort } from '../model/ports';
 import { declare, type Declaration, type SessionSet } from '../model/spec';
-import { fixedHostPorts, problemsOf, type Problem } from './check';
+import { problemsOf, type Problem } from './check';
 import { findComposeFile } from './compose-file';
 import { variablesIn } from './dotenv';
 import { fileSchema, MAX_SESSIONS } from './file-schema';

@@ -38,7 +38,7 @@ tidyTest('a real DNS client resolves through tcp+udp, on one port', async () => 
   );
   expect(ports).toMatchObject([
     { protocol: 'tcp', relay: 'socat' },
-    { protocol: 'udp', listen: port, relay: 'kernel' },
+    { protocol: 'udp', listen: port, relay: 'flow' },
   ]);
   const resolver = new Resolver();
   resolver.setServers([`127.0.0.1:${port}`]);
@@ -149,6 +149,7 @@ test('--socat-opts reach the relay', async () => {
 for (const line of [
   'alias guarded 80 --relay socat',
   'alias guarded 80 --relay kernel',
+  'alias guarded 80 --relay haproxy',
   'redirect guarded 80',
 ]) {
   tidyTest(`--allow limits who may connect: ${line}`, async () => {

@@ -5,27 +5,24 @@ import { freshCheckout, npm, tarball } from '../support/package';
 import { folderWith, must, run, words } from '../support/run';
 import { greeting } from '../support/traffic';
 
-const ways = {
-  'a packed tarball': tarball,
-  'a git URL': async () => `--install-links git+file://${await freshCheckout()}`,
-};
-for (const [way, source] of Object.entries(ways)) {
-  tidyTest(
-    `installed from ${way}, it exposes a port`,
-    async () => {
-      const prefix = folderWith();
-      await npm(`install --global --prefix ${prefix} ${await source()}`, prefix);
-      const app = await container('', [serve.greeting('hello')]);
-      const session = JSON.parse(
-        await must(join(prefix, 'bin/portside'), words(`expose ${app} :80 --json`), {
-          cwd: prefix,
-        }),
-      );
-      expect(await greeting(session.ports[0].listen)).toBe('hello');
-    },
-    300_000,
-  );
+async function expectToExpose(bin: string, cwd: string) {
+  const app = await container('', [serve.greeting('hello')]);
+  const session = JSON.parse(await must(bin, words(`expose ${app} :80 --json`), { cwd }));
+  expect(await greeting(session.ports[0].listen)).toBe('hello');
 }
+
+tidyTest(
+  'installed from a git URL, it exposes a port',
+  async () => {
+    const prefix = folderWith();
+    await npm(
+      `install --global --prefix ${prefix} --install-links git+file://${await freshCheckout()}`,
+      prefix,
+    );
+    await expectToExpose(join(prefix, 'bin/portside'), prefix);
+  },
+  300_000,
+);
 
 const CONSUMER = `
 import assert from 'node:assert/strict';
@@ -67,9 +64,15 @@ void main(process.argv[2] ?? '');
 `;
 
 tidyTest(
-  'a strict project, in ESM and in CommonJS, uses Redis through `await using` across a restart',
+  'from the tarball, the command works, and a strict project, in ESM and in CommonJS, uses Redis through `await using` across a restart',
   async () => {
-    const compilerOptions = { strict: true, target: 'es2022', module: 'node16', types: ['node'] };
+    const compilerOptions = {
+      strict: true,
+      skipDefaultLibCheck: true,
+      target: 'es2022',
+      module: 'node16',
+      types: ['node'],
+    };
     const cwd = folderWith({
       'package.json': '{ "private": true }',
       'tsconfig.json': JSON.stringify({ compilerOptions }),
@@ -89,6 +92,7 @@ tidyTest(
       });
       expect(await holdings()).toEqual(before);
     }
+    await expectToExpose(join(cwd, 'node_modules/.bin/portside'), cwd);
   },
   300_000,
 );

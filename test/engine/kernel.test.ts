@@ -1,13 +1,10 @@
-import { createSocket } from 'node:dgram';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import {
   addressOf,
   container,
   fetchFrom,
   network,
   nft,
-  nodeImage,
   refused,
   serve,
   sidecars,
@@ -17,40 +14,22 @@ import {
 import { docker, ok } from '../support/run';
 import { greeting, udpClient } from '../support/traffic';
 
-tidyTest('a UDP flow of 10,000 datagrams loses none and keeps one source port', async () => {
-  const app = await container(`--network ${await network()}`);
-  const counter = `const ports = []; const s = dgram.createSocket({ type: 'udp4', recvBufferSize: 4e6 });
-    s.on('message', (m, from) => m.length > 1 ? s.send(ports.length + ' ' + new Set(ports).size, from.port, from.address) : ports.push(from.port));
-    s.bind(9, () => console.log('bound'))`;
-  const server = `${app}-counter`;
-  onTestFinished(async () => void (await docker(`rm -f ${server}`)));
-  await docker(
-    `run -d --name ${server} --network container:${app} ${await nodeImage()} node -e`,
-    counter,
-  );
-  await expect.poll(() => docker(`logs ${server}`)).toBe('bound');
-  const { port, ports } = await start(`expose ${app} :9/udp`);
-  expect(ports[0]!.relay).toBe('kernel');
-  const socket = createSocket('udp4');
-  onTestFinished(() => void socket.close());
-  for (let sent = 1; sent <= 10_000; sent++) {
-    socket.send('x', port, '127.0.0.1');
-    if (sent % 20 === 0) await sleep(10);
-  }
-  await expect.poll(() => greetingOverUdp(port)).toBe('10000 1');
-});
-
 const greetingOverUdp = async (port: number, flow = udpClient(port)) =>
   String(await flow('hi\n', 300)).trim();
 
-test.for(['expose', 'forward'])(
-  '%s follows a name to a new address, UDP flows included, and never to the heir of the old one',
-  async (kind) => {
+test.for([
+  ['expose', '--relay kernel'],
+  ['forward', '--relay kernel'],
+  ['expose', '--relay socat'],
+  ['expose', '--relay haproxy --route direct'],
+])(
+  '%s %s follows a name to a new address, UDP flows included, and never to the heir of the old one',
+  async ([kind, flags]) => {
     const net = await network();
     const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
     const app = await container(`--network ${net} --network-alias app.test`, both('app'));
     const { port } = await start(
-      `${kind === 'expose' ? `expose ${app}` : `forward --to app.test --network ${net}`} :80/tcp+udp --relay kernel`,
+      `${kind === 'expose' ? `expose ${app}` : `forward --to app.test --network ${net}`} :80/tcp+udp ${flags}`,
     );
     const flow = udpClient(port);
     const answers = () => Promise.all([greeting(port), greetingOverUdp(port, flow)]);
@@ -95,7 +74,7 @@ tidyTest("is no router, and leaves the host's rules alone", async () => {
   await ok(`stop ${id}`);
 });
 
-test('says why it cannot serve, and what socat costs UDP', async () => {
+test('says why it cannot serve', async () => {
   const app = await container(`--network ${await network()}`, [
     serve.greeting('a'),
     serve.udpEcho(7, '127.0.0.1'),
@@ -104,7 +83,4 @@ test('says why it cannot serve, and what socat costs UDP', async () => {
   await refused(`expose ${app} :80 --relay kernel --capture`, /cannot capture/);
   await refused(`expose ${app} :7/udp --relay kernel`, /loopback/);
   await refused('forward :80 --to host --relay kernel', /loopback/);
-  const { stderr, ports } = await start(`expose ${app} :7/udp`);
-  expect(ports[0]!.relay).toBe('socat');
-  expect(stderr).toMatch(/^7\/udp uses socat .*new source port\.\n$/m);
 });

@@ -63,7 +63,7 @@ const KEPT_BY = {
 /** Sessions on each route, from flags, a file and labels, on containers and on a Compose project. */
 async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   const net = await network();
-  const [labelled, declared, kernel, composed] = [
+  const [labelled, declared, udp, composed] = [
     await freePort(),
     await freePort(),
     await freePort(),
@@ -98,21 +98,21 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   await docker(`network connect ${project.name}_default ${client}`);
   const host = await hostServer('host');
   const declaredSessions = {
-    hop: { kind: 'expose', target: hop, ports: `${declared}:80` },
+    hop: { kind: 'expose', target: hop, ports: `${declared}:80`, relay: 'haproxy' },
     alias: { kind: 'alias', target: standIn, network: net, ports: `80:${host.port}` },
   };
   const cwd = folderWith({ 'portside.yaml': JSON.stringify({ sessions: declaredSessions }) });
   const rules = () => must('nft', words('--stateless list tables'));
   const [before, rulesBefore] = [await holdings(), await rules()];
-  await start(`redirect ${redirected} 80:${host.port}`);
-  await start(`expose ${direct} ${kernel}:53/udp`);
+  await start(`redirect ${redirected} 80:${host.port} --relay haproxy`);
+  await start(`expose ${direct} ${udp}:53/udp`);
   await start(`alias ${project.target('api')} 80:${host.port}`);
   await start(`redirect ${project.target('db')} 80:${host.port}`);
   await start(`expose ${project.target('db')} ${composed}:81 --route hop`);
   if (keptBy === 'keeper') await start(`expose ${direct} ${labelled}:80`);
   const keeping = await KEPT_BY[keptBy](cwd);
 
-  const flow = udpClient(kernel);
+  const flow = udpClient(udp);
   const wanted = [direct, direct, hop, 'db'];
   const fromHost = () =>
     Promise.all([
@@ -209,7 +209,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
             sidecar,
             'sh',
             '-c',
-            'pidof socat nft && kill -9 $(pidof socat nft)',
+            'relays=$(pidof socat nft luajit haproxy) && echo $relays && kill -9 $relays',
           ]),
         );
         return (await Promise.all(killed)).some(({ stdout }) => stdout !== '');
@@ -240,9 +240,11 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
           'ps -a --filter',
           `label=portside.managed.id=${id}`,
           '--format',
-          '{{.Label "portside.managed.role"}}',
+          '{{.Label "portside.managed.role"}} {{.Names}}',
         )
-      ).split('\n');
+      )
+        .split('\n')
+        .flatMap((line) => (line.endsWith('-leaving') ? [] : line.split(' ')[0]));
       expect(roles, name).toEqual([...new Set(roles)]);
     }
     const tablesOfTarget = () => nft(`container:${redirected}`, 'list tables');

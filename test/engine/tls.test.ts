@@ -35,10 +35,14 @@ test('--tls alone makes a certificate, prints its fingerprint and keeps it throu
   });
 });
 
-for (const version of ['1.7', '1.8']) {
-  tidyTest(`mutual TLS checks both ends with socat ${version}, and shows no key`, async () => {
+for (const [relay, env] of Object.entries({
+  'socat 1.7': { PORTSIDE_IMAGE: 'portside-test-socat-1.7' },
+  'socat 1.8': { PORTSIDE_IMAGE: 'portside-test-socat-1.8' },
+  haproxy: { PORTSIDE_RELAY: 'haproxy' },
+})) {
+  tidyTest(`mutual TLS checks both ends with ${relay}, and shows no key`, async () => {
     const cwd = folderWith();
-    const options = { cwd, env: { PORTSIDE_IMAGE: `portside-test-socat-${version}` } };
+    const options = { cwd, env };
     for (const folder of ['ours', 'theirs'])
       await ok(`cert ${folder} --host 127.0.0.1 --host localhost`, { cwd });
     const pem = (path: string) => readFileSync(join(cwd, path), 'utf8');
@@ -64,10 +68,11 @@ for (const version of ['1.7', '1.8']) {
       '--to-insecure': 'hello',
     };
     for (const [flags, answer] of Object.entries(cases)) {
-      const { port } = await start(
+      const { port, ports } = await start(
         `forward :${server.port} --to host --to-cert ours/client.pem --to-key ours/client.key ${flags}`,
         options,
       );
+      expect(relay).toContain(ports[0]!.relay);
       expect(await greeting(port), flags).toBe(answer);
     }
 

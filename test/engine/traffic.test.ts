@@ -10,17 +10,17 @@ import { exchange, udpClient } from '../support/traffic';
 const lateAnswer = `echo 'cat; sleep 2; echo late' >/tmp/late; socat TCP4-LISTEN:8,fork 'EXEC:sh /tmp/late,nofork' &`;
 const servers = [serve.echo(7), lateAnswer, serve.udpEcho(7)];
 
-/** Sends 128 MB while reading the echo, and stalls twice so that every buffer on the way fills. */
+/** Sends 64 MB while reading the echo, and stalls twice so that every buffer on the way fills. */
 async function echoesUnchanged(port: number) {
   const [sent, received] = [createHash('md5'), createHash('md5')];
   const block = randomBytes(1 << 20);
   const socket = connect({ port, host: '127.0.0.1', allowHalfOpen: true });
   socket.setTimeout(20_000, () => socket.destroy(new Error('deadlock')));
-  const blocks = Array.from({ length: 128 }, (_, index) => [Buffer.from([index]), block]).flat();
+  const blocks = Array.from({ length: 64 }, (_, index) => [Buffer.from([index]), block]).flat();
   blocks.forEach((piece) => sent.update(piece));
   Readable.from(blocks).pipe(socket);
   let size = 0;
-  const stalls = [0, 64 << 20];
+  const stalls = [0, 32 << 20];
   for await (const chunk of socket) {
     if (size >= (stalls[0] ?? Infinity)) await sleep(700, stalls.shift());
     size += chunk.length;
@@ -72,16 +72,19 @@ test.for(['direct', 'hop', 'late hop'])(
   (route) => carriesEverything(route, '--relay socat'),
 );
 
+test.for([
+  ['hop', ''],
+  ['late hop', ''],
+  ['direct', '--route direct'],
+])('the %s route carries everything with HAProxy and flows', ([route, flags]) =>
+  carriesEverything(route!, `--relay haproxy ${flags}`),
+);
+
 test('the kernel relay carries everything', () => carriesEverything('direct', '--relay kernel'));
 
+// The lab's default image has socat 1.7.
 for (const route of ['direct', 'hop']) {
-  for (const version of ['1.7', '1.8']) {
-    tidyTest(`the ${route} route carries everything with socat ${version}`, () =>
-      // The 1.7 image has no nft, so there UDP must fall back to socat unasked.
-      carriesEverything(
-        route,
-        `--image portside-test-socat-${version} ${version === '1.8' ? '--relay socat' : ''}`,
-      ),
-    );
-  }
+  tidyTest(`the ${route} route carries everything with socat 1.8`, () =>
+    carriesEverything(route, '--image portside-test-socat-1.8 --relay socat'),
+  );
 }

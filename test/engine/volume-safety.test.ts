@@ -77,7 +77,7 @@ test('a volume has one writer at a time, and is not read while it is written', a
 tidyTest('prune lets the swap of a killed restore finish', async () => {
   const name = await filled('seq 20 | xargs touch');
   // Its shell rests between moving the old data out and the new data in.
-  const rest = 'mkdir() { busybox mkdir "$@" && case $1 in */undone) sleep 4 ;; esac; }';
+  const rest = 'mkdir() { busybox mkdir "$@" && case $1 in */undone) sleep 6 ;; esac; }';
   const shell = `#!/bin/sh\nPORTSIDE_SCRIPT='${rest}; '$PORTSIDE_SCRIPT exec /bin/sh "$@"`;
   const slow = await image(
     `FROM ${APP}\nRUN echo ${btoa(shell)} | base64 -d >/usr/bin/sh && chmod +x /usr/bin/sh`,

@@ -3,6 +3,9 @@ import { mkdtempSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test, type TestContext } from 'vitest';
 import { CLI, docker, must, ok, portside, ROOT, run, words, type Options } from './run';
+import { connectEngine } from '../../src/docker/client';
+import { findEndpoint } from '../../src/docker/endpoint';
+import { ask } from '../../src/docker/streams';
 
 export const APP = 'portside-test-app';
 
@@ -12,6 +15,18 @@ export const unpacked = (path: string) => join(dirname(LAB), 'debian-12', path);
 export const labScript = (name: string, args: string[], options?: Options) =>
   must('bash', [join(ROOT, 'scripts/lab', name), ...args], options);
 
+/** What every test asks goes through the API, since each start of the Docker CLI is slow. */
+const engine = connectEngine(findEndpoint({}, process.env));
+const api = engine.docker;
+
+const idsOf = async (filters: Record<string, string[]>) =>
+  (await api.listContainers({ all: true, filters })).map(({ Id }) => Id.slice(0, 12));
+const remove = (name: string) =>
+  api
+    .getContainer(name)
+    .remove({ force: true, v: true })
+    .catch(() => undefined);
+
 type Body = (context: TestContext) => Promise<void>;
 
 /** A test that may act on every session, as `prune` and the controller do. It stops all at its end. */
@@ -19,7 +34,9 @@ export function tidyTest(name: string, body: Body, timeout?: number) {
   const guarded: Body = async (context) => {
     if (!process.env.PORTSIDE_TEST_CLEAR)
       throw new Error('Run it with `npm test`, which checks that the engine holds no session.');
-    onTestFinished(async () => void (await portside('stop --all')));
+    onTestFinished(async () => {
+      if ((await idsOf({ label: ['portside.managed.id'] }))[0]) await portside('stop --all');
+    });
     await body(context);
   };
   test(name, guarded, timeout);
@@ -56,9 +73,11 @@ export const uniqueName = (stem: string) => `${stem}-${randomBytes(3).toString('
 
 /** Sidecars on a network would keep it from being removed. */
 export async function removeNetwork(name: string) {
-  const attached = await docker(`ps -aq --filter network=${name}`);
-  await run('docker', ['rm', '-fv', ...attached.split('\n')]);
-  await run('docker', ['network', 'rm', name]);
+  await Promise.all((await idsOf({ network: [name] })).map(remove));
+  await api
+    .getNetwork(name)
+    .remove()
+    .catch(() => undefined);
 }
 
 export async function network(flags = '') {
@@ -70,17 +89,23 @@ export async function network(flags = '') {
 
 export function volume() {
   const name = uniqueName('vol');
-  onTestFinished(async () => void (await run('docker', ['volume', 'rm', '-f', name])));
+  onTestFinished(
+    async () =>
+      void (await api
+        .getVolume(name)
+        .remove()
+        .catch(() => undefined)),
+  );
   return name;
 }
 
 export const inVolume = (name: string, script: string) =>
   docker(`run --rm -v ${name}:/v -w /v ${APP} sh -ec`, script);
 
-/** The same during a restore, from its own helper: it would refuse beside a container of ours. */
+/** The same once a restore is under way. Before that, it would refuse beside a container of ours. */
 export async function inRestore(name: string, script: string) {
-  const helper = await docker(`ps -q --filter volume=${name} --filter name=portside-helper`);
-  return helper && docker(`exec -w /volumes/0 ${helper} sh -ec`, script);
+  const [helper] = await idsOf({ volume: [name], name: ['portside-helper'] });
+  return helper ? inVolume(name, script) : '';
 }
 
 /** Shell lines for the servers that a test container can run. */
@@ -104,7 +129,7 @@ export const asScript = (servers: string[]) =>
   `trap exit TERM; ${servers.join(' ')} sleep 86400 & wait`;
 
 export async function container(flags: string, servers: string[] = [], name = uniqueName('app')) {
-  onTestFinished(async () => void (await run('docker', ['rm', '-fv', name])));
+  onTestFinished(async () => void (await remove(name)));
   await docker(`run -d --name ${name} ${flags} ${APP} sh -c`, asScript(servers));
   return name;
 }
@@ -125,7 +150,11 @@ export async function start(line: string | string[], options?: Options) {
   const { status, stdout, stderr } = await portside([...words(line), '--json'], options);
   if (status !== 0) throw new Error(`portside ${line} gave ${status}: ${stderr}`);
   const session: SessionJson = JSON.parse(stdout);
-  onTestFinished(async () => void (await portside(`stop ${session.id}`, options)));
+  onTestFinished(async () => {
+    const isElsewhere = options?.env?.DOCKER_HOST;
+    if (isElsewhere ?? (await sidecars(session.id))[0])
+      await portside(`stop ${session.id}`, options);
+  });
   return { ...session, port: session.ports[0]!.listen, stderr };
 }
 
@@ -133,29 +162,30 @@ export const sessions = async (name = '', options?: Options): Promise<SessionJso
   JSON.parse(await ok(`status --json ${name}`, options));
 export const stateOf = async (name: string) => (await sessions(name))[0]!.state;
 
-export async function sidecars(id: string, role = '') {
-  const filter = role && `--filter label=portside.managed.role=${role}`;
-  return (await docker(`ps -aq --filter label=portside.managed.id=${id} ${filter}`))
-    .split('\n')
-    .filter(Boolean);
+export function sidecars(id: string, role = '') {
+  const fields = [`id=${id}`, ...(role ? [`role=${role}`] : [])];
+  return idsOf({ label: fields.map((field) => `portside.managed.${field}`) });
 }
 
-export const inspect = async (name: string) => JSON.parse(await docker(`inspect ${name}`))[0];
+export const inspect = async (name: string) =>
+  JSON.parse(JSON.stringify(await api.getContainer(name).inspect()));
 export const addressOf = async (name: string, net: string): Promise<string> =>
   (await inspect(name)).NetworkSettings.Networks[net].IPAddress;
 
 /** All that the engine holds, to compare before and after. */
 export async function holdings() {
-  const lists = [
-    'ps -a --format {{.Names}}:{{.State}}',
-    'volume ls -q',
-    'network ls --format {{.Name}}',
-  ];
-  return (await Promise.all(lists.map((list) => docker(list))))
-    .join('\n')
-    .split('\n')
-    .filter(Boolean)
-    .sort();
+  const [containers, { Volumes }, networks] = await Promise.all([
+    api.listContainers({ all: true }),
+    api.listVolumes(),
+    api.listNetworks(),
+  ]);
+  return [
+    ...containers.map(
+      ({ Names, State }) =>
+        `${Names.find((name) => name.lastIndexOf('/') === 0)?.slice(1)}:${State}`,
+    ),
+    ...[...(Volumes ?? []), ...networks].map(({ Name }) => Name),
+  ].sort();
 }
 
 /** Expects one clear refusal. */
@@ -176,7 +206,7 @@ export async function fetchFrom(client: string, address: string, protocol = 'TCP
     protocol === 'UDP'
       ? `echo hi | socat -t 1 - UDP:${address}`
       : `socat -T 3 -u ${protocol}:${address},connect-timeout=2 -`;
-  return (await run('docker', ['exec', client, 'sh', '-c', command])).stdout;
+  return (await ask(engine, client, `{ ${command}; } 2>/dev/null`)).join('\n').trim();
 }
 
 /** Another engine, joined to this namespace by a cable: we are 10.77.0.1, and it is 10.77.0.2. */

@@ -1,4 +1,4 @@
-import { cpSync, readFileSync } from 'node:fs';
+import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { LAB } from './engine';
 import { folderWith, must, ROOT, words } from './run';
@@ -32,15 +32,11 @@ export async function freshCheckout() {
   return folder;
 }
 
-let packed: Buffer | undefined;
-
-/** Packing takes long, so the tests of one file share it. */
+/** The build that is under test, as it would be published. */
 export async function tarball() {
-  if (!packed) {
-    const checkout = await freshCheckout();
-    packed = readFileSync(
-      join(checkout, (await npm('pack --silent', checkout)).split('\n').at(-1)!),
-    );
-  }
-  return join(folderWith({ 'portside.tgz': packed }), 'portside.tgz');
+  const folder = folderWith();
+  for (const path of ['package.json', 'portside.schema.json', 'dist'])
+    cpSync(join(ROOT, path), join(folder, path), { recursive: true });
+  await npm('pkg delete scripts.prepare', folder);
+  return join(folder, (await npm('pack --silent', folder)).split('\n').at(-1)!);
 }

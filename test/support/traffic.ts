@@ -4,9 +4,14 @@ import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { onTestFinished } from 'vitest';
 
 /** Sends `input` and half-closes, if there is any, and returns all that comes back. */
-export async function exchange(port: number, input?: string | Buffer, host = '127.0.0.1') {
+export async function exchange(
+  port: number,
+  input?: string | Buffer,
+  host = '127.0.0.1',
+  patienceMs = 20_000,
+) {
   const socket = connect({ port, host, allowHalfOpen: true });
-  socket.setTimeout(20_000, () => socket.destroy(new Error('timed out')));
+  socket.setTimeout(patienceMs, () => socket.destroy(new Error('timed out')));
   if (input !== undefined) socket.end(input);
   const chunks: Buffer[] = [];
   for await (const chunk of socket) chunks.push(chunk);

@@ -1,7 +1,8 @@
-import type { SessionInfo } from '../../api';
+import type { SessionInfo, Traffic } from '../../api';
 import { groupBy, unique } from '../../model/collections';
+import { isRunning } from '../../model/inventory';
 import { fullName, type Health, type Session } from '../../model/session';
-import { some } from '../../model/text';
+import { count, some } from '../../model/text';
 import { portLines, toInfo, type Operator } from '../../operator';
 import type { Cli, JsonOption } from '../command';
 import { formatTable, terminalWidth } from '../table';
@@ -47,12 +48,21 @@ const SOURCES = {
   connect: '`portside run` or `connect`',
 };
 
+function trafficLines(traffic: Traffic): string[] {
+  const { connections, openConnections, failedConnects, bytesFromClients, bytesToClients } =
+    traffic;
+  return [
+    `${count(connections, 'connection')}, ${openConnections} open, ${count(failedConnects, 'failed connect')}`,
+    `${count(bytesFromClients, 'byte')} from clients, ${bytesToClients} to them`,
+  ];
+}
+
 async function printDetails(
   portside: Operator,
   session: Session,
   info: SessionInfo,
 ): Promise<void> {
-  const { routes, commands } = await portside.describe(session);
+  const { routes, commands, traffic } = await portside.describe(session);
   const field = (label: string, values: string[]): void =>
     values.forEach((value, index) => print((index === 0 ? label : '').padEnd(12) + value));
   field('Session', [`${fullName(info)} (${info.id})`]);
@@ -61,6 +71,7 @@ async function printDetails(
   field('Warning', info.warning ? [info.warning] : []);
   field('Ports', portLines(info));
   field('Route', routes);
+  field('Traffic', traffic ? trafficLines(traffic) : []);
   field(
     'Networks',
     session.attachments.map(({ network, aliases }) =>
@@ -78,6 +89,8 @@ async function printDetails(
     const rest = own.length > 10 ? [`and ${own.length - 10} more`] : [];
     field('Sidecar', [`${container.name} (${container.state})`, ...own.slice(0, 10), ...rest]);
   });
+  for (const { container } of session.leaving ?? [])
+    if (isRunning(container)) field('Sidecar', [`${container.name} (finishing its connections)`]);
 }
 
 export function addStatus(program: Cli): void {

@@ -48,3 +48,9 @@ do_follow() {
   track "$@"
   keep_alive "$1" follow "$@" &
 }
+
+# try RULES: load nft rules that the relay can do without
+do_try() {
+  printf '%s\n' "$1" >/tmp/rules
+  nft -f /tmp/rules 2>/dev/null
+}

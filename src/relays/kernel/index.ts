@@ -26,6 +26,14 @@ const RELAY_TABLE = `table ip portside { ${[
   ]),
 ].join(' ')} }`;
 
+/** The kernel would forget a half-closed connection after a minute. Not every kernel can be told otherwise. */
+const PATIENT_TABLE = `table ip portside_patient { ${[
+  'ct timeout patient { protocol tcp; l3proto ip; policy = { fin_wait: 432000, close_wait: 432000 }; };',
+  chain('arriving', 'type filter hook prerouting priority -150', [
+    'meta l4proto tcp ct timeout set patient',
+  ]),
+].join(' ')} }`;
+
 function relayRules(routes: Route[], address: string, zone: string): string {
   const translate = [...groupBy(routes, ({ protocol }) => protocol)].map(
     ([protocol, same]) =>
@@ -56,11 +64,12 @@ function refuses(spec: Spec, kind: Kind, port?: PortRequest): string | undefined
 /** DNAT inside the sidecar's own namespace. */
 export const kernel: Relay = {
   name: 'kernel',
-  preferredFor: 'udp',
+  isPreferred: (protocol) => protocol === 'udp',
   routesPackets: true,
   needs: { nft: 'nftables' },
   script,
   verbs: {
+    try: { values: 1, describe: () => '' },
     follow: { values: 3, describe: ([host = '']) => `nft: DNAT to the address of ${host}` },
   },
   refuses,
@@ -68,8 +77,13 @@ export const kernel: Relay = {
     listens !== 'host' && family !== 4 && networks.some(({ ipv6 }) => ipv6) ? IPV4_ONLY : undefined,
   directives({ routes }) {
     const host = (routes[0] && hostOf(routes[0].via)) ?? '';
-    if (!isHostName(host)) return [['rules', `${RELAY_TABLE}\n${relayRules(routes, host, '1')}`]];
+    const patience = routes.some(({ protocol }) => protocol === 'tcp')
+      ? [['try', PATIENT_TABLE]]
+      : [];
+    if (!isHostName(host))
+      return [...patience, ['rules', `${RELAY_TABLE}\n${relayRules(routes, host, '1')}`]];
     return [
+      ...patience,
       ['rules', RELAY_TABLE],
       ['follow', host, relayRules(routes, '%address%', '%zone%'), FORGET],
     ];

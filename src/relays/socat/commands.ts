@@ -1,25 +1,20 @@
 import type { ResolvedSpec } from '../../kinds/kind';
-import { bracketed, familyOf, isHostName, normalAddress } from '../../model/addresses';
-import { shortName } from '../../model/names';
+import { bracketed, familyOf, isHostName } from '../../model/addresses';
 import { formatPort } from '../../model/ports';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { outgoing, type Spec, type TlsFile } from '../../model/spec';
+import { type Binding, certifiedName, familyToward, lookupOf, bindingsOf } from '../ends';
 import { secretName, SHARED, type Leg } from '../relay';
+import { STREAM_FLAGS, TCP_OPTIONS } from './connect';
 import { parseSocatOption } from './options';
 
-/** A dead peer is noticed after a minute of silence, which frees its process. */
-const TCP_OPTIONS = ['nodelay', 'keepalive', 'keepidle=30', 'keepintvl=10', 'keepcnt=3'];
 const BACKLOG = 'backlog=4096';
 
-/**
- * -t is how long an answer may stay silent after the other side has finished sending. socat blocks
- * in its writes, so a buffer above 128 KiB deadlocks full-duplex traffic on a Unix socket.
- */
 function flags({ spec, kind }: ResolvedSpec, route: Route, isLast: boolean): string {
   const isStream = route.protocol === 'tcp' && outgoing(spec, route).protocol === 'tcp';
   // A TCP client of `listen` sees the end only when its bytes are in the log.
   const oneWay = kind.sendsTo === 'log' && (isLast || !isStream) ? ' -u' : '';
-  return (isStream ? '-b 131072 -t 60' : '-b 65536 -t 5') + oneWay;
+  return (isStream ? STREAM_FLAGS : '-b 65536 -t 5') + oneWay;
 }
 
 function join(address: string, defaults: string[], spec: Spec, side: string, tcp: boolean): string {
@@ -41,15 +36,17 @@ function fileOptions(
   );
 }
 
-function listenAddress({ resolved, session: record, hasIpv6 }: Leg, route: Route): string {
+function listenAddress(
+  { session: record }: Leg,
+  route: Route,
+  { address, isDual }: Binding,
+): string {
   const { spec } = record;
-  const onHost = route.near === 'host';
-  const askedFamily = resolved.kind.listens === 'host' ? undefined : route.family;
-  const family = onHost ? familyOf(route.address) : (askedFamily ?? (hasIpv6 ? 6 : 4));
+  const family = familyOf(address);
   const options = [
     'fork',
-    ...(onHost ? [`bind=${bracketed(route.address)}`] : []),
-    ...(family === 6 ? [`ipv6only=${onHost || askedFamily ? 1 : 0}`] : []),
+    ...(route.near === 'host' ? [`bind=${bracketed(address)}`] : []),
+    ...(family === 6 ? [`ipv6only=${isDual ? 0 : 1}`] : []),
   ];
   // UDP-LISTEN would hand clients each other's answers.
   if (route.protocol === 'udp') {
@@ -72,13 +69,8 @@ function listenAddress({ resolved, session: record, hasIpv6 }: Leg, route: Route
 }
 
 function tlsClientOptions(record: SessionRecord, route: Route): string[] {
-  const { spec, destination } = record;
-  const written = destination
-    ? shortName(destination)
-    : spec.to === 'host'
-      ? 'localhost'
-      : hostOf(route.via);
-  const name = (spec.to_name ?? written ?? 'localhost').replace(/\.$/, '');
+  const { spec } = record;
+  const name = certifiedName(record, route);
   return [
     `verify=${spec.to_insecure ? 0 : 1}`,
     // socat checks an address against the certificate by itself, and SNI takes names only.
@@ -95,10 +87,8 @@ function tlsClientOptions(record: SessionRecord, route: Route): string[] {
 function connectAddress({ resolved, session: record }: Leg, route: Route): string {
   const { spec } = record;
   if (resolved.kind.sendsTo === 'log') return 'OPEN:/dev/null';
-  const { protocol, family: asked } = outgoing(spec, route);
-  const host = hostOf(route.via);
-  const named = asked ?? ((record.destination ?? route.neighbour) ? 4 : undefined);
-  const family = host === undefined ? undefined : isHostName(host) ? named : familyOf(host);
+  const { protocol } = outgoing(spec, route);
+  const [host, family] = [hostOf(route.via), familyToward(record, route)];
   const end = `${host === undefined ? '@' : bracketed(host)}:${route.to}`;
   if (protocol === 'udp') return `UDP${family ?? ''}:${end},shut-none`;
   const options = [...TCP_OPTIONS, 'connect-timeout=10'];
@@ -121,26 +111,28 @@ function socketAddress(verb: string, route: Route): string {
 
 /** The supervisor directive that takes a route's traffic from its Unix socket to the destination. */
 export function farRelay(leg: Leg, route: Route): string[] {
-  const { spec, destination } = leg.session;
+  const { spec } = leg.session;
   const listen = `${socketAddress('LISTEN', route)},fork,${BACKLOG},unlink-early,unlink-close=0`;
   const relay = [flags(leg.resolved, route, true), listen, connectAddress(leg, route)];
   if (!needsCall(leg.session, route)) return ['relay', ...relay];
   if (leg.resolved.kind.sendsTo === 'log')
     return ['call', ...relay, '', formatPort(route.listen, route.protocol)];
-  const { protocol, family = normalAddress(spec.to ?? '') === '::1' ? 64 : 46 } = outgoing(
-    spec,
-    route,
-  );
-  const isOwn = route.via.type === 'listener' && route.via.ownAddress;
-  const lookup = `${protocol} ${route.to} ${family} ${isOwn ? 'own' : destination ? 'any' : 'loopback'}`;
+  const { families, scope } = lookupOf(leg.session, route);
+  const lookup = `${outgoing(spec, route).protocol} ${route.to} ${families} ${scope}`;
   const tap = spec.capture ? formatPort(route.to, route.protocol) : '';
   return ['call', ...relay, route.via.type === 'listener' ? lookup : '', tap];
 }
 
 /** The directives for a route's listening sidecar. */
 export function nearRelays(leg: Leg, route: Route): string[][] {
-  const start = ['relay', flags(leg.resolved, route, false), listenAddress(leg, route)];
-  if (!route.far && !needsCall(leg.session, route)) return [[...start, connectAddress(leg, route)]];
-  const toSocket = [...start, socketAddress('CONNECT', route)];
-  return route.far ? [toSocket] : [farRelay(leg, route), toSocket];
+  const relaysTo = (to: string): string[][] =>
+    bindingsOf(leg, route).map((binding) => [
+      'relay',
+      flags(leg.resolved, route, false),
+      listenAddress(leg, route, binding),
+      to,
+    ]);
+  if (!route.far && !needsCall(leg.session, route)) return relaysTo(connectAddress(leg, route));
+  const toSocket = relaysTo(socketAddress('CONNECT', route));
+  return route.far ? toSocket : [farRelay(leg, route), ...toSocket];
 }

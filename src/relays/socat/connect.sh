@@ -1,5 +1,6 @@
 # Carries one connection, which is on standard input, to $CONNECT.
-#   LOOKUP="PROTOCOL PORT FAMILIES SCOPE"  put the address that listens on PORT in place of the @
+#   LOOKUP="PROTOCOL PORT FAMILIES SCOPE"  put the address that listens on PORT in place of the @,
+#     or with no $CONNECT print it
 #     SCOPE is loopback, any, or own: any, but on the container's own address if that will do
 #   CLIENT=ADDRESS                         the client's side, if standard input is not a socket
 #   TAP=LABEL                              write all that passes to the log, in hex
@@ -49,6 +50,7 @@ if [ "$LOOKUP" ]; then
   fi
   to_address "$listener"
   [ "$3" != 4 ] || [ "$host" != '[::1]' ] || host=127.0.0.1
+  [ "$CONNECT" ] || exec echo "$host"
   CONNECT=${CONNECT%%@*}$host${CONNECT#*@}
 fi
 

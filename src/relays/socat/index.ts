@@ -3,7 +3,7 @@ import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 import { quote, shellWord } from '../../model/text';
 import type { Relay } from '../relay';
 import { farRelay, nearRelays } from './commands';
-import connect from './connect.sh?raw';
+import { CONNECT_ENVIRONMENT, INSTALL_CONNECT } from './connect';
 import { parseSocatOption } from './options';
 import script from './relay.sh?raw';
 
@@ -31,10 +31,13 @@ function rules(spec: Spec): SpecRule[] {
 export const socat: Relay = {
   name: 'socat',
   needs: { socat: 'socat' },
-  script,
-  environment: { PORTSIDE_CONNECT: connect },
+  script: `${INSTALL_CONNECT}\n${script}`,
+  environment: CONNECT_ENVIRONMENT,
   verbs: { relay: { values: 3, describe }, call: { values: 5, describe } },
-  drawback: 'each datagram starts a process and leaves from a new source port',
+  drawback: {
+    tcp: 'each port and each connection takes a process',
+    udp: 'each datagram starts a process and leaves from a new source port',
+  },
   rules,
   directives: (leg) =>
     leg.routes.flatMap((route) =>

@@ -5,6 +5,6 @@ do_relay() {
 
 # call FLAGS LISTEN CONNECT LOOKUP TAP: the same, with connect.sh run for each connection
 do_call() {
-  [ -e /tmp/connect.sh ] || printf '%s\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh
+  install_connect
   FLAGS=$1 CONNECT=$3 LOOKUP=$4 TAP=$5 serve "${2%%,*}" socat "$2" 'EXEC:sh /tmp/connect.sh,nofork'
 }

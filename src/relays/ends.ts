@@ -1,0 +1,49 @@
+import { familyOf, isHostName, normalAddress, type Family } from '../model/addresses';
+import { shortName } from '../model/names';
+import { hostOf, hostPortsOf, type Route, type SessionRecord } from '../model/session';
+import { outgoing } from '../model/spec';
+import type { Leg } from './relay';
+
+// What every relay that opens sockets must know of a route's two ends.
+
+export interface Binding {
+  address: string;
+  /** An IPv6 socket that takes IPv4 too. */
+  isDual?: boolean;
+}
+
+/** The addresses that a route's near end binds, in its own namespace. */
+export function bindingsOf({ resolved, hasIpv6 }: Leg, route: Route): Binding[] {
+  if (route.near === 'host') return hostPortsOf(route);
+  const asked = resolved.kind.listens === 'host' ? undefined : route.family;
+  const family = asked ?? (hasIpv6 ? 6 : 4);
+  return [family === 4 ? { address: '0.0.0.0' } : { address: '::', isDual: !asked }];
+}
+
+/** The family in which a route's host is called, unless any will do. */
+export function familyToward(record: SessionRecord, route: Route): Family | undefined {
+  const host = hostOf(route.via);
+  if (host === undefined) return undefined;
+  const isDockers = record.destination ?? route.neighbour;
+  const named = outgoing(record.spec, route).family ?? (isDockers ? 4 : undefined);
+  return isHostName(host) ? named : familyOf(host);
+}
+
+/** How connect.sh finds the address that listens. */
+export function lookupOf(
+  { spec, destination }: SessionRecord,
+  route: Route,
+): { families: number; scope: 'own' | 'any' | 'loopback' } {
+  const isOwn = route.via.type === 'listener' && route.via.ownAddress;
+  return {
+    families: outgoing(spec, route).family ?? (normalAddress(spec.to ?? '') === '::1' ? 64 : 46),
+    scope: isOwn ? 'own' : destination ? 'any' : 'loopback',
+  };
+}
+
+/** The name or address that the destination's certificate must have. */
+export function certifiedName({ spec, destination }: SessionRecord, route: Route): string {
+  const called = spec.to === 'host' ? undefined : hostOf(route.via);
+  const written = destination ? shortName(destination) : called;
+  return (spec.to_name ?? written ?? 'localhost').replace(/\.$/, '');
+}

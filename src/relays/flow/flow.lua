@@ -1,0 +1,157 @@
+-- flow FOLDER ROUTES TAP: gives each UDP client one socket toward the destination.
+local ffi = require 'ffi'
+local routes = require 'routes'
+local system = require 'system'
+local take = require 'take'
+local C = ffi.C
+
+local folder, listed, tap = ...
+local IDLE_SECONDS = 120
+local MOST_YOUNG = math.min(4096, system.most_files / 4)
+local BURST, LOG_LINE = 64, 384
+
+local data, client, control = ffi.new 'uint8_t[65536]', ffi.new 'char[128]', ffi.new 'struct cmsghdr'
+local parts = ffi.new('struct iovec[1]', { { data, 0 } })
+local message = ffi.new('struct msghdr', nil, 0, parts, 1)
+
+-- A flow that is used becomes young. Each turn ends the old ones, so both time and number are bounded.
+local young, old, young_count, turned_at, flow_count = {}, {}, 0, system.now(), 0
+
+local function finish(flow)
+  young[flow.key], old[flow.key] = nil, nil
+  if flow.fd then system.close(flow.fd) end
+end
+
+local function turn()
+  for _, flow in pairs(old) do finish(flow) end
+  young, old, young_count, turned_at = {}, young, 0, system.now()
+end
+
+local function touch(flow)
+  if young[flow.key] then return end
+  old[flow.key] = nil
+  if young_count >= MOST_YOUNG then turn() end
+  young[flow.key], young_count = flow, young_count + 1
+end
+
+local function record(flow, direction, size)
+  for at = 0, size - 1, LOG_LINE do
+    local hex = ffi.string(data + at, math.min(LOG_LINE, size - at)):gsub('.', function(character)
+      return bit.tohex(character:byte(), 2)
+    end)
+    io.stderr:write(('data %s/udp %d %s %s\n'):format(flow.route.to, flow.number, direction, hex))
+  end
+end
+
+local function may_be_a_container(address)
+  if address:byte() == system.INET6 then return address:byte(9) >= 0xfc end
+  local a, b = address:byte(5, 6)
+  return a == 10 or (a == 172 and b >= 16 and b < 32) or (a == 192 and b == 168)
+end
+
+--- A container's address passes to another within moments, so its name is asked often, and only while
+--- datagrams come. An outside address outlasts a fault of DNS. A listener is believed until it refuses.
+local function addresses_of(route)
+  local now = system.now()
+  if now < (route.good_until or 0) then return route.addresses end
+  local found, known = routes.addresses(route), route.addresses and route.addresses[1]
+  local is_outside = known and route.type == 'host' and not may_be_a_container(known)
+  if found[1] or not is_outside then
+    if not found[1] and (known or not route.addresses) then routes.report_silence(route) end
+    route.addresses = found
+  end
+  local first, ended = route.addresses[1], system.now()
+  if not first then route.good_until = ended + math.min(ended - now, 1) + 0.02
+  elseif route.type == 'listener' then route.good_until = math.huge
+  else route.good_until = ended + (may_be_a_container(first) and 0.1 or 2) end
+  return route.addresses
+end
+
+local function doubt(flow)
+  if flow.route.good_until == math.huge then flow.route.good_until = system.now() + 0.1 end
+end
+
+local function answer(flow)
+  for _ = 1, BURST do
+    local size = C.recv(flow.fd, data, 65536, 0)
+    if size < 0 then return ffi.errno() ~= system.EAGAIN and doubt(flow) end
+    touch(flow)
+    if tap ~= '' then record(flow, '<', size) end
+    parts[0].size, message.name, message.name_size = size, flow.client, #flow.client
+    message.control, message.control_size = flow.control, #flow.control
+    if C.sendmsg(flow.door, message, 0) < 0 and ffi.errno() ~= system.EAGAIN then
+      -- A broadcast address cannot be a source.
+      message.control, message.control_size = nil, 0
+      C.sendmsg(flow.door, message, 0)
+    end
+  end
+end
+
+local function connect(flow, addresses)
+  for _, address in ipairs(addresses) do
+    if address == flow.address then return true end
+  end
+  if flow.fd then system.close(flow.fd) end
+  flow.fd, flow.address = nil, nil
+  for _, address in ipairs(addresses) do
+    flow.fd = system.connect(address, system.DGRAM + system.NONBLOCK, function(fd)
+      system.set(fd, system.SOCKET, 8, 2097152)
+      -- Bound to the listener's own address, it fails if that has passed to another container.
+      local source = address:sub(1, 2) .. '\0\0' .. address:sub(5)
+      return flow.route.type == 'listener' and C.bind(fd, source, #source) or 0
+    end)
+    if flow.fd then
+      flow.address = address
+      system.watch(flow.fd, function() answer(flow) end)
+      return true
+    end
+  end
+  doubt(flow)
+end
+
+--- The packet's info names the address that was called. Sent back, it makes that the answer's source.
+local function flow_of(door, route)
+  control.data[control.level == 0 and 0 or 4] = 0
+  local from = ffi.string(client, message.name_size)
+  local called = ffi.string(control, message.control_size)
+  local key = door .. ' ' .. from .. called
+  local flow = young[key] or old[key]
+  if not flow then
+    flow_count = flow_count + 1
+    flow = { key = key, number = flow_count, door = door, route = route, client = from, control = called }
+  end
+  touch(flow)
+  return flow
+end
+
+local function pass_on(door, route)
+  for _ = 1, BURST do
+    parts[0].size, message.name, message.name_size = 65536, client, 128
+    message.control, message.control_size = control, 64
+    local size = C.recvmsg(door, message, 0)
+    if size < 0 then return end
+    local flow = flow_of(door, route)
+    if tap ~= '' then record(flow, '>', size) end
+    if route.type ~= 'log' and connect(flow, addresses_of(route)) and C.send(flow.fd, data, size, 0) < 0 then
+      -- The error may be that of an earlier datagram.
+      doubt(flow)
+      C.send(flow.fd, data, size, 0)
+    end
+  end
+end
+
+local function serve(sockets)
+  for door, route in pairs(sockets) do system.watch(door, function() pass_on(door, route) end) end
+  return function()
+    for _, flows in ipairs { young, old } do
+      for _, flow in pairs(flows) do
+        if sockets[flow.door] then finish(flow) end
+      end
+    end
+    for door in pairs(sockets) do system.close(door) end
+  end
+end
+
+take('udp', folder, routes.parse('udp', listed), serve, function()
+  if system.now() > turned_at + IDLE_SECONDS then turn() end
+end)

@@ -1,0 +1,14 @@
+# run_lua NAME PROGRAM ARGUMENT...: each module's text is in the variable LUA_MODULE
+run_lua() {
+  install_connect
+  for module in system routes take hold flow haproxy late; do
+    eval "text=\$LUA_$module"
+    [ -z "$text" ] || [ -e /tmp/$module.lua ] || printf '%s\n' "$text" >/tmp/$module.lua
+  done
+  label=$1 program=$2
+  shift 2
+  LUA_PATH='/tmp/?.lua' RES_OPTIONS='timeout:1 attempts:2' announce "$label" luajit "/tmp/$program.lua" "$@"
+}
+
+# hold PROTOCOL FOLDER SOCKETS
+do_hold() { run_lua "$1-sockets" hold "$1" "$2" "$3"; }

@@ -1,0 +1,121 @@
+import { bracketed, isHostName } from '../../model/addresses';
+import { hostOf, type Route, type SessionRecord } from '../../model/session';
+import type { TlsFile } from '../../model/spec';
+import { certifiedName, familyToward, lookupOf } from '../ends';
+import { waysOf } from '../handover';
+import { secretName, SHARED, type Leg } from '../relay';
+
+// Every value here is a number, a checked address or name, or a path of Portside's own.
+
+const AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
+
+const COMMON = [
+  'global',
+  'stats socket "$STATS"',
+  'fd-hard-limit 65536',
+  'nbthread 1',
+  // A user's pipes may hold 64 MiB in all, and past that each new one is tiny.
+  'maxpipes 8',
+  'tune.pipesize 1048576',
+  'tune.bufsize 131072',
+  'defaults',
+  'mode tcp',
+  'option splice-auto',
+  'option contstats',
+  // Each retry takes the next server.
+  'balance first',
+  'option redispatch 1',
+  // Longer than late.lua waits, since a TLS handshake counts as connecting.
+  'timeout connect 15s',
+  ...['client', 'server'].map((side) => `timeout ${side} 24d`),
+  ...['cli', 'srv'].flatMap((side) => [
+    `option ${side}tcpka`,
+    ...['idle 30s', 'intvl 10s', 'cnt 3'].map((setting) => `${side}tcpka-${setting}`),
+  ]),
+];
+
+const TLS_LOG = [
+  'log stderr format raw daemon',
+  'option dontlog-normal',
+  'option dontlognull',
+  'error-log-format "portside: a client failed: %[fc_err_str] %[ssl_fc_err_str]"',
+  'log-format "portside: a connection ended early (%ts): %[bc_err_str]"',
+];
+
+/** A container's address passes to another within moments, so an answer is held for less than that. */
+const RESOLVERS = ['resolvers dns', 'parse-resolv-conf', 'resolve_retries 1', 'hold valid 100ms'];
+
+export function secretPath(record: SessionRecord, file: TlsFile): string {
+  return `${SHARED}/${secretName(record, file)}`;
+}
+
+function bindOptions(record: SessionRecord): string {
+  const { tls, tls_ca } = record.spec;
+  const demand = tls_ca ? ` verify required ca-file ${secretPath(record, 'tls_ca')}` : '';
+  return tls ? ` ssl crt /tmp/tls.pem${demand}` : '';
+}
+
+function serverOptions(record: SessionRecord, route: Route): string[] {
+  const { to_tls, to_ca, to_cert, to_insecure } = record.spec;
+  if (!to_tls) return [];
+  const name = certifiedName(record, route);
+  const authority = to_ca ? secretPath(record, 'to_ca') : AUTHORITIES;
+  const verify = to_insecure ? 'none' : `required verifyhost ${name} ca-file ${authority}`;
+  const sni = isHostName(name) ? ` sni str(${name})` : '';
+  return [`default-server ssl verify ${verify}${sni}${to_cert ? ' crt /tmp/to.pem' : ''}`];
+}
+
+function byName(name: string, family: number = 4): string[] {
+  return [
+    'tcp-request inspect-delay 2s',
+    `tcp-request content do-resolve(txn.to,dns,ipv${family}) str(${name}) unless { env(IN_HOSTS) -m len 1 }`,
+    'tcp-request content set-dst var(txn.to)',
+    'use-server named if { var(txn.to) -m found }',
+    'server named 0.0.0.0 weight 0',
+  ];
+}
+
+/** Where the destination most likely is. HAProxy tries two at most before late.lua looks properly. */
+function guesses(record: SessionRecord, route: Route): string[] {
+  const host = hostOf(route.via);
+  if (host) return [bracketed(host)];
+  const { families, scope } = lookupOf(record, route);
+  // With that source, it fails if the address has passed to another container.
+  if (scope === 'own') return ['"$OWN" source "$OWN"', '127.0.0.1'];
+  return Array.from(String(families), (family) => (family === '4' ? '127.0.0.1' : '[::1]'));
+}
+
+function servers({ session, resolved }: Leg, route: Route): string[] {
+  const host = hostOf(route.via);
+  if (session.spec.capture ?? resolved.kind.sendsTo === 'log') return [];
+  if (host && isHostName(host)) return ['retries 1', ...byName(host, familyToward(session, route))];
+  const likely = guesses(session, route);
+  return [
+    `retries ${likely.length}`,
+    'use-server guess0 if TRUE',
+    ...likely.map((to, index) => `server guess${index} ${to} weight ${index}`),
+  ];
+}
+
+/** haproxy.lua fills in the sockets, and names each after its destination's port. */
+export function configFor(leg: Leg): string {
+  const { session } = leg;
+  const ways = waysOf(leg);
+  const sections = ways.flatMap(([route], index) => [
+    `listen way${index + 1}`,
+    `bind %${index + 1}${bindOptions(session)}`,
+    'tcp-request connection set-dst-port so_name',
+    ...serverOptions(session, route),
+    ...servers(leg, route),
+    'server late "unix@$LATE" send-proxy',
+  ]);
+  const resolves = sections.some((line) => line.includes('do-resolve'));
+  const usesTls = session.spec.tls ?? session.spec.to_tls;
+  const lines = [
+    ...COMMON,
+    ...(usesTls ? TLS_LOG : []),
+    ...(resolves ? RESOLVERS : []),
+    ...sections,
+  ];
+  return `${lines.join('\n')}\n`;
+}

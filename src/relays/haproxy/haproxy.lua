@@ -1,0 +1,103 @@
+-- haproxy FOLDER ROUTES TAP CONFIG NAME: runs HAProxy on each holder's sockets. In CONFIG, a line
+-- `bind %N OPTIONS` stands for the sockets of the Nth line of ROUTES. A sidecar that takes this one's
+-- place has the same NAME.
+local ffi = require 'ffi'
+local carry_late = require 'late'
+local system = require 'system'
+local take = require 'take'
+local C = ffi.C
+
+local folder, listed, tap, config, name = ...
+local SETFD, SET_PDEATHSIG, NOHANG, SOFT_STOP = 2, 1, 1, 10
+-- Each connection takes two files, so under a low limit two processes share the work.
+local COPIES = system.most_files < 32768 and 2 or 1
+
+local routes = require('routes').parse('tcp', listed)
+local sidecar = {
+  door = ('%s/late-%s.sock'):format(folder, system.instance),
+  latest = ('%s/latest-%s'):format(folder, name),
+  taps = tap ~= '',
+  by_port = {},
+}
+for _, route in pairs(routes) do sidecar.by_port[route.to] = route end
+C.setenv('LATE', sidecar.door, 1)
+
+-- By process id: true for an HAProxy that must run, and false for whatever may end.
+local children = {}
+
+local function spawn(is_needed, work)
+  local pid = C.fork()
+  if pid == 0 then
+    work()
+    os.exit(1)
+  end
+  if pid > 0 then children[pid] = is_needed end
+  return pid
+end
+
+local function reap()
+  for pid in function() return C.waitpid(-1, nil, NOHANG) end do
+    if pid <= 0 then return end
+    if children[pid] then system.fail 'haproxy ended' end
+    children[pid] = nil
+  end
+end
+
+local function stats_socket(pid) return ('/tmp/stats-%d.sock'):format(pid) end
+
+local function become_haproxy(sockets)
+  C.prctl(SET_PDEATHSIG, SOFT_STOP)
+  for fd in pairs(sockets) do C.fcntl(fd, SETFD, 0) end
+  local path = ('/tmp/haproxy-%d.cfg'):format(C.getpid())
+  system.write(path, (config:gsub('bind %%(%d+)([^\n]*)', function(line, options)
+    local binds = {}
+    for fd, route in pairs(sockets) do
+      if route.line == tonumber(line) then
+        binds[#binds + 1] = ('bind fd@%d name %s%s'):format(fd, route.to, options)
+      end
+    end
+    return binds[1] and table.concat(binds, '\n') or 'disabled'
+  end)))
+  C.setenv('STATS', stats_socket(C.getpid()), 1)
+  C.execlp('haproxy', 'haproxy', '-db', '-f', path, nil)
+end
+
+local function await_start(pid)
+  repeat
+    C.usleep(3000)
+    reap()
+    local fd = system.connect(system.unix(stats_socket(pid)), system.STREAM)
+  until fd and C.close(fd)
+  os.remove(('/tmp/haproxy-%d.cfg'):format(pid))
+end
+
+local function serve(sockets)
+  local pids = {}
+  for copy = 1, COPIES do
+    pids[copy] = system.check(spawn(true, function() become_haproxy(sockets) end), 'start haproxy')
+  end
+  for fd in pairs(sockets) do C.close(fd) end
+  for _, pid in ipairs(pids) do await_start(pid) end
+  system.write(sidecar.latest, sidecar.door)
+  return function()
+    for _, pid in ipairs(pids) do
+      children[pid] = false
+      C.kill(pid, SOFT_STOP)
+      os.remove(stats_socket(pid))
+    end
+  end
+end
+
+system.watch(system.listen_at(sidecar.door, system.STREAM), function(door)
+  local client = C.accept4(door, nil, nil, system.CLOEXEC)
+  if client < 0 then return end
+  spawn(false, function() carry_late(client, sidecar) end)
+  C.close(client)
+end)
+
+take('tcp', folder, routes, serve, function(is_leaving)
+  reap()
+  if not is_leaving or next(children) then return end
+  os.remove(sidecar.door)
+  os.exit(0)
+end)

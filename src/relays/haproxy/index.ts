@@ -1,0 +1,87 @@
+import type { Traffic } from '../../api';
+import type { Kind } from '../../kinds/kind';
+import { normalAddress } from '../../model/addresses';
+import { digest } from '../../model/collections';
+import type { PortRequest } from '../../model/ports';
+import { outgoing, type Spec } from '../../model/spec';
+import { describeWays, handOver, HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, HOLD } from '../handover';
+import type { Leg, Relay } from '../relay';
+import { STREAM_FLAGS, TCP_OPTIONS } from '../socat/connect';
+import { configFor, secretPath } from './config';
+import program from './haproxy.lua?raw';
+import script from './haproxy.sh?raw';
+import late from './late.lua?raw';
+
+/** socat takes about 1 MiB for each port and sidecar. */
+const MOST_FOR_SOCAT = 32;
+
+const STATS_SCRIPT = `for socket in /tmp/stats-*.sock; do echo 'show stat -1 3 -1' | socat -t 2 - "UNIX:$socket"; done 2>/dev/null
+echo "late,$(cat /tmp/failed 2>/dev/null | wc -c)"`;
+
+/** The columns of HAProxy's statistics keep their places from one version to the next. */
+function readTraffic(lines: string[]): Traffic {
+  const rows = lines.map((line) => line.split(','));
+  const sum = (kind: string, column: number): number =>
+    rows.reduce((total, row) => total + (row.includes(kind) ? Number(row[column]) : 0), 0);
+  return {
+    connections: sum('FRONTEND', 7),
+    openConnections: sum('FRONTEND', 4),
+    bytesFromClients: sum('FRONTEND', 8),
+    bytesToClients: sum('FRONTEND', 9),
+    failedConnects: sum('BACKEND', 13) + sum('late', 1),
+  };
+}
+
+function refuses(spec: Spec, _: Kind, port?: PortRequest): string | undefined {
+  if (spec.socat_opts) return 'socat options are given';
+  if (port && outgoing(spec, port).protocol !== 'tcp') return 'it cannot cross from TCP to UDP';
+  if (spec.to_tls && spec.capture) return 'it would capture the encrypted bytes';
+  const checksAddress = normalAddress(spec.to_name ?? spec.to ?? '') && !spec.to_insecure;
+  return spec.to_tls && checksAddress
+    ? 'it checks a certificate by name only, so give to_name'
+    : undefined;
+}
+
+function pemFiles({ session }: Leg): string[][] {
+  const { tls, to_cert } = session.spec;
+  const pem = (side: 'tls' | 'to'): string[] => [
+    'pem',
+    side,
+    secretPath(session, `${side}_cert`),
+    secretPath(session, `${side}_key`),
+  ];
+  return [...(tls ? [pem('tls')] : []), ...(to_cert ? [pem('to')] : [])];
+}
+
+/** One process for all of a session's TCP, which accepts on sockets of another namespace. */
+export const haproxy: Relay = {
+  name: 'haproxy',
+  protocol: 'tcp',
+  isPreferred: (protocol, portCount) => protocol === 'tcp' && portCount > MOST_FOR_SOCAT,
+  handsOver: true,
+  drains: true,
+  needs: { haproxy: 'haproxy', luajit: 'luajit' },
+  script: `${HANDOVER_SCRIPT}\n${script}`,
+  environment: {
+    ...HANDOVER_ENVIRONMENT,
+    LUA_haproxy: program,
+    LUA_late: late,
+    STREAM_FLAGS,
+    TCP_OPTIONS: TCP_OPTIONS.join(),
+  },
+  verbs: {
+    hold: HOLD,
+    pem: { values: 3, describe: () => '' },
+    haproxy: { values: 5, describe: ([, routes = '']) => `haproxy: ${describeWays(routes)}` },
+  },
+  traffic: { script: STATS_SCRIPT, read: readTraffic },
+  refuses,
+  directives(leg) {
+    const carries = leg.end === 'far' || leg.routes.some(({ far }) => !far);
+    const name = digest(leg.routes.map(({ address, listen, to }) => [address, listen, to]));
+    return [
+      ...(carries ? pemFiles(leg) : []),
+      ...handOver(leg, (part, values) => ['haproxy', ...values, configFor(part), name]),
+    ];
+  },
+};

@@ -1,0 +1,15 @@
+import connect from './connect.sh?raw';
+
+/** A dead peer is noticed after a minute of silence, which frees its process. */
+export const TCP_OPTIONS = ['nodelay', 'keepalive', 'keepidle=30', 'keepintvl=10', 'keepcnt=3'];
+
+/**
+ * -t is how long an answer may stay silent after the other side has finished sending: 23 days, which
+ * is about the most that socat can count. It blocks in its writes, so a buffer above 128 KiB deadlocks
+ * full-duplex traffic on a Unix socket.
+ */
+export const STREAM_FLAGS = '-b 131072 -t 2000000';
+
+export const CONNECT_ENVIRONMENT = { PORTSIDE_CONNECT: connect };
+
+export const INSTALL_CONNECT = `install_connect() { [ -e /tmp/connect.sh ] || printf '%s\\n' "$PORTSIDE_CONNECT" >/tmp/connect.sh; }`;

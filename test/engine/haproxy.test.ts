@@ -1,0 +1,208 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { startController } from '../support/controller';
+import {
+  container,
+  fetchFrom,
+  holdings,
+  inspect,
+  network,
+  refused,
+  serve,
+  sessions,
+  sidecars,
+  start,
+  tidyTest,
+} from '../support/engine';
+import { withKeeper } from '../support/keeper';
+import { docker, ok } from '../support/run';
+import {
+  exchange,
+  freePort,
+  greeting,
+  heldConnection,
+  hostServer,
+  udpClient,
+} from '../support/traffic';
+
+const HAPROXY = '--relay haproxy';
+const serving = (text: string) => [
+  serve.greeting(text),
+  serve.echo(7),
+  serve.udpGreeting(text, 80),
+];
+
+tidyTest('a client that comes while the target restarts waits, and is served', async () => {
+  withKeeper();
+  const app = await container(`--network ${await network()}`, serving('hello'));
+  const { id, port } = await start(`expose ${app} :80 ${HAPROXY}`);
+  await docker(`stop ${app}`);
+  const waiting = [exchange(port), exchange(port, '')];
+  await sleep(500);
+  await docker(`start ${app}`);
+  expect((await Promise.all(waiting)).map(String)).toEqual(['hello\n', 'hello\n']);
+
+  let isRestarted = false;
+  const restart = docker(`restart ${app}`)
+    .then(() => sleep(1500))
+    .then(() => (isRestarted = true));
+  const calls: Promise<string>[] = [];
+  for (; !isRestarted; await sleep(200)) calls.push(exchange(port).then(String, String));
+  await restart;
+  // One may have reached the service just as it ended.
+  expect((await Promise.all(calls)).filter((text) => text !== 'hello\n').length).toBeLessThan(2);
+  await expect
+    .poll(() => docker(`ps -q --filter label=portside.managed.id=${id}`))
+    .toMatch(/^\w+\n\w+$/);
+});
+
+tidyTest('retarget cuts nothing, and leaves nothing', async () => {
+  const net = await network();
+  const [first, second] = [
+    await container(`--network ${net}`, serving('first')),
+    await container('', serving('second')),
+  ];
+  const before = await holdings();
+  const { id, name, ports } = await start(`expose ${first} :7 :80/tcp+udp ${HAPROXY}`);
+  const [echo, port] = ports.map(({ listen }) => listen) as [number, number];
+  const flow = udpClient(port);
+  const answers = async () => [await greeting(port), String(await flow('hi\n')).trim()];
+  expect(await answers()).toEqual(['first', 'first']);
+  const held = [await heldConnection(echo)];
+
+  await ok(`retarget ${name} container/${second}`);
+  expect(await answers()).toEqual(['second', 'second']);
+  held.push(await heldConnection(echo));
+  await refused(`retarget ${name} container/none-such`, /no container named/);
+  await ok(`retarget ${name} container/${first}`);
+  expect(await answers()).toEqual(['first', 'first']);
+  for (const echoes of held) expect(await echoes('still')).toBe(true);
+  expect(await sessions()).toMatchObject([{ id, state: 'ready', target: first }]);
+  expect((await ok(`status ${id}`)).match(/finishing its connections/g)).toHaveLength(2);
+
+  await ok(`stop ${id}`);
+  expect(await holdings()).toEqual(before);
+});
+
+for (const kind of ['alias', 'redirect']) {
+  tidyTest(`retarget of ${kind} keeps its callers' connections`, async () => {
+    const net = `--network ${await network()}`;
+    const [api, client] = [await container(net), await container(net)];
+    const mine = await hostServer('mine');
+    await container(`${net} --network-alias next.test`, [
+      serve.greeting('next', mine.port),
+      serve.echo(7),
+    ]);
+    const { name } = await start(`${kind} ${api} 80:${mine.port} 7 --to next.test ${HAPROXY}`);
+    expect(await fetchFrom(client, `${api}:80`)).toBe('next');
+    const script = `{ echo before; until [ -e /tmp/go ]; do sleep 0.1; done; echo after; } | socat -t 5 - TCP:${api}:7 | tee /tmp/heard`;
+    const talk = docker(`exec ${client} sh -c`, script);
+    await expect.poll(() => docker(`exec ${client} cat /tmp/heard`)).toBe('before');
+
+    await ok(`retarget ${name} host`);
+    expect(await fetchFrom(client, `${api}:80`)).toBe('mine');
+    await docker(`exec ${client} touch /tmp/go`);
+    expect(await talk).toBe('before\nafter');
+    await expect
+      .poll(async () => JSON.parse(await ok('prune --json')).containers)
+      .toEqual([expect.stringMatching(/-leaving$/)]);
+    expect(await sessions()).toMatchObject([{ state: 'ready', destination: 'host' }]);
+  });
+}
+
+tidyTest(
+  'a session that loses its far end is not mended to the destination that it had before',
+  async () => {
+    const [first, second] = [
+      await container('', serving('first')),
+      await container('', serving('second')),
+    ];
+    const { id, name, port } = await start(`expose ${first} :80 ${HAPROXY}`);
+    await ok(`retarget ${name} container/${second}`);
+    await docker(['rm', '-f', ...(await sidecars(id, 'back'))]);
+    const { log } = await startController();
+    await expect.poll(() => JSON.stringify(log())).toContain('gives it one again');
+    expect(await sidecars(id, 'back')).toEqual([]);
+    await ok(`retarget ${name} container/${second}`);
+    expect(await greeting(port)).toBe('second');
+  },
+);
+
+tidyTest(
+  'status, the JSON and the metrics count connections, bytes and failed connects',
+  async () => {
+    const app = await container('', serving('hello'));
+    const { id, name, ports } = await start(`expose ${app} :7 :81 ${HAPROXY}`);
+    await exchange(ports[0]!.listen, '1234567890');
+    await heldConnection(ports[0]!.listen);
+    const unserved = exchange(ports[1]!.listen).then(String, () => '');
+    const monitor = await freePort();
+    await startController(`--listen ${monitor}`);
+    expect(await unserved).toBe('');
+
+    const traffic = {
+      connections: 3,
+      openConnections: 1,
+      failedConnects: 1,
+      bytesFromClients: 15,
+      bytesToClients: 15,
+    };
+    await expect.poll(() => sessions(id)).toMatchObject([{ state: 'ready', traffic }]);
+    expect(await ok(`status ${id}`)).toMatch(/3 connections, 1 open, 1 failed connect\n +15 bytes/);
+    expect(await ok(`logs ${id}`)).toContain('a client came, but nothing listens on tcp port 81');
+    const metrics = await (await fetch(`http://127.0.0.1:${monitor}/metrics`)).text();
+    for (const line of [
+      'connections_total 3',
+      'received_bytes_total 15',
+      'failed_connects_total 1',
+    ])
+      expect(metrics).toContain(`portside_session_${line.replace(' ', `{session="${name}"} `)}\n`);
+  },
+);
+
+test('it records, for listen and for --capture, and finds a process on ::1', async () => {
+  const heard = await start(`listen :9000 ${HAPROXY}`);
+  await exchange(heard.port, 'to the log');
+  await expect.poll(() => ok(`logs ${heard.id}`)).toContain('to the log');
+
+  const { port } = await hostServer('on six', { host: '::1' });
+  expect(await greeting((await start(`forward :${port} --to host ${HAPROXY}`)).port)).toBe(
+    'on six',
+  );
+  const tapped = await start(`forward :${port} --to localhost --capture ${HAPROXY}`);
+  expect(await greeting(tapped.port)).toBe('on six');
+  await expect.poll(() => ok(`logs ${tapped.id}`)).toContain('on six');
+});
+
+tidyTest('many ports take it unasked, with no capability, unless the image lacks it', async () => {
+  const app = await container('', [serve.greeting('hello', 20_033)]);
+  const relayOf = async (flags: string, env = {}) => {
+    const { id, ports, stderr } = await start(`expose ${app} ${flags}`, { env });
+    expect(await greeting(ports.at(-1)!.listen)).toBe('hello');
+    for (const sidecar of await sidecars(id))
+      expect((await inspect(sidecar)).HostConfig.CapAdd ?? []).toEqual([]);
+    await ok(`stop ${id}`);
+    return [...new Set(ports.map(({ relay }) => relay)), stderr];
+  };
+  const older = '--image portside-test-socat-1.8';
+  expect((await relayOf(':20001-20033'))[0]).toBe('haproxy');
+  expect((await relayOf(':20002-20033'))[0]).toBe('socat');
+  expect((await relayOf(':20033', { PORTSIDE_RELAY: 'haproxy' }))[0]).toBe('haproxy');
+  expect(await relayOf(`:20001-20033 ${older}`)).toEqual([
+    'socat',
+    expect.stringMatching(/uses socat .*portside image build/),
+  ]);
+
+  const before = await holdings();
+  const { port } = await hostServer('a stranger');
+  await refused(
+    `expose ${app} :80 ${HAPROXY} ${older}`,
+    /haproxy relay cannot serve.*portside image build/,
+  );
+  await refused(`expose ${app} ${port}:80 ${HAPROXY}`, /is in use by/);
+  await refused(`expose ${app} :53/udp ${HAPROXY}`, /it carries TCP only/);
+  await refused(`expose ${app} :80`, /PORTSIDE_RELAY: "haprox" is not one of/, {
+    env: { PORTSIDE_RELAY: 'haprox' },
+  });
+  expect(await holdings()).toEqual(before);
+});
