@@ -52,8 +52,12 @@ async function redis(
 }
 
 export const roundTrips = (port: number): Promise<number> => redis(port, '-c 1 -n 10000');
-export const newConnections = (port: number, host?: string, start?: Runner): Promise<number> =>
-  redis(port, '-c 4 -k 0 -n 1000', host, start);
+/** A first short run tells how many fit into about a second. */
+export async function newConnections(port: number, host?: string, start?: Runner): Promise<number> {
+  const rate = (count: number): Promise<number> =>
+    redis(port, `-c 4 -k 0 -n ${Math.ceil(count)}`, host, start);
+  return rate(Math.min(await rate(40), 2000));
+}
 
 export async function pings(port: number, patienceMs = 10_000): Promise<boolean> {
   const socket = connect(port, '127.0.0.1');

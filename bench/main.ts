@@ -3,7 +3,7 @@ import { connect } from './connect';
 import { keeper } from './keeper';
 import { cleanUp, docker } from './measure';
 import { scale } from './scale';
-import { startup } from './startup';
+import { commands, startup } from './startup';
 import { traffic } from './traffic';
 import { volumes } from './volumes';
 import { window } from './window';
@@ -14,6 +14,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   traffic,
   host: toHost,
   startup,
+  commands,
   ranges,
   idle,
   scale,

@@ -64,7 +64,8 @@ async function startAndStop(): Promise<void> {
   ]);
 }
 
-async function commands(): Promise<void> {
+export async function commands(): Promise<void> {
+  await serve('bench-app', '--network bench-net', REDIS);
   for (let index = 0; index < 50; index++) await portside(`expose bench-app ${15200 + index}:6379`);
   const time = await interleave(
     {
@@ -93,5 +94,4 @@ export async function startup(): Promise<void> {
   await serve('bench-app', '--network bench-net', REDIS);
   await serve('bench-far', '', `${REDIS} socat UDP4-RECVFROM:7,fork PIPE &`);
   await startAndStop();
-  await commands();
 }

@@ -65,7 +65,9 @@ export class LaunchError extends PortsideError {
       /the image has no \w+/.exec(text)?.[0] ??
       (/"sh".*not found/.test(text) && 'the image has no sh');
     if (lacking) return [`${lacking}, which this session needs`, otherImage];
-    const [cause = 'it gave no reason'] = text.split('\n').filter(Boolean);
+    const [cause = 'it gave no reason'] = text
+      .split('\n')
+      .filter((line) => line && !/^\[(NOTICE|WARNING)]/.test(line));
     if (text.includes('nft refused')) {
       const hint =
         'It needs nf_tables with NAT, and for redirect owned tables (Linux 5.12). `portside alias` needs neither.';

@@ -5,7 +5,7 @@ import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { inspectImage } from '../docker/images';
 import { readInfo } from '../docker/platform';
-import { namesOf } from '../model/collections';
+import { namesOf, unique } from '../model/collections';
 import { DEFAULT_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { count, some } from '../model/text';
@@ -13,6 +13,7 @@ import { healthOf } from '../reconcile/health';
 import { firstToReachUs, withHostRoute } from '../reconcile/host-route';
 import { readHealth, readListing, unreadable } from '../reconcile/listing';
 import { findStrays } from '../reconcile/prune';
+import { RELAYS } from '../relays';
 import { keeperLog } from '../state/keeper-record';
 
 export interface Finding {
@@ -52,6 +53,16 @@ async function checkNft(context: Context): Promise<string> {
   const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${REBUILD}`;
   const version = await runHelper(context, { script, capabilities: ['NET_ADMIN'] }, remedy);
   return `${version.trim()}, with owned tables`;
+}
+
+/** An image that lacks one is no fault: sessions take another relay. */
+async function checkRelays(context: Context): Promise<string> {
+  const script = 'for program; do command -v "$program" >/dev/null || echo "$program"; done';
+  const args = unique(RELAYS.flatMap(({ needs }) => Object.keys(needs)));
+  const missing = (await runHelper(context, { script, args }, REBUILD)).split('\n').filter(Boolean);
+  const usable = RELAYS.filter(({ needs }) => !missing.some((program) => program in needs));
+  const lack = missing[0] ? `. The image has no ${missing.join(' or ')}. ${REBUILD}` : '';
+  return namesOf(usable).join(', ') + lack;
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
@@ -115,6 +126,7 @@ const CHECKS = [
   { check: 'image', run: checkImage },
   { check: 'socat', run: checkSocat, needs: 'image' },
   { check: 'nft', run: checkNft, needs: 'image' },
+  { check: 'relays', run: checkRelays, needs: 'image' },
   { check: 'host route', run: checkHostRoute, needs: 'image' },
   { check: 'strays', run: checkStrays },
   { check: 'keeper', run: checkKeeper },

@@ -14,13 +14,10 @@ const COMMON = [
   'stats socket "$STATS"',
   'fd-hard-limit 65536',
   'nbthread 1',
-  // A user's pipes may hold 64 MiB in all, and past that each new one is tiny.
-  'maxpipes 8',
-  'tune.pipesize 1048576',
-  'tune.bufsize 131072',
+  // Copying in large pieces is faster than splicing. An idle connection holds no buffer.
+  'tune.bufsize 524288',
   'defaults',
   'mode tcp',
-  'option splice-auto',
   'option contstats',
   // Each retry takes the next server.
   'balance first',
