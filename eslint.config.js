@@ -16,7 +16,8 @@ const mayImport = {
   reconcile: ['model', 'kinds', 'relays', 'spec', 'routing', 'sidecar', 'docker', 'state'],
   controller: ['model', 'spec', 'docker', 'state', 'reconcile'],
   connect: ['model', 'kinds', 'spec', 'routing', 'docker', 'state', 'reconcile', 'volumes'],
-  tools: ['model', 'kinds', 'relays', 'docker', 'state', 'reconcile', 'controller'],
+  capture: ['model', 'docker', 'reconcile'],
+  tools: ['model', 'kinds', 'relays', 'sidecar', 'docker', 'state', 'reconcile', 'controller'],
   cli: ['model', 'kinds', 'relays', 'spec', 'sidecar'],
 };
 const pure = ['model', 'kinds', 'relays', 'routing', 'sidecar'];

@@ -1,3 +1,4 @@
+import { capture } from './capture';
 import { cpus } from 'node:os';
 import { connect } from './connect';
 import { keeper } from './keeper';
@@ -17,6 +18,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   commands,
   ranges,
   idle,
+  capture,
   scale,
   keeper,
   connect,

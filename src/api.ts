@@ -53,6 +53,8 @@ export interface SessionOptions extends Abortable {
 export interface FileOptions extends Abortable {
   /** By default, portside.yaml in the current folder or the nearest one above. */
   file?: string;
+  /** Act on these of its sessions, and leave the others as they are. */
+  sessions?: readonly string[];
 }
 
 export interface PortInfo {
@@ -91,6 +93,8 @@ export interface SessionInfo {
   ports: PortInfo[];
   /** What the user should know, whatever the state. */
   warning?: string;
+  /** It listens with TLS. */
+  tls?: boolean;
   /** The SHA-256 of a self-signed certificate. */
   fingerprint?: string;
   /** From `status`, for a session on HAProxy. */

@@ -1,3 +1,4 @@
+import type { CaptureOutput, CaptureTally } from './capture/capture';
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
@@ -49,6 +50,7 @@ import type { Transfer } from './volumes/write';
 import { readTraffic } from './reconcile/traffic';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
+export { fileHeader } from './capture/pcap';
 export type { Launch } from './connect/command';
 export type { Progress } from './docker/context';
 export type { ControllerOptions } from './controller/options';
@@ -133,6 +135,13 @@ export class Operator extends Portside {
         `--local starts no session, so it cannot take --${unfit[0].replaceAll('_', '-')}`,
       );
     await (await import('./tools/local-forward')).forwardLocally(this.contextFor(), spec, onReady);
+  }
+
+  /** Until it is interrupted. */
+  capture(target: string, ports: string[], output: CaptureOutput): Promise<CaptureTally> {
+    return this.run({}, async (context) =>
+      (await import('./capture/capture')).capture(context, target, ports, output),
+    );
   }
 
   /** For `docker compose up`. `options` are the provider's, under the names of the flags. */

@@ -193,7 +193,11 @@ export class Portside {
   /** What `up` would do. */
   plan(options?: FileOptions): Promise<StepInfo[]> {
     return this.onFile(options, async (context, path) => {
-      const plan = await planSet({ ...context, isRehearsal: true }, await this.load(path));
+      const plan = await planSet(
+        { ...context, isRehearsal: true },
+        await this.load(path),
+        options?.sessions,
+      );
       return plan.map((step) => ({ ...step, session: undefined }));
     });
   }
@@ -201,7 +205,7 @@ export class Portside {
   /** Makes the sessions what a file says. */
   up(options?: FileOptions): Promise<StepInfo[]> {
     return this.onFile(options, async (context, path) => {
-      const plan = await bringUp(context, await this.load(path));
+      const plan = await bringUp(context, await this.load(path), options?.sessions);
       await this.keep(context);
       return plan;
     });
@@ -211,7 +215,10 @@ export class Portside {
   down(options?: FileOptions): Promise<StepInfo[]> {
     return this.onFile(options, async (context, path) => {
       const { readOwner } = await import('./spec/outline');
-      return takeSetDown(context, readOwner(path, this.around));
+      const { sessions = [] } = options ?? {};
+      const owner = readOwner(path, this.around);
+      const declared = sessions[0] && path !== '-' ? await this.declaredIn(path) : [];
+      return takeSetDown(context, owner, sessions, declared);
     });
   }
 
@@ -248,13 +255,14 @@ export class Portside {
     session?: string,
     all: boolean = false,
   ): Promise<[Session, Health][]> {
-    // A file that cannot be read is for `validate` to explain.
-    const declared = async (): Promise<Declaration[]> => {
-      const path = findFile(this.around);
-      const file = path ? await import('./spec/file') : undefined;
-      return attempt(() => file?.loadFile(path ?? '', this.around).declarations) ?? [];
-    };
-    return readStatus(context, listing, session, all, declared);
+    return readStatus(context, listing, session, all, () => this.declaredIn(findFile(this.around)));
+  }
+
+  /** A file that cannot be read is for `validate` to explain. */
+  private async declaredIn(path: string | undefined): Promise<Declaration[]> {
+    if (!path) return [];
+    const { loadFile } = await import('./spec/file');
+    return attempt(() => loadFile(path, this.around).declarations) ?? [];
   }
 
   /** @internal */

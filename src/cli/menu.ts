@@ -78,9 +78,20 @@ async function askForSession(
       ? [{ value: name, label: name.replace(/^./, (letter) => letter.toUpperCase()), hint }]
       : [],
   );
-  const kind = await choose('What should happen?', offered);
-  const takesCallers = !listensOnHost({ kind });
   const service = composeService(container);
+  const kind = await choose('What should happen?', [
+    ...offered,
+    ...(service
+      ? [{ value: 'connect', label: 'Connect', hint: 'let this machine be the service' }]
+      : []),
+    { value: 'capture', label: 'Capture', hint: 'show its traffic' },
+  ]);
+  const other = {
+    connect: ['-p', service?.project ?? '', service?.name ?? ''],
+    capture: [container.name],
+  }[kind];
+  if (other) return [kind, ...other];
+  const takesCallers = !listensOnHost({ kind });
   const target =
     takesCallers && service ? `service/${service.project}/${service.name}` : container.name;
   const [first] = servedPorts(details, sockets, listing.sessions, takesCallers);

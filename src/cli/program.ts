@@ -16,10 +16,12 @@ import { addCompletion, addDoctor, addImage } from './commands/setup';
 import { addStatus } from './commands/status';
 import { addPrune, addStop } from './commands/stop';
 import { addVolume } from './commands/volume';
+import { addCapture } from './commands/capture';
 
 const GROUPS = {
   'Start a session:': [addKinds],
   'Work on a Compose service:': [addRun, addConnect, addDisconnect],
+  'See traffic:': [addCapture],
   'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addPrune],
   'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],
   'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],

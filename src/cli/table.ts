@@ -8,7 +8,24 @@ export interface Cell {
 
 const GAP = '  ';
 
-/** Columns where they fit. On a narrower terminal each row becomes a block, so nothing is cut. */
+const INDENT = '    ';
+
+/** Breaks between words, and goes on after an indent. */
+export function wrap(text: string, width: number, indent: string = INDENT): string {
+  const lines = [''];
+  for (const word of text.split(/(?<=\S) /)) {
+    const line = lines.pop() ?? '';
+    if (!line) lines.push(word);
+    else if (line.length + 1 + word.length <= width) lines.push(`${line} ${word}`);
+    else lines.push(line, indent + word);
+  }
+  return lines.join('\n');
+}
+
+/**
+ * Columns where they fit. On a narrower terminal the last one goes below its row, and on a very narrow
+ * one each row becomes a block, so nothing is cut.
+ */
 export function formatTable(headings: string[], rows: Cell[][], width: number): string {
   const clean = rows.map((row) =>
     row.map((cell) => ({ ...cell, text: printable(cell.text).replace(/\s/g, ' ') })),
@@ -17,10 +34,17 @@ export function formatTable(headings: string[], rows: Cell[][], width: number): 
   const widths = headings.map((_, column) =>
     Math.max(...all.map((row) => row[column]?.text.length ?? 0)),
   );
-  if (widths.reduce((sum, size) => sum + size + GAP.length, -GAP.length) <= width) {
+  const start = widths.slice(0, -1).reduce((sum, size) => sum + size + GAP.length, 0);
+  if (start + (headings.at(-1)?.length ?? 0) <= width) {
     const padded = ({ text, colour }: Cell, column: number): string =>
       paint(colour, text) + ' '.repeat((widths[column] ?? 0) - text.length);
-    return all.map((row) => row.map(padded).join(GAP).trimEnd()).join('\n');
+    const format = (row: Cell[]): string => {
+      const last = row.at(-1)?.text ?? '';
+      const line = (cells: Cell[]): string => cells.map(padded).join(GAP).trimEnd();
+      if (start + last.length <= width) return line(row);
+      return [line(row.slice(0, -1)), ...last.split(', ').map((item) => INDENT + item)].join('\n');
+    };
+    return all.map(format).join('\n');
   }
   const labelWidth = Math.max(...headings.map((heading) => heading.length));
   const labelled = ({ text, colour }: Cell, column: number): string =>

@@ -57,7 +57,9 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
     ReadonlyRootfs: !definition.writableRoot,
     Tmpfs: { '/tmp': 'size=8m' },
     PidsLimit: definition.maxProcesses ?? 1024,
-    LogConfig: { Type: 'json-file', Config: { 'max-size': '10m', 'max-file': '2' } },
+    LogConfig: definition.isUnlogged
+      ? { Type: 'none', Config: {} }
+      : { Type: 'json-file', Config: { 'max-size': '10m', 'max-file': '2' } },
     RestartPolicy: { Name: lifetime === 'session' ? 'unless-stopped' : 'no' },
     AutoRemove: lifetime === 'attached',
     Init: false,

@@ -3,6 +3,9 @@ import type { Attachment } from './session';
 
 export const DEFAULT_IMAGE = 'portside-sidecar:1';
 
+export const RENEW_IMAGE =
+  'Run `portside image build`, or `portside image build --from-host` without a registry.';
+
 export type Place =
   | { type: 'networks'; attachments: Attachment[] }
   | { type: 'container'; id: string }
@@ -24,6 +27,8 @@ export interface Definition {
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */
   localDnsOnly?: boolean;
+  /** Its output is users' data, which the engine must not keep. */
+  isUnlogged?: boolean;
   writableRoot?: boolean;
   maxProcesses?: number;
 }

@@ -16,7 +16,7 @@ export interface Sockets {
 
 export const NO_SOCKETS: Sockets = { listeners: [], hasIpv6Loopback: false };
 
-const DOCKER_RESOLVER = '127.0.0.11';
+export const DOCKER_RESOLVER = '127.0.0.11';
 const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
 
 /** The kernel prints an address as 32-bit words in the machine's order: little-endian here. */

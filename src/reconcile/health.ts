@@ -134,13 +134,15 @@ function entered({ spec, target }: Session, { containers }: Listing): Container[
   return kindOf(spec).listens === 'target' ? containersOf(containers, target).filter(isActive) : [];
 }
 
-export const LOST_DESTINATION =
-  'the sidecar that knew its present destination was removed; `portside retarget` gives it one again';
+export function lostDestination({ source }: Session): string {
+  const remedy = source === 'cli' ? '`portside retarget`' : 'starting it anew';
+  return `the sidecar that knew its present destination was removed; ${remedy} gives it one again`;
+}
 
 function layoutFault(session: Session, listing: Listing): string | undefined {
   const { sidecars, destination } = session;
   const roles = new Set(sidecars.map(({ role }) => role));
-  if (sidecars.every(isOutdated)) return LOST_DESTINATION;
+  if (sidecars.every(isOutdated)) return lostDestination(session);
   const missing = sidecars.flatMap(({ peers }) => peers).find((role) => !roles.has(role));
   if (missing) return `its ${missing} sidecar was removed`;
   const uncovered = entered(session, listing).find(({ name }) => !roles.has(`in-${name}`));

@@ -1,6 +1,6 @@
 import type { PortInfo, SessionInfo, StepInfo } from '../api';
 import { kindOf, listensOnHost } from '../kinds';
-import { bracketed, isLoopback } from '../model/addresses';
+import { bracketed, isLoopback, isWildcard } from '../model/addresses';
 import { unique } from '../model/collections';
 import { explain } from '../model/errors';
 import { shortName } from '../model/names';
@@ -36,6 +36,7 @@ export function toInfo(
     ...{ id, name, kind: spec.kind, source, set, target },
     destination: spec.to && !spec.neighbours ? shortName(spec.to) : target,
     ...{ ...health, ports },
+    ...(spec.tls && { tls: true }),
     ...(certificate && { fingerprint: certificate }),
   };
 }
@@ -63,8 +64,19 @@ function follows(port: PortInfo, previous: PortInfo): boolean {
   return isAlike && isNext('listen') && isNext('to');
 }
 
-/** `127.0.0.1:8080 -> web:80`, with runs of ports as ranges. */
-export function portLines(session: SessionInfo): string[] {
+/** Nothing asks a service what it speaks, so this goes by its port. */
+const WEB_PORTS = {
+  http: [80, 3000, 3001, 4000, 4200, 5000, 5173, 8000, 8025, 8080, 8081, 8888, 9090, 15672],
+  https: [443, 8443],
+};
+
+function schemeOf({ tls }: SessionInfo, { protocol, listen, to }: PortInfo): string | undefined {
+  const [scheme] = Object.entries(WEB_PORTS).find(([, ports]) => ports.includes(to ?? 0)) ?? [];
+  return scheme && protocol === 'tcp' && listen ? `${tls ? 'https' : scheme}://` : undefined;
+}
+
+/** `127.0.0.1:8080 -> web:80`, with runs of ports as ranges. With `asLinks`, a web port is a URL. */
+export function portLines(session: SessionInfo, asLinks: boolean = false): string[] {
   const runs: { first: PortInfo; last: PortInfo }[] = [];
   for (const port of session.ports) {
     const run = runs.findLast(({ last }) => last.protocol === port.protocol);
@@ -79,7 +91,12 @@ export function portLines(session: SessionInfo): string[] {
       first.to === null
         ? 'log'
         : `${bracketed(first.neighbour ?? session.destination ?? '')}:${span('to')}`;
-    return `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
+    const line = `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
+    const scheme = asLinks && first === last && listensOnHost(session) && schemeOf(session, first);
+    if (!scheme) return line;
+    return isWildcard(first.address)
+      ? `${line} (${scheme}localhost:${span('listen')})`
+      : scheme + line;
   });
 }
 

@@ -1,6 +1,7 @@
 import { EngineError } from '../docker/client';
 import type { Context } from '../docker/context';
 import { startAndListen } from '../docker/streams';
+import { RENEW_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import type { PortHolder } from '../model/snapshot';
 import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../sidecar/supervisor';
@@ -59,8 +60,7 @@ export class LaunchError extends PortsideError {
   }
 
   private static describe(text: string): [string, string?] {
-    const otherImage =
-      'Use the default image, which `portside image build` renews, or one with sh, socat and nftables.';
+    const otherImage = `Use the default image, or one with sh, socat and nftables. ${RENEW_IMAGE}`;
     const lacking =
       /the image has no \w+/.exec(text)?.[0] ??
       (/"sh".*not found/.test(text) && 'the image has no sh');

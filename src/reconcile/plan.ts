@@ -16,7 +16,7 @@ import { resolveSpec } from '../routing/resolve';
 import { routeSession } from '../routing/routes';
 import { isFarEnd, layOut, onlyHolds, placeholder, sessionVolume } from '../sidecar/layout';
 import type { Change } from './change';
-import { isStranded, LOST_DESTINATION, sidecarFault } from './health';
+import { isStranded, lostDestination, sidecarFault } from './health';
 import { idOf, isUndecided, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
@@ -119,7 +119,7 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
       isSameSpec(current, declaration) &&
       current.sidecars.every(isOutdated)
     )
-      throw new PortsideError(LOST_DESTINATION);
+      throw new PortsideError(lostDestination(current));
     const resolved = resolveSpec(declaration, snapshot, others, current);
     const { session, inside, notes } = routeSession(resolved);
     const wanted = layOut(resolved, session, inside);

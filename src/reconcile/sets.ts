@@ -1,7 +1,9 @@
 import type { Context } from '../docker/context';
-import { mapFew } from '../model/collections';
+import { mapFew, namesOf, unique } from '../model/collections';
+import { UnknownNameError } from '../model/errors';
 import type { Listing } from '../model/snapshot';
-import { sessionId, type SessionSet, type SetOwner } from '../model/spec';
+import { sessionId, type Declaration, type SessionSet, type SetOwner } from '../model/spec';
+import { quote, suggestion, some } from '../model/text';
 import { isClaimed } from '../state/claims';
 import { clearStopMark, listStopMarks } from '../state/marks';
 import { applyPlan } from './apply';
@@ -10,38 +12,71 @@ import { makePlan } from './snapshot';
 import { compare, idOf, sparingOthers, type Plan, type Step } from './steps';
 import { stopSession } from './stop';
 
-async function compareSet({ engine }: Context, file: SessionSet): Promise<[Listing, Step[]]> {
+/** The sessions that a command names. With none, it means all. */
+type Only = readonly string[];
+
+function isMeant(only: Only, name: string): boolean {
+  return only.length === 0 || only.includes(name);
+}
+
+/** `others` is more names that the file is known to have. */
+async function compareSet(
+  { engine }: Context,
+  file: SessionSet,
+  only: Only,
+  others: { name: string }[] = [],
+): Promise<[Listing, Step[]]> {
   const listing = await readListing(engine);
   const members = listing.sessions.filter(
     ({ source, set }) => source === 'file' && set === file.name,
   );
-  await readHealth(engine, listing, members);
-  return [listing, sparingOthers(compare(file.declarations, members, listing), file)];
+  const known = [...file.declarations, ...members, ...others];
+  const unknown = only.find((name) => !namesOf(known).includes(name));
+  if (unknown !== undefined) {
+    const names = unique(namesOf(known));
+    throw new UnknownNameError(
+      `the set ${file.name} has no session named ${quote(unknown)}`,
+      suggestion(unknown, names),
+      names[0] && `It has ${some(names)}.`,
+    );
+  }
+  const meant = <T extends { name: string }>(all: T[]): T[] =>
+    all.filter(({ name }) => isMeant(only, name));
+  await readHealth(engine, listing, meant(members));
+  return [listing, sparingOthers(compare(meant(file.declarations), meant(members), listing), file)];
 }
 
-async function clearMarks({ engine }: Context, file: SessionSet): Promise<void> {
+async function clearMarks({ engine }: Context, file: SessionSet, only: Only): Promise<void> {
   const declared = file.declarations.map(sessionId);
+  const named = only.map((name) => sessionId({ source: 'file', set: file.name, name }));
   for (const { id, source, set, session } of await listStopMarks(engine)) {
-    if (source !== 'file' || set !== file.name) continue;
+    if (source !== 'file' || set !== file.name || !isMeant(named, id)) continue;
     if (declared.includes(id) || !(session && file.otherFile(session)))
       await clearStopMark(engine, id);
   }
 }
 
-export async function planSet(context: Context, set: SessionSet): Promise<Plan> {
-  return makePlan(context, ...(await compareSet(context, set)));
+export async function planSet(context: Context, set: SessionSet, only: Only = []): Promise<Plan> {
+  return makePlan(context, ...(await compareSet(context, set, only)));
 }
 
-export async function bringUp(context: Context, set: SessionSet): Promise<Plan> {
-  await clearMarks(context, set);
-  return applyPlan(context, await planSet(context, set));
+export async function bringUp(context: Context, set: SessionSet, only: Only = []): Promise<Plan> {
+  const compared = await compareSet(context, set, only);
+  await clearMarks(context, set, only);
+  return applyPlan(context, await makePlan(context, ...compared));
 }
 
-export async function takeSetDown(context: Context, owner: SetOwner): Promise<Plan> {
+/** `declared` is the file's sessions, as far as it can be read. */
+export async function takeSetDown(
+  context: Context,
+  owner: SetOwner,
+  only: Only = [],
+  declared: Declaration[] = [],
+): Promise<Plan> {
   const emptied = { ...owner, declarations: [] };
+  const [, steps] = await compareSet(context, emptied, only, declared);
   const isKept = await isClaimed(context.engine, owner.name);
-  if (!isKept) await clearMarks(context, emptied);
-  const [, steps] = await compareSet(context, emptied);
+  if (!isKept) await clearMarks(context, emptied, only);
   return mapFew(steps, (step) =>
     stopSession(context, idOf(step), isKept).then(
       () => step,

@@ -4,7 +4,7 @@ import { uniqueBy } from '../model/collections';
 import { NotUpError } from '../model/errors';
 import { fullName, unstarted, type Health, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import type { Declaration } from '../model/spec';
+import { sessionId, type Declaration } from '../model/spec';
 import { count } from '../model/text';
 import { listStopMarks } from '../state/marks';
 import { healthOf } from './health';
@@ -27,10 +27,12 @@ async function listStopped(
   );
 }
 
-function stoppedHealth({ source, set }: Session): Health {
-  const reason =
-    source === 'file' ? '`portside up` starts it' : `it starts when ${set ?? ''} is re-created`;
-  return { state: 'stopped', reason };
+function stoppedHealth({ source, set }: Session, isInHand: boolean): Health {
+  const byFile = `\`portside up\`${isInHand ? '' : " in its file's folder"} starts it`;
+  return {
+    state: 'stopped',
+    reason: source === 'file' ? byFile : `it starts when ${set ?? ''} is re-created`,
+  };
 }
 
 /** All sessions, or the named one. Without `all`, naming one that is stopped is a failure. */
@@ -45,13 +47,15 @@ export async function readStatus(
   if (later > 0) progress.note(`Not shown: ${count(later, 'sidecar')} from a newer Portside.`);
   const needsStopped =
     name === undefined ? all : !listing.sessions.some((each) => isNamed(each, name));
-  const stopped = needsStopped ? await listStopped(engine, listing, await declared()) : [];
+  const inHand = needsStopped ? await declared() : [];
+  const stopped = needsStopped ? await listStopped(engine, listing, inHand) : [];
   const known = [...listing.sessions, ...stopped];
   const shown = name === undefined ? known : [findSession(known, name)];
   await readHealth(engine, listing, shown);
   return shown.map((session) => {
     if (!stopped.includes(session)) return [session, healthOf(session, listing)];
-    if (all) return [session, stoppedHealth(session)];
-    throw new NotUpError(`${fullName(session)} is stopped: ${stoppedHealth(session).reason ?? ''}`);
+    const health = stoppedHealth(session, inHand.map(sessionId).includes(session.id));
+    if (all) return [session, health];
+    throw new NotUpError(`${fullName(session)} is stopped: ${health.reason ?? ''}`);
   });
 }

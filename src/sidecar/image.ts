@@ -9,7 +9,10 @@ export const SIDECAR_RECIPE: Recipe = {
   what: 'sidecar',
   tag: DEFAULT_IMAGE,
   base: 'alpine:3.22',
-  packages: Object.fromEntries(RELAYS.flatMap(({ needs }) => Object.entries(needs))),
+  packages: {
+    ...Object.fromEntries(RELAYS.flatMap(({ needs }) => Object.entries(needs))),
+    tcpdump: 'tcpdump',
+  },
   required: Object.keys(RELAYS[0].needs),
   files: {
     [`${SCRIPTS}/ambassador.sh`]: ambassador,

@@ -5,8 +5,8 @@ import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { inspectImage } from '../docker/images';
 import { readInfo } from '../docker/platform';
-import { namesOf, unique } from '../model/collections';
-import { DEFAULT_IMAGE } from '../model/definition';
+import { namesOf } from '../model/collections';
+import { DEFAULT_IMAGE, RENEW_IMAGE } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import { count, some } from '../model/text';
 import { healthOf } from '../reconcile/health';
@@ -14,6 +14,7 @@ import { firstToReachUs, withHostRoute } from '../reconcile/host-route';
 import { readHealth, readListing, unreadable } from '../reconcile/listing';
 import { findStrays } from '../reconcile/prune';
 import { RELAYS } from '../relays';
+import { SIDECAR_RECIPE } from '../sidecar/image';
 import { keeperLog } from '../state/keeper-record';
 
 export interface Finding {
@@ -22,9 +23,6 @@ export interface Finding {
   detail: string;
   remedy?: string;
 }
-
-const REBUILD =
-  'Run `portside image build`, or `portside image build --from-host` without a registry.';
 
 async function finding(check: string, run: () => Promise<string>): Promise<Finding> {
   try {
@@ -44,25 +42,29 @@ async function checkEngine({ engine }: Context): Promise<string> {
 }
 
 async function checkSocat(context: Context): Promise<string> {
-  const version = await runHelper(context, { script: 'socat -V' }, REBUILD);
+  const version = await runHelper(context, { script: 'socat -V' }, RENEW_IMAGE);
   return /socat version \S+/.exec(version)?.[0] ?? 'socat runs';
 }
 
 async function checkNft(context: Context): Promise<string> {
   const script = `nft 'table inet t { flags owner; chain c { type nat hook prerouting priority 0; tcp dport 1 redirect to :2; }; }' && nft --version`;
-  const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${REBUILD}`;
+  const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${RENEW_IMAGE}`;
   const version = await runHelper(context, { script, capabilities: ['NET_ADMIN'] }, remedy);
   return `${version.trim()}, with owned tables`;
 }
 
-/** An image that lacks one is no fault: sessions take another relay. */
-async function checkRelays(context: Context): Promise<string> {
+/** An image that lacks one is no fault: sessions take another relay, and `capture` says what it needs. */
+async function checkAbilities(context: Context): Promise<string> {
   const script = 'for program; do command -v "$program" >/dev/null || echo "$program"; done';
-  const args = unique(RELAYS.flatMap(({ needs }) => Object.keys(needs)));
-  const missing = (await runHelper(context, { script, args }, REBUILD)).split('\n').filter(Boolean);
+  const args = Object.keys(SIDECAR_RECIPE.packages);
+  const missing = (await runHelper(context, { script, args }, RENEW_IMAGE))
+    .split('\n')
+    .filter(Boolean);
   const usable = RELAYS.filter(({ needs }) => !missing.some((program) => program in needs));
-  const lack = missing[0] ? `. The image has no ${missing.join(' or ')}. ${REBUILD}` : '';
-  return namesOf(usable).join(', ') + lack;
+  const lack = missing[0] ? `. The image has no ${missing.join(' or ')}. ${RENEW_IMAGE}` : '';
+  return (
+    [...namesOf(usable), ...(missing.includes('tcpdump') ? [] : ['capture'])].join(', ') + lack
+  );
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
@@ -99,7 +101,7 @@ async function checkStrays({ engine }: Context): Promise<string> {
 
 async function checkImage({ engine, image = DEFAULT_IMAGE }: Context): Promise<string> {
   if (await inspectImage(engine, image)) return image;
-  const remedy = image === DEFAULT_IMAGE ? REBUILD : `Run \`docker pull ${image}\`.`;
+  const remedy = image === DEFAULT_IMAGE ? RENEW_IMAGE : `Run \`docker pull ${image}\`.`;
   throw new PortsideError(`${image} is not on the engine yet`, remedy);
 }
 
@@ -126,7 +128,7 @@ const CHECKS = [
   { check: 'image', run: checkImage },
   { check: 'socat', run: checkSocat, needs: 'image' },
   { check: 'nft', run: checkNft, needs: 'image' },
-  { check: 'relays', run: checkRelays, needs: 'image' },
+  { check: 'abilities', run: checkAbilities, needs: 'image' },
   { check: 'host route', run: checkHostRoute, needs: 'image' },
   { check: 'strays', run: checkStrays },
   { check: 'keeper', run: checkKeeper },

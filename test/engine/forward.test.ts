@@ -133,7 +133,7 @@ test('--capture shows both directions, and keeps connections apart', async () =>
   };
   await expect.poll(recorded).toEqual([...messages, ...messages].sort());
   expect(await ok(`logs ${id}`)).toMatch(
-    /^\d{4}-.*Z port 7 #\d+ < to the client, \d+ bytes\n +(6[1-5] ){16} [a-e]{16}$/m,
+    /^\d{4}-.*Z #\d+ port 7 > client: \d+ bytes\n +[a-e]{16}/m,
   );
 });
 

@@ -24,7 +24,7 @@ function addFileCommand(program: Cli, name: string, summary: string, example: st
 }
 
 /** Prints what was done, or with `isPlan` what would be. A failure makes the exit status 1. */
-function printSteps(steps: StepInfo[], isPlan: boolean, json?: boolean): void {
+function printSteps(steps: StepInfo[], isPlan: boolean, isLocal: boolean, json?: boolean): void {
   const width = Math.max(...steps.map(({ name }) => name.length));
   for (const { name, action, session, error } of steps) {
     if (error) {
@@ -32,7 +32,7 @@ function printSteps(steps: StepInfo[], isPlan: boolean, json?: boolean): void {
       process.exitCode = 1;
     }
     const word = error ? 'failed' : isPlan ? action : session?.reason ? 'waiting' : DONE[action];
-    const detail = session ? (session.reason ?? portLines(session).join(', ')) : '';
+    const detail = session ? (session.reason ?? portLines(session, isLocal).join(', ')) : '';
     if (!json) print(`${word.padEnd(9)}  ${name.padEnd(width)}  ${detail}`.trimEnd());
   }
   if (json) printJson(steps);
@@ -41,12 +41,19 @@ function printSteps(steps: StepInfo[], isPlan: boolean, json?: boolean): void {
 
 export function addFileCommands(program: Cli): void {
   for (const verb of ['up', 'down', 'plan'] as const) {
-    const command = addFileCommand(program, verb, SUMMARIES[verb], '-f staging.yaml');
+    const command = addFileCommand(program, verb, SUMMARIES[verb], 'api -f staging.yaml');
+    command.argument('[entries...]', "only these of the file's sessions");
     if (verb !== 'down') command.imageOption();
     if (verb === 'up') command.keeperOption();
-    command.action(async ({ file, json }: Flags) =>
-      printSteps(await command.portside()[verb]({ file }), verb === 'plan', json),
-    );
+    command.action(async (sessions: string[], { file, json }: Flags) => {
+      const portside = command.portside();
+      printSteps(
+        await portside[verb]({ file, sessions }),
+        verb === 'plan',
+        !portside.remoteHost,
+        json,
+      );
+    });
   }
   const command = addFileCommand(
     program,

@@ -2,11 +2,14 @@ import type { SessionInfo } from '../../api';
 import { KINDS, listensOnHost, takesTarget } from '../../kinds';
 import type { Kind } from '../../kinds/kind';
 import { bracketed, isWildcard } from '../../model/addresses';
+import { InvalidError } from '../../model/errors';
+import { targetNames, shortName } from '../../model/names';
+import { shellWord, quote } from '../../model/text';
 import { portLines, type Operator, type SessionFlags } from '../../operator';
 import type { Cli, JsonOption } from '../command';
-import { formatEntry } from '../log-view';
 import { addSessionOptions } from '../session-options';
 import { note, print, printJson, progress, stream } from '../terminal';
+import { TrafficView } from '../traffic-view';
 
 interface RunFlags extends JsonOption {
   attach?: boolean;
@@ -25,7 +28,7 @@ export function printSession(portside: Operator, session: SessionInfo, json?: bo
   }
   if (json) return printJson(session);
   print(`${session.name} (${session.id}) is ready`);
-  for (const line of portLines(session)) print(`  ${line}`);
+  for (const line of portLines(session, !remoteHost)) print(`  ${line}`);
   if (session.fingerprint) print(`  SHA-256 fingerprint ${session.fingerprint}`);
 }
 
@@ -38,12 +41,11 @@ async function stayAttached(
   try {
     printSession(portside, session, json);
     note('Press Ctrl-C to stop.');
-    for await (const entry of portside.logs(session.id, { follow: true })) {
-      const text = formatEntry(entry, flags.capture ?? false);
-      // With --json, standard output holds the session and nothing else.
-      if (json) process.stderr.write(text);
-      else await stream(text);
-    }
+    // With --json, standard output holds the session and nothing else.
+    const view = new TrafficView(json ? (text) => void process.stderr.write(text) : stream);
+    for await (const entry of portside.logs(session.id, { follow: true }))
+      await view.showEntry(entry);
+    await view.flush();
   } finally {
     await session[Symbol.asyncDispose]();
   }
@@ -60,6 +62,27 @@ function stayLocal(portside: Operator, flags: SessionFlags, json?: boolean): Pro
   });
 }
 
+/** `expose db redis` is no bad port, but a guess at the syntax. */
+async function refuseSecondTarget(
+  portside: Operator,
+  kind: Kind,
+  target: string,
+  ports: string[],
+): Promise<void> {
+  const words = ports.filter((word) => /^[a-z]/i.test(word) && word !== 'auto');
+  if (!words[0]) return;
+  const { containers } = await portside.listing().catch(() => ({ containers: [] }));
+  const second = words.find((word) => targetNames(containers).includes(shortName(word)));
+  if (!second) return;
+  const [one, other] = [target, second].map(shellWord) as [string, string];
+  throw new InvalidError(
+    `${kind.name} takes one target, and ${quote(second)} is a second one`,
+    kind.sendsTo === 'target'
+      ? `Run \`portside ${kind.name} ${one}\` and \`portside ${kind.name} ${other}\`, or list both in portside.yaml.`
+      : `To send ${target} there, write \`portside ${kind.name} ${one} PORTS --to ${other}\`.`,
+  );
+}
+
 async function start(
   command: Cli,
   kind: Kind,
@@ -72,6 +95,7 @@ async function start(
   const own = Object.entries(command.opts()).filter(([flag]) => !OF_THE_COMMAND.includes(flag));
   const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports };
   const portside = command.portside();
+  if (target) await refuseSecondTarget(portside, kind, target, ports);
   if (local ?? attach) return (local ? stayLocal : stayAttached)(portside, flags, json);
   progress.step('Starting the session');
   printSession(portside, await portside.open(flags), json);

@@ -5,11 +5,12 @@ import { groupBy } from '../../model/collections';
 import { PortsideError } from '../../model/errors';
 import type { Session } from '../../model/session';
 import type { Cli, JsonOption } from '../command';
-import { formatEntry } from '../log-view';
 import { stream } from '../terminal';
+import { TrafficView } from '../traffic-view';
 
 interface Flags extends JsonOption {
   follow?: boolean;
+  full?: boolean;
   raw?: boolean;
   replies?: boolean;
 }
@@ -19,6 +20,7 @@ export function addLogs(program: Cli): void {
     .engineCommand('logs <session>', "show a session's log, and what it recorded")
     .examples('logs web-8080 --follow', 'logs listen-9000 --raw > received.bin')
     .option('-f, --follow', 'go on until the session stops')
+    .option('--full', 'shorten no recorded traffic')
     .addOption(new Option('--raw', 'write the exact bytes that clients sent').conflicts('json'))
     .addOption(new Option('--replies', 'write the exact bytes that clients got').conflicts('json'))
     .option('--json', 'print one JSON object a line');
@@ -28,15 +30,20 @@ export function addLogs(program: Cli): void {
     const { capture = false } = session.spec;
     const rawFrom = flags.replies ? 'destination' : flags.raw && 'client';
     if (rawFrom && !capture && kindOf(session.spec).sendsTo !== 'log')
-      throw new PortsideError(`${session.name} records no traffic`, 'Start it with --capture.');
+      throw new PortsideError(
+        `${session.name} records no traffic`,
+        'Start it with --capture, or use `portside capture`.',
+      );
     const pieces: (LogEntry & { hex: string; connection: string })[] = [];
+    const view = new TrafficView(stream, flags.full);
     for await (const entry of portside.logs(session.id, flags)) {
       if (!rawFrom)
-        await stream(flags.json ? `${JSON.stringify(entry)}\n` : formatEntry(entry, capture));
+        await (flags.json ? stream(`${JSON.stringify(entry)}\n`) : view.showEntry(entry));
       else if (!('hex' in entry) || entry.from !== rawFrom) continue;
       else if (flags.follow) await stream(Buffer.from(entry.hex, 'hex'));
       else pieces.push(entry);
     }
+    await view.flush();
     // Connections overlap in time, and their bytes are of use only in one piece each.
     for (const { hex } of [
       ...groupBy(pieces, (each) => each.sidecar + each.connection).values(),

@@ -5,7 +5,7 @@ import { fullName, type Health, type Session } from '../../model/session';
 import { count, some } from '../../model/text';
 import { portLines, toInfo, type Operator } from '../../operator';
 import type { Cli, JsonOption } from '../command';
-import { formatTable, terminalWidth } from '../table';
+import { formatTable, terminalWidth, wrap } from '../table';
 import { note, print, printJson, printStyled, type Colour } from '../terminal';
 
 const STATE_COLOURS: Record<Health['state'], Colour> = {
@@ -15,19 +15,20 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
   stopped: 'dim',
 };
 
-function printTable(sessions: SessionInfo[]): void {
+function printTable(sessions: SessionInfo[], isLocal: boolean): void {
   if (sessions.length === 0)
     return note('There are no sessions. Start one with `portside expose TARGET`.');
   const rows = sessions.map((session) => [
     ...[session.id, fullName(session), session.kind].map((text) => ({ text })),
     { text: session.state, colour: STATE_COLOURS[session.state] },
-    { text: some(portLines(session), 2) },
+    { text: some(portLines(session, isLocal), 2) },
   ]);
   printStyled(formatTable(['ID', 'NAME', 'KIND', 'STATE', 'PORTS'], rows, terminalWidth()));
   const reasons = sessions.flatMap((each) =>
     [each.reason, each.warning].flatMap((text) => (text ? `${fullName(each)}: ${text}` : [])),
   );
-  if (reasons.length > 0) print(`\n${reasons.join('\n')}`);
+  if (reasons.length > 0)
+    print(`\n${reasons.map((text) => wrap(text, terminalWidth())).join('\n')}`);
 }
 
 /** The sessions of a connection stand together under its name. This says what that is. */
@@ -41,11 +42,11 @@ function connectionLines(sessions: Session[]): string[] {
 }
 
 const SOURCES = {
-  cli: 'the command line',
-  file: 'a file',
-  label: 'a label',
-  compose: 'a Compose provider',
-  connect: '`portside run` or `connect`',
+  cli: { name: 'the command line', mend: 'run its command again' },
+  file: { name: 'a file', mend: "run `portside up` in that file's folder" },
+  label: { name: 'a label', mend: 'run a controller, as with `portside controller --detach`' },
+  compose: { name: 'a Compose provider', mend: 'run `docker compose up -d` for its project' },
+  connect: { name: '`portside run` or `connect`', mend: 'end it, and start it again' },
 };
 
 function trafficLines(traffic: Traffic): string[] {
@@ -64,12 +65,14 @@ async function printDetails(
 ): Promise<void> {
   const { routes, commands, traffic } = await portside.describe(session);
   const field = (label: string, values: string[]): void =>
-    values.forEach((value, index) => print((index === 0 ? label : '').padEnd(12) + value));
+    values.forEach((value, index) =>
+      print(wrap((index === 0 ? label : '').padEnd(12) + value, terminalWidth(), ' '.repeat(14))),
+    );
   field('Session', [`${fullName(info)} (${info.id})`]);
-  field('Kind', [`${info.kind}, from ${SOURCES[info.source]}`]);
+  field('Kind', [`${info.kind}, from ${SOURCES[info.source].name}`]);
   field('State', [info.reason ? `${info.state}: ${info.reason}` : info.state]);
   field('Warning', info.warning ? [info.warning] : []);
-  field('Ports', portLines(info));
+  field('Ports', portLines(info, !portside.remoteHost));
   field('Route', routes);
   field('Traffic', traffic ? trafficLines(traffic) : []);
   field(
@@ -96,6 +99,7 @@ async function printDetails(
 export function addStatus(program: Cli): void {
   const command = program
     .engineCommand('status [session]', 'show the sessions, or one in detail')
+    .aliases(['ls', 'ps'])
     .examples('status', 'status web-8080', 'status --json');
   command
     .option('--json', 'print a list of sessions as JSON')
@@ -107,9 +111,18 @@ export function addStatus(program: Cli): void {
       const shown = found.map((each) => toInfo(...each));
       if (name !== undefined && found[0])
         await printDetails(portside, found[0][0], toInfo(...found[0]));
-      else printTable(shown);
-      [...connectionLines(found.map(([session]) => session)), ...remarks].forEach(note);
-      if (shown.some(({ state }) => state === 'broken'))
-        note('To mend a broken session, run its command or `portside up` again.');
+      else printTable(shown, !portside.remoteHost);
+      const broken = unique(
+        shown.flatMap(({ state, source }) => (state === 'broken' ? source : [])),
+      );
+      const remedies = broken.map(
+        (source) => `To mend a session from ${SOURCES[source].name}, ${SOURCES[source].mend}.`,
+      );
+      for (const text of [
+        ...connectionLines(found.map(([session]) => session)),
+        ...remarks,
+        ...remedies,
+      ])
+        note(wrap(text, terminalWidth()));
     });
 }

@@ -25,6 +25,7 @@ const LIVE: Record<string, (listing: Listing, typed: string) => string[]> = {
   ...{ target: targets, source: targets, destination: targets, session: sessions, sessions },
   service: ({ containers }) => containers.flatMap((each) => composeService(each)?.name ?? []),
   project: ({ containers }) => containers.flatMap((each) => composeService(each)?.project ?? []),
+  entries: ({ sessions: all }) => namesOf(all.filter(({ source }) => source === 'file')),
   dest: (listing) => ['host', ...explicitTargets(listing)],
   network: ({ networks }) => namesOf(networks.filter(hasDns)),
 };
@@ -40,7 +41,9 @@ interface Position {
 function walk(program: Command, words: string[]): Position {
   const at: Position = { command: program, operands: 0, flags: {} };
   for (const word of words) {
-    const child = at.command.commands.find((candidate) => candidate.name() === word);
+    const child = at.command.commands.find((candidate) =>
+      [candidate.name(), ...candidate.aliases()].includes(word),
+    );
     if (at.open) {
       // bash splits --flag=value into three words.
       if (word === '=') continue;

@@ -1,0 +1,97 @@
+import { normalAddress } from '../model/addresses';
+import type { Protocol } from '../model/ports';
+import { RECORD_HEADER } from './pcap';
+
+export const FLAG = { fin: 1, syn: 2, reset: 4, ack: 16 } as const;
+
+export interface End {
+  address: string;
+  port: number;
+}
+
+/** A TCP segment or a UDP datagram. A datagram's three numbers are 0. */
+export interface Packet {
+  /** In milliseconds, by the engine's clock. */
+  time: number;
+  protocol: Protocol;
+  from: End;
+  to: End;
+  flags: number;
+  sequence: number;
+  acknowledged: number;
+  data: Buffer;
+  /** The bytes of a datagram that are in later fragments. */
+  missing: number;
+}
+
+const LINK_HEADER = 16;
+const [TCP, UDP, IPV6_FRAGMENT] = [6, 17, 44];
+const FRAGMENT_OFFSET = { ipv4: 0x1fff, ipv6: 0xfff8 };
+
+interface Carried {
+  type: number;
+  addresses: [string, string];
+  body: Buffer;
+}
+
+// A length of 0 stands for a packet that the kernel has yet to divide.
+
+function readIpv4(ip: Buffer): Carried | undefined {
+  if (ip.length < 20 || ip.readUInt16BE(6) & FRAGMENT_OFFSET.ipv4) return undefined;
+  return {
+    type: ip.readUInt8(9),
+    addresses: [ip.subarray(12, 16).join('.'), ip.subarray(16, 20).join('.')],
+    body: ip.subarray(4 * (ip.readUInt8(0) & 15), ip.readUInt16BE(2) || ip.length),
+  };
+}
+
+function readIpv6(ip: Buffer): Carried | undefined {
+  if (ip.length < 48) return undefined;
+  const isFragment = ip.readUInt8(6) === IPV6_FRAGMENT;
+  if (isFragment && ip.readUInt16BE(42) & FRAGMENT_OFFSET.ipv6) return undefined;
+  const address = (at: number): string =>
+    normalAddress(ip.toString('hex', at, at + 16).replace(/.{4}(?!$)/g, '$&:')) ?? '';
+  return {
+    type: ip.readUInt8(isFragment ? 40 : 6),
+    addresses: [address(8), address(24)],
+    body: ip.subarray(isFragment ? 48 : 40, 40 + (ip.readUInt16BE(4) || ip.length)),
+  };
+}
+
+/** Undefined for any record that is neither TCP nor UDP, or too short to be. */
+export function readPacket(record: Buffer): Packet | undefined {
+  const ip = record.subarray(RECORD_HEADER + LINK_HEADER);
+  if (ip.length === 0) return undefined;
+  const etherType = record.readUInt16BE(RECORD_HEADER + LINK_HEADER - 2);
+  const carried = etherType === 0x0800 ? readIpv4(ip) : etherType === 0x86dd && readIpv6(ip);
+  if (!carried) return undefined;
+  const { type, addresses, body } = carried;
+  if (!((type === TCP && body.length >= 20) || (type === UDP && body.length >= 8)))
+    return undefined;
+  const common = {
+    time: record.readUInt32LE(0) * 1000 + record.readUInt32LE(4) / 1000,
+    from: { address: addresses[0], port: body.readUInt16BE(0) },
+    to: { address: addresses[1], port: body.readUInt16BE(2) },
+  };
+  if (type === UDP) {
+    const missing = Math.max(0, body.readUInt16BE(4) - body.length);
+    return {
+      ...common,
+      protocol: 'udp',
+      flags: 0,
+      sequence: 0,
+      acknowledged: 0,
+      data: body.subarray(8),
+      missing,
+    };
+  }
+  return {
+    ...common,
+    protocol: 'tcp',
+    flags: body.readUInt8(13),
+    sequence: body.readUInt32BE(4),
+    acknowledged: body.readUInt32BE(8),
+    data: body.subarray(4 * Math.max(5, body.readUInt8(12) >> 4)),
+    missing: 0,
+  };
+}

@@ -1,0 +1,50 @@
+import { PortsideError } from '../model/errors';
+
+export const FILE_HEADER = 24;
+export const RECORD_HEADER = 16;
+const MAGIC = 0xa1b2c3d4;
+/** tcpdump's own limit. */
+const LONGEST_PACKET = 262_144;
+const LINUX_SLL = 113;
+
+/** What a file starts with. Every tcpdump of ours writes the same, so their records can follow each other. */
+export function fileHeader(): Buffer {
+  const header = Buffer.alloc(FILE_HEADER);
+  [MAGIC, 0x0004_0002, 0, 0, LONGEST_PACKET, LINUX_SLL].forEach((word, index) =>
+    header.writeUInt32LE(word, 4 * index),
+  );
+  return header;
+}
+
+function damaged(): PortsideError {
+  return new PortsideError('tcpdump wrote something other than a little-endian pcap stream');
+}
+
+/** A pcap stream as whole records, each with its header. One that is cut short is left out. */
+export class RecordReader {
+  private pending: Buffer[] = [];
+  private size = 0;
+  private needed = FILE_HEADER;
+  private isPastHeader = false;
+
+  read(chunk: Buffer): Buffer[] {
+    this.pending.push(chunk);
+    this.size += chunk.length;
+    if (this.size < this.needed) return [];
+    let rest = this.pending.length > 1 ? Buffer.concat(this.pending) : chunk;
+    if (!this.isPastHeader) {
+      if (rest.readUInt32LE(0) !== MAGIC || rest.readUInt32LE(20) !== LINUX_SLL) throw damaged();
+      [rest, this.isPastHeader] = [rest.subarray(FILE_HEADER), true];
+    }
+    const records: Buffer[] = [];
+    for (;;) {
+      this.needed = RECORD_HEADER + (rest.length < RECORD_HEADER ? 0 : rest.readUInt32LE(8));
+      if (this.needed > RECORD_HEADER + LONGEST_PACKET) throw damaged();
+      if (rest.length < this.needed) break;
+      records.push(rest.subarray(0, this.needed));
+      rest = rest.subarray(this.needed);
+    }
+    [this.pending, this.size] = [rest.length > 0 ? [rest] : [], rest.length];
+    return records;
+  }
+}

@@ -1,0 +1,77 @@
+import { createWriteStream, fchmodSync, fstatSync, openSync } from 'node:fs';
+import { once } from 'node:events';
+import type { Writable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { Option } from 'commander';
+import { fileError, InvalidError } from '../../model/errors';
+import { count } from '../../model/text';
+import { fileHeader, type Operator } from '../../operator';
+import type { Cli } from '../command';
+import { note, stream } from '../terminal';
+import { TrafficView } from '../traffic-view';
+
+type Run = (output: Parameters<Operator['capture']>[2]) => ReturnType<Operator['capture']>;
+
+/** Traffic holds passwords, so a file that was there becomes private too. */
+function openPrivately(path: string): Writable {
+  const fd = openSync(path, 'w', 0o600);
+  if (fstatSync(fd).isFile()) fchmodSync(fd, 0o600);
+  return createWriteStream('', { fd, highWaterMark: 8 << 20 }).on('error', () => undefined);
+}
+
+/** The file is opened once the capture runs, so one that fails to start replaces nothing. */
+async function toFile(run: Run, path: string): ReturnType<Run> {
+  let file: Writable | undefined;
+  const refuse = (error: unknown): never => {
+    throw fileError('write', path, error);
+  };
+  const write = async (records: Buffer[]): Promise<void> => {
+    if (!file) (file = openPrivately(path)).write(fileHeader());
+    if (file.errored) throw file.errored;
+    for (const record of records) file.write(record);
+    if (file.writableNeedDrain) await once(file, 'drain');
+  };
+  const tally = await run({ pcap: (records) => write(records).catch(refuse) });
+  if (file) await finished(file.end()).catch(refuse);
+  return tally;
+}
+
+function toPipe(run: Run): ReturnType<Run> {
+  if (process.stdout.isTTY)
+    throw new InvalidError(
+      '-o - writes binary data, and the output is a terminal',
+      'Pipe it, as in `| wireshark -k -i -`.',
+    );
+  const first = [fileHeader()];
+  return run({ pcap: (records) => stream(Buffer.concat([...first.splice(0), ...records])) });
+}
+
+async function toView(run: Run, isFull?: boolean): ReturnType<Run> {
+  const view = new TrafficView(stream, isFull);
+  return run({ speech: (said) => view.show(said) }).finally(() => view.flush());
+}
+
+export function addCapture(program: Cli): void {
+  const command = program
+    .engineCommand('capture <target> [ports...]', "show a container's traffic, until Ctrl-C")
+    .examples('capture api', 'capture db 5432 -o db.pcap', 'capture api -o - | wireshark -k -i -')
+    .option('-o, --output <file>', 'write a pcap file, or - for standard output')
+    .addOption(new Option('--full', 'shorten nothing').conflicts('output'))
+    .imageOption();
+  command.action(
+    async (target: string, ports: string[], flags: { output?: string; full?: boolean }) => {
+      const run: Run = (output) => command.portside().capture(target, ports, output);
+      const { output: path, full } = flags;
+      const { packets, dropped } = await (path === undefined
+        ? toView(run, full)
+        : path === '-'
+          ? toPipe(run)
+          : toFile(run, path));
+      const advice =
+        dropped > 0 ? ' To lose fewer, name the ports, or write to a file with -o.' : '';
+      note(
+        `Captured ${count(packets, 'packet')}, and ${dropped || 'none'} ${dropped === 1 ? 'was' : 'were'} dropped.${advice}`,
+      );
+    },
+  );
+}

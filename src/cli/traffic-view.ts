@@ -1,0 +1,139 @@
+import type { LogEntry } from '../api';
+import type { Speech } from '../model/speech';
+import { count, printable } from '../model/text';
+
+const HEX_ROW = 16;
+/** How much of what one side says in one go is shown. */
+const SHOWN = { text: 2048, hex: 256 };
+/** In full, it is shown in parts of this size. */
+const LONGEST_TURN = 65_536;
+const MOST_QUEUED = 256;
+/** Pieces that come this close together read as one. */
+const GATHER_MS = 200;
+
+/** What one side said in one go. */
+interface Turn extends Speech {
+  kept: Buffer[];
+  size: number;
+  lastAt: number;
+}
+
+function hexRows(bytes: Buffer): string[] {
+  return Array.from({ length: Math.ceil(bytes.length / HEX_ROW) }, (_, row) => {
+    const piece = bytes.subarray(row * HEX_ROW, (row + 1) * HEX_ROW);
+    const hex = piece.toString('hex').replace(/..(?!$)/g, '$& ');
+    return `${hex.padEnd(3 * HEX_ROW)} ${piece.toString('latin1').replace(/[^ -~]/g, '.')}`;
+  });
+}
+
+/** The lines that are text, and from the first that is not, hex beside text. */
+function dataRows(bytes: Buffer, size: number, mostHex: number): string[] {
+  const rows: string[] = [];
+  let at = 0;
+  while (at < bytes.length) {
+    const end = bytes.indexOf('\n', at) + 1 || bytes.length;
+    const line = bytes.toString('utf8', at, end).replace(/\r?\n$/, '');
+    // The cut may go through a character.
+    const whole = end === bytes.length && size > end ? line.replace(/\uFFFD$|\r$/, '') : line;
+    if (/[^\P{Cc}\t]|\uFFFD/u.test(whole)) break;
+    rows.push(printable(whole));
+    at = end;
+  }
+  const binary = bytes.subarray(at, at + mostHex);
+  const rest = size - at - binary.length;
+  return [
+    ...rows,
+    ...hexRows(binary),
+    ...(rest > 0 ? [`... and ${count(rest, 'byte')} more`] : []),
+  ];
+}
+
+function stamp(time: number | string): string {
+  return new Date(time).toISOString();
+}
+
+function wayOf({ connection, from }: Speech): string {
+  return `${connection} ${from}`;
+}
+
+/** Prints traffic for people, in bounded memory. No control character gets through. */
+export class TrafficView {
+  private queue: (Turn | string)[] = [];
+  /** The latest turn of each connection in the queue. */
+  private readonly open = new Map<string, Turn>();
+  /** The turns that the last flush shortened. What goes on with them is only counted. */
+  private shortened = new Set<string>();
+  private timer?: NodeJS.Timeout;
+
+  constructor(
+    private readonly write: (text: string) => Promise<void> | void,
+    private readonly isFull: boolean = false,
+  ) {}
+
+  async show(said: Speech[]): Promise<void> {
+    for (const speech of said) this.add(speech);
+    await this.flushInTime();
+  }
+
+  async showEntry(entry: LogEntry): Promise<void> {
+    if ('message' in entry) {
+      this.queue.push(`${stamp(entry.time)} ${entry.sidecar}: ${entry.message}\n`);
+      return this.flushInTime();
+    }
+    const ends = ['client', `port ${entry.port}`];
+    const [from = '', to = ''] = entry.from === 'client' ? ends : ends.reverse();
+    const { connection, hex, time } = entry;
+    return this.show([
+      { time: Date.parse(time), connection, from, to, data: Buffer.from(hex, 'hex') },
+    ]);
+  }
+
+  async flush(): Promise<void> {
+    clearTimeout(this.timer);
+    const text = this.queue.map((turn) => (typeof turn === 'string' ? turn : this.format(turn)));
+    const long = [...this.open.values()].filter(
+      ({ size, isWhole }) => size > SHOWN.text && !isWhole && !this.isFull,
+    );
+    [this.queue, this.timer, this.shortened] = [[], undefined, new Set(long.map(wayOf))];
+    this.open.clear();
+    if (text[0]) await this.write(text.join(''));
+  }
+
+  private async flushInTime(): Promise<void> {
+    if (this.queue.length >= MOST_QUEUED) await this.flush();
+    else if (this.queue[0]) this.timer ??= setTimeout(() => void this.flush(), GATHER_MS);
+  }
+
+  private add(speech: Speech): void {
+    const { data, time, connection, from, isWhole } = speech;
+    let turn = this.open.get(connection);
+    const goesOn =
+      data &&
+      !isWhole &&
+      turn?.from === from &&
+      !turn.event &&
+      time - turn.lastAt < 5 * GATHER_MS &&
+      !(this.isFull && turn.size >= LONGEST_TURN);
+    if (!turn || !goesOn) {
+      turn = { ...speech, data: undefined, kept: [], size: 0, lastAt: time };
+      this.queue.push(turn);
+      this.open.set(connection, turn);
+    }
+    if (!data) return;
+    const room = this.isFull ? data.length : SHOWN.text - turn.size;
+    if (room > 0) turn.kept.push(Buffer.from(data.subarray(0, room)));
+    turn.size += data.length;
+    turn.lastAt = time;
+  }
+
+  private format(turn: Turn): string {
+    const { time, connection, from, to, event, kept, size } = turn;
+    const heading = printable(`${stamp(time)} #${connection} ${from} > ${to}`);
+    const isRest = this.shortened.delete(wayOf(turn));
+    this.shortened.delete(wayOf({ ...turn, from: to }));
+    if (event) return `${heading}: ${event}\n`;
+    if (isRest) return `${heading}: ${count(size, 'byte')} more\n`;
+    const rows = dataRows(Buffer.concat(kept), size, this.isFull ? size : SHOWN.hex);
+    return `${[`${heading}: ${count(size, 'byte')}`, ...rows.map((row) => `    ${row}`)].join('\n')}\n`;
+  }
+}

@@ -1,0 +1,12 @@
+/** A piece of a connection's traffic, or in `event` what became of the connection. */
+export interface Speech {
+  /** In milliseconds since 1970. */
+  time: number;
+  connection: string;
+  from: string;
+  to: string;
+  data?: Buffer;
+  /** The data is one datagram, and no part of a stream. */
+  isWhole?: boolean;
+  event?: string;
+}
