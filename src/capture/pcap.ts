@@ -1,6 +1,6 @@
 import { PortsideError } from '../model/errors';
 
-export const FILE_HEADER = 24;
+const FILE_HEADER = 24;
 export const RECORD_HEADER = 16;
 const MAGIC = 0xa1b2c3d4;
 /** tcpdump's own limit. */

@@ -89,7 +89,7 @@ export function ownContacts({ name, names, extraHosts }: Service, ports: PortReq
 }
 
 /** Whether its address will do for its name, with no change of port. */
-export function keepsPorts({ ports, isOpen }: Contact): boolean {
+function keepsPorts({ ports, isOpen }: Contact): boolean {
   return (
     isOpen === true || (ports.length > 0 && ports.every(({ port, listen }) => port === listen))
   );

@@ -16,6 +16,8 @@ import { idOf, type Step } from '../reconcile/steps';
 import { claimSet, releaseSet } from '../state/claims';
 import { Desired, type Scope } from './desired';
 import { Alarm, backoffMs, Retries } from './timing';
+import { removeContainer } from '../docker/containers';
+import { isRunning } from '../model/inventory';
 
 /** Lets a burst of events from our own sidecars become one pass. */
 const SETTLE_MS = 250;
@@ -156,6 +158,8 @@ export class Controller {
     });
     for (const batch of groupBy(due, ({ action }) => action === 'check').values())
       this.launch(listing, batch);
+    for (const { container } of sessions.flatMap(({ leaving = [] }) => leaving))
+      if (!isRunning(container)) await removeContainer(engine, container.id);
     if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
     this.reporter.passed?.(
       sessions.map((session) => [session, healthOf(session, listing)]),

@@ -16,7 +16,7 @@ import type { Routed } from './routes';
 
 // A session of neighbours gives each a loopback address, and carries all their ports over one hop.
 
-export const SHARED_ADDRESS = '127.0.0.1';
+const SHARED_ADDRESS = '127.0.0.1';
 
 /** So that one with a range of ports leaves room for the others. */
 const MOST_OF_ONE = 200;

@@ -35,7 +35,7 @@ const serving = (text: string) => [
 tidyTest('a client that comes while the target restarts waits, and is served', async () => {
   withKeeper();
   const app = await container(`--network ${await network()}`, serving('hello'));
-  const { id, port } = await start(`expose ${app} :80 ${HAPROXY}`);
+  const { id, port, ports } = await start(`expose ${app} :80 :7 ${HAPROXY}`);
   await docker(`stop ${app}`);
   const waiting = [exchange(port), exchange(port, '')];
   await sleep(500);
@@ -51,8 +51,15 @@ tidyTest('a client that comes while the target restarts waits, and is served', a
   await restart;
   // One may have reached the service just as it ended.
   expect((await Promise.all(calls)).filter((text) => text !== 'hello\n').length).toBeLessThan(2);
+
+  // The keeper removes a far end that has finished.
+  const held = await heldConnection(ports[1]!.listen);
+  await ok(`retarget ${id} container/${await container('', serving('next'))}`);
+  expect(await held('still')).toBe(true);
+  expect(await sidecars(id)).toHaveLength(3);
+  await docker(`stop ${app}`);
   await expect
-    .poll(() => docker(`ps -q --filter label=portside.managed.id=${id}`))
+    .poll(() => docker(`ps -aq --filter label=portside.managed.id=${id}`))
     .toMatch(/^\w+\n\w+$/);
 });
 

@@ -36,7 +36,7 @@ ownEngineTest('the image is built on first use, and without a registry from the 
   );
   const built = await start(`expose ${app} :80`);
   expect(built.stderr).toMatch(
-    /Building the sidecar image[^]*installing add --no-cache socat nftables/,
+    /Building the sidecar image[^]*installing add --no-cache socat haproxy luajit nftables tcpdump/,
   );
   expect(await greeting(built.port)).toBe('hello');
   await ok(`stop ${built.id}`);
@@ -88,7 +88,7 @@ tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', asyn
     (await findings(flags))
       .filter(({ status, remedy }) => status === 'failed' && remedy)
       .map(({ check }) => check);
-  expect((await findings('')).map(({ status }) => status)).toEqual(Array(8).fill('ok'));
+  expect((await findings('')).map(({ status }) => status)).toEqual(Array(9).fill('ok'));
   expect(await failed('--host unix:///nowhere')).toEqual(['engine']);
   const app = await container('', [serve.greeting('hello')]);
   await start(`expose ${app} :80`);

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { randomBytes } from 'node:crypto';
 import { symlinkSync } from 'node:fs';
 import { expect, onTestFinished } from 'vitest';
@@ -7,6 +8,7 @@ import {
   asScript,
   container,
   fetchFrom,
+  holdings,
   inspect,
   LAB,
   network,
@@ -16,7 +18,16 @@ import {
   start,
 } from '../support/engine';
 import { runPage, tagStandIns } from '../support/examples';
-import { docker, folderWith, must, ok, portsideInBackground, run, words } from '../support/run';
+import {
+  docker,
+  folderWith,
+  must,
+  ok,
+  portsideInBackground,
+  ROOT,
+  run,
+  words,
+} from '../support/run';
 import { exchange, freePort, greeting } from '../support/traffic';
 
 ownEngineTest('Redis on another engine, under mutual TLS', async () => {
@@ -132,7 +143,10 @@ ownEngineTest(
         'docker rm -f $(docker ps -aq); docker volume rm $(docker volume ls -q); docker network rm docker_gwbridge',
       ]);
     });
-    await docker('swarm init --advertise-addr 10.77.0.1');
+    await runPage('compose-examples/swarm', { DOCKER_SOCKET: `${LAB}/docker.sock` });
+    expect(
+      (await holdings()).filter((item) => /^portside-(?!controller)|^shop_net/.test(item)),
+    ).toEqual([]);
     await other.docker(
       `swarm join --token ${await docker('swarm join-token -q worker')} 10.77.0.1:2377`,
     );
@@ -171,10 +185,15 @@ ownEngineTest(
       `${sockets}/${await docker('info --format {{.Swarm.NodeID}}')}`,
     );
     symlinkSync(other.host.replace('unix://', ''), `${sockets}/${worker}`);
-    await runPage('compose-examples/swarm', { DOCKER_SOCKET: `${sockets}/{{.Node.ID}}` });
+    await must('docker', words('stack deploy --resolve-image never -c stack.yaml shop'), {
+      cwd: join(ROOT, 'compose-examples/swarm'),
+      env: { DOCKER_SOCKET: `${sockets}/{{.Node.ID}}` },
+    });
+    const page = async () => (await run('curl', ['-s', '127.0.0.1:8080'])).stdout;
+    await expect.poll(page, { timeout: 60_000 }).toContain('Hello from');
     await expect
       .poll(() => other.inside('curl -s 127.0.0.1:8080').catch(() => ''), { timeout: 60_000 })
-      .toBe(await must('curl', ['-s', '127.0.0.1:8080']));
+      .toBe(await page());
   },
-  240_000,
+  300_000,
 );

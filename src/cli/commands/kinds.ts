@@ -19,7 +19,7 @@ interface RunFlags extends JsonOption {
 /** These say how to run the command. Every other flag is the session's. */
 const OF_THE_COMMAND = ['json', 'attach', 'local', 'keeper', 'host', 'context'];
 
-export function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
+function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
   const { remoteHost } = portside;
   if (remoteHost && listensOnHost(session)) {
     const isHidden = session.target && !session.ports.some(({ address }) => isWildcard(address));
