@@ -52,7 +52,7 @@ import { readTraffic } from './reconcile/traffic';
 // Types and pure helpers that the command line needs, so that it imports nothing behind the door.
 export { fileHeader } from './capture/pcap';
 export type { Launch } from './connect/command';
-export type { Progress } from './docker/context';
+export { loggedProgress, type Progress } from './docker/context';
 export type { ControllerOptions } from './controller/options';
 export { configFolder, type EngineFlags } from './docker/endpoint';
 export { DONE, portLines, toInfo } from './reconcile/info';

@@ -17,7 +17,7 @@ import type { OpenConnection } from './connect/connection';
 import { ensureKeeper, isKeeperOff } from './controller/keeping';
 import type { Mender } from './controller/mender';
 import { connectEngine, type Engine } from './docker/client';
-import type { Context, Progress } from './docker/context';
+import { loggedProgress, type Context, type Progress } from './docker/context';
 import { findEndpoint, type Endpoint, type EngineFlags } from './docker/endpoint';
 import { thisHolder } from './docker/holder';
 import { attempt, messageOf, PortsideError } from './model/errors';
@@ -79,8 +79,12 @@ export class Portside {
 
   constructor(options: PortsideOptions = {}) {
     const { logger, progress } = (this.options = options as InnerOptions);
-    const debug = (text: string): void => logger?.debug?.(text);
-    this.progress = progress ?? { note: (text) => logger?.info(text), step: debug, detail: debug };
+    this.progress =
+      progress ??
+      loggedProgress(
+        (text) => logger?.info(text),
+        (text) => logger?.debug?.(text),
+      );
   }
 
   /** Opens a host port to a running container. With no ports, to all that it listens on. */

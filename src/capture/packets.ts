@@ -1,4 +1,4 @@
-import { normalAddress } from '../model/addresses';
+import { addressOfBytes } from '../model/addresses';
 import type { Protocol } from '../model/ports';
 import { RECORD_HEADER } from './pcap';
 
@@ -40,7 +40,7 @@ function readIpv4(ip: Buffer): Carried | undefined {
   if (ip.length < 20 || ip.readUInt16BE(6) & FRAGMENT_OFFSET.ipv4) return undefined;
   return {
     type: ip.readUInt8(9),
-    addresses: [ip.subarray(12, 16).join('.'), ip.subarray(16, 20).join('.')],
+    addresses: [addressOfBytes(ip.subarray(12, 16)), addressOfBytes(ip.subarray(16, 20))],
     body: ip.subarray(4 * (ip.readUInt8(0) & 15), ip.readUInt16BE(2) || ip.length),
   };
 }
@@ -49,11 +49,9 @@ function readIpv6(ip: Buffer): Carried | undefined {
   if (ip.length < 48) return undefined;
   const isFragment = ip.readUInt8(6) === IPV6_FRAGMENT;
   if (isFragment && ip.readUInt16BE(42) & FRAGMENT_OFFSET.ipv6) return undefined;
-  const address = (at: number): string =>
-    normalAddress(ip.toString('hex', at, at + 16).replace(/.{4}(?!$)/g, '$&:')) ?? '';
   return {
     type: ip.readUInt8(isFragment ? 40 : 6),
-    addresses: [address(8), address(24)],
+    addresses: [addressOfBytes(ip.subarray(8, 24)), addressOfBytes(ip.subarray(24, 40))],
     body: ip.subarray(isFragment ? 48 : 40, 40 + (ip.readUInt16BE(4) || ip.length)),
   };
 }

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Progress } from '../docker/context';
+import { loggedProgress, type Progress } from '../docker/context';
 import { explain } from '../model/errors';
 import { fullName } from '../model/session';
 import { DONE, portLines, toInfo } from '../reconcile/info';
@@ -8,8 +8,7 @@ import type { Reporter } from './controller';
 export const WATCHING = 'watching the engine';
 
 export function progressTo(log: Logger): Progress {
-  const debug = (text: string): void => log.debug(text);
-  return { note: (text) => log.info(text), step: debug, detail: debug };
+  return loggedProgress(log.info.bind(log), log.debug.bind(log));
 }
 
 export function reporterTo(log: Logger): Required<Reporter> {

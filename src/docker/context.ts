@@ -10,6 +10,11 @@ export interface Progress {
   note(text: string): void;
 }
 
+/** For where there is no spinner: steps and details are both of little weight. */
+export function loggedProgress(note: Progress['note'], debug: Progress['step']): Progress {
+  return { note, step: debug, detail: debug };
+}
+
 /** What any work on an engine needs. */
 export interface Context {
   engine: Engine;

@@ -14,6 +14,12 @@ export function normalAddress(text: string): string | undefined {
   return new SocketAddress({ address, family: 'ipv6' }).address.replace(/^::ffff:(?=\d+\.)/, '');
 }
 
+/** From 4 or 16 bytes, in the network's order. */
+export function addressOfBytes(bytes: Buffer): string {
+  if (bytes.length === 4) return bytes.join('.');
+  return normalAddress(bytes.toString('hex').replace(/.{4}(?!$)/g, '$&:')) ?? '';
+}
+
 export function isLoopback(address: string): boolean {
   return address === '::1' || address.startsWith('127.');
 }

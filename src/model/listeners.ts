@@ -1,4 +1,4 @@
-import { familyOf, normalAddress } from './addresses';
+import { addressOfBytes, familyOf } from './addresses';
 import type { HostPort, Protocol } from './ports';
 
 export const SOCKET_TABLES = ['tcp', 'tcp6', 'udp', 'udp6', 'if_inet6'] as const;
@@ -20,10 +20,8 @@ export const DOCKER_RESOLVER = '127.0.0.11';
 const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
 
 /** The kernel prints an address as 32-bit words in the machine's order: little-endian here. */
-function decodeAddress(hex: string): string | undefined {
-  const bytes = Buffer.from(hex, 'hex').swap32();
-  if (bytes.length === 4) return bytes.join('.');
-  return normalAddress(bytes.toString('hex').replace(/.{4}(?!$)/g, '$&:'));
+function decodeAddress(hex: string): string {
+  return addressOfBytes(Buffer.from(hex, 'hex').swap32());
 }
 
 function parseTable(text: string, protocol: Protocol): Listener[] {

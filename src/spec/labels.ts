@@ -89,10 +89,10 @@ function readDraft(
 
 export function readLabels(
   container: Container,
-  inspectImage: Labels,
+  inherited: Labels,
   policy?: LabelPolicy,
 ): LabelledSessions {
-  const own = ownSessionLabels(container, inspectImage);
+  const own = ownSessionLabels(container, inherited);
   const problems: string[] = [];
   const declarations = [...collectDrafts(own, container.name, problems)].flatMap(
     ([name, draft]) => {

@@ -11,7 +11,7 @@ for (const example of ['expose', 'debug-on-host', 'provider', 'file']) {
   });
 }
 
-for (const page of ['tls-and-capture', 'volumes']) {
+for (const page of ['tls', 'volumes']) {
   tidyTest(`the commands in docs/${page}.md do what it says`, async () => {
     await tagStandIns();
     const before = await holdings();

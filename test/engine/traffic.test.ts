@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { container, network, serve, sidecars, start, tidyTest } from '../support/engine';
 import { docker, ok } from '../support/run';
-import { exchange, udpClient } from '../support/traffic';
+import { exchange, freePort, udpClient } from '../support/traffic';
 
 const lateAnswer = `echo 'cat; sleep 2; echo late' >/tmp/late; socat TCP4-LISTEN:8,fork 'EXEC:sh /tmp/late,nofork' &`;
 const servers = [serve.echo(7), lateAnswer, serve.udpEcho(7)];
@@ -29,7 +29,9 @@ async function echoesUnchanged(port: number) {
   expect(received.digest('hex')).toBe(sent.digest('hex'));
 }
 
-async function carriesEverything(route: string, flags: string) {
+type Ports = [echo: number, late: number, udp: number];
+
+async function exposed(route: string, flags: string) {
   const target = await container(
     route === 'hop' ? '' : `--network ${await network()}`,
     route === 'late hop' ? [] : servers,
@@ -37,8 +39,29 @@ async function carriesEverything(route: string, flags: string) {
   const { id, ports } = await start(`expose ${target} :7 :8 :7/udp ${flags}`);
   if (route === 'late hop')
     await docker(`exec ${target} sh -c`, `(${servers.join(' ')}) >/dev/null 2>&1; sleep 0.5`);
-  const [echo, late, udp] = ports.map(({ listen }) => listen) as [number, number, number];
   expect(await ok(`status ${id}`)).toMatch(route === 'direct' ? /Route +direct/ : /Route +hop/);
+  return { id, ports: ports.map(({ listen }) => listen) as Ports };
+}
+
+/** One container's published ports are redirected to the host, where another's are published. */
+async function redirected(flags: string) {
+  const publish = async (own: string[]) => {
+    const ports = [await freePort(), await freePort(), await freePort()] as Ports;
+    const published = ['7', '8', '7/udp'].map((to, at) => `-p 127.0.0.1:${ports[at]}:${to}`);
+    return { ports, name: await container(published.join(' '), own) };
+  };
+  const [near, { ports: far }] = [await publish([]), await publish(servers)];
+  const { id } = await start(
+    `redirect ${near.name} 7:${far[0]} 8:${far[1]} 7:${far[2]}/udp ${flags}`,
+  );
+  return { id, ports: near.ports };
+}
+
+async function carriesEverything(route: string, flags: string) {
+  const { id, ports } = await (route === 'redirect to the host'
+    ? redirected(flags)
+    : exposed(route, flags));
+  const [echo, late, udp] = ports;
   const processes = async () =>
     Promise.all(
       (await sidecars(id)).map(
@@ -67,7 +90,7 @@ async function carriesEverything(route: string, flags: string) {
   await expect.poll(processes, { interval: 500 }).toEqual(idle);
 }
 
-test.for(['direct', 'hop', 'late hop'])(
+test.for(['direct', 'hop', 'late hop', 'redirect to the host'])(
   'the %s route carries everything with the default image',
   (route) => carriesEverything(route, '--relay socat'),
 );
@@ -75,6 +98,7 @@ test.for(['direct', 'hop', 'late hop'])(
 test.for([
   ['hop', ''],
   ['late hop', ''],
+  ['redirect to the host', ''],
   ['direct', '--route direct'],
 ])('the %s route carries everything with HAProxy and flows', ([route, flags]) =>
   carriesEverything(route!, `--relay haproxy ${flags}`),

@@ -88,7 +88,7 @@ ownEngineTest('a Redis moves to another engine, and its consumer reads the old k
         'docker rm -f app old-redis; docker volume rm redis-data; docker network rm shop',
       ])),
   );
-  await runPage('docs/moving-a-service.md', { NEW: other.address, NEW_ENGINE: other.host });
+  await runPage('docs/hosts.md', { NEW: other.address, NEW_ENGINE: other.host });
   const [app, old] = [await inspect('app'), await inspect('old-redis')];
   expect(
     app.State.Running && app.State.StartedAt < old.State.FinishedAt && !old.State.Running,

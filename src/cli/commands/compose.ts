@@ -2,7 +2,7 @@ import type { Option } from 'commander';
 import { kindOf } from '../../kinds';
 import { explain } from '../../model/errors';
 import { printable } from '../../model/text';
-import { Operator, portLines } from '../../operator';
+import { loggedProgress, Operator, portLines } from '../../operator';
 import { Cli, collect } from '../command';
 import { catchSignals } from '../interrupt';
 import { addSessionOptions } from '../session-options';
@@ -34,8 +34,10 @@ async function answer(
 ): Promise<void> {
   const { projectName } = command.optsWithGlobals<{ projectName?: string }>();
   if (!projectName) command.error("error: required option '--project-name <name>' not specified");
-  const debug = (text: string): void => tell('debug', text);
-  const progress = { note: (text: string) => tell('info', text), step: debug, detail: debug };
+  const progress = loggedProgress(
+    (text) => tell('info', text),
+    (text) => tell('debug', text),
+  );
   const portside = new Operator({
     ...command.globalFlags(),
     progress,

@@ -115,7 +115,8 @@ export function addConnect(program: Cli): void {
     if (json) return printJson(info);
     for (const line of callerLines(info)) print(line);
     printStyled(neighbourTable(info));
-    note(`${envFile ? `Wrote ${envFile}. ` : ''}It lasts until \`portside disconnect\`.`);
+    const end = `portside disconnect${project ? ` -p ${project}` : ''}`;
+    note(`${envFile ? `Wrote ${envFile}. ` : ''}It lasts until \`${end}\`.`);
   });
 }
 

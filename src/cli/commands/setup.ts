@@ -42,7 +42,7 @@ export function addImage(program: Cli): void {
     .examples(...examples);
   const command = group.engineCommand('build', 'build the sidecar image').examples(...examples);
   command
-    .option('--from-host', "use this Linux machine's BusyBox, socat and nft")
+    .option('--from-host', "use this Linux machine's own programs")
     .action(async ({ fromHost }: { fromHost?: boolean }) => {
       await command.portside().buildImage(fromHost);
       print(`Built ${DEFAULT_IMAGE}`);
