@@ -6,6 +6,9 @@ local C = ffi.C
 
 local protocol, folder, listed = ...
 local REUSEADDR, RCVBUF, IP, PKTINFO, IPV6, V6ONLY, RECVPKTINFO = 2, 8, 0, 8, 41, 26, 49
+local KEEPALIVE, TCP = 9, 6
+-- TCP_KEEPIDLE, TCP_KEEPINTVL and TCP_KEEPCNT: a dead client is noticed after a minute of silence.
+local KEEPALIVE_TIMES = { [4] = 30, [5] = 10, [6] = 3 }
 -- The kernel takes 253 in one message.
 local BATCH = 200
 
@@ -17,6 +20,8 @@ local function bind(host, port, families)
   if families ~= '4' then system.set(fd, IPV6, V6ONLY, families == '6' and 1 or 0) end
   if protocol == 'tcp' then
     system.set(fd, system.SOCKET, REUSEADDR, 1)
+    system.set(fd, system.SOCKET, KEEPALIVE, 1)
+    for option, value in pairs(KEEPALIVE_TIMES) do system.set(fd, TCP, option, value) end
   else
     system.set(fd, system.SOCKET, RCVBUF, 2097152)
     if families == '4' then system.set(fd, IP, PKTINFO, 1) else system.set(fd, IPV6, RECVPKTINFO, 1) end

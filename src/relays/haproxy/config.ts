@@ -1,4 +1,4 @@
-import { bracketed, isHostName } from '../../model/addresses';
+import { bracketed, isHostName, isLoopback } from '../../model/addresses';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import type { TlsFile } from '../../model/spec';
 import { certifiedName, familyToward, lookupOf } from '../ends';
@@ -25,11 +25,10 @@ const COMMON = [
   // Longer than late.lua waits, since a TLS handshake counts as connecting.
   'timeout connect 15s',
   ...['client', 'server'].map((side) => `timeout ${side} 24d`),
-  ...['cli', 'srv'].flatMap((side) => [
-    `option ${side}tcpka`,
-    ...['idle 30s', 'intvl 10s', 'cnt 3'].map((setting) => `${side}tcpka-${setting}`),
-  ]),
 ];
+
+/** Clients' sockets inherit theirs from hold.lua, and a service in the same namespace cannot vanish. */
+const KEEPALIVE = ['option srvtcpka', 'srvtcpka-idle 30s', 'srvtcpka-intvl 10s', 'srvtcpka-cnt 3'];
 
 const TLS_LOG = [
   'log stderr format raw daemon',
@@ -102,6 +101,7 @@ export function configFor(leg: Leg): string {
     `listen way${index + 1}`,
     `bind %${index + 1}${bindOptions(session)}`,
     'tcp-request connection set-dst-port so_name',
+    ...(isLoopback(hostOf(route.via) ?? '::1') ? [] : KEEPALIVE),
     ...serverOptions(session, route),
     ...servers(leg, route),
     'server late "unix@$LATE" send-proxy',

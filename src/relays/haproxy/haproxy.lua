@@ -59,6 +59,9 @@ local function become_haproxy(sockets)
     return binds[1] and table.concat(binds, '\n') or 'disabled'
   end)))
   C.setenv('STATS', stats_socket(C.getpid()), 1)
+  -- glibc would give each large buffer back to the kernel, and fetch it again for the next client.
+  C.setenv('MALLOC_MMAP_THRESHOLD_', '1048576', 1)
+  C.setenv('MALLOC_TRIM_THRESHOLD_', '33554432', 1)
   C.execlp('haproxy', 'haproxy', '-db', '-f', path, nil)
 end
 
