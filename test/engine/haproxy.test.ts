@@ -167,6 +167,18 @@ tidyTest(
   },
 );
 
+test('a far end does not wait for a near end that has died, and takes its sockets when it is back', async () => {
+  const { id, port } = await start(
+    `expose ${await container('', serving('hello'))} :80 ${HAPROXY}`,
+  );
+  const [[front], [back]] = [await sidecars(id, 'front-host'), await sidecars(id, 'back')];
+  await docker(`kill ${front} ${back}`);
+  await docker(`start ${back}`);
+  await expect.poll(async () => (await ok(`logs ${id}`)).match(/back: ready/g)).toHaveLength(2);
+  await docker(`start ${front}`);
+  await expect.poll(() => greeting(port)).toBe('hello');
+});
+
 test('it records, for listen and for --capture, and finds a process on ::1', async () => {
   const heard = await start(`listen :9000 ${HAPROXY}`);
   await exchange(heard.port, 'to the log');

@@ -4,6 +4,8 @@ local system = require 'system'
 local C = ffi.C
 
 local CMSG_CLOEXEC = 0x40000000
+-- A holder that has died must not hold up the start, and with it the mend that would replace it.
+local PATIENCE_SECONDS = 5
 local text, control = ffi.new 'char[65536]', ffi.new 'struct cmsghdr'
 local parts = ffi.new('struct iovec[1]', { { text, ffi.sizeof(text) } })
 
@@ -26,6 +28,7 @@ end
 --- called when the holder ends, since its ports must be free then, and when the sidecar is to leave.
 return function(protocol, folder, routes, serve, tick)
   local held, awaited, is_ready, is_leaving = {}, {}, false, false
+  local deadline = system.now() + PATIENCE_SECONDS
   for _, route in pairs(routes) do awaited[route] = true end
 
   local function take(path)
@@ -49,7 +52,7 @@ return function(protocol, folder, routes, serve, tick)
     for _, path in ipairs(is_leaving and {} or system.glob(('%s/held-%s-*.sock'):format(folder, protocol))) do
       if not held[path] then take(path) end
     end
-    if not is_ready and not next(awaited) then
+    if not is_ready and (not next(awaited) or system.now() > deadline) then
       is_ready = true
       system.announce(true)
     end
