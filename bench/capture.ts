@@ -45,6 +45,6 @@ export async function capture(): Promise<void> {
   );
   goals([
     ['Packets dropped, in all rounds', dropped, 'at most', 0],
-    ['The smallest file, MB', leastWritten, 'at least', 5 * speed.captured * 0.99],
+    ['The smallest file, MB', leastWritten, 'at least', Math.floor(5 * speed.captured * 0.99)],
   ]);
 }

@@ -8,7 +8,7 @@ const answering = (text: string): string =>
 /** How long the kernel relay still points at a stopped container's address, and who gets there. */
 export async function window(): Promise<void> {
   await serve('bench-app', '--network bench-net', `${answering('app')} &`);
-  await portside('expose bench-app 15500:7/udp --name bench-window');
+  await portside('expose bench-app 15500:7/udp --relay kernel --name bench-window');
   await docker(`create --name bench-heir --network bench-net ${APP} sh -c`, answering('heir'));
   const sidecar = await docker('ps -q --filter label=portside.managed.name=bench-window');
 
