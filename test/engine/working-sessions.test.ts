@@ -141,7 +141,10 @@ ownEngineTest(
       await expect.poll(passes).toBeGreaterThan(seen + 3);
       expect(await sessions(), command).toEqual([]);
     }
-    expect(await ok('status')).toMatch(/\/a +expose +stopped[^]*`portside up` starts it/);
+    expect(await ok('status')).toMatch(
+      /\/a +expose +stopped[^]*`portside up` in its file's folder/,
+    );
+    expect(await ok('status', { cwd })).toContain('`portside up` starts it');
     expect((await sessions('--all')).map(({ state }) => state)).toEqual(['stopped', 'stopped']);
     await refused('status a', /a is stopped/);
 
