@@ -144,7 +144,7 @@ ownEngineTest(
     expect(await ok('status')).toMatch(
       /\/a +expose +stopped[^]*`portside up` in its file's folder/,
     );
-    expect(await ok('status', { cwd })).toContain('`portside up` starts it');
+    expect(await ok('status', set)).toContain('`portside up` starts it');
     expect((await sessions('--all')).map(({ state }) => state)).toEqual(['stopped', 'stopped']);
     await refused('status a', /a is stopped/);
 

@@ -1,6 +1,6 @@
 import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { expect } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { APP, LAB, labScript } from './engine';
 import { CLI, docker, folderWith, ROOT, run } from './run';
 
@@ -11,13 +11,15 @@ export async function tagStandIns(runDocker: (line: string) => Promise<string> =
     await runDocker(`tag ${APP} ${name}`);
 }
 
-/** The images of the `run` example. The lab makes them only for the tests that ask. */
+/** The images of the `run` example. They go with the test, since others need their absence. */
 export async function tagStackStandIns() {
-  if (!LAB || (await docker('images -q postgres:15'))) return;
+  if (!LAB) return;
   await tagStandIns();
-  await labScript('images.sh', ['node', 'postgres']);
+  if (!(await docker('images -q portside-test-postgres')))
+    await labScript('images.sh', ['node', 'postgres']);
   await docker('tag portside-test-node node:22-alpine');
   await docker('tag portside-test-postgres postgres:15');
+  onTestFinished(async () => void (await docker('rmi -f node:22-alpine postgres:15')));
 }
 
 export function pathWithPortside() {
