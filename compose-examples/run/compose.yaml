@@ -5,6 +5,8 @@ services:
     volumes: ['./nginx.conf:/etc/nginx/nginx.conf:ro']
     ports: ['127.0.0.1:${WEB_PORT:-8080}:80']
     depends_on: [api]
+    # nginx exits if it starts while api has no address, as it can in `compose restart`.
+    restart: on-failure
   api:
     image: node:22-alpine
     init: true
