@@ -3,7 +3,7 @@ import type { Kind, ResolvedSpec } from '../kinds/kind';
 import type { Network } from '../model/inventory';
 import type { PortRequest, Protocol } from '../model/ports';
 import type { Route, Session, SessionRecord } from '../model/session';
-import type { Spec, SpecRule } from '../model/spec';
+import type { Spec, SpecRule, TlsFile } from '../model/spec';
 
 /** One sidecar's share of a session's routes. */
 export interface Leg {
@@ -60,4 +60,13 @@ export const SHARED = '/run/portside';
 
 export function secretName({ secretsDigest }: SessionRecord, file: string): string {
   return `${secretsDigest}-${file}.pem`;
+}
+
+export function secretPath(record: SessionRecord, file: TlsFile): string {
+  return `${SHARED}/${secretName(record, file)}`;
+}
+
+/** Whether its traffic is written to the log. */
+export function records({ session, resolved }: Leg): boolean {
+  return session.spec.capture ?? resolved.kind.sendsTo === 'log';
 }

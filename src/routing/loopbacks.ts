@@ -1,5 +1,5 @@
 import type { ResolvedSpec } from '../kinds/kind';
-import { isLoopback } from '../model/addresses';
+import { familyOf, isLoopback } from '../model/addresses';
 import { portsClash, type HostPort, type PortRequest } from '../model/ports';
 import { hostPortOf, routeKey, type Route } from '../model/session';
 import { networksNamed } from '../model/snapshot';
@@ -31,7 +31,7 @@ export function withBothLoopbacks(
   const called = new Set(callsHost ? routes.map(({ to }) => to) : []);
   const named = [
     ...askedOnIpv6,
-    ...routes.flatMap((route) => (route.address.includes(':') ? hostPortOf(route) : [])),
+    ...routes.flatMap((route) => (familyOf(route.address) === 6 ? hostPortOf(route) : [])),
   ];
   // There Docker would send such a client to the sidecar's IPv6 address.
   const isDual = networksNamed(snapshot, [...networks, 'bridge']).some(({ ipv6 }) => ipv6);

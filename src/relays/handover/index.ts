@@ -3,7 +3,7 @@ import { groupBy } from '../../model/collections';
 import { hostOf, type Route } from '../../model/session';
 import { count } from '../../model/text';
 import { bindingsOf, familyToward, lookupOf } from '../ends';
-import { SHARED, type Leg, type Verb } from '../relay';
+import { records, SHARED, type Leg, type Verb } from '../relay';
 import { CONNECT_ENVIRONMENT, INSTALL_CONNECT } from '../socat/connect';
 import script from './handover.sh?raw';
 import hold from './hold.lua?raw';
@@ -58,8 +58,7 @@ function taking(leg: Leg, folder: string): string[] {
   const lines = waysOf(leg).map((same) =>
     [viaOf(leg, same[0]), ...same.map((route) => `${keyOf(route)}=${route.to}`)].join(' '),
   );
-  const taps = leg.session.spec.capture ?? leg.resolved.kind.sendsTo === 'log';
-  return [folder, lines.join('\n'), taps ? 'tap' : ''];
+  return [folder, lines.join('\n'), records(leg) ? 'tap' : ''];
 }
 
 /** `carry` makes the directive that takes the sockets, from its first values: FOLDER ROUTES TAP. */

@@ -1,9 +1,8 @@
 import { bracketed, isHostName, isLoopback } from '../../model/addresses';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
-import type { TlsFile } from '../../model/spec';
 import { certifiedName, familyToward, lookupOf } from '../ends';
 import { waysOf } from '../handover';
-import { secretName, SHARED, type Leg } from '../relay';
+import { records, secretPath, type Leg } from '../relay';
 
 // Every value here is a number, a checked address or name, or a path of Portside's own.
 
@@ -41,10 +40,6 @@ const TLS_LOG = [
 /** A container's address passes to another within moments, so an answer is held for less than that. */
 const RESOLVERS = ['resolvers dns', 'parse-resolv-conf', 'resolve_retries 1', 'hold valid 100ms'];
 
-export function secretPath(record: SessionRecord, file: TlsFile): string {
-  return `${SHARED}/${secretName(record, file)}`;
-}
-
 function bindOptions(record: SessionRecord): string {
   const { tls, tls_ca } = record.spec;
   const demand = tls_ca ? ` verify required ca-file ${secretPath(record, 'tls_ca')}` : '';
@@ -81,9 +76,10 @@ function guesses(record: SessionRecord, route: Route): string[] {
   return Array.from(String(families), (family) => (family === '4' ? '127.0.0.1' : '[::1]'));
 }
 
-function servers({ session, resolved }: Leg, route: Route): string[] {
+function servers(leg: Leg, route: Route): string[] {
+  const { session } = leg;
   const host = hostOf(route.via);
-  if (session.spec.capture ?? resolved.kind.sendsTo === 'log') return [];
+  if (records(leg)) return [];
   if (host && isHostName(host)) return ['retries 1', ...byName(host, familyToward(session, route))];
   const likely = guesses(session, route);
   return [

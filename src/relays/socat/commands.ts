@@ -4,7 +4,7 @@ import { formatPort } from '../../model/ports';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { outgoing, type Spec, type TlsFile } from '../../model/spec';
 import { type Binding, certifiedName, familyToward, lookupOf, bindingsOf } from '../ends';
-import { secretName, SHARED, type Leg } from '../relay';
+import { secretPath, SHARED, type Leg } from '../relay';
 import { STREAM_FLAGS, TCP_OPTIONS } from './connect';
 import { parseSocatOption } from './options';
 
@@ -32,7 +32,7 @@ function fileOptions(
   options: Record<string, TlsFile | '' | undefined>,
 ): string[] {
   return Object.entries(options).flatMap(([option, file]) =>
-    file ? [`${option}=${SHARED}/${secretName(record, file)}`] : [],
+    file ? [`${option}=${secretPath(record, file)}`] : [],
   );
 }
 
