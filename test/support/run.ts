@@ -1,8 +1,9 @@
 import { spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, writeFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { afterEach, onTestFinished } from 'vitest';
 
 export const ROOT = resolve(import.meta.dirname, '../..');
 /** PORTSIDE_TEST_CLI names another build, to see that a test fails without its fix. */
@@ -13,6 +14,13 @@ export interface Options {
   cwd?: string;
   input?: string | Buffer;
 }
+
+const unfinished = new Set<() => string>();
+
+// A timeout alone does not say what the test was waiting for.
+afterEach(({ task }) => {
+  if (task.result?.state === 'fail') for (const describe of unfinished) console.error(describe());
+});
 
 function launch(program: string, args: string[], { env, cwd, input }: Options = {}) {
   const child = spawn(program, args, { cwd, env: { ...process.env, ...env } });
@@ -25,6 +33,10 @@ function launch(program: string, args: string[], { env, cwd, input }: Options = 
     const bytes = Buffer.concat(chunks.out);
     return { bytes, stdout: bytes.toString().trim(), stderr: Buffer.concat(chunks.err).toString() };
   };
+  const describe = () =>
+    `Still running: ${program} ${args.join(' ')}\n${output().stderr.slice(-500)}`;
+  unfinished.add(describe);
+  child.on('close', () => unfinished.delete(describe));
   const done = new Promise<{ status: number | null } & ReturnType<typeof output>>(
     (resolve, reject) =>
       child.on('error', reject).on('close', (status) => resolve({ status, ...output() })),
@@ -71,7 +83,8 @@ export const portsideInBackground = (line: string | string[], options?: Options)
 
 export function folderWith(files: Record<string, string | Buffer> = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'portside-test-'));
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  // A shell that was just hung up may still write its history there.
+  onTestFinished(() => rm(folder, { recursive: true, force: true, maxRetries: 10 }));
   for (const [name, content] of Object.entries(files)) {
     mkdirSync(dirname(join(folder, name)), { recursive: true });
     writeFileSync(join(folder, name), content);
