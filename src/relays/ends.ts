@@ -29,6 +29,11 @@ export function familyToward(record: SessionRecord, route: Route): Family | unde
   return isHostName(host) ? named : familyOf(host);
 }
 
+/** Whether it calls a name from where Docker's DNS answers. Such an address soon passes to another. */
+export function mayCallContainer({ near, far, via }: Route): boolean {
+  return isHostName(hostOf(via) ?? '') && !['host', 'bridge'].includes(far ?? near);
+}
+
 /** How connect.sh finds the address that listens. */
 export function lookupOf(
   { spec, destination }: SessionRecord,

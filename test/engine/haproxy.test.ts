@@ -1,3 +1,4 @@
+import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { startController } from '../support/controller';
@@ -224,4 +225,27 @@ tidyTest('many ports take it unasked, with no capability, unless the image lacks
     env: { PORTSIDE_RELAY: 'haprox' },
   });
   expect(await holdings()).toEqual(before);
+});
+
+test('an upload that ends while the answer is stalled arrives whole', async () => {
+  const talksFirst = `echo 'head -c 8000000 /dev/zero; wc -c' >/tmp/s;
+    socat TCP4-LISTEN:9,fork,backlog=64,rcvbuf=4096,mss=1000 'EXEC:sh /tmp/s,nofork' &`;
+  const { id, port } = await start(
+    `expose ${await container('', [talksFirst])} :9 --relay haproxy`,
+  );
+  const [back] = await sidecars(id, 'back');
+  // For some of these sizes, the last bytes and the FIN come together and find the buffer nearly full.
+  const sizes = Array.from({ length: 40 }, (_, index) => 540_000 + index * 5000);
+  const clients = sizes.map(() => connect({ port, host: '127.0.0.1', allowHalfOpen: true }));
+  clients.forEach((client, index) => client.write(Buffer.alloc(sizes[index]! - 60_000)));
+  await sleep(1500);
+  await docker(`pause ${back}`);
+  for (const client of clients) client.end(Buffer.alloc(60_000));
+  await docker(`unpause ${back}`);
+  const counts = clients.map(async (client) => {
+    let end = '';
+    for await (const chunk of client) end = (end + chunk.subarray(-20)).slice(-20);
+    return Number(end.replaceAll('\0', ''));
+  });
+  expect(await Promise.all(counts)).toEqual(sizes);
 });

@@ -12,39 +12,6 @@ import {
   tidyTest,
 } from '../support/engine';
 import { docker, ok } from '../support/run';
-import { greeting, udpClient } from '../support/traffic';
-
-const greetingOverUdp = async (port: number, flow = udpClient(port)) =>
-  String(await flow('hi\n', 300)).trim();
-
-test.for([
-  ['expose', '--relay kernel'],
-  ['forward', '--relay kernel'],
-  ['expose', '--relay socat'],
-  ['expose', '--relay haproxy --route direct'],
-])(
-  '%s %s follows a name to a new address, UDP flows included, and never to the heir of the old one',
-  async ([kind, flags]) => {
-    const net = await network();
-    const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
-    const app = await container(`--network ${net} --network-alias app.test`, both('app'));
-    const { port } = await start(
-      `${kind === 'expose' ? `expose ${app}` : `forward --to app.test --network ${net}`} :80/tcp+udp ${flags}`,
-    );
-    const flow = udpClient(port);
-    const answers = () => Promise.all([greeting(port), greetingOverUdp(port, flow)]);
-    expect(await answers()).toEqual(['app', 'app']);
-
-    const address = await addressOf(app, net);
-    await docker(`stop ${app}`);
-    const heir = await container(`--network ${net}`, both('heir'));
-    expect(await addressOf(heir, net)).toBe(address);
-    expect(await fetchFrom(heir, `${address}:80`)).toBe('heir');
-    expect(await answers()).toEqual(['', '']);
-    await docker(`start ${app}`);
-    await expect.poll(answers).toEqual(['app', 'app']);
-  },
-);
 
 tidyTest("is no router, and leaves the host's rules alone", async () => {
   const [outer, inner] = [await network(), await network()];

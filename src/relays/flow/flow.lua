@@ -43,19 +43,13 @@ local function record(flow, direction, size)
   end
 end
 
-local function may_be_a_container(address)
-  if address:byte() == system.INET6 then return address:byte(9) >= 0xfc end
-  local a, b = address:byte(5, 6)
-  return a == 10 or (a == 172 and b >= 16 and b < 32) or (a == 192 and b == 168)
-end
-
 --- A container's address passes to another within moments, so its name is asked often, and only while
 --- datagrams come. An outside address outlasts a fault of DNS. A listener is believed until it refuses.
 local function addresses_of(route)
   local now = system.now()
   if now < (route.good_until or 0) then return route.addresses end
   local found, known = routes.addresses(route), route.addresses and route.addresses[1]
-  local is_outside = known and route.type == 'host' and not may_be_a_container(known)
+  local is_outside = known and route.type == 'host' and not routes.may_be_a_container(known)
   if found[1] or not is_outside then
     if not found[1] and (known or not route.addresses) then routes.report_silence(route) end
     route.addresses = found
@@ -63,7 +57,7 @@ local function addresses_of(route)
   local first, ended = route.addresses[1], system.now()
   if not first then route.good_until = ended + math.min(ended - now, 1) + 0.02
   elseif route.type == 'listener' then route.good_until = math.huge
-  else route.good_until = ended + (may_be_a_container(first) and 0.1 or 2) end
+  else route.good_until = ended + (routes.may_be_a_container(first) and 0.1 or 2) end
   return route.addresses
 end
 

@@ -16,6 +16,12 @@ function routes.parse(protocol, text)
   return by_key
 end
 
+function routes.may_be_a_container(address)
+  if address:byte() == system.INET6 then return address:byte(9) >= 0xfc end
+  local a, b = address:byte(5, 6)
+  return a == 10 or (a == 172 and b >= 16 and b < 32) or (a == 192 and b == 168)
+end
+
 --- Where a route leads at this moment.
 function routes.addresses(route)
   if route.type == 'host' then return system.resolve(route.where, route.to, tonumber(route.family)) end
@@ -24,6 +30,12 @@ function routes.addresses(route)
   local host = answer:read('*a'):match '[%x.:]+'
   answer:close()
   return host and system.resolve(host, route.to) or {}
+end
+
+function routes.leads_to(route, address)
+  for _, now in ipairs(routes.addresses(route)) do
+    if now == address then return true end
+  end
 end
 
 function routes.report_silence(route)

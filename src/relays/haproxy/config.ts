@@ -1,6 +1,6 @@
 import { bracketed, isHostName, isLoopback } from '../../model/addresses';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
-import { certifiedName, familyToward, lookupOf } from '../ends';
+import { certifiedName, familyToward, lookupOf, mayCallContainer } from '../ends';
 import { waysOf } from '../handover';
 import { records, secretPath, type Leg } from '../relay';
 
@@ -13,6 +13,8 @@ const COMMON = [
   'stats socket "$STATS"',
   'fd-hard-limit 65536',
   'nbthread 1',
+  // Otherwise HAProxy can take a peer's FIN for the end while bytes before it are unread, and drops them.
+  ...['expose-experimental-directives', 'tune.fd.edge-triggered on'],
   // Copying in large pieces is faster than splicing. An idle connection holds no buffer.
   'tune.bufsize 524288',
   'defaults',
@@ -56,8 +58,17 @@ function serverOptions(record: SessionRecord, route: Route): string[] {
   return [`default-server ssl verify ${verify}${sni}${to_cert ? ' crt /tmp/to.pem' : ''}`];
 }
 
-function byName(name: string, family: number = 4): string[] {
+/**
+ * An unanswered SYN is repeated after a second, when the address may be another container's. late.lua
+ * checks for that, and so does a certificate. A TLS handshake cannot be hurried over to late.lua.
+ */
+function byName(record: SessionRecord, route: Route, name: string): string[] {
+  const { to_tls, to_insecure } = record.spec;
+  if (mayCallContainer(route) && to_insecure) return [];
+  const family = familyToward(record, route) ?? 4;
   return [
+    'retries 1',
+    ...(mayCallContainer(route) && !to_tls ? ['timeout connect 500ms'] : []),
     'tcp-request inspect-delay 2s',
     `tcp-request content do-resolve(txn.to,dns,ipv${family}) str(${name}) unless { env(IN_HOSTS) -m len 1 }`,
     'tcp-request content set-dst var(txn.to)',
@@ -80,7 +91,7 @@ function servers(leg: Leg, route: Route): string[] {
   const { session } = leg;
   const host = hostOf(route.via);
   if (records(leg)) return [];
-  if (host && isHostName(host)) return ['retries 1', ...byName(host, familyToward(session, route))];
+  if (host && isHostName(host)) return byName(session, route, host);
   const likely = guesses(session, route);
   return [
     `retries ${likely.length}`,

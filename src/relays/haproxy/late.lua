@@ -18,12 +18,20 @@ local function read_line(client)
   return line
 end
 
+local function give_up_after(fd, seconds)
+  return C.setsockopt(fd, system.SOCKET, SNDTIMEO, ffi.new('long[2]', seconds, 0), 2 * ffi.sizeof 'long')
+end
+
 local function call(route)
   for _, address in ipairs(routes.addresses(route)) do
-    local fd = system.connect(address, system.STREAM, function(fd)
-      return C.setsockopt(fd, system.SOCKET, SNDTIMEO, ffi.new('long[2]', 3, 0), 2 * ffi.sizeof 'long')
-    end)
-    if fd then return fd end
+    local fd = system.connect(address, system.STREAM, function(fd) return give_up_after(fd, 3) end)
+    -- The answer may have come from a container that got the address while we waited.
+    local may_have_passed = route.type == 'host' and routes.may_be_a_container(address)
+    if fd and (not may_have_passed or routes.leads_to(route, address)) then
+      give_up_after(fd, 0)
+      return fd
+    end
+    if fd then C.close(fd) end
   end
 end
 

@@ -1,9 +1,12 @@
 import { explain } from '../../model/errors';
-import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
+import { outgoing, requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 import { quote, shellWord } from '../../model/text';
-import type { Relay } from '../relay';
+import { mayCallContainer } from '../ends';
+import type { Leg, Relay } from '../relay';
+import address from './address.sh?raw';
 import { farRelay, nearRelays } from './commands';
 import { CONNECT_ENVIRONMENT, INSTALL_CONNECT } from './connect';
+import guard from './guard.sh?raw';
 import { parseSocatOption } from './options';
 import script from './relay.sh?raw';
 
@@ -27,20 +30,35 @@ function rules(spec: Spec): SpecRule[] {
   });
 }
 
+function directives(leg: Leg): string[][] {
+  const { end, routes, session } = leg;
+  const needsGuard = routes.some(
+    (route) =>
+      (end === 'far' || !route.far) &&
+      outgoing(session.spec, route).protocol === 'tcp' &&
+      mayCallContainer(route),
+  );
+  return [
+    ...routes.flatMap((route) => (end === 'far' ? [farRelay(leg, route)] : nearRelays(leg, route))),
+    ...(needsGuard ? [['guard']] : []),
+  ];
+}
+
 /** A process for each connection or datagram. */
 export const socat: Relay = {
   name: 'socat',
   needs: { socat: 'socat' },
-  script: `${INSTALL_CONNECT}\n${script}`,
+  script: [INSTALL_CONNECT, address, guard, script].join('\n'),
   environment: CONNECT_ENVIRONMENT,
-  verbs: { relay: { values: 3, describe }, call: { values: 5, describe } },
+  verbs: {
+    relay: { values: 3, describe },
+    call: { values: 5, describe },
+    guard: { values: 0, describe: () => '' },
+  },
   drawback: {
     tcp: 'each port and each connection takes a process',
     udp: 'each datagram starts a process and leaves from a new source port',
   },
   rules,
-  directives: (leg) =>
-    leg.routes.flatMap((route) =>
-      leg.end === 'far' ? [farRelay(leg, route)] : nearRelays(leg, route),
-    ),
+  directives,
 };

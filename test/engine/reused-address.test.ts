@@ -1,0 +1,104 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { addressOf, container, fetchFrom, network, serve, start } from '../support/engine';
+import { docker, ok } from '../support/run';
+import {
+  exchange,
+  freePort,
+  greeting,
+  hostServer,
+  hostUdpServer,
+  udpClient,
+} from '../support/traffic';
+
+const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
+
+/** Calls a port over TCP, and over one UDP flow. */
+function callerOf(port: number) {
+  const flow = udpClient(port);
+  return () => Promise.all([greeting(port), flow('hi\n', 500).then((text) => String(text).trim())]);
+}
+
+async function passOnAddress(app: string, net: string, flags = '') {
+  const address = await addressOf(app, net);
+  await docker(`kill ${app}`);
+  const heir = await container(`--network ${net} ${flags}`, both('heir'));
+  expect(await addressOf(heir, net)).toBe(address);
+  await expect.poll(() => fetchFrom(heir, `${address}:80`)).toBe('heir');
+}
+
+test('no route of any relay leads to the heir of an address, and a name is followed to its new one', async () => {
+  const net = await network();
+  const app = await container(`--network ${net} --network-alias app.test`, both('app'));
+  const callers = async (lines: string[]) => {
+    const started = await Promise.all(
+      lines.map((line, at) => start(`${line} --name ${app}-${at}${lines.length}`)),
+    );
+    const calls = started.map(({ port }) => callerOf(port));
+    return async () => (await Promise.all(calls.map((call) => call()))).flat();
+  };
+  const byName = await callers([
+    `expose ${app} :80/tcp+udp --relay kernel`,
+    `forward --to app.test --network ${net} :80/tcp+udp --relay kernel`,
+    `expose ${app} :80/tcp+udp --relay socat`,
+    `expose ${app} :80/tcp+udp --relay haproxy --route direct`,
+  ]);
+  const byHop = await callers(
+    ['socat', 'haproxy'].map((relay) => `expose ${app} :80/tcp+udp --relay ${relay} --route hop`),
+  );
+  await expect.poll(byName).toEqual(Array(8).fill('app'));
+  await expect.poll(byHop).toEqual(Array(4).fill('app'));
+
+  await passOnAddress(app, net);
+  expect((await Promise.all([byName(), byHop()])).flat()).toEqual(Array(12).fill(''));
+  await docker(`start ${app}`);
+  await expect.poll(byName).toEqual(Array(8).fill('app'));
+});
+
+test.for(['socat', 'haproxy'])(
+  'a redirect to the host on %s takes nothing from the heir of its target',
+  async (relay) => {
+    const [net, port] = [await network(), await freePort()];
+    const published = `-p 127.0.0.1:${port}:80 -p 127.0.0.1:${port}:80/udp`;
+    const app = await container(`--network ${net} ${published}`, both('app'));
+    const [tcp, udp] = [(await hostServer('host')).port, await hostUdpServer('host')];
+    await start(`redirect ${app} 80:${tcp} 80:${udp}/udp --relay ${relay}`);
+    await expect.poll(callerOf(port)).toEqual(['host', 'host']);
+    await passOnAddress(app, net, published);
+    await expect.poll(callerOf(port)).toEqual(['heir', 'heir']);
+  },
+);
+
+test('a connect that is still unanswered waits for its own container, and never reaches the heir', async () => {
+  const net = await network('--ipv6 --subnet fd00:14::/64');
+  const deaf = `nft 'add table inet deaf { chain in { type filter hook input priority 0; tcp dport 80 drop; }; }'`;
+  const app = await container(`--network ${net} --cap-add NET_ADMIN`, [
+    'echo app >/tmp/80; socat -U TCP6-LISTEN:80,fork,ipv6only=0,backlog=64 OPEN:/tmp/80 &',
+  ]);
+  const ways = [
+    '',
+    '--to-proto tcp6',
+    '--capture',
+    '--image portside-test-socat-1.8',
+    '--relay haproxy',
+  ];
+  const started = await Promise.all(
+    ways.map((flags, at) => start(`expose ${app} :80 --route direct --name ${app}-${at} ${flags}`)),
+  );
+  const callDeaf = async () => {
+    await docker(`exec ${app} sh -c`, deaf);
+    const calls = started.map(({ port }) => exchange(port).then(String, () => ''));
+    await sleep(1200);
+    return { answers: Promise.all(calls) };
+  };
+
+  const patient = await callDeaf();
+  await docker(`exec ${app} nft delete table inet deaf`);
+  expect(await patient.answers).toEqual(ways.map(() => 'app\n'));
+
+  const forsaken = await callDeaf();
+  await passOnAddress(app, net);
+  expect(await forsaken.answers).toEqual(ways.map(() => ''));
+  for (const { id } of started.slice(0, -1))
+    expect(await ok(`logs ${id}`)).toContain(`${app}. went before it answered`);
+});
