@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Engine } from '../docker/client';
-import type { Context } from '../docker/context';
+import { despiteAbort, type Context } from '../docker/context';
 import { describeHolder, holderState, thisHolder } from '../docker/holder';
 import { createManagedVolume, findVolume, removeVolume } from '../docker/volumes';
 import { digest } from '../model/collections';
@@ -59,6 +59,15 @@ async function acquire(context: Context, name: string, token: string): Promise<b
   }
 }
 
+/** A lock that the engine kept through its restart would bar all others for as long as we live. */
+function releaseLater(context: Context, name: string, token: string): void {
+  const release = async (): Promise<void> => {
+    const lock = await findVolume(context.engine, name);
+    if (lock && managedField(lock, 'token') === token) await breakLock(despiteAbort(context), lock);
+  };
+  setTimeout(() => void release().catch(() => releaseLater(context, name, token)), 1000).unref();
+}
+
 /** Lets one process at a time change a thing. */
 export async function withLock<T>(
   context: Context,
@@ -67,13 +76,17 @@ export async function withLock<T>(
 ): Promise<T> {
   const name = `portside-lock-${id}`;
   const token = randomUUID();
+  const mayRemain = (error: unknown): never => {
+    releaseLater(context, name, token);
+    throw error;
+  };
   held.add(token);
   try {
-    const hasWaited = await acquire(context, name, token);
+    const hasWaited = await acquire(context, name, token).catch(mayRemain);
     try {
       return await work(hasWaited);
     } finally {
-      await removeVolume(context.engine, name);
+      await removeVolume(context.engine, name).catch(mayRemain);
     }
   } finally {
     held.delete(token);

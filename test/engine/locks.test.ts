@@ -1,8 +1,14 @@
 import { readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { connectEngine } from '../../src/docker/client';
+import { loggedProgress } from '../../src/docker/context';
+import { findEndpoint } from '../../src/docker/endpoint';
+import { withLock } from '../../src/state/locks';
 import {
   container,
+  engineSocket,
   network,
   refused,
   serve,
@@ -11,8 +17,8 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { docker, ok, portside, run } from '../support/run';
-import { hostServer } from '../support/traffic';
+import { docker, folderWith, ok, portside, run } from '../support/run';
+import { cableTo, hostServer } from '../support/traffic';
 
 const here = (pid: number) => `${hostname()} ${readlinkSync('/proc/self/ns/pid')} ${pid}`;
 
@@ -58,6 +64,23 @@ test('the lock of a container that has ended, or of a reused pid, is taken', asy
     await ok(`stop ${id}`);
     expect(await sidecars(id)).toEqual([]);
   }
+});
+
+test('a lock whose holder lost the engine for a while is let go once that is back', async () => {
+  const [socket, home] = [await engineSocket(), folderWith()];
+  const path = join(home, 'engine');
+  const cable = await cableTo(socket, path);
+  const context = {
+    engine: connectEngine(findEndpoint({}, { DOCKER_HOST: `unix://${path}` })),
+    progress: loggedProgress(console.log, console.log),
+    signal: new AbortController().signal,
+    home,
+  };
+  const locks = () => docker('volume ls -q --filter name=portside-lock-');
+  await expect(withLock(context, 'cut', async () => cable.cut())).rejects.toThrow('cannot reach');
+  expect(await locks()).toBe('portside-lock-cut');
+  await cableTo(socket, path);
+  await expect.poll(locks).toBe('');
 });
 
 tidyTest('of redirects or aliases that race for one port, one wins', async () => {

@@ -34,7 +34,9 @@ test('TLS on a target with only UDP is refused, and with both says what is left 
 test('a target that is still opening its ports is given time to finish', async () => {
   const first = await freePort();
   const opening = `for port in $(seq ${first} ${first + 39}); do socat TCP-LISTEN:$port,fork PIPE & sleep 0.05; done;`;
-  expect((await start(`expose ${await container('', [opening])}`)).ports).toHaveLength(40);
+  // On a busy machine it must not be kept waiting for as long as a finished one would be quiet.
+  const app = await container('--cpu-shares 262144', [opening]);
+  expect((await start(`expose ${app}`)).ports).toHaveLength(40);
 });
 
 test('a session is not ready while a relay is starting or down, however much else it logs', async () => {
