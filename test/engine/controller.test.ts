@@ -21,7 +21,7 @@ import {
 } from '../support/engine';
 import { runPage, tagStandIns } from '../support/examples';
 import { docker, folderWith, ok, run } from '../support/run';
-import { freePort, greeting, heldConnection, hostServer } from '../support/traffic';
+import { freePort, greeting, heldConnection, hostServer, httpGet } from '../support/traffic';
 
 const hello = [serve.greeting('hello')];
 const names = async () => (await sessions()).map(({ name }) => name);
@@ -136,8 +136,7 @@ tidyTest(
       '.env': `PORT=${first}`,
     });
     const controller = await startController(`--listen ${monitor}`, cwd);
-    const get = (path: string) =>
-      fetch(`http://127.0.0.1:${monitor}${path}`).then((response) => response.text());
+    const get = (path: string) => httpGet(monitor, path).then((response) => response.text());
     await expect.poll(() => greeting(first)).toBe('hello');
     writeFileSync(join(cwd, '.env'), `PORT=${second}`);
     await expect.poll(() => greeting(second)).toBe('hello');

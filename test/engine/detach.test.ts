@@ -14,7 +14,7 @@ import {
 import { expose, fileProject } from '../support/files';
 import { withKeeper } from '../support/keeper';
 import { docker, ok, portside, portsideInBackground, words } from '../support/run';
-import { freePort, greeting, hostServer } from '../support/traffic';
+import { freePort, greeting, hostServer, httpGet } from '../support/traffic';
 
 const hello = [serve.greeting('hello')];
 const NAME = 'portside-controller';
@@ -69,9 +69,7 @@ ownEngineTest(
     );
     await labScript('engine.sh', ['restart', LAB]);
     await expect.poll(answers, { timeout: 60_000 }).toEqual(['hello', 'hello']);
-    await expect
-      .poll(() => fetch(`http://127.0.0.1:${monitor}/healthz`).then(({ status }) => status))
-      .toBe(200);
+    await expect.poll(() => httpGet(monitor, '/healthz').then(({ status }) => status)).toBe(200);
 
     // It cannot see a command of this machine die, so a keeper watches for that.
     const attached = portsideInBackground('listen :9000 --attach --name attached');

@@ -23,6 +23,7 @@ import {
   greeting,
   heldConnection,
   hostServer,
+  httpGet,
   udpClient,
 } from '../support/traffic';
 
@@ -158,7 +159,7 @@ tidyTest(
     await expect.poll(() => sessions(id)).toMatchObject([{ state: 'ready', traffic }]);
     expect(await ok(`status ${id}`)).toMatch(/3 connections, 1 open, 1 failed connect\n +15 bytes/);
     expect(await ok(`logs ${id}`)).toContain('a client came, but nothing listens on tcp port 81');
-    const metrics = await (await fetch(`http://127.0.0.1:${monitor}/metrics`)).text();
+    const metrics = await (await httpGet(monitor, '/metrics')).text();
     for (const line of [
       'connections_total 3',
       'received_bytes_total 15',

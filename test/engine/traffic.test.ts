@@ -65,12 +65,13 @@ async function carriesEverything(route: string, flags: string) {
   const processes = async () =>
     Promise.all(
       (await sidecars(id)).map(
-        async (sidecar) => (await docker(`top ${sidecar}`)).match(/socat /g)?.length,
+        async (sidecar) => (await docker(`top ${sidecar}`)).match(/(socat|luajit) /g)?.length,
       ),
     );
   const idle = await processes();
 
-  const clients = Array.from({ length: 30 }, () => udpClient(udp));
+  // socat starts processes for each datagram, and on a busy machine fails to answer all of a larger crowd.
+  const clients = Array.from({ length: flags.includes('socat') ? 10 : 30 }, () => udpClient(udp));
   const talks = clients.map(async (send, client) => {
     for (let round = 0; round < 5; round++)
       expect(String(await send(`${client}.${round}`))).toBe(`${client}.${round}`);

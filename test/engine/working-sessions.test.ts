@@ -17,7 +17,7 @@ import {
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
 import { docker, ok, portsideInBackground } from '../support/run';
-import { freePort, greeting, hostServer } from '../support/traffic';
+import { freePort, greeting, hostServer, httpGet } from '../support/traffic';
 
 const hello = [serve.greeting('hello')];
 
@@ -126,9 +126,7 @@ ownEngineTest(
 
     const passes = async () =>
       Number(
-        /^portside_passes_total (\d+)/m.exec(
-          await (await fetch(`http://127.0.0.1:${monitor}/metrics`)).text(),
-        )![1],
+        /^portside_passes_total (\d+)/m.exec(await (await httpGet(monitor, '/metrics')).text())![1],
       );
     for (const command of [
       'portside stop --all',

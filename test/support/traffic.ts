@@ -28,6 +28,10 @@ export async function greeting(port: number, host = '127.0.0.1') {
   return text.trim();
 }
 
+/** Node 20's fetch waits for ever on a port that hangs up at once, as Docker's proxy does until its container listens. */
+export const httpGet = (port: number, path: string) =>
+  fetch(`http://127.0.0.1:${port}${path}`, { signal: AbortSignal.timeout(10_000) });
+
 /** A UDP client that keeps its source port. An answer that does not come is empty. */
 export function udpClient(port: number, host = '127.0.0.1') {
   const socket = createSocket(host.includes(':') ? 'udp6' : 'udp4');
