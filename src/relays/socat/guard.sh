@@ -26,8 +26,21 @@ check_callers() {
   kill -STOP $3
   case " $(echo $(nslookup -timeout=3 "$2"; cat /etc/hosts)) " in
     *" ${route%% *} "*) kill -CONT $3 ;;
-    *) kill -KILL $3 && say "a client came, but $2 went before it answered" 2>&3 ;;
+    *) kill -KILL $3; say "a client came, but $2 went before it answered" 2>&3 ;;
   esac
+}
+
+# Whether any connect has begun since the last look. TCP's tables are slow to read, its counters less so,
+# and the count of packets least. That one is ahead of the others, so its change counts twice.
+has_called() {
+  older=$old old=$sent sent=
+  for counter in $counters; do read -r packets <$counter && sent="$sent $packets"; done
+  [ -z "$sent" ] || [ "$sent" != "$older" ] || return 1
+  known=$calls
+  while read -r table _ _ _ _ calls _; do
+    case $table$calls in Tcp:[0-9]*) break ;; esac
+  done </proc/net/snmp
+  [ "$calls" != "$known" ]
 }
 
 guard_callers() {
@@ -41,9 +54,7 @@ guard_callers() {
   [ -p /tmp/nap ] && [ -z "$(nap 2>&1)" ] || nap() { sleep 0.3; }
   while :; do
     nap
-    before=$sent sent=
-    for counter in $counters; do read -r packets <$counter && sent="$sent $packets"; done
-    [ -z "$sent" ] || [ "$sent" != "$before" ] || continue
+    has_called || continue
     while callers=$(waiting_callers) && [ "$callers" ]; do
       printf '%s\n' "$callers" | while read -r address name pids; do
         check_callers "$address" "$name" "$pids"
