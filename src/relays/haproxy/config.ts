@@ -13,6 +13,8 @@ const COMMON = [
   'stats socket "$STATS"',
   'fd-hard-limit 65536',
   'nbthread 1',
+  // Its own HTTP client is never used, but would read every authority's certificate at the start.
+  'httpclient.ssl.verify none',
   // Otherwise HAProxy can take a peer's FIN for the end while bytes before it are unread, and drops them.
   ...['expose-experimental-directives', 'tune.fd.edge-triggered on'],
   // Copying in large pieces is faster than splicing. An idle connection holds no buffer.

@@ -43,12 +43,13 @@ local function reap()
   end
 end
 
+local function config_file(pid) return ('/tmp/haproxy-%d.cfg'):format(pid) end
 local function stats_socket(pid) return ('/tmp/stats-%d.sock'):format(pid) end
 
 local function become_haproxy(sockets)
   C.prctl(SET_PDEATHSIG, SOFT_STOP)
   for fd in pairs(sockets) do C.fcntl(fd, SETFD, 0) end
-  local path = ('/tmp/haproxy-%d.cfg'):format(C.getpid())
+  local path = config_file(C.getpid())
   system.write(path, (config:gsub('bind %%(%d+)([^\n]*)', function(line, options)
     local binds = {}
     for fd, route in pairs(sockets) do
@@ -71,22 +72,23 @@ local function await_start(pid)
     reap()
     local fd = system.connect(system.unix(stats_socket(pid)), system.STREAM)
   until fd and C.close(fd)
-  os.remove(('/tmp/haproxy-%d.cfg'):format(pid))
 end
 
 local function serve(sockets)
   local pids = {}
   for copy = 1, COPIES do
     pids[copy] = system.check(spawn(true, function() become_haproxy(sockets) end), 'start haproxy')
+    -- One is enough to serve, and two that start together hold each other up.
+    if copy == 1 then await_start(pids[1]) end
   end
   for fd in pairs(sockets) do C.close(fd) end
-  for _, pid in ipairs(pids) do await_start(pid) end
   system.write(sidecar.latest, sidecar.door)
   return function()
     for _, pid in ipairs(pids) do
       children[pid] = false
       C.kill(pid, SOFT_STOP)
       os.remove(stats_socket(pid))
+      os.remove(config_file(pid))
     end
   end
 end

@@ -1,10 +1,15 @@
 # haproxy FOLDER ROUTES TAP CONFIG NAME
 do_haproxy() {
   require haproxy
-  own=$(ip -o -4 address | awk '$2 != "lo" { sub(/\/.*/, "", $4); print $4; exit }')
+  own= in_hosts=
+  case $4 in *'$OWN'*)
+    own=$(ip -o -4 address | awk '$2 != "lo" { sub(/\/.*/, "", $4); print $4; exit }') ;;
+  esac
   # HAProxy's resolver does not read /etc/hosts, so such a name is left to late.lua.
-  host=${2%% *} && host=${host##*,}
-  in_hosts=$(awk -v host="${host%.}" '{ sub(/#.*/, ""); for (i = 2; i <= NF; i++) if ($i == host) { print 1; exit } }' /etc/hosts)
+  case $4 in *IN_HOSTS*)
+    host=${2%% *} && host=${host##*,}
+    in_hosts=$(awk -v host="${host%.}" '{ sub(/#.*/, ""); for (i = 2; i <= NF; i++) if ($i == host) { print 1; exit } }' /etc/hosts) ;;
+  esac
   OWN=${own:-127.0.0.1} IN_HOSTS=$in_hosts run_lua haproxy haproxy "$@"
   unserved="$unserved haproxy"
 }
