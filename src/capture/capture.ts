@@ -6,8 +6,8 @@ import { watchEngine } from '../docker/events';
 import { codeOf, PortsideError } from '../model/errors';
 import { isActive, isRunning, namespaceOf, type ContainerDetails } from '../model/inventory';
 import { containersOf, requireTarget } from '../model/names';
-import { inspected, runningReplicas } from '../model/snapshot';
-import { readDetails, readListing } from '../reconcile/listing';
+import { inspected } from '../model/snapshot';
+import { readDetails, readFirstRunning, readListing } from '../reconcile/listing';
 import { Connections } from './connections';
 import { filterFor } from './filter';
 import { readPacket } from './packets';
@@ -138,12 +138,7 @@ class Capture {
 async function findTarget({ engine }: Context, target: string, hasPorts: boolean): Promise<string> {
   const listing = await readListing(engine);
   const match = requireTarget(listing.containers, target);
-  await readDetails(
-    engine,
-    listing,
-    match.containers.map(({ id }) => id),
-  );
-  const [first] = runningReplicas(listing, match);
+  const first = await readFirstRunning(engine, listing, match);
   if (hasPorts || namespaceOf(first, listing.containers).networkMode !== 'host')
     return match.reference;
   throw new PortsideError(

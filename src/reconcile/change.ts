@@ -119,21 +119,14 @@ class Changing {
     undo.push(() => stopAll(ids));
     // In a stopped container's place, a sidecar gets the callers that cached its address, and saves that.
     const vacated = addresses.filter(({ container }) => container === stopped[0]);
-    const joins = change.create.map(({ definition }) => definition.place.type === 'networks');
-    const isLate = change.create.map(
-      (sidecar, index) => vacated[0] && joins[index] && isFarEnd(sidecar),
+    const joining = change.create.filter(({ definition }) => definition.place.type === 'networks');
+    const late = vacated[0] ? joining.filter(isFarEnd) : [];
+    const lateIds = late.flatMap((sidecar) => ids[change.create.indexOf(sidecar)] ?? []);
+    const firstIds = ids.filter((id) => !lateIds.includes(id));
+    await startAt(context, joining.length > late.length ? vacated : [], () =>
+      launchAll(context, firstIds),
     );
-    const isFront = joins.some((each, index) => each && !isLate[index]);
-    await startAt(context, isFront ? vacated : [], () =>
-      launchAll(
-        context,
-        ids.filter((_, index) => !isLate[index]),
-      ),
-    );
-    await launchAll(
-      context,
-      ids.filter((_, index) => isLate[index]),
-    );
+    await launchAll(context, lateIds);
     context.signal.throwIfAborted();
   }
 }

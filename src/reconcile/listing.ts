@@ -3,10 +3,17 @@ import { inspectContainer, listContainers } from '../docker/containers';
 import { listNetworks, listSwarmServices } from '../docker/networks';
 import { ask, readLog } from '../docker/streams';
 import { groupBy, unique, uniqueBy } from '../model/collections';
-import { hasDns, isRunning, namespaceOwner, type Container } from '../model/inventory';
+import {
+  hasDns,
+  isRunning,
+  namespaceOwner,
+  type Container,
+  type ContainerDetails,
+} from '../model/inventory';
 import { isLeaving, isManaged, MANAGED, managedField } from '../model/labels';
+import type { Match } from '../model/names';
 import { fullName, isOutdated, routeKey, type Session, type Sidecar } from '../model/session';
-import { networksNamed, type Listing } from '../model/snapshot';
+import { networksNamed, runningReplicas, type Listing } from '../model/snapshot';
 import { fingerprint } from '../model/spec';
 import { READY_LINE, relayFault, STATE_SCRIPT } from '../sidecar/supervisor';
 import { readSidecar } from '../state/sidecars';
@@ -139,4 +146,14 @@ export async function readHealth(
   ]);
   if (sessions.some(({ destination }) => destination?.startsWith('swarm/')))
     listing.swarmServices = await listSwarmServices(engine);
+}
+
+export async function readFirstRunning(
+  engine: Engine,
+  listing: Listing,
+  match: Match,
+): Promise<ContainerDetails> {
+  const ids = match.containers.map(({ id }) => id);
+  await readDetails(engine, listing, ids);
+  return runningReplicas(listing, match)[0];
 }

@@ -64,25 +64,34 @@ function withFarEnd(question: Question, path: Path): Path {
   return { ...path, near: edge(question), far: path.near };
 }
 
+/** Docker would be slow to publish so many ports. */
+function isBulk(question: Question): boolean {
+  return question.portCount > MOST_PUBLISHED && edge(question) === 'host';
+}
+
+/** Flows can keep their destination's name in bulk, since their sockets are held on the host. */
+function isBulkOfFlows(relay: Relay, question: Question): boolean {
+  return isBulk(question) && Boolean(relay.handsOver) && question.port.protocol === 'udp';
+}
+
 /** The path that this relay would take, or why it has none. */
 function tryRelay(relay: Relay, question: Question): Path | string {
   const { spec, origin, besideDraining } = question;
   const ruledOut = whyRuledOut(relay, question);
   if (ruledOut) return ruledOut;
+  const { routesPackets } = relay;
   const drains = Boolean(relay.drains ?? (relay.handsOver && besideDraining));
-  const routesPackets = Boolean(relay.routesPackets);
-  // Unasked, a route that follows its target by name must not come to need the keeper.
-  const prefersHop = drains && Boolean(spec.relay ?? origin.relay);
-  const isBulk = question.portCount > MOST_PUBLISHED && edge(question) === 'host';
-  const isBulkUdp = isBulk && relay.handsOver && question.port.protocol === 'udp';
-  const isTooMany = isBulk && !routesPackets && !isBulkUdp;
-  const path = choosePath({ ...question, routesPackets, prefersHop, isTooMany });
+  const path = choosePath({
+    ...question,
+    routesPackets,
+    // Unasked, a route that follows its target by name must not come to need the keeper.
+    prefersHop: drains && Boolean(spec.relay ?? origin.relay),
+    isTooMany: isBulk(question) && !routesPackets && !isBulkOfFlows(relay, question),
+  });
   refuseOtherRoute(question, path);
   const obstacle = routesPackets ? pathObstacle(question, path) : undefined;
-  return (
-    obstacle ??
-    (drains || (isBulkUdp && path.near === 'network') ? withFarEnd(question, path) : path)
-  );
+  const needsFarEnd = drains || (isBulkOfFlows(relay, question) && path.near === 'network');
+  return obstacle ?? (needsFarEnd ? withFarEnd(question, path) : path);
 }
 
 /** The first that can serve of: the relay that is asked for, the one in use, the default, the preferred. */

@@ -17,9 +17,8 @@ import { codeOf, explain, messageOf, PortsideError } from '../model/errors';
 import type { ContainerDetails } from '../model/inventory';
 import { containersOf, requireTarget } from '../model/names';
 import { bindAddress, formatHostPort, type PortRequest } from '../model/ports';
-import { runningReplicas } from '../model/snapshot';
 import { requestedPorts, type Spec } from '../model/spec';
-import { readDetails, readListing } from '../reconcile/listing';
+import { readFirstRunning, readListing } from '../reconcile/listing';
 import { socat } from '../relays/socat';
 import tunnel from './tunnel.sh?raw';
 
@@ -28,12 +27,7 @@ export type LocalPort = Omit<PortInfo, 'relay'> & { listen: number; to: number }
 async function firstRunning(engine: Engine, reference: string): Promise<ContainerDetails> {
   const listing = await readListing(engine);
   const match = { reference, containers: containersOf(listing.containers, reference) };
-  await readDetails(
-    engine,
-    listing,
-    match.containers.map(({ id }) => id),
-  );
-  return runningReplicas(listing, match)[0];
+  return readFirstRunning(engine, listing, match);
 }
 
 /** The container that connections go through. It is made anew when the target has restarted. */
