@@ -1,14 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { Context } from '../docker/context';
+import { despiteAbort, type Context } from '../docker/context';
 import type { Session } from '../model/session';
 import { readSessions } from '../reconcile/listing';
 import { KeeperPost, SILENCE_MS } from '../state/keeper-record';
-import { withLock } from '../state/locks';
+import { breakAbandonedLocks, withLock } from '../state/locks';
 import { Controller, RESYNC_MS, type Reporter } from './controller';
 import { keepersShare, type KeeperBrief } from './keeping';
 import { progressTo, reporterTo } from './logging';
 import { stayingSmall } from './memory';
+import { explain } from '../model/errors';
 
 const TICK_MS = 1000;
 /** A session is often stopped only to be started again. */
@@ -61,6 +62,10 @@ export class Keeper {
     this.leaving.abort();
     this.log.info(`exiting: ${reason}`);
     await loop;
+    if (this.goneSince !== undefined) return;
+    await breakAbandonedLocks(despiteAbort(this.context)).catch((error: unknown) =>
+      this.log.warn(`cannot clear the locks of killed commands: ${explain(error)}`),
+    );
   }
 
   private isAtPost(): boolean {

@@ -3,7 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Engine } from '../docker/client';
 import { despiteAbort, type Context } from '../docker/context';
 import { describeHolder, holderState, thisHolder } from '../docker/holder';
-import { createManagedVolume, findVolume, removeVolume } from '../docker/volumes';
+import {
+  createManagedVolume,
+  findVolume,
+  listManagedVolumes,
+  removeVolume,
+} from '../docker/volumes';
 import { digest } from '../model/collections';
 import { PortsideError } from '../model/errors';
 import type { Volume } from '../model/inventory';
@@ -33,6 +38,13 @@ function breakLock(context: Context, lock: Volume): Promise<void> {
     const now = await findVolume(context.engine, lock.name);
     if (now && digest(now) === digest(lock)) await removeVolume(context.engine, lock.name);
   });
+}
+
+/** A killed process may have held a lock that nobody asks for again. */
+export async function breakAbandonedLocks(context: Context): Promise<void> {
+  for (const volume of await listManagedVolumes(context.engine))
+    if (managedField(volume, 'type') === 'lock' && (await isAbandoned(context.engine, volume)))
+      await breakLock(context, volume);
 }
 
 /** Returns whether it had to wait. */

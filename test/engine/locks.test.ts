@@ -17,6 +17,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
+import { withKeeper } from '../support/keeper';
 import { docker, folderWith, ok, portside, run } from '../support/run';
 import { cableTo, hostServer } from '../support/traffic';
 
@@ -64,6 +65,16 @@ test('the lock of a container that has ended, or of a reused pid, is taken', asy
     await ok(`stop ${id}`);
     expect(await sidecars(id)).toEqual([]);
   }
+});
+
+tidyTest('the keeper takes the locks of killed processes with it, and no other', async () => {
+  const keeper = withKeeper();
+  const { id } = await exposed();
+  await lock('00000001', `${here(process.pid)}   1`);
+  const live = await lock('00000002', here(process.pid));
+  await ok(`stop ${id}`);
+  await expect.poll(keeper.pids).toEqual([]);
+  await expect.poll(() => docker('volume ls -q --filter name=portside-lock-')).toBe(live);
 });
 
 test('a lock whose holder lost the engine for a while is let go once that is back', async () => {
