@@ -88,6 +88,8 @@ tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', asyn
     (await findings(flags))
       .filter(({ status, remedy }) => status === 'failed' && remedy)
       .map(({ check }) => check);
+  // Earlier tests on this engine kill commands, and doctor reports what those leave.
+  await portside('prune');
   expect((await findings('')).map(({ status }) => status)).toEqual(Array(9).fill('ok'));
   expect(await failed('--host unix:///nowhere')).toEqual(['engine']);
   const app = await container('', [serve.greeting('hello')]);
