@@ -16,7 +16,8 @@ const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80
 /** Calls a port over TCP, and over one UDP flow. */
 function callerOf(port: number) {
   const flow = udpClient(port);
-  return () => Promise.all([greeting(port), flow('hi\n', 500).then((text) => String(text).trim())]);
+  return (waitMs = 500) =>
+    Promise.all([greeting(port), flow('hi\n', waitMs).then((text) => String(text).trim())]);
 }
 
 async function passOnAddress(app: string, net: string, flags = '') {
@@ -35,7 +36,7 @@ test('no route of any relay leads to the heir of an address, and a name is follo
       lines.map((line, at) => start(`${line} --name ${app}-${at}${lines.length}`)),
     );
     const calls = started.map(({ port }) => callerOf(port));
-    return async () => (await Promise.all(calls.map((call) => call()))).flat();
+    return async (waitMs?: number) => (await Promise.all(calls.map((call) => call(waitMs)))).flat();
   };
   const byName = await callers([
     `expose ${app} :80/tcp+udp --relay kernel`,
@@ -46,8 +47,8 @@ test('no route of any relay leads to the heir of an address, and a name is follo
   const byHop = await callers(
     ['socat', 'haproxy'].map((relay) => `expose ${app} :80/tcp+udp --relay ${relay} --route hop`),
   );
-  await expect.poll(byName).toEqual(Array(8).fill('app'));
-  await expect.poll(byHop).toEqual(Array(4).fill('app'));
+  expect(await byName(5000)).toEqual(Array(8).fill('app'));
+  expect(await byHop(5000)).toEqual(Array(4).fill('app'));
 
   await passOnAddress(app, net);
   expect((await Promise.all([byName(), byHop()])).flat()).toEqual(Array(12).fill(''));

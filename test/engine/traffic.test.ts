@@ -70,8 +70,7 @@ async function carriesEverything(route: string, flags: string) {
     );
   const idle = await processes();
 
-  // socat starts processes for each datagram, and on a busy machine fails to answer all of a larger crowd.
-  const clients = Array.from({ length: flags.includes('socat') ? 10 : 30 }, () => udpClient(udp));
+  const clients = Array.from({ length: 30 }, () => udpClient(udp));
   const talks = clients.map(async (send, client) => {
     for (let round = 0; round < 5; round++)
       expect(String(await send(`${client}.${round}`))).toBe(`${client}.${round}`);
