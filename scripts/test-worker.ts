@@ -7,6 +7,7 @@ import { createVitest } from 'vitest/node';
 /** These go first, so that no worker is left with a long file at the end. */
 const SLOWEST = [
   'keeper',
+  'run-elsewhere',
   'compose-day',
   'traffic',
   'install',

@@ -8,6 +8,7 @@ import type {
   ProjectOptions,
   SessionInfo,
 } from '../model/api';
+import { isTunnelled } from '../model/spec';
 import { toSessionInfo } from '../reconcile/report/info';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted, toHandle } from './handles';
@@ -78,7 +79,9 @@ export function connectWithHandle(client: Client, request: ConnectRequest): Prom
       origin,
     );
     await requestKeeper(client, context);
-    await mendInProcess(client, context, connection.parts.sessions);
+    // The carrier of a tunnel mends its sessions itself.
+    const unmended = connection.parts.sessions.filter(({ spec }) => !isTunnelled(spec));
+    if (unmended.length > 0) await mendInProcess(client, context, unmended);
     const stop = (): Promise<void> =>
       withContext(client, neverAborted(), () => closeConnection(client, connection));
     return toHandle({ ...connection.info, environment: Object.fromEntries(variables) }, stop, stop);

@@ -3,14 +3,16 @@ import { readPlatform } from '../docker/platform';
 import { readSockets } from '../docker/sockets';
 import { findReplica, linkVariables } from '../link/variables';
 import type { LocalPort } from '../local-forward/forward';
-import { InvalidError } from '../model/errors';
 import { type ContainerDetails } from '../model/inventory';
 import type { Sockets } from '../model/listeners';
 import { environmentOf, type Variable } from '../model/variables';
 import type { SessionFlags } from '../spec/session-input';
+import { refuseOtherFlags } from '../spec/unfit-flags';
 import { contextFor, withContext, type Client } from './client';
 
 // What acts on a user's container without starting a session.
+
+const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image'];
 
 export interface Link {
   alias: string;
@@ -55,13 +57,7 @@ export async function forwardLocally(
 ): Promise<void> {
   const { readFlags } = await import('../spec/session-input');
   const { spec, name } = readFlags(flags, client.invocation.cwd);
-  const unfit = Object.entries({ ...spec, name }).find(
-    ([key, value]) => value && !['kind', 'target', 'ports', 'image'].includes(key),
-  );
-  if (unfit) {
-    const flag = unfit[0].replaceAll('_', '-');
-    throw new InvalidError(`--local starts no session, so it cannot take --${flag}`);
-  }
+  refuseOtherFlags({ ...spec, name }, OPTIONS_OF_LOCAL, '--local starts no session');
   const module = await import('../local-forward/forward');
   await module.forwardLocally(contextFor(client), spec, onReady);
 }

@@ -3,19 +3,19 @@ import { once } from 'node:events';
 import type { CarrierConfig } from '../connect/carrier';
 import type { Context } from '../docker/context';
 import type { SessionInfo } from '../model/api';
-import { InvalidError } from '../model/errors';
 import type { Session } from '../model/session';
 import { requestedPorts, TUNNEL } from '../model/spec';
 import { readSessions } from '../reconcile/observe/listing';
 import { toSessionInfo } from '../reconcile/report/info';
 import type { SessionFlags } from '../spec/session-input';
+import { refuseOtherFlags } from '../spec/unfit-flags';
 import type { NamedPort } from '../tunnel/session-tunnels';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';
 import { mendInProcess, requestKeeper } from './mending';
 import { stop } from './sessions';
 
-const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow', 'to'];
+const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow'];
 
 /** Carries and mends the sessions, until they are stopped or the context is aborted. */
 async function carry(
@@ -73,16 +73,8 @@ export function redirectLocally(
     const folder = client.invocation.cwd;
     const declaration = readFlags({ image: context.image, ...flags }, folder);
     const { spec } = declaration;
-    const unfit =
-      spec.to === 'host'
-        ? Object.entries(spec).find(([key, value]) => value && !OPTIONS_OF_LOCAL.includes(key))?.[0]
-        : 'to';
-    if (unfit) {
-      const flag = unfit.replaceAll('_', '-');
-      throw new InvalidError(
-        `--local sends the traffic to this machine as it is, so it cannot take --${flag}`,
-      );
-    }
+    const asked = { ...spec, to: spec.to !== 'host' };
+    refuseOtherFlags(asked, OPTIONS_OF_LOCAL, '--local sends the traffic to this machine as it is');
     const maker = await makerOf(client, context);
     const session = await startSession(context, {
       ...declaration,

@@ -1,14 +1,13 @@
 // A connection outlasts the command or program that made it, so a process in the background carries its tunnel.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
+import type { StdioOptions } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { join, parse } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { startInBackground } from '../controller/background';
 import type { Context } from '../docker/context';
 import type { Endpoint } from '../docker/endpoint';
-import { describeHolder, formatHolder, holderState } from '../docker/holder';
-import { newChild } from '../docker/processes';
-import { splitLines } from '../docker/streams';
+import { describeHolder, holderState } from '../docker/holder';
+import { asReadable, splitLines } from '../docker/streams';
 import { PortsideError, tryOrUndefined } from '../model/errors';
 import type { Session } from '../model/session';
 import { makePrivateFolder } from '../state/folders';
@@ -74,22 +73,16 @@ async function startCarrier(
 ): Promise<void> {
   const path = await recordPath(context, neighbours);
   makePrivateFolder(await sessionFolder(context, neighbours));
-  const child = spawn(process.execPath, [join(__dirname, 'portside.cjs'), 'carrier'], {
-    detached: true,
-    windowsHide: true,
-    cwd: parse(process.execPath).root,
-    stdio: ['pipe', 'pipe', 'ignore'],
-    env: { ...env, NODE_OPTIONS: undefined },
-  });
-  await once(child, 'spawn');
-  child.unref();
-  const { pid = 0 } = child;
-  const record: CarrierRecord = { holder: formatHolder(newChild(pid)), pid, job: digest(job) };
+  const { endpoint } = context.engine;
+  const stdio: StdioOptions = ['pipe', 'pipe', 'ignore'];
+  const { child, holder } = await startInBackground('carrier', endpoint, stdio, env);
+  const record: CarrierRecord = { holder, pid: child.pid ?? 0, job: digest(job) };
   writeFileSync(path, JSON.stringify(record), { mode: 0o600 });
-  const config: CarrierConfig = { endpoint: context.engine.endpoint, ...job };
-  child.stdin.end(JSON.stringify(config));
-  const { value: answer } = (await splitLines(child.stdout).next()) as { value?: string };
-  child.stdout.destroy();
+  const config: CarrierConfig = { endpoint, ...job };
+  child.stdin?.end(JSON.stringify(config));
+  const output = asReadable(child.stdout);
+  const { value: answer } = (await splitLines(output).next()) as { value?: string };
+  output.destroy();
   // Anything else that it prints is why it could not start.
   if (answer === 'ready') return;
   const fault = `the tunnel's background process did not start: ${answer ?? 'it gave no reason'}`;

@@ -1,12 +1,8 @@
-import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { join, parse } from 'node:path';
 import { version } from '../../package.json';
 import type { Engine } from '../docker/client';
 import { withoutAbort, type Context } from '../docker/context';
 import type { Endpoint } from '../docker/endpoint';
-import { formatHolder } from '../docker/holder';
-import { newChild } from '../docker/processes';
 import { messageWithHint } from '../model/errors';
 import type { Session } from '../model/session';
 import { isTunnelled } from '../model/spec';
@@ -22,6 +18,7 @@ import {
 } from '../state/keeper-record';
 import { withLock } from '../state/locks';
 import { filterAsync } from '../util/collections';
+import { startInBackground } from './background';
 
 // Whether a keeper is needed, and starting one. keeper.ts is the process itself.
 
@@ -64,33 +61,20 @@ async function isKept(engine: Engine, env: NodeJS.ProcessEnv): Promise<boolean> 
   return record !== undefined && compareVersions(record.version, version) >= 0;
 }
 
-/**
- * Starts the keeper detached from our streams, terminal and folder. It begins to work once its
- * record is written.
- */
+/** The keeper begins to work once its record is written. */
 async function startKeeper(
   { endpoint }: Engine,
   recordFile: KeeperRecordFile,
   env: NodeJS.ProcessEnv,
   isAhead?: boolean,
 ): Promise<number> {
-  const child = spawn(process.execPath, [join(__dirname, 'portside.cjs'), 'keeper'], {
-    detached: true,
-    windowsHide: true,
-    cwd: parse(process.execPath).root,
-    stdio: ['pipe', 'ignore', 'ignore', isAhead ? 'pipe' : 'ignore'],
-    // Node holds the extra authorities in memory, whether it needs them or not.
-    env: {
-      ...env,
-      NODE_OPTIONS: undefined,
-      PORTSIDE_GATE: isAhead ? String(GATE) : undefined,
-      ...(!endpoint.tls && { NODE_EXTRA_CA_CERTS: undefined }),
-    },
-  });
-  await once(child, 'spawn');
-  child.unref();
-  const { pid = 0 } = child;
-  const record = { holder: formatHolder(newChild(pid)), version, url: endpoint.url };
+  const { child, holder } = await startInBackground(
+    'keeper',
+    endpoint,
+    ['pipe', 'ignore', 'ignore', isAhead ? 'pipe' : 'ignore'],
+    { ...env, PORTSIDE_GATE: isAhead ? String(GATE) : undefined },
+  );
+  const record = { holder, version, url: endpoint.url };
   try {
     recordFile.write(record);
   } catch (error) {
@@ -100,7 +84,7 @@ async function startKeeper(
   const config: KeeperConfig = { id: recordFile.id, endpoint, record };
   if (child.stdin) await once(child.stdin.end(JSON.stringify(config)), 'close');
   setTimeout(() => child.stdio[GATE]?.destroy(), HEAD_START_MS).unref();
-  return pid;
+  return child.pid ?? 0;
 }
 
 /**

@@ -1,14 +1,12 @@
-import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { readdir, readlink } from 'node:fs/promises';
-import { createServer } from 'node:http';
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import { listensOnHost } from '../kinds';
-import { familyOf } from '../model/addresses';
 import { codeOf } from '../model/errors';
 import type { HostPort } from '../model/ports';
 import { fullName } from '../model/session';
 import type { Listing } from '../model/snapshot';
+import { bind } from './bind';
 import type { Engine } from './client';
 import { readOptional, readProcSockets } from './sockets';
 
@@ -57,21 +55,16 @@ export async function describePortUser(
 }
 
 /** Why a port of this machine cannot be bound now, as an error code. */
-export async function bindFault({
-  protocol,
-  address,
-  port,
-}: HostPort): Promise<string | undefined> {
-  const socket =
-    protocol === 'tcp'
-      ? createServer().listen({ host: address, port, ipv6Only: true })
-      : createSocket({ type: `udp${familyOf(address)}`, ipv6Only: familyOf(address) === 6 }).bind(
-          port,
-          address,
-        );
-  const fault = await once(socket, 'listening').then(() => undefined, codeOf);
-  await new Promise<void>((resolve) => socket.close(() => resolve()));
-  return fault;
+export async function bindFault(port: HostPort): Promise<string | undefined> {
+  try {
+    const listener = await bind(port);
+    // A client that came in this moment would keep it from closing.
+    listener.on('connection', (client: Socket) => client.destroy());
+    await new Promise<void>((resolve) => listener.close(() => resolve()));
+    return undefined;
+  } catch (error) {
+    return codeOf(error);
+  }
 }
 
 /** Windows takes two seconds to refuse a call, and a listener on loopback accepts at once. */

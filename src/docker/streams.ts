@@ -18,17 +18,43 @@ export function asReadable(stream: unknown): Readable {
   throw new TypeError('expected a stream from the engine');
 }
 
-/** Splits the engine's multiplexed output. Unlike dockerode's own, this keeps back-pressure. */
-export async function* frames(stream: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
-  let pending: Buffer = Buffer.alloc(0);
-  for await (const chunk of stream) {
-    pending = pending.length > 0 ? Buffer.concat([pending, chunk]) : chunk;
-    while (pending.length >= 8 && pending.length >= 8 + pending.readUInt32BE(4)) {
-      const end = 8 + pending.readUInt32BE(4);
-      yield { channel: pending[0] === 1 ? 'stdout' : 'stderr', data: pending.subarray(8, end) };
-      pending = pending.subarray(end);
+const FRAME_HEADER_SIZE = 8;
+const STDOUT = 1;
+
+/**
+ * Splits the engine's multiplexed output. Standard output is passed on in the pieces that it comes in,
+ * so that it is not copied. A frame of standard error stays whole, since it is read as a message.
+ */
+class Demultiplexer {
+  private pending: Buffer = Buffer.alloc(0);
+  private outputToCome = 0;
+
+  *read(chunk: Buffer): Generator<Frame> {
+    let bytes = this.pending.length > 0 ? Buffer.concat([this.pending, chunk]) : chunk;
+    while (bytes.length >= (this.outputToCome > 0 ? 1 : FRAME_HEADER_SIZE)) {
+      if (this.outputToCome > 0) {
+        const data = bytes.subarray(0, this.outputToCome);
+        this.outputToCome -= data.length;
+        bytes = bytes.subarray(data.length);
+        yield { channel: 'stdout', data };
+      } else if (bytes[0] === STDOUT) {
+        this.outputToCome = bytes.readUInt32BE(4);
+        bytes = bytes.subarray(FRAME_HEADER_SIZE);
+      } else {
+        const end = FRAME_HEADER_SIZE + bytes.readUInt32BE(4);
+        if (bytes.length < end) break;
+        yield { channel: 'stderr', data: bytes.subarray(FRAME_HEADER_SIZE, end) };
+        bytes = bytes.subarray(end);
+      }
     }
+    this.pending = bytes;
   }
+}
+
+/** Unlike dockerode's own splitting, this keeps back-pressure. */
+export async function* frames(stream: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
+  const demultiplexer = new Demultiplexer();
+  for await (const chunk of stream) yield* demultiplexer.read(chunk);
 }
 
 export async function* splitLines(chunks: AsyncIterable<Buffer | Frame>): AsyncGenerator<string> {

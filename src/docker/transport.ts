@@ -14,6 +14,9 @@ export interface Transport {
   remoteHost: string | null;
 }
 
+/** A laptop that slept or changed its network would otherwise wait for ever on a dead stream of events. */
+const KEEPALIVE_SECONDS = 15;
+
 /** Goes through the user's own ssh, so that their config, keys and known hosts apply. */
 function openSsh(url: URL, host: string): Duplex {
   const socket = url.pathname.length > 1 ? ['--host', `unix://${url.pathname}`] : [];
@@ -21,7 +24,8 @@ function openSsh(url: URL, host: string): Duplex {
     ...(url.username ? ['-l', decodeURIComponent(url.username)] : []),
     ...(url.port ? ['-p', url.port] : []),
     ...(isatty(0) ? [] : ['-o', 'BatchMode=yes']),
-    ...['-o', 'ConnectTimeout=30', '-T', '--', host, 'docker', ...socket, 'system', 'dial-stdio'],
+    ...['-o', 'ConnectTimeout=30', '-o', `ServerAliveInterval=${KEEPALIVE_SECONDS}`],
+    ...['-T', '--', host, 'docker', ...socket, 'system', 'dial-stdio'],
   ];
   // With no terminal to ask on, ssh leaves our process group: Ctrl-C must not cut off the clean-up.
   // On Windows that would give it a window of its own.
@@ -65,7 +69,8 @@ function openSsh(url: URL, host: string): Duplex {
 
 function withDeadline(socket: Socket): Socket {
   const timer = setTimeout(() => socket.destroy(new Error('no answer in 15 s')), 15_000).unref();
-  return socket.setNoDelay().once('connect', () => clearTimeout(timer));
+  socket.setNoDelay().setKeepAlive(true, KEEPALIVE_SECONDS * 1000);
+  return socket.once('connect', () => clearTimeout(timer));
 }
 
 export function transportFor({ url: text, tls }: Endpoint): Transport {

@@ -11,25 +11,25 @@ import { requireTarget } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import { requestedPorts, type Spec } from '../model/spec';
 import { LaunchError } from '../reconcile/apply/launch';
-import type { Listener } from '../tunnel/bind';
-import { firstReplica, type Carrier } from './carrier';
-import { openExecCarrier } from './exec-carrier';
+import type { Listener } from '../docker/bind';
+import { firstReplica, type Forwarder } from './forwarder';
+import { openExecForwarder } from './exec-forwarder';
 import { listenOn } from './listen';
-import { TunnelCarrier } from './tunnel-carrier';
+import { TunnelForwarder } from './tunnel-forwarder';
 
 export type LocalPort = Omit<PortInfo, 'relay'> & { listen: number; to: number };
 
-async function openCarrier(context: Context, reference: string): Promise<Carrier> {
-  const carrier = new TunnelCarrier(context, reference);
+async function openForwarder(context: Context, reference: string): Promise<Forwarder> {
+  const forwarder = new TunnelForwarder(context, reference);
   try {
-    await carrier.open();
-    return carrier;
+    await forwarder.open();
+    return forwarder;
   } catch (error) {
     if (!(error instanceof LaunchError && error.lacks === 'luajit')) throw error;
     context.progress.note(
       `The sidecar's image has no LuaJIT, so new connections are slow, and UDP is left out. ${RENEW_IMAGE}`,
     );
-    return openExecCarrier(context, reference);
+    return openExecForwarder(context, reference);
   }
 }
 
@@ -43,8 +43,14 @@ async function portsOf(context: Context, reference: string): Promise<PortRequest
 }
 
 /** A port that the user named is refused if it cannot be carried, and one that was found is left out. */
-function usablePorts(carrier: Carrier, requests: PortRequest[], areNamed: boolean): PortRequest[] {
-  const usable = requests.filter(({ protocol }) => protocol === 'tcp' || carrier.forwardDatagrams);
+function usablePorts(
+  forwarder: Forwarder,
+  requests: PortRequest[],
+  areNamed: boolean,
+): PortRequest[] {
+  const usable = requests.filter(
+    ({ protocol }) => protocol === 'tcp' || forwarder.forwardDatagrams,
+  );
   if (usable.length === 0 || (areNamed && usable.length < requests.length)) {
     throw new PortsideError('--local needs LuaJIT in the image to carry UDP', RENEW_IMAGE);
   }
@@ -62,12 +68,12 @@ export async function forwardLocally(
   const named = requestedPorts(spec);
   const requests = named ?? (await portsOf(context, reference));
 
-  const carrier = await openCarrier(context, reference);
+  const forwarder = await openForwarder(context, reference);
   const listeners: Listener[] = [];
   const clients = new Set<Socket>();
   const serve = (client: Socket, port: number): void => {
     clients.add(client.on('error', () => undefined).on('close', () => clients.delete(client)));
-    carrier.carry(client, port).catch((error: unknown) => {
+    forwarder.carry(client, port).catch((error: unknown) => {
       if (!client.destroyed) {
         progress.note(`A connection to port ${port} failed: ${messageWithHint(error)}`);
       }
@@ -76,12 +82,12 @@ export async function forwardLocally(
   };
   try {
     const ports: LocalPort[] = [];
-    for (const request of usablePorts(carrier, requests, Boolean(named))) {
+    for (const request of usablePorts(forwarder, requests, Boolean(named))) {
       const { protocol, to } = request;
       const listener = await listenOn(request, !named);
       listeners.push(listener);
       if (listener instanceof Server) listener.on('connection', (client) => serve(client, to));
-      else carrier.forwardDatagrams?.(listener, to);
+      else forwarder.forwardDatagrams?.(listener, to);
       const { address, port } = listener.address() as AddressInfo;
       ports.push({ protocol, address, listen: port, to });
     }
@@ -90,6 +96,6 @@ export async function forwardLocally(
   } finally {
     for (const listener of listeners) listener.close();
     for (const client of clients) client.destroy();
-    await carrier.close();
+    await forwarder.close();
   }
 }

@@ -15,7 +15,7 @@ import {
 import { isSameStart } from '../model/spec';
 import { callNameOf, destinationOf } from '../relays/tunnel';
 import { settleAll } from '../util/collections';
-import { bind, type Listener } from './bind';
+import { bind, type Listener } from '../docker/bind';
 import { SidecarTunnel } from './sidecar-tunnel';
 import type { Tunnel } from './tunnel';
 import { forwardDatagrams } from './udp-flows';

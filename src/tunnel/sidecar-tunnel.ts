@@ -57,16 +57,21 @@ export class SidecarTunnel {
   }
 
   private async keepOpen(): Promise<void> {
+    let isReported = false;
+    const report = (reason: unknown): void => {
+      isReported = reason !== undefined;
+      if (!this.isClosed) this.onTrouble(reason);
+    };
     for (let failures = 0; ;) {
       try {
         const tunnel = await this.current;
-        if (failures >= FAILURES_TO_REPORT) this.onTrouble(undefined);
+        if (isReported) report(undefined);
         failures = 0;
         const reason = await tunnel.ended;
         // A sidecar that breaks the rules would do so again, and the user must know.
-        if (reason instanceof BadFrameError) this.onTrouble(reason);
+        if (reason instanceof BadFrameError) report(reason);
       } catch (error) {
-        if (++failures === FAILURES_TO_REPORT && !this.isClosed) this.onTrouble(error);
+        if (++failures === FAILURES_TO_REPORT) report(error);
       }
       const pause = Math.min(100 * 2 ** failures, LONGEST_PAUSE_MS);
       await sleep(pause, undefined, { signal: this.closing.signal }).catch(() => undefined);

@@ -1,4 +1,4 @@
-import { chmodSync, copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import {
@@ -10,10 +10,10 @@ import {
   serve,
   start,
   tidyTest,
-  unpacked,
   volume,
 } from '../support/engine';
-import { background, CLI, folderWith, must, ok, run, words } from '../support/run';
+import { apiOverSsh, apiOverTls, dockerCertificates } from '../support/remote';
+import { background, CLI, folderWith, must, ok, words } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
 const host = `unix://${await engineSocket()}`;
@@ -60,39 +60,26 @@ tidyTest(
   'a TLS engine exposes a port and moves volumes, and one with a foreign certificate is refused',
   async () => {
     const app = await container('', [serve.greeting('hello')]);
-    const [cwd, port] = [folderWith(), await freePort()];
-    for (const set of ['ours', 'foreign']) {
-      await ok(`cert ${set} --host 127.0.0.1`, { cwd });
-      copyFileSync(join(cwd, set, 'client.pem'), join(cwd, set, 'cert.pem'));
-      copyFileSync(join(cwd, set, 'client.key'), join(cwd, set, 'key.pem'));
-    }
-    const listen = `OPENSSL-LISTEN:${port},bind=127.0.0.1,fork,cert=ours/server.pem,key=ours/server.key,cafile=ours/ca.pem`;
-    background('socat', [listen, host.replace('unix://', 'UNIX-CONNECT:')], { cwd });
-    const env = (set: string) => ({
-      DOCKER_HOST: `tcp://127.0.0.1:${port}`,
-      DOCKER_TLS_VERIFY: '1',
-      DOCKER_CERT_PATH: join(cwd, set),
-    });
-    await expect
-      .poll(async () => (await run('docker', ['version'], { env: env('ours') })).status)
-      .toBe(0);
-    const session = await start(`expose ${app} :80`, { env: env('ours') });
+    const env = await apiOverTls({ address: '127.0.0.1', host });
+    const session = await start(`expose ${app} :80`, { env });
     expect(await greeting(session.port)).toBe('hello');
-    await refused('status', /cannot reach.*certificate/, { env: env('foreign') });
-    await expectVolumesToCross(env('ours'));
+    const foreign = { ...env, DOCKER_CERT_PATH: await dockerCertificates('127.0.0.1') };
+    await refused('status', /cannot reach.*certificate/, { env: foreign });
+    await expectVolumesToCross(env);
 
-    const inContext = { cwd, env: withoutHost(folderWith()) };
+    const inContext = { cwd: env.DOCKER_CERT_PATH, env: withoutHost(folderWith()) };
+    const { port } = new URL(env.DOCKER_HOST);
     await must(
       'docker',
       words(
-        `context create safe --docker host=tcp://127.0.0.1:${port},ca=ours/ca.pem,cert=ours/cert.pem,key=ours/key.pem`,
+        `context create safe --docker host=tcp://127.0.0.1:${port},ca=ca.pem,cert=cert.pem,key=key.pem`,
       ),
       inContext,
     );
     expect(await ok('--context safe status', inContext)).toContain(session.name);
     expect(
       await ok(
-        `-H 127.0.0.1:${port} --tlsverify --tlscacert ours/ca.pem --tlscert ours/cert.pem --tlskey ours/key.pem status`,
+        `-H 127.0.0.1:${port} --tlsverify --tlscacert ca.pem --tlscert cert.pem --tlskey key.pem status`,
         inContext,
       ),
     ).toContain(session.name);
@@ -103,46 +90,10 @@ ownEngineTest(
   "an ssh engine exposes a port and moves volumes through the user's ssh, and an unknown host key is refused",
   async () => {
     const app = await container('', [serve.greeting('hello'), serve.redis]);
-    const [folder, port] = [folderWith(), await freePort()];
-    for (const key of ['host', 'user'])
-      await must('ssh-keygen', ['-q', '-t', 'ed25519', '-N', '', '-f', join(folder, key)]);
-    const settings = [
-      `ListenAddress 127.0.0.1:${port}`,
-      `HostKey ${folder}/host`,
-      `AuthorizedKeysFile ${folder}/user.pub`,
-      'StrictModes no',
-      'PidFile none',
-      'PasswordAuthentication no',
-      `SetEnv DOCKER_HOST=${host}`,
-    ];
-    writeFileSync(join(folder, 'sshd_config'), settings.join('\n'));
-    // sshd wants an account and a folder of its own. It gets them in a private view of the files.
-    writeFileSync(
-      join(folder, 'passwd'),
-      'root:*:0:0::/tmp:/bin/sh\nsshd:*:65534:65534::/:/bin/false\n',
-    );
-    const script = `mount --bind ${folder}/passwd /etc/passwd && mount -t tmpfs tmpfs /run && mkdir /run/sshd && exec ${unpacked('usr/sbin/sshd')} -De -f ${folder}/sshd_config`;
-    const sshd = background('unshare', ['--mount', 'sh', '-c', script]);
-    await expect.poll(() => sshd.output().stderr).toContain('Server listening');
-
-    // ssh reads its config from the account's home, whatever HOME says, so a wrapper names ours.
-    mkdirSync(join(folder, 'bin'));
-    writeFileSync(
-      join(folder, 'config'),
-      `Host lab\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${folder}/user\nUserKnownHostsFile ${folder}/known\n`,
-    );
-    writeFileSync(
-      join(folder, 'bin/ssh'),
-      `#!/bin/sh\nexec /usr/bin/ssh -F ${folder}/config "$@"\n`,
-    );
-    chmodSync(join(folder, 'bin/ssh'), 0o755);
-    const env = { DOCKER_HOST: 'ssh://lab', PATH: `${folder}/bin:${process.env.PATH}` };
+    const { env, trust } = await apiOverSsh({ address: '127.0.0.1', host });
     await refused(`expose ${app} :80`, /Host key verification failed/, { env });
 
-    writeFileSync(
-      join(folder, 'known'),
-      `[127.0.0.1]:${port} ${readFileSync(join(folder, 'host.pub'))}`,
-    );
+    trust();
     const session = await start(`expose ${app} :80`, { env });
     expect(session.stderr).toMatch(/open on the remote host lab, not on this machine.*--local/);
     expect(await greeting(session.port)).toBe('hello');

@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
+import { composeProject, service } from '../support/compose';
 import { addressOf, container, fetchFrom, network, serve, start } from '../support/engine';
+import { Portside } from '../support/library';
 import { docker, ok } from '../support/run';
 import {
   exchange,
@@ -13,6 +15,8 @@ import {
 
 /** HAProxy keeps a client for 10 s, in case its destination comes back. */
 const PAST_HAPROXYS_WAIT_MS = 20_000;
+
+const BECOME_DEAF = `nft 'add table inet deaf { chain in { type filter hook input priority 0; tcp dport 80 drop; }; }'`;
 
 const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
 
@@ -79,7 +83,6 @@ test.for(['socat', 'haproxy'])(
 
 test('a connect that is still unanswered waits for its own container, and never reaches the heir', async () => {
   const net = await network('--ipv6 --subnet fd00:14::/64');
-  const deaf = `nft 'add table inet deaf { chain in { type filter hook input priority 0; tcp dport 80 drop; }; }'`;
   const app = await container(`--network ${net} --cap-add NET_ADMIN`, [
     'echo app >/tmp/80; socat -U TCP6-LISTEN:80,fork,ipv6only=0,backlog=64 OPEN:/tmp/80 &',
   ]);
@@ -94,7 +97,7 @@ test('a connect that is still unanswered waits for its own container, and never 
     ways.map((flags, at) => start(`expose ${app} :80 --route direct --name ${app}-${at} ${flags}`)),
   );
   const callDeaf = async () => {
-    await docker(`exec ${app} sh -c`, deaf);
+    await docker(`exec ${app} sh -c`, BECOME_DEAF);
     const calls = started.map(({ port }) => exchange(port).then(String, () => ''));
     await sleep(1200);
     return { answers: Promise.all(calls) };
@@ -109,4 +112,22 @@ test('a connect that is still unanswered waits for its own container, and never 
   expect(await forsaken.answers).toEqual(ways.map(() => ''));
   for (const { id } of started.slice(0, -1))
     expect(await ok(`logs ${id}`)).toContain(`${app}. went before it answered`);
+});
+
+test("an unanswered connect of a library's tunnel never reaches the heir either", async () => {
+  const shop = await composeProject({
+    services: { db: service([serve.greeting('db')], { cap_add: ['NET_ADMIN'] }) },
+  });
+  await using connection = await new Portside().connect(undefined, undefined, {
+    project: shop.name,
+    route: 'tunnel',
+  });
+  const { address, ports } = connection.neighbours[0]!;
+  const call = () => greeting(ports[0]!.listen, address!, 15_000);
+  expect(await call()).toBe('db');
+
+  await docker(`exec ${shop.replica('db')} sh -c`, BECOME_DEAF);
+  const forsaken = call();
+  await passOnAddress(shop.replica('db'), `${shop.name}_default`);
+  expect(await forsaken).toBe('');
 });

@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished } from 'vitest';
+import type { ConnectionInfo } from '../../src/model/api';
 import { composeProject, service } from '../support/compose';
 import { startController } from '../support/controller';
 import {
   APP,
   asScript,
   container,
+  engineSocket,
   holdings,
   LAB,
   labScript,
@@ -19,7 +21,7 @@ import {
 } from '../support/engine';
 import { withKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, run, words } from '../support/run';
-import { freePort, greeting, hostServer, udpClient } from '../support/traffic';
+import { cableTo, freePort, greeting, hostServer, udpClient } from '../support/traffic';
 
 const STEPS = Number(process.env.SOAK_STEPS ?? 4);
 const SEED = Number(process.env.SOAK_SEED ?? 1);
@@ -82,6 +84,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     services: {
       api: service(servers('api'), { restart: 'always' }),
       db: service(servers('db'), { restart: 'always' }),
+      web: service(servers('web'), { restart: 'always' }),
     },
   });
   // Where each call may end, besides the host: until a mend, its own container has it.
@@ -90,6 +93,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     [`${standIn}:80`]: 'host',
     'api.:80': 'api',
     'db.:80': 'db',
+    'web.:80': 'web',
   };
   const callAll = `for to in ${Object.keys(calls).join(' ')}; do echo "$to $(socat -T 2 -u TCP:$to,connect-timeout=1 - 2>/dev/null)"; done`;
   const client = await container(`--restart always --network ${net}`, [
@@ -109,23 +113,32 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   await start(`alias ${project.target('api')} 80:${host.port}`);
   await start(`redirect ${project.target('db')} 80:${host.port}`);
   await start(`expose ${project.target('db')} ${composed}:81 --route hop`);
+  const cable = await cableTo(await engineSocket());
+  const { neighbours }: ConnectionInfo = JSON.parse(
+    await ok(`connect web 80:${host.port} --route tunnel --json`, {
+      cwd: project.folder,
+      env: { DOCKER_HOST: cable.host },
+    }),
+  );
+  const tunnelled = neighbours.find(({ name }) => name === 'db')!;
   if (keptBy === 'keeper') await start(`expose ${direct} ${labelled}:80`);
   const keeping = await KEPT_BY[keptBy](cwd);
 
   const flow = udpClient(udp);
-  const wanted = [direct, direct, hop, 'db'];
+  const wanted = [direct, direct, hop, 'db', 'db'];
   const fromHost = () =>
     Promise.all([
       greeting(labelled),
       flow('?\n', 500).then((answer) => String(answer).trim()),
       greeting(declared),
       greeting(composed),
+      greeting(tunnelled.ports.find(({ port }) => port === 81)!.listen, tunnelled.address!),
     ]);
   const recovers = async (message: string) => {
     const options = { timeout: 90_000, message };
     await expect
       .poll(async () => (await sessions()).map(({ state, reason }) => reason ?? state), options)
-      .toEqual(Array(8).fill('ready'));
+      .toEqual(Array(10).fill('ready'));
     await expect.poll(fromHost, options).toEqual(wanted);
     await expect
       .poll(() => docker(`exec ${client} sh -c`, callAll), options)
@@ -176,7 +189,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
       (some) =>
         docker([
           'restart',
-          ...some([...flags.keys(), project.replica('api'), project.replica('db')]),
+          ...some([...flags.keys(), ...['api', 'db', 'web'].map((of) => project.replica(of))]),
         ]),
     ],
     're-creation with a new address': [
@@ -220,6 +233,14 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
       async (some) => {
         await docker(['restart', ...some([...flags.keys()])]);
         return keeping.kill();
+      },
+    ],
+    'cut cable': [
+      4,
+      async () => {
+        cable.cut();
+        await sleep(500);
+        await cable.plugIn();
       },
     ],
     'compose up': [2, () => project.compose('up -d --wait')],

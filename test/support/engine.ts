@@ -20,7 +20,7 @@ export const labScript = (name: string, args: string[], options?: Options) =>
 
 /** What every test asks goes through the API, since each start of the Docker CLI is slow. */
 const engine = connectEngine(findEndpoint({}, process.env));
-const api = engine.docker;
+export const api = engine.docker;
 const library = new Portside();
 
 const idsOf = async (filters: Record<string, string[]>) =>
@@ -268,6 +268,8 @@ export async function secondEngine() {
     address: '10.77.0.2',
     host: env.DOCKER_HOST,
     env,
+    /** The words that run a command in its network namespace. */
+    enter: ['nsenter', `--net=${folder}/net`],
     inside,
     share,
     docker: (line: string, ...more: string[]) => must('docker', [...words(line), ...more], { env }),

@@ -29,7 +29,11 @@ export function pathWithPortside() {
 }
 
 /** Runs the `sh` blocks of a page in a copy of its folder. A `# comment` after a command is output that it must give. */
-export async function runPage(page: string, env: NodeJS.ProcessEnv = {}) {
+export async function runPage(
+  page: string,
+  env: NodeJS.ProcessEnv = {},
+  enter: (cwd: string) => string[] = () => [],
+) {
   const isExample = existsSync(join(ROOT, page, 'README.md'));
   const cwd = join(folderWith(), isExample ? basename(page) : '');
   if (isExample) cpSync(join(ROOT, page), cwd, { recursive: true });
@@ -40,7 +44,8 @@ export async function runPage(page: string, env: NodeJS.ProcessEnv = {}) {
   const expected = lines.map((line) => / # (.*)/.exec(line)?.[1]);
   const script = lines.map((line) => `${line}\necho '<next>'`).join('\n');
   const withJobsEnded = `trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n${script}`;
-  const { status, stdout, stderr } = await run('bash', ['-ec', withJobsEnded], {
+  const [program, ...args] = [...enter(cwd), 'bash', '-ec', withJobsEnded];
+  const { status, stdout, stderr } = await run(program, args, {
     cwd,
     env: { ...env, PATH: pathWithPortside() },
   });

@@ -125,7 +125,9 @@ export async function freePort(): Promise<number> {
 export async function cableTo(socket: string, path?: string) {
   const clients = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (client) => {
-    const onward = connect({ path: socket, allowHalfOpen: true }).on('error', () => undefined);
+    const onward = connect({ path: socket, allowHalfOpen: true }).on('error', () =>
+      client.destroy(),
+    );
     clients.add(client.on('error', () => undefined).on('close', () => onward.destroy()));
     client.pipe(onward).pipe(client);
   });

@@ -152,7 +152,8 @@ async function readOrphans(
   const orphans = await filterAsync(
     sessions,
     async (session) =>
-      (await isOrphan(engine, session)) || (asksSidecars && hasLostItsTunnel(engine, session)),
+      (await isOrphan(engine, session)) ||
+      (asksSidecars && hasLostItsTunnel(engine, session, listing.sessions)),
   );
   for (const { id } of orphans) listing.orphans.add(id);
 }

@@ -2,7 +2,7 @@ import type { Engine } from '../../docker/client';
 import { describeHolder, holderState } from '../../docker/holder';
 import { runScript } from '../../docker/streams';
 import { isRunning } from '../../model/inventory';
-import type { Session } from '../../model/session';
+import type { Session, Sidecar } from '../../model/session';
 import { isTunnelled } from '../../model/spec';
 import { SILENCE_SCRIPT } from '../../relays/tunnel';
 
@@ -29,14 +29,28 @@ export async function isOrphan(engine: Engine, session: Session): Promise<boolea
 /** Longer than a tunnel takes to give up, and to be made again. */
 const MOST_SILENT_SECONDS = 15;
 
+/** The sidecars that can tell whether the session's tunnel is heard. One that only waits has none of its own. */
+function witnessesOf(session: Session, all: Session[]): Sidecar[] {
+  const running = (sessions: Session[]): Sidecar[] =>
+    sessions.flatMap(({ sidecars }) => sidecars).filter(({ container }) => isRunning(container));
+  const own = running([session]);
+  if (own.length > 0 || session.source !== 'connect') return own;
+  return running(all.filter(({ source, set }) => source === 'connect' && set === session.set));
+}
+
 /** No process can be checked on another machine, so its sidecars are asked when they last heard from it. */
-export async function hasLostItsTunnel(engine: Engine, session: Session): Promise<boolean> {
+export async function hasLostItsTunnel(
+  engine: Engine,
+  session: Session,
+  all: Session[],
+): Promise<boolean> {
   if (!isTunnelled(session.spec)) return false;
   // A command of this machine that is only suspended will come back.
   if (session.origin.attached && (await makerState(engine, session)) !== 'unknown') return false;
-  const running = session.sidecars.filter(({ container }) => isRunning(container));
   const answers = await Promise.all(
-    running.map(({ container }) => runScript(engine, container.id, SILENCE_SCRIPT)),
+    witnessesOf(session, all).map(({ container }) =>
+      runScript(engine, container.id, SILENCE_SCRIPT),
+    ),
   );
   return answers.length > 0 && answers.every(([seconds]) => Number(seconds) > MOST_SILENT_SECONDS);
 }

@@ -7,7 +7,7 @@ import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
 import { isLeaving, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
-import { type Health, type Session } from '../../model/session';
+import { isPlaceholder, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { sessionId } from '../../model/spec';
 import { isAbandoned, withLock } from '../../state/locks';
@@ -134,6 +134,14 @@ async function readDead(engine: Engine, id?: string): Promise<[Session, Health][
     .map((each) => [each, healthOf(each, listing)]);
 }
 
+/**
+ * An alias goes last, so that no other sidecar has an address that its service wants back. A session
+ * that only waits goes first, while the others of its connection can still show that their tunnel is gone.
+ */
+function inOrderOfRemoval(a: Session, b: Session): number {
+  return a.stopped.length - b.stopped.length || Number(isPlaceholder(b)) - Number(isPlaceholder(a));
+}
+
 export interface Pruned {
   sessions: SessionInfo[];
   containers: string[];
@@ -145,8 +153,7 @@ export interface Pruned {
 export async function prune(context: Context): Promise<Pruned> {
   const sessions: SessionInfo[] = [];
   const dead = (await readDead(context.engine)).map(([session]) => session);
-  // An alias goes last, so that no other sidecar has an address that its service wants back.
-  for (const { id } of dead.sort((a, b) => a.stopped.length - b.stopped.length)) {
+  for (const { id } of dead.sort(inOrderOfRemoval)) {
     await withLock(context, id, async () => {
       // Check again under the lock, since a session that is still starting looks broken.
       for (const [session, health] of await readDead(context.engine, id)) {

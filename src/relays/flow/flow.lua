@@ -108,25 +108,21 @@ local function watch(listener, route)
   system.watch(listener, function() on_datagram(listener, route) end)
 end
 
-local function start_lookup(route)
-  route.is_looking_up = true
-  system.start_task(function()
-    routes.refresh(route)
-    route.is_looking_up = false
-    for listener, waiting in pairs(paused) do
-      if waiting == route then
-        paused[listener] = nil
-        watch(listener, route)
-        forward_datagrams(listener, route)
-      end
+local function resume_sockets_of(route)
+  for listener, waiting in pairs(paused) do
+    if waiting == route then
+      paused[listener] = nil
+      watch(listener, route)
+      forward_datagrams(listener, route)
     end
-  end)
+  end
 end
 
 function on_datagram(listener, route)
-  local is_stale = route.type ~= 'log' and system.now() >= (route.good_until or 0)
-  if is_stale and not route.is_looking_up then start_lookup(route) end
-  if route.is_looking_up and not route.is_outside then
+  if route.type ~= 'log' and not route.waiting and not routes.is_recent(route) then
+    routes.with_recent_addresses(route, function() resume_sockets_of(route) end)
+  end
+  if route.waiting and not route.is_outside then
     paused[listener] = route
     system.unwatch(listener)
   else

@@ -1,5 +1,5 @@
 import { familyOf } from '../../model/addresses';
-import { hostOf, type Route } from '../../model/session';
+import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { groupBy } from '../../util/collections';
 import { formatCount } from '../../util/text';
 import { bindingsOf, familyToward, lookupOf } from '../ends';
@@ -43,12 +43,16 @@ export function keyOf({ address, listen }: Route): string {
   return `${address}:${listen}`;
 }
 
-function viaOf(job: RelayJob, route: Route): string {
+/** How a route reaches its destination, as routes.lua reads it. */
+export function wayOf(session: SessionRecord, route: Route): string {
   const host = hostOf(route.via);
-  if (job.resolved.kind.sendsTo === 'log') return 'log';
-  if (host) return `host,${familyToward(job.session, route) ?? ''},${host}`;
-  const { families, scope } = lookupOf(job.session, route);
+  if (host) return `host,${familyToward(session, route) ?? ''},${host}`;
+  const { families, scope } = lookupOf(session, route);
   return `listener,${families},${scope}`;
+}
+
+function viaOf({ resolved, session }: RelayJob, route: Route): string {
+  return resolved.kind.sendsTo === 'log' ? 'log' : wayOf(session, route);
 }
 
 /** The routes that reach the destination in the same way, in the order of their lines in routes.lua. */

@@ -34,10 +34,13 @@ function routes.addresses(route)
   return resolver.resolve(route.where, route.to, tonumber(route.family))
 end
 
-function routes.leads_to(route, address)
+--- Whether the address has passed to another container, as it can while a call to it is unanswered.
+function routes.has_left(route, address)
+  if route.type ~= 'host' or not resolver.may_be_container(address) then return false end
   for _, now in ipairs(routes.addresses(route)) do
-    if now == address then return true end
+    if now == address then return false end
   end
+  return true
 end
 
 function routes.report_silence(route)
@@ -73,11 +76,12 @@ function routes.doubt(route)
   if route.good_until == math.huge then route.good_until = system.now() + 0.1 end
 end
 
-local function is_recent(route) return system.now() < (route.good_until or 0) end
+function routes.is_recent(route) return system.now() < (route.good_until or 0) end
 
---- Calls `use` with the route's addresses, at once if they are recent. All who wait share one lookup.
+--- Calls `use` with the route's addresses, at once if they are recent. All who wait share one lookup,
+--- during which `route.waiting` is set.
 function routes.with_recent_addresses(route, use)
-  if is_recent(route) then return use(route.addresses) end
+  if routes.is_recent(route) then return use(route.addresses) end
   if route.waiting then return table.insert(route.waiting, use) end
   route.waiting = { use }
   system.start_task(function()

@@ -1,7 +1,6 @@
 -- Carries one connection for which HAProxy found no destination at once. It waits for the
 -- destination, or for the sidecar that replaces this one, and then runs socat.
 local ffi = require 'ffi'
-local resolver = require 'resolver'
 local routes = require 'routes'
 local system = require 'system'
 local C = ffi.C
@@ -26,9 +25,7 @@ end
 local function call(route)
   for _, address in ipairs(routes.addresses(route)) do
     local fd = system.connect(address, system.STREAM, function(fd) return give_up_after(fd, 3) end)
-    -- The answer may have come from a container that got the address while we waited.
-    local may_have_passed = route.type == 'host' and resolver.may_be_container(address)
-    if fd and (not may_have_passed or routes.leads_to(route, address)) then
+    if fd and not routes.has_left(route, address) then
       give_up_after(fd, 0)
       return fd
     end

@@ -1,8 +1,7 @@
 // The sidecar's end of a tunnel. src/tunnel has this machine's end.
 import type { Protocol } from '../../model/ports';
-import { hostOf, type Route, type SessionRecord } from '../../model/session';
-import { familyToward } from '../ends';
-import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, keyOf, socketList } from '../handover';
+import type { Route, SessionRecord } from '../../model/session';
+import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, keyOf, socketList, wayOf } from '../handover';
 import type { Relay } from '../relay';
 import attach from './attach.sh?raw';
 import callers from './callers.lua?raw';
@@ -57,7 +56,7 @@ export function toListener(port: number): string {
 
 /** The destination of a route that listens on this machine. */
 export function destinationOf(session: SessionRecord, route: Route): string {
-  return `host,${familyToward(session, route) ?? ''},${hostOf(route.via) ?? ''} to=${route.to}`;
+  return `${wayOf(session, route)} to=${route.to}`;
 }
 
 /** What the sidecar names when a caller has come to this route. */

@@ -11,6 +11,8 @@ ffi.cdef 'int shutdown(int, int); int getsockopt(int, int, int, int *, uint32_t 
 local ERROR, LINGER, TCP, NODELAY, SHUT_WRITING = 4, 13, 6, 1, 1
 local EPIPE, EINPROGRESS = 32, 115
 local CONNECT_SECONDS = 10
+-- No container gets another's address in less time than this.
+local PROMPT_SECONDS = 0.1
 -- What may wait for all slow servers together.
 local MOST_WAITING = 128 * 1048576
 
@@ -140,8 +142,10 @@ end
 
 local function call_route(route)
   for _, address in ipairs(routes.recent_addresses(route)) do
+    local began = system.now()
     local fd = call(address)
-    if fd then return fd end
+    if fd and (system.now() - began < PROMPT_SECONDS or not routes.has_left(route, address)) then return fd end
+    if fd then C.close(fd) end
   end
 end
 

@@ -6,7 +6,7 @@ import { containersOf } from '../model/names';
 import { readFirstRunning, readListing } from '../reconcile/observe/listing';
 
 /** Takes this machine's clients to a port of the target, over the engine's API. */
-export interface Carrier {
+export interface Forwarder {
   carry(client: Socket, port: number): Promise<void>;
   /** Absent where UDP cannot be carried. */
   forwardDatagrams?: (socket: UdpSocket, port: number) => void;

@@ -6,7 +6,7 @@ import type { HostPort } from '../model/ports';
 
 export type Listener = Server | UdpSocket;
 
-/** Opens a port of this machine, for clients that go into a tunnel. */
+/** Opens a port of this machine. Its TCP clients may half-close. */
 export async function bind({ protocol, address, port }: HostPort): Promise<Listener> {
   const family = familyOf(address);
   const listener =

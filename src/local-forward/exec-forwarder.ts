@@ -11,7 +11,7 @@ import { execute, frames } from '../docker/streams';
 import { baseDefinition } from '../model/definition';
 import type { ContainerDetails } from '../model/inventory';
 import { socat } from '../relays/socat';
-import { firstReplica, type Carrier } from './carrier';
+import { firstReplica, type Forwarder } from './forwarder';
 import script from './carry-one.sh?raw';
 
 /** The container that connections go through. It is made anew when the target has restarted. */
@@ -90,7 +90,7 @@ async function carry(context: Context, far: FarEnd, client: Socket, port: number
   });
 }
 
-export async function openExecCarrier(context: Context, reference: string): Promise<Carrier> {
+export async function openExecForwarder(context: Context, reference: string): Promise<Forwarder> {
   const far = new FarEnd(context, reference);
   await far.id();
   return {

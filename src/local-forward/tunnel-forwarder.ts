@@ -5,10 +5,10 @@ import { messageOf, messageWithHint } from '../model/errors';
 import { toListener } from '../relays/tunnel';
 import { forwardDatagrams } from '../tunnel/udp-flows';
 import { attachTunnel, type AttachedTunnel } from './attach';
-import { firstReplica, type Carrier } from './carrier';
+import { firstReplica, type Forwarder } from './forwarder';
 
 /** Carries all ports through one tunnel. Once that has ended, the next client opens another. */
-export class TunnelCarrier implements Carrier {
+export class TunnelForwarder implements Forwarder {
   private current: AttachedTunnel | undefined;
   private opening: Promise<AttachedTunnel> | undefined;
   private isClosed = false;
