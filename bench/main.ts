@@ -2,6 +2,7 @@ import { cpus } from 'node:os';
 import { capture } from './capture';
 import { connect } from './connect';
 import { idle, ranges } from './crowds';
+import { captureHttp, filter } from './http';
 import { keeper } from './keeper';
 import { cleanUp, docker, SIDECAR } from './measure';
 import { runTraffic } from './run-traffic';
@@ -21,6 +22,8 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   ranges,
   idle,
   capture,
+  'capture-http': captureHttp,
+  filter,
   scale,
   keeper,
   connect,

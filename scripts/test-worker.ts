@@ -14,6 +14,7 @@ const SLOWEST = [
   'tcp',
   'two-engines',
   'tunnel-run',
+  'filter',
   'soak',
   'haproxy',
   'expose-faults',

@@ -8,6 +8,7 @@ import * as sessions from './actions/sessions';
 import * as status from './actions/status';
 import * as tunnels from './actions/tunnels';
 import { transfers } from './actions/volumes';
+import type * as Http from './capture/http';
 import { buildImageFromHost } from './docker/host-image';
 import { buildImage } from './docker/images';
 import { diagnose } from './doctor/doctor';
@@ -22,6 +23,7 @@ import type { SessionFlags } from './spec/session-input';
 export type { ClientOptions } from './actions/client';
 export type { Transfers } from './actions/volumes';
 export type { CaptureOutput, CaptureTally } from './capture/capture';
+export type { ExchangeInfo, TrafficSink } from './capture/http';
 export { fileHeader } from './capture/pcap';
 export type { TrafficEvent } from './capture/traffic-event';
 export type { CarrierConfig } from './connect/carrier';
@@ -35,6 +37,11 @@ export { PAST_TENSE, portLines, toSessionInfo } from './reconcile/report/info';
 export type { Selection } from './reconcile/report/select';
 export type { SessionFlags } from './spec/session-input';
 export { keeperLog } from './state/keeper-record';
+
+/** Only `capture` needs these, and the parsers that they use. */
+export function loadHttp(): Promise<typeof Http> {
+  return import('./capture/http');
+}
 
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- it would repeat each action's signature
 export function createOperator(options: ClientOptions) {

@@ -7,8 +7,10 @@ source "$(dirname "$0")/common.sh"
 INSTALLED=(docker.io iproute2 iptables nftables socat busybox-static ca-certificates curl git
   openssh-client redis-tools tmux zsh fish libiperf0 liblua5.3-0 libopentracing-c-wrapper0
   libpcre2-8-0 libwrap0 dnsmasq-base bzip2 xz-utils zstd rootlesskit slirp4netns uidmap
-  libicu72 libpq5 libxml2 luajit tcpdump musl-tools gcc make shellcheck lua-check python3)
-UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server postgresql-15 postgresql-client-15)
+  libicu72 libpq5 libxml2 luajit tcpdump musl-tools gcc make shellcheck lua-check python3
+  libev4 libjemalloc2 libc-ares2)
+UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server postgresql-15 postgresql-client-15
+  nghttp2-client)
 UNPACKED_13=(socat libc6 libssl3t64 libzstd1 zlib1g)
 UNPACKED_ARM64=(qemu-user {luajit,libluajit-5.1-2,libc6,libgcc-s1}:arm64)
 UNPACKED_HAPROXY=(haproxy libc6 libcrypt1 libgcc-s1 libjemalloc2 liblua5.4-0 libpcre2-8-0 libssl3t64

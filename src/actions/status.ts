@@ -2,7 +2,8 @@ import { describeKeeperStatus, readKeeperStatus } from '../controller/keeper-sta
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import type { Abortable, LogEntry, SessionInfo, Traffic } from '../model/api';
-import type { Health, Session } from '../model/session';
+import { describeFilter } from '../model/filter';
+import { fullName, hasStarted, type Health, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { isTunnelled } from '../model/spec';
 import { readListing, readSessions } from '../reconcile/observe/listing';
@@ -10,10 +11,11 @@ import { describeRoute, toSessionInfo } from '../reconcile/report/info';
 import { readLogs } from '../reconcile/report/logs';
 import { findSession } from '../reconcile/report/select';
 import { readStatus } from '../reconcile/report/status';
-import { readTraffic } from '../reconcile/report/traffic';
+import { readRequests, readTraffic } from '../reconcile/report/traffic';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
 import { groupBy, unique } from '../util/collections';
+import { formatCount } from '../util/text';
 import { contextFor, toPortsideError, withContext, type Client } from './client';
 import { declaredIn } from './files';
 
@@ -21,7 +23,7 @@ export interface Overview {
   sessions: [Session, Health][];
   /** The ids of the sessions whose command was killed. */
   orphans: Set<string>;
-  /** Sentences about the keeper and the controller. */
+  /** Sentences about filters, tunnels, the keeper and the controller. */
   remarks: string[];
 }
 
@@ -56,7 +58,9 @@ export function status(
     return Promise.all(
       sessions.map(async ([session, health]) => {
         const traffic = await readTraffic(context.engine, session);
-        return { ...toSessionInfo(session, health), ...(traffic && { traffic }) };
+        const requests = await readRequests(context.engine, session);
+        const counts = { ...(traffic && { traffic }), ...(requests && { requests }) };
+        return { ...toSessionInfo(session, health), ...counts };
       }),
     );
   });
@@ -78,6 +82,20 @@ async function describeTunnels(context: Context, sessions: Session[]): Promise<s
   );
 }
 
+/** Says how many requests each filter has sent each way. */
+async function describeRequests({ engine }: Context, sessions: Session[]): Promise<string[]> {
+  const describe = async (session: Session): Promise<string[]> => {
+    const counts = hasStarted(session) && (await readRequests(engine, session));
+    if (!counts) return [];
+    const taken = formatCount(counts.toDestination, 'request');
+    const rest = `${counts.toContainer} went to the container`;
+    return [
+      `${fullName(session)} has taken ${taken} ${describeFilter(session.spec)}, and ${rest}.`,
+    ];
+  };
+  return (await Promise.all(sessions.map(describe))).flat();
+}
+
 /** What the table of `portside status` shows. */
 export function overview(client: Client, name?: string, withStopped?: boolean): Promise<Overview> {
   return withContext(client, {}, async (context) => {
@@ -89,6 +107,7 @@ export function overview(client: Client, name?: string, withStopped?: boolean): 
     const shown = sessions.flatMap(([session]) => (listing.orphans.has(session.id) ? [] : session));
     const hasOthers = listing.sessions.some(({ spec }) => !isTunnelled(spec));
     const remarks = [
+      ...(await describeRequests(context, shown)),
       ...(await describeTunnels(context, shown)),
       ...describeKeeperStatus(keeping, hasOthers),
     ];

@@ -15,7 +15,7 @@ import { neverAborted } from './handles';
 import { mendInProcess, requestKeeper } from './mending';
 import { stop } from './sessions';
 
-const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow'];
+const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow', 'header', 'path'];
 
 /** Carries and mends the sessions, until they are stopped or the context is aborted. */
 async function carry(

@@ -1,3 +1,4 @@
+import { isLoopback } from '../model/addresses';
 import { formatPort } from '../model/ports';
 import { formatCount } from '../util/text';
 import { FLAG, type End, type Packet } from './packets';
@@ -23,13 +24,15 @@ interface Direction {
 interface Connection {
   number: string;
   opener: string;
+  isOwn: boolean;
   directions: [Direction, Direction];
 }
 
 type Emit = (direction: Direction, what: Pick<TrafficEvent, 'data' | 'event' | 'isWhole'>) => void;
 
-function emitterFor({ number }: Connection, time: number, events: TrafficEvent[]): Emit {
-  return ({ from, to }, what) => events.push({ time, connection: number, from, to, ...what });
+function emitterFor({ number, isOwn }: Connection, time: number, events: TrafficEvent[]): Emit {
+  return ({ from, to }, what) =>
+    events.push({ time, connection: number, from, to, isOwn, ...what });
 }
 
 /** Sequence numbers wrap. */
@@ -97,6 +100,7 @@ export class Reassembler {
       connection = {
         number: String(++this.total),
         opener: keyOf(from),
+        isOwn: from.address === to.address || isLoopback(from.address),
         directions: [
           { from: near, to: far, early: [] },
           { from: far, to: near, early: [] },

@@ -9,4 +9,6 @@ export interface TrafficEvent {
   /** The data is one datagram, and no part of a stream. */
   isWhole?: boolean;
   event?: string;
+  /** The container has called itself. */
+  isOwn?: boolean;
 }

@@ -1,5 +1,6 @@
 // What `run` and `connect` say about a connection.
 import type { ConnectionInfo, NeighbourInfo } from '../model/api';
+import { describeFilter } from '../model/filter';
 import { formatPort } from '../model/ports';
 import type { Launch } from '../operator';
 import { unique } from '../util/collections';
@@ -20,14 +21,18 @@ export function neighbourTable({ neighbours }: ConnectionInfo): string {
   return formatTable(['NAME', 'ADDRESS', 'PORTS', 'ALSO CALLED'], rows, terminalWidth());
 }
 
-function callersLine({ info: { service }, ports, stopped }: Launch): string | undefined {
+function callersLine({ info: { service, sessions }, ports, stopped }: Launch): string | undefined {
   const meanwhile = stopped.length > 0 ? ` ${service ?? ''} is stopped meanwhile.` : '';
   if (ports.length === 0) return meanwhile.trim() || undefined;
   const called = ports.map(
     ({ listen, protocol }) => `${service ?? ''}:${formatPort(Number(listen), protocol)}`,
   );
   const own = unique(ports.map(({ to, protocol }) => formatPort(to, protocol)));
-  return `Calls to ${formatList(called, 3)} reach your command on port ${formatList(own, 3)}.${meanwhile}`;
+  const filter = sessions.find((each) => each.filter)?.filter;
+  const reach = `reach your command on port ${formatList(own, 3)}.`;
+  return filter
+    ? `Requests to ${formatList(called, 3)} ${describeFilter(filter)} ${reach} The container keeps the others.`
+    : `Calls to ${formatList(called, 3)} ${reach}${meanwhile}`;
 }
 
 function neighboursLine({ info, support }: Launch): string {

@@ -10,7 +10,7 @@ import {
   select,
   symbol,
 } from '@clack/prompts';
-import { KINDS, listensOnHost } from '../kinds';
+import { kindOf, KINDS, listensOnHost } from '../kinds';
 import { servedPorts } from '../kinds/served-ports';
 import type { SessionInfo } from '../model/api';
 import { composeService, isRunning, type Container } from '../model/inventory';
@@ -106,7 +106,20 @@ async function askForSession(
   );
   if (!takesCallers) return [kind, target, ...ports];
   const to = await askText('Where to?', 'host', (text) => faultIn({ ports, to: text }));
-  return [kind, target, ...ports, ...(to === 'host' ? [] : ['--to', to])];
+  const line = [kind, target, ...ports, ...(to === 'host' ? [] : ['--to', to])];
+  if (kindOf({ kind }).listens !== 'target') return line;
+  const filterOf = (text: string): [string, string] => [
+    text.startsWith('/') ? 'path' : 'header',
+    text,
+  ];
+  const only = await askText(
+    'Only some requests? Give a header or a path, or nothing',
+    '',
+    (text) =>
+      text.trim() ? faultIn({ ports, ...Object.fromEntries([filterOf(text.trim())]) }) : undefined,
+  );
+  const [option, value] = filterOf(only);
+  return only ? [...line, `--${option}`, value] : line;
 }
 
 async function askToStop(sessions: SessionInfo[]): Promise<string[]> {

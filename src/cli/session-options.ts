@@ -1,7 +1,17 @@
+import { Option } from 'commander';
 import type { Kind } from '../kinds/kind';
 import { RELAYS } from '../relays';
 import { namesOf } from '../util/collections';
 import { collect, type Cli } from './command';
+
+export function addFilterOptions(command: Cli, areHidden: boolean = false): Cli {
+  const options = [
+    new Option('--header <name: value>', 'take only HTTP requests with this header (repeatable)'),
+    new Option('--path <prefix>', 'take only HTTP requests below this path (repeatable)'),
+  ];
+  for (const option of options) command.addOption(option.argParser(collect).hideHelp(areHidden));
+  return command;
+}
 
 /** The flags that say what a session of this kind does. */
 export function addSessionOptions(command: Cli, kind: Kind): Cli {
@@ -10,6 +20,10 @@ export function addSessionOptions(command: Cli, kind: Kind): Cli {
   else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
   if (listens === 'target') {
     command.option('--cut', 'move open connections too, at their next request');
+  }
+  if (listens !== 'host') {
+    // An alias refuses these, and says why.
+    addFilterOptions(command, listens === 'network');
   }
   if (usage.network) command.option('--network <network>', usage.network);
   command

@@ -40,11 +40,15 @@ export function print(text: string): void {
   printStyled(printable(text));
 }
 
-export function printJson(value: unknown): void {
+export function toJson(value: unknown, indent?: number): string {
   // JSON leaves DEL and the C1 controls as they are, and a terminal obeys some of those.
   const escape = (character: string): string =>
     `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  printStyled(JSON.stringify(value, null, 2).replace(/[\x7f-\x9f]/g, escape));
+  return JSON.stringify(value, null, indent).replace(/[\x7f-\x9f]/g, escape);
+}
+
+export function printJson(value: unknown): void {
+  printStyled(toJson(value, 2));
 }
 
 /** Writes a piece of a long output, and waits while the reader is behind. */

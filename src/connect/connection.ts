@@ -1,9 +1,10 @@
 // Opens a connection: reads the project and the service, and starts their sessions.
 import { resolve } from 'node:path';
 import type { Context } from '../docker/context';
-import type { ConnectOptions, Ports } from '../model/api';
+import type { ConnectOptions, FilterOptions, Ports } from '../model/api';
 import { RENEW_IMAGE } from '../model/definition';
 import { InvalidError } from '../model/errors';
+import { hasFilter } from '../model/filter';
 import { isDockerName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
@@ -24,7 +25,7 @@ import { chooseProject, readProject, requireUp } from './project';
 import { chooseRoute, WITHOUT_TUNNEL, type ConnectionRoute } from './route';
 import { readServiceFromContainer, type Service } from './service';
 import { earlierSessions, NEIGHBOURS, refuseSecondTaker, startSet, type Member } from './sets';
-import { chooseStandIn, type StandIn } from './stand-in';
+import { chooseFilteredStandIn, chooseStandIn, type StandIn } from './stand-in';
 import { neighbourVariables } from './variables';
 import { checkEnvFile, writeEnvFile } from './variables/env-file';
 import { readOverrides } from './variables/overrides';
@@ -38,7 +39,18 @@ export interface ConnectRequest extends ConnectOptions {
   beforeChange?: () => Promise<void>;
 }
 
-function checkRequest({ service, ports, stop }: ConnectRequest): string[] {
+function filterOf({ header, path }: ConnectRequest): FilterOptions | undefined {
+  return header === undefined && path === undefined ? undefined : { header, path };
+}
+
+function checkRequest(request: ConnectRequest): string[] {
+  const { service, ports, stop } = request;
+  if (filterOf(request) && stop) {
+    throw new InvalidError('a filter needs the container running, so it cannot go with --stop');
+  }
+  if (filterOf(request) && service === undefined) {
+    throw new InvalidError('--header and --path need a service');
+  }
   const mappings = [ports ?? []].flat().map(String);
   if (service !== undefined && !isDockerName(service)) {
     throw new InvalidError(
@@ -69,6 +81,8 @@ function declareStandIn(
     origin: {
       ...origin,
       ...(stop && { keepsStopped: true }),
+      // No alias may stand in for a filter while the service is stopped, since it would take every request.
+      ...(hasFilter(declaration.spec) && { followsService: undefined }),
       ...(leavesRunning && { serviceAddresses: addresses }),
     },
   };
@@ -98,7 +112,12 @@ async function openOnRoute(
         (await readServiceFromConfig(context, project, name)));
 
   const earlier = made.maker ? [] : earlierSessions(listing, project.name, ofRoute, name);
-  const standIn = service && chooseStandIn(service, mappings, stop, listing.sessions, earlier);
+  const filter = filterOf(request);
+  const standIn =
+    service &&
+    (filter
+      ? chooseFilteredStandIn(service, mappings, filter, listing.sessions)
+      : chooseStandIn(service, mappings, stop, listing.sessions, earlier));
   const ports = standIn?.ports ?? [];
   const from = standIn?.leavesRunning ? service?.reference : undefined;
   const origin: Origin = {

@@ -10,7 +10,7 @@ import { converge } from '../reconcile/operations/start';
 import { withLock } from '../state/locks';
 import { formatList } from '../util/text';
 import type { Service } from './service';
-import type { StandIn } from './stand-in';
+import { anotherPort, type StandIn } from './stand-in';
 
 /** Leaves out the ports of other machines: a remote engine's, and those of its other users. */
 export function onThisMachine(listing: Listing, origin: Origin): Listing {
@@ -82,7 +82,7 @@ export async function refuseUnbindable(
 ): Promise<void> {
   for (const { protocol, listen, to: port } of ports) {
     const fault = await commandBindFault(listing, { protocol, port }, process.platform);
-    const other = formatPort(port < 1024 ? 8000 + port : port + 1, protocol);
+    const other = formatPort(anotherPort(port), protocol);
     const remedy = `Give it another, as in \`portside run ${name} ${Number(listen)}:${other} -- COMMAND\`.`;
     const what = `your command could not bind port ${formatPort(port, protocol)}`;
     if (fault === 'EACCES') throw new PortsideError(`${what}: that takes root`, remedy);

@@ -1,6 +1,7 @@
 import { withoutAbort, type Context } from '../docker/context';
 import type { ProjectOptions } from '../model/api';
 import { PortsideError, UnknownNameError } from '../model/errors';
+import { hasFilter } from '../model/filter';
 import { shortName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
@@ -80,6 +81,7 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
       each.source === 'connect' &&
       each.spec.target === spec.target &&
       !own.includes(each) &&
+      !(hasFilter(spec) && hasFilter(each.spec)) &&
       (each.spec.kind !== spec.kind ||
         each.attachments.length > 0 ||
         requestedPorts(each.spec)?.some(({ listen }) => wanted.includes(listen))),
@@ -87,8 +89,10 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
   if (!rival) return;
   const { origin, set } = rival;
   const name = shortName(spec.target ?? '');
+  const share = hasFilter(rival.spec) ? 'To share it, add --header or --path.' : '';
   if (origin.user && !isSameMachine(origin, taker.origin)) {
-    const hint = 'Ask them to end it. If their machine has gone, `portside prune` clears it.';
+    const hint =
+      share || 'Ask them to end it. If their machine has gone, `portside prune` clears it.';
     throw new PortsideError(
       `${name} is taken by ${origin.user}, as ${set ?? ''}`,
       hint,
@@ -98,7 +102,7 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
   const maker = describeMaker(rival, origin.attached ? '`portside run`' : 'a program');
   throw new PortsideError(
     `${name} is taken by ${maker ?? '`portside connect`'}, as ${set ?? ''}`,
-    maker ? 'End that first.' : `End that with \`portside disconnect ${name}\`.`,
+    share || (maker ? 'End that first.' : `End that with \`portside disconnect ${name}\`.`),
     'CONFLICT',
   );
 }

@@ -1,6 +1,7 @@
 // How a process takes a service's callers: by a redirect where it can, and else by an alias.
 import { isLoopback, isWildcard } from '../model/addresses';
-import { PortsideError } from '../model/errors';
+import type { FilterOptions } from '../model/api';
+import { NotUpError, PortsideError } from '../model/errors';
 import {
   formatPort,
   parsePorts,
@@ -70,6 +71,20 @@ function withoutPorts({ name, reference: target, isRunning }: Service, stop: boo
   return isRunning ? { ...none, warning } : none;
 }
 
+/** A port that the service publishes on this machine, and that the process wants to listen on. */
+function neededPort({ published }: Service, ports: PortRequest[]): HostPort | undefined {
+  return published.find(
+    ({ protocol, address, port }) =>
+      (isWildcard(address) || isLoopback(address)) &&
+      ports.some((own) => own.protocol === protocol && own.to === port),
+  );
+}
+
+/** A port to suggest in place of one that the process cannot have. */
+export function anotherPort(port: number): number {
+  return port < 1024 ? 8000 + port : port + 1;
+}
+
 /** `earlier` is the sessions of the same connection, if it is made again. */
 export function chooseStandIn(
   service: Service,
@@ -87,11 +102,7 @@ export function chooseStandIn(
   if (mappings.length === 0) return withoutPorts(service, stop);
 
   const ports = parsePorts(splitMappings(mappings));
-  const needed = published.find(
-    ({ protocol, address, port }) =>
-      (isWildcard(address) || isLoopback(address)) &&
-      ports.some((own) => own.protocol === protocol && own.to === port),
-  );
+  const needed = neededPort(service, ports);
   const [why] = [
     stop && ASKED,
     !isRunning && 'it is not running',
@@ -105,4 +116,39 @@ export function chooseStandIn(
     freed: why && isRunning ? published : [],
     detail: why && `An alias takes the place of ${name}, since ${why}.`,
   };
+}
+
+/** A filter shares the service with its container, so nothing may stop that or take its name. */
+export function chooseFilteredStandIn(
+  service: Service,
+  given: string[],
+  filter: FilterOptions,
+  sessions: Session[],
+): StandIn {
+  const { name, reference: target, isRunning } = service;
+  const hasProvider = sessions.some((each) => each.source === 'compose' && each.target === target);
+  if (!isRunning || hasProvider) {
+    throw new NotUpError(
+      `a filter needs the container of ${name} running, to serve the other requests`,
+      `Start it with \`docker compose up -d ${name}\`, or leave out --header and --path.`,
+    );
+  }
+  const found = ownPorts(service).filter((port) => !port.endsWith('/udp'));
+  const mappings = given.length > 0 ? given : found;
+  if (mappings.length === 0) {
+    const hint = `Name the port, as in \`portside run ${name} 80:3000\`.`;
+    throw new PortsideError(`${name} has no TCP port to filter`, hint);
+  }
+  const ports = parsePorts(splitMappings(mappings));
+  const needed = neededPort(service, ports);
+  if (needed) {
+    const listen = ports.find(({ to }) => to === needed.port)?.listen;
+    throw new PortsideError(
+      `${name} publishes port ${needed.port}, which your process needs, and a filter keeps it running`,
+      `Give your process another port, as in \`portside run ${name} ${Number(listen)}:${anotherPort(needed.port)}\`.`,
+      'PORT_IN_USE',
+    );
+  }
+  const flags = { kind: 'redirect', target, ports: mappings, ...filter };
+  return { flags, ports, leavesRunning: true, freed: [] };
 }

@@ -8,8 +8,11 @@ import { inspectContainer } from './containers';
 import { joinNetwork } from './networks';
 import { readPlatform } from './platform';
 
-/** A `session` container comes back with the engine; an `attached` one ends with our connection. */
-export type Lifetime = 'session' | 'task' | 'attached';
+/**
+ * A `session` container comes back with the engine, and we remove a `task` ourselves. The engine removes
+ * the other two when they end, which an `attached` one does with our connection.
+ */
+export type Lifetime = 'session' | 'task' | 'attached' | 'detached';
 
 export interface NewContainer {
   name: string;
@@ -61,7 +64,7 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
       ? { Type: 'none', Config: {} }
       : { Type: 'json-file', Config: { 'max-size': '10m', 'max-file': '2' } },
     RestartPolicy: { Name: lifetime === 'session' ? 'unless-stopped' : 'no' },
-    AutoRemove: lifetime === 'attached',
+    AutoRemove: lifetime === 'attached' || lifetime === 'detached',
     Init: false,
     Sysctls: definition.sysctls,
     // Nothing listens there, so an unknown name fails at once.

@@ -18,14 +18,33 @@ export interface Attached {
   close: () => Promise<void>;
 }
 
+const RETRY_MS = 1000;
+
+/** If the engine is out of reach, it goes on trying for as long as this process lives. */
+async function removeHelper(engine: Engine, id: string): Promise<void> {
+  try {
+    await removeContainer(engine, id);
+  } catch (error) {
+    setTimeout(() => void removeHelper(engine, id).catch(() => undefined), RETRY_MS).unref();
+    throw error;
+  }
+}
+
 export async function createHelper(
   engine: Engine,
   definition: Definition,
   lifetime: Lifetime = 'task',
+  type: 'helper' | 'splitter' = 'helper',
 ): Promise<string> {
-  const name = `portside-helper-${randomBytes(4).toString('hex')}`;
-  const labels = managedLabels(name, { type: 'helper', holder: await thisHolder(engine) });
-  return createContainer(engine, definition, { name, labels, lifetime });
+  const name = `portside-${type}-${randomBytes(4).toString('hex')}`;
+  const labels = managedLabels(name, { type, holder: await thisHolder(engine) });
+  try {
+    return await createContainer(engine, definition, { name, labels, lifetime });
+  } catch (error) {
+    // The engine may have made it, and only its answer was lost.
+    await removeHelper(engine, name).catch(() => undefined);
+    throw error;
+  }
 }
 
 /**
@@ -41,7 +60,7 @@ export async function startAttached(
   let stream: Duplex | undefined;
   const close = async (): Promise<void> => {
     stream?.destroy();
-    await removeContainer(engine, id);
+    await removeHelper(engine, id);
   };
   try {
     stream = await attach(engine, id, lifetime === 'attached');

@@ -12,6 +12,8 @@ import { readHealth, readListing, unreadableSidecars } from '../reconcile/observ
 import { findStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
 import { RELAYS } from '../relays';
+import { filter } from '../relays/filter';
+import { tunnel } from '../relays/tunnel';
 import { SIDECAR_RECIPE } from '../sidecar/image';
 import { keeperLog } from '../state/keeper-record';
 import { namesOf } from '../util/collections';
@@ -54,6 +56,13 @@ async function checkNft(context: Context): Promise<string> {
   return `${version.trim()}, with owned tables`;
 }
 
+const ABILITIES = [
+  ...RELAYS,
+  { name: 'capture', needs: { tcpdump: 'tcpdump' } },
+  { name: 'tunnel', needs: tunnel.needs },
+  { name: 'filters', needs: filter.needs },
+];
+
 /**
  * A missing program is not a failure: sessions use another relay, and `capture` says what it needs.
  */
@@ -63,12 +72,10 @@ async function checkAbilities(context: Context): Promise<string> {
   const missing = (await runHelper(context, { script, args }, RENEW_IMAGE))
     .split('\n')
     .filter(Boolean);
-  const usable = RELAYS.filter(({ needs }) => !missing.some((program) => program in needs));
+  const usable = ABILITIES.filter(({ needs }) => !missing.some((program) => program in needs));
   const lack =
     missing.length > 0 ? `. The image has no ${missing.join(' or ')}. ${RENEW_IMAGE}` : '';
-  return (
-    [...namesOf(usable), ...(missing.includes('tcpdump') ? [] : ['capture'])].join(', ') + lack
-  );
+  return namesOf(usable).join(', ') + lack;
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */

@@ -1,3 +1,4 @@
+import { hasFilter } from '../model/filter';
 import type { Route, Session } from '../model/session';
 import { groupBy } from '../util/collections';
 import { allowRules, chain, portMap, setOf } from './nft';
@@ -10,6 +11,8 @@ const PASSING_THROUGH = [
   'iif { %interfaces% } ip daddr != { %ipv4% } return',
   'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
 ];
+
+const NEW_TCP = 'tcp flags & (syn | ack) == syn';
 
 /** How the requests begin that nginx and others repeat by themselves if a kept connection is reset. */
 const REPEATABLE = ['GET ', 'HEAD', 'PUT ', 'DELE', 'OPTI'];
@@ -33,12 +36,35 @@ function cutRules(connections: string[]): string {
   return `${patience} ${chain('cut', 'type filter hook input priority 0', rules)}`;
 }
 
+function divertChain(rules: string[]): string {
+  return chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...rules]);
+}
+
+function guardChain(rules: string[]): string {
+  return chain('guard', 'type filter hook input priority 0', rules);
+}
+
+function ownedTable(name: string, chains: string[]): string {
+  return `table inet ${name} { flags owner; ${chains.join(' ')} }`;
+}
+
+/** The table with which a splitter takes one port. split_port.lua fills in the names between percent signs. */
+export const SPLITTER_RULES = ownedTable('%table%', [
+  divertChain([`${NEW_TCP} tcp dport %port% redirect to : %inner%`]),
+  guardChain(['tcp dport %inner% ct status & dnat == 0 drop']),
+]);
+
 /**
  * Diverts new connections to the relay, inside the target's namespace. UDP gets a conntrack zone of
  * its own, so that flows under way switch at once, both when the table comes and when it goes.
  */
 export function divert({ id, spec }: Session, routes: Route[]): string[][] {
   const table = `portside_${id}`;
+  if (hasFilter(spec)) {
+    // The splitter diverts the ports, and calls the relays on loopback.
+    const hidden = `iifname != "lo" tcp dport ${setOf(routes.map(({ inner }) => inner))} drop`;
+    return [['own', table, ownedTable(table, [guardChain([hidden])])]];
+  }
   const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
   const groups = [
     ...groupBy(routes, ({ protocol, family }) => `${protocol}${family ?? ''}`).values(),
@@ -49,7 +75,7 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
     setOf(same.map((route) => route[key]));
   const diverted = groups.map((same) => {
     const [first] = same;
-    const isNew = first.protocol === 'tcp' ? 'tcp flags & (syn | ack) == syn' : 'meta l4proto udp';
+    const isNew = first.protocol === 'tcp' ? NEW_TCP : 'meta l4proto udp';
     return `${only(first)}${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
   });
   const hide = groups.map(
@@ -68,15 +94,15 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
       'type filter hook output priority -300',
       udp.map((same) => `udp sport ${ports(same, 'inner')} ${zone}`),
     ),
-    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...diverted]),
-    chain('guard', 'type filter hook input priority 0', [...hide, ...allowRules(spec, routes)]),
+    divertChain(diverted),
+    guardChain([...hide, ...allowRules(spec, routes)]),
   ];
-  const own = ['own', table, `table inet ${table} { flags owner; ${chains.join(' ')} }`];
+  const own = ['own', table, ownedTable(table, chains)];
   const tcp = groups.filter(([first]) => first.protocol === 'tcp');
   if (!spec.cut || tcp.length === 0) return [own];
   // A diverted connection has another port by now, so these match only those from before.
   const old = tcp.map(
     (same) => `iifname != "lo" ${only(same[0])}tcp dport ${ports(same, 'listen')}`,
   );
-  return [own, ['optional', `table inet ${table} { flags owner; ${cutRules(old)} }`]];
+  return [own, ['optional', ownedTable(table, [cutRules(old)])]];
 }

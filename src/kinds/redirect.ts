@@ -1,13 +1,20 @@
 import { PortsideError } from '../model/errors';
-import { namespaceOf, type Container } from '../model/inventory';
+import { describeFilter, hasFilter } from '../model/filter';
+import { isActive, namespaceOf, type Container } from '../model/inventory';
 import { containersOf, parseTarget, unknownTarget, type Match } from '../model/names';
 import { formatPort } from '../model/ports';
 import { shortName } from '../model/references';
-import type { Session } from '../model/session';
-import { runningReplicas, socketsOf, type Snapshot } from '../model/snapshot';
+import { fullName, type Session } from '../model/session';
+import {
+  hasSplitter,
+  runningReplicas,
+  socketsOf,
+  type Listing,
+  type Snapshot,
+} from '../model/snapshot';
 import { outgoingProtocol, requestedPorts, type Declaration } from '../model/spec';
 import { divert } from './divert';
-import type { Kind, ResolvedSpec, Target } from './kind';
+import type { Kind, Note, ResolvedSpec, Target } from './kind';
 import { unservedNote } from './served-ports';
 
 function findTarget(match: Match | undefined, { spec }: Declaration, snapshot: Snapshot): Target {
@@ -49,6 +56,12 @@ function conflictWith(
   other: Session,
   containers: Container[],
 ): string | undefined {
+  const canShare = hasFilter(session.spec) && hasFilter(other.spec);
+  return canShare ? undefined : sharedPort(session, other, containers);
+}
+
+/** The first port of a network namespace that both sessions redirect. */
+function sharedPort(session: Session, other: Session, containers: Container[]): string | undefined {
   const own = containersOf(containers, session.target).map((each) => namespaceOf(each, containers));
   const shared = containersOf(containers, other.target).find((each) =>
     own.includes(namespaceOf(each, containers)),
@@ -61,6 +74,25 @@ function conflictWith(
   return route && `port ${formatPort(route.listen, route.protocol)} of ${shared.name}`;
 }
 
+function shadowNote({ others, snapshot }: ResolvedSpec, session: Session): Note {
+  const rank = ({ routes }: Session): number => routes[0]?.rank ?? Infinity;
+  const older = others.find(
+    (other) =>
+      rank(other) < rank(session) &&
+      describeFilter(other.spec) === describeFilter(session.spec) &&
+      sharedPort(session, other, snapshot.containers),
+  );
+  return older && `${fullName(older)} has the same filter, and gets these requests until it stops.`;
+}
+
+function splitterFault({ spec, target }: Session, listing: Listing): string | undefined {
+  const { containers } = listing;
+  const unsplit = containersOf(containers, hasFilter(spec) ? target : null)
+    .filter(isActive)
+    .find((replica) => !hasSplitter(listing, namespaceOf(replica, containers).id));
+  return unsplit && `the splitter in ${unsplit.name} is gone, so the container gets every request`;
+}
+
 export const redirect: Kind = {
   name: 'redirect',
   listens: 'target',
@@ -71,19 +103,20 @@ export const redirect: Kind = {
       'redirect api 80:3000         # to port 3000 of this machine',
       'redirect api 80 --to service/api-next',
       'redirect api 80:8080 --to container/api',
+      "redirect api 80:3000 --header 'x-dev: alice'",
     ],
     menu: 'send one port elsewhere; it keeps running',
   },
   inLabels: true,
   defaultName: (target, port) => [target, 'redirect', port],
   claims: (spec) =>
-    (requestedPorts(spec) ?? []).map(
-      ({ listen, protocol }) =>
-        `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''}`,
+    (requestedPorts(spec) ?? []).map(({ listen, protocol }) =>
+      `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''} ${describeFilter(spec)}`.trim(),
     ),
-  notes: (resolved, session) => [unservedNote(resolved, session)],
+  notes: (resolved, session) => [unservedNote(resolved, session), shadowNote(resolved, session)],
   findTarget,
   refuse,
   conflictWith,
   divert,
+  fault: splitterFault,
 };

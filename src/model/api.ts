@@ -25,8 +25,16 @@ export interface Abortable {
 /** Mappings as on the command line: `':5432'`, `['8080:80', '53/udp']` or `80`. */
 export type Ports = string | number | readonly (string | number)[];
 
-/** The command line's flags, in camel case. Paths are relative to the current folder. */
-export interface SessionOptions extends Abortable {
+/** Takes only the HTTP requests that have every header and one of the paths. The container keeps the others. */
+export interface FilterOptions {
+  /** Each is written `'x-dev: one'`. */
+  header?: string | readonly string[];
+  /** Each is a prefix of whole segments, such as `'/v2'`. */
+  path?: string | readonly string[];
+}
+
+/** The command line's flags, in camel case. Files are relative to the current folder. */
+export interface SessionOptions extends Abortable, FilterOptions {
   name?: string;
   to?: string;
   network?: string;
@@ -81,6 +89,12 @@ export interface Traffic {
   failedConnects: number;
 }
 
+/** Where the requests to a filter's ports have gone since it last started or was mended. */
+export interface RequestCounts {
+  toDestination: number;
+  toContainer: number;
+}
+
 /** A session, with the fields of `--json`. */
 export interface SessionInfo {
   id: string;
@@ -103,6 +117,10 @@ export interface SessionInfo {
   fingerprint?: string;
   /** From `status`, for a session on HAProxy. */
   traffic?: Traffic;
+  /** Set where it takes only some requests. */
+  filter?: { header: string[]; path: string[] };
+  /** From `status`, for a session with a filter. */
+  requests?: RequestCounts;
 }
 
 /** While this process lives, it is mended when its target restarts. Disposing of it stops it, unless it was there before. */
@@ -118,7 +136,7 @@ export interface ProjectOptions extends Abortable {
   file?: string | readonly string[];
 }
 
-export interface ConnectOptions extends ProjectOptions {
+export interface ConnectOptions extends ProjectOptions, FilterOptions {
   /** Stop the service's containers meanwhile. */
   stop?: boolean;
   /** Carry the traffic over the engine's API. That is the default for an engine in a VM or on a server. */

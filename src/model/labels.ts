@@ -3,6 +3,9 @@ import { isActive, type Container, type Labels } from './inventory';
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
 
+/** An earlier release must leave such a sidecar alone, since it would mend it into one that takes every request. */
+export const FILTER_LABEL_FORMAT = '1+filter';
+
 export const LABEL_PREFIX = 'portside.';
 export const MANAGED = `${LABEL_PREFIX}managed.`;
 
@@ -66,4 +69,9 @@ export function isWriter(container: Container): boolean {
 /** A helper that reads or writes users' volumes. */
 export function isTransfer(container: Container): boolean {
   return managedField(container, 'type') === 'helper' && container.volumes.length > 0;
+}
+
+/** The container that chooses between the filters of one network namespace. It belongs to no session. */
+export function isSplitter(container: Container): boolean {
+  return managedField(container, 'type') === 'splitter';
 }

@@ -1,5 +1,5 @@
 import { addressOfBytes, familyOf } from './addresses';
-import type { HostPort, Protocol } from './ports';
+import { SPLITTER_PORTS, type HostPort, type Protocol } from './ports';
 
 export const SOCKET_TABLES = ['tcp', 'tcp6', 'udp', 'udp6', 'if_inet6'] as const;
 export type SocketTables = Partial<Record<string, string>>;
@@ -44,7 +44,11 @@ export function parseSockets(tables: SocketTables): Sockets {
   return { listeners, hasIpv6Loopback: /^0{31}1 /m.test(tables.if_inet6 ?? '') };
 }
 
-/** An unconnected UDP socket in the ephemeral range is most likely a client waiting for a reply. */
+/**
+ * An unconnected UDP socket in the ephemeral range is most likely a client waiting for a reply. A
+ * splitter is Portside's own, and may outlast its sessions by a moment.
+ */
 export function isService({ protocol, port }: HostPort): boolean {
-  return protocol === 'tcp' || port < 32768 || port > 60999;
+  if (protocol === 'udp') return port < 32768 || port > 60999;
+  return port < SPLITTER_PORTS.first || port > SPLITTER_PORTS.last;
 }

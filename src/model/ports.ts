@@ -24,6 +24,9 @@ export interface PortRequest {
 /** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
 export const PRIVATE_PORTS: PortRange = { first: 61000, last: 65535 };
 
+/** Where a splitter listens, inside a user's container. */
+export const SPLITTER_PORTS: PortRange = { first: 65400, last: 65499 };
+
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
 export const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 

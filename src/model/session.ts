@@ -50,6 +50,8 @@ export interface Route {
    * A user's process needed the real port, so the route has another one until that process ends.
    */
   hasYielded?: true;
+  /** In a session with a filter: its place among the target's filters. The lowest that matches wins. */
+  rank?: number;
 }
 
 /** The way of a route that listens in a sidecar. */

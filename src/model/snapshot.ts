@@ -3,12 +3,14 @@ import {
   answersTo,
   hasDns,
   isRunning,
+  namespaceOwner,
   type Container,
   type ContainerDetails,
   type Network,
   type Platform,
   type SwarmService,
 } from './inventory';
+import { isSplitter } from './labels';
 import { NO_SOCKETS, type Sockets } from './listeners';
 import { containersOf, type Match } from './names';
 import type { HostPort } from './ports';
@@ -21,7 +23,7 @@ export interface Listing {
   containers: Container[];
   networks: Network[];
   sessions: Session[];
-  /** Portside's other containers: helpers, anchors, and sidecars that leave or cannot be read. */
+  /** Portside's other containers: helpers, anchors, splitters, and sidecars that leave or cannot be read. */
   managed: Container[];
   /** What inspecting has shown so far, by container id. */
   details: Map<string, ContainerDetails>;
@@ -145,4 +147,9 @@ export function sessionsNamed(
         ({ network, aliases }) => networks.includes(network) && aliases.includes(name),
       ) && containersOf(meant, target).length === 0,
   );
+}
+
+/** Whether a splitter runs in the network namespace of the container with this id. */
+export function hasSplitter({ managed }: Listing, id: string): boolean {
+  return managed.some((each) => isSplitter(each) && isRunning(each) && namespaceOwner(each) === id);
 }

@@ -1,9 +1,10 @@
 import { digest } from '../util/collections';
+import type { Filter } from './filter';
 import type { MacAddress } from './inventory';
 import { bindAddress, parsePorts, parseProtocol, type PortRequest } from './ports';
 
 /** What the user asked for, as every source gives it once it is checked. Stored in labels. */
-export interface Spec extends Partial<Record<TlsFile, string>> {
+export interface Spec extends Filter, Partial<Record<TlsFile, string>> {
   kind: string;
   target?: string;
   ports?: string[] | 'auto';

@@ -45,8 +45,19 @@ export interface PathFinder {
   withFarEnd(path: Path): Path;
 }
 
+/** What the supervisor of a sidecar can run. */
+export interface SidecarProgram {
+  /** The programs that it runs, each with its Alpine package. */
+  needs: Record<string, string>;
+  script: string;
+  /** More files for its script, which finds each in the variable of that name. */
+  environment?: Record<string, string>;
+  verbs: Record<string, Verb>;
+  directives(job: RelayJob): string[][];
+}
+
 /** All that is special to a relay. Nothing here does I/O. */
-export interface Relay {
+export interface Relay extends SidecarProgram {
   name: string;
   /** It carries only this one. A session's other ports take a relay as if none were asked for. */
   protocol?: Protocol;
@@ -60,12 +71,6 @@ export interface Relay {
    * - `packets`: the kernel forwards them, which takes a network namespace of its own.
    */
   mechanism: 'streams' | 'handover' | 'draining' | 'packets';
-  /** The programs that it runs, each with its Alpine package. */
-  needs: Record<string, string>;
-  script: string;
-  /** More files for its script, which finds each in the variable of that name. */
-  environment?: Record<string, string>;
-  verbs: Record<string, Verb>;
   /** The drawback to mention when it is used in place of the preferred relay. */
   drawback?: Record<Protocol, string>;
   /** A script for its sidecars that prints what it has carried, and how to read that. */
@@ -79,7 +84,6 @@ export interface Relay {
   refusesOn?(networks: Network[], kind: Kind, port: PortRequest): string | undefined;
   /** The path that it takes for a port, or why it has none. */
   choosePath(finder: PathFinder): Path | string;
-  directives(job: RelayJob): string[][];
 }
 
 /** Where a session's volume is mounted. It holds the hop's sockets and the TLS files. */

@@ -2,6 +2,7 @@ import { kindOf, listensOnHost } from '../kinds';
 import type { ResolvedSpec } from '../kinds/kind';
 import { isWildcard, whyClientsAreHidden } from '../model/addresses';
 import { PortsideError, TakenError } from '../model/errors';
+import { hasFilter } from '../model/filter';
 import type { Container, PublishedPort } from '../model/inventory';
 import { containersOf } from '../model/names';
 import { shortName } from '../model/references';
@@ -111,7 +112,8 @@ export function refuseConflictingSessions(
     const what = kindOf(session.spec).conflictWith?.(session, other, containers);
     if (!what) continue;
     const { user } = other.origin;
-    const hint = `Stop it with \`portside stop ${fullName(other)}\`.`;
+    const orShare = hasFilter(other.spec) ? ', or share the port with --header or --path' : '';
+    const hint = `Stop it with \`portside stop ${fullName(other)}\`${orShare}.`;
     throw new TakenError(
       `${what} is taken by session ${other.name} (${other.id})${user ? ` of ${user}` : ''}`,
       hint,

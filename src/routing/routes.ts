@@ -1,5 +1,6 @@
 import type { ResolvedSpec, Routed, Router } from '../kinds/kind';
 import { ipv4Number } from '../model/addresses';
+import { hasFilter } from '../model/filter';
 import { addressesToSave, type SavedAddress } from '../model/inventory';
 import { bindAddress, type PortRequest } from '../model/ports';
 import { newSession, type Route, type Session } from '../model/session';
@@ -45,6 +46,13 @@ function routesWithinReplicas(resolved: ResolvedSpec, routes: Route[]): Route[] 
   return withInnerPorts(resolved, inside);
 }
 
+/** A filter keeps its place through a mend. A new one comes after all that there are. */
+function rankOf({ spec, earlier, others }: ResolvedSpec): Pick<Route, 'rank'> {
+  if (!hasFilter(spec)) return {};
+  const ranks = others.map(({ routes }) => routes[0]?.rank ?? 0);
+  return { rank: earlier?.routes[0]?.rank ?? Math.max(0, ...ranks) + 1 };
+}
+
 /** Decides everything about a session but its sidecars. */
 export function routeSession(resolved: ResolvedSpec): Routed {
   const { spec, kind, target, destination, current, earlier } = resolved;
@@ -81,7 +89,7 @@ export function routeSession(resolved: ResolvedSpec): Routed {
     address: addressOf(port),
     listen: hostPorts[index] ?? Number(port.listen),
   }));
-  const placed = choices.map((choice) => ({ ...choice, obstacle: undefined }));
+  const placed = choices.map((choice) => ({ ...choice, ...rankOf(resolved), obstacle: undefined }));
   const networks = attachments.map(({ network }) => network);
   const routes = withBothLoopbacks(resolved, requests, withInnerPorts(resolved, placed), networks);
 

@@ -1,6 +1,7 @@
 import type { ResolvedSpec } from '../kinds/kind';
 import { allowRules, chain } from '../kinds/nft';
 import { baseDefinition, imageOf, type Definition, type Place } from '../model/definition';
+import { hasFilter } from '../model/filter';
 import {
   hostPortsOf,
   PLACEHOLDER,
@@ -11,6 +12,7 @@ import {
 } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { nearEndOnlyListens, ALL_RELAYS, sysctlsFor } from '../relays';
+import { filter } from '../relays/filter';
 import { SHARED, type Relay, type RelayJob } from '../relays/relay';
 import { digest, groupBy, uniqueBy } from '../util/collections';
 import { supervisorFor } from './supervisor';
@@ -32,9 +34,12 @@ function supervised(job: RelayJob, place: Place, first: string[][] = []): Defini
   const { resolved, session, routes } = job;
   const share = (relay: Relay): Route[] => routes.filter((route) => route.relay === relay.name);
   const relays = ALL_RELAYS.filter((relay) => share(relay).length > 0);
+  const filters = job.end === 'near' && hasFilter(session.spec) ? [filter] : [];
+  const programs = [...relays, ...filters];
   const directives = [
     ...first,
     ...relays.flatMap((relay) => relay.directives({ ...job, routes: share(relay) })),
+    ...filters.flatMap((each) => each.directives(job)),
   ];
   const verbs = directives.map(([verb]) => verb);
   // BusyBox opens a packet socket to change a hardware address.
@@ -45,10 +50,10 @@ function supervised(job: RelayJob, place: Place, first: string[][] = []): Defini
   return {
     image: imageOf(resolved),
     place,
-    script: supervisorFor(relays),
+    script: supervisorFor(programs),
     args: uniqueBy(directives, (directive) => directive.join('\0')).flat(),
     environment: Object.fromEntries(
-      relays.flatMap((relay) => Object.entries(relay.environment ?? {})),
+      programs.flatMap((program) => Object.entries(program.environment ?? {})),
     ),
     mounts: mountsOf(session, routes),
     capabilities: [

@@ -1,6 +1,5 @@
 # Process 1 of a sidecar. Its arguments are directives: a verb and its values, which are never
 # evaluated. Each verb is a function do_VERB, here or in a relay's script, of $takes_VERB values.
-# In nft rules, %ipv4%, %ipv6% and %interfaces% stand for this namespace's own.
 
 say() { printf 'portside: %s\n' "$*" >&2; }
 
@@ -57,19 +56,10 @@ announce() {
   awaited="$awaited /tmp/ready-$job" unserved="$unserved $2"
 }
 
-# own_addresses inet|inet6 FIELD. nft's fib would tell as much, but the kernels of VMs may lack it.
-own_addresses() {
-  printf '%s\n' "$addresses" | awk -v family="$1" -v field="$2" '
-    $3 ~ family { sub(/(:|\/[0-9]+)$/, "", $field); if (!seen[$field]++) printf ", %s", $field }'
-}
-
 # load_rules RULES [NFT_OPTION]
 load_rules() {
   require nft
-  addresses=$(ip -o address)
-  loaded=${1//%ipv4%/127.0.0.1$(own_addresses 'inet$' 4)}
-  loaded=${loaded//%ipv6%/::1$(own_addresses inet6 4)}
-  loaded=${loaded//%interfaces%/1$(own_addresses inet 1)}
+  loaded=$(with_own_addresses "$1")
   printf '%s\n' "$loaded" >/tmp/rules
   nft $2 -f /tmp/rules || fail 'nft refused the rules'
 }
@@ -131,7 +121,7 @@ count_listening() {
 say starting
 rm -f /tmp/ready /tmp/table
 unset PORTSIDE_SCRIPT
-relays=0 job=0 tables='' got='' awaited='' unserved='' has_tunnel=''
+relays=0 job=0 tables='' got='' awaited='' unserved='' has_tunnel='' filter=''
 for table in /proc/net/unix /proc/net/udp /proc/net/udp6 /proc/net/tcp /proc/net/tcp6; do
   [ ! -e $table ] || tables="$tables $table"
 done
@@ -166,6 +156,7 @@ elif [ "$owned" ]; then
   keep_alive nft keep_table "$owned_rules" &
   until nft list table inet "$owned" >/dev/null 2>&1; do sleep 0.01; done
 fi
+[ -z "$filter" ] || join_splitter
 : >/tmp/ready
 say ready
 

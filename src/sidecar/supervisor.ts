@@ -1,5 +1,7 @@
 import { ALL_RELAYS } from '../relays';
-import type { Relay, Verb } from '../relays/relay';
+import { filter } from '../relays/filter';
+import type { SidecarProgram, Verb } from '../relays/relay';
+import ownAddresses from './own-addresses.sh?raw';
 import script from './supervisor.sh?raw';
 
 function describeRules([rules = '']: string[]): string {
@@ -7,31 +9,33 @@ function describeRules([rules = '']: string[]): string {
   return what && `nft: ${what}`;
 }
 
-function verbsOf(relays: Relay[]): Record<string, Verb> {
+function verbsOf(programs: SidecarProgram[]): Record<string, Verb> {
   return {
     rules: { values: 1, describe: describeRules },
     own: {
       values: 2,
-      describe: ([table = '']) => `nft: the owned table ${table} diverts the ports`,
+      describe: ([table = '', rules = '']) =>
+        `nft: the owned table ${table} ${rules.includes('redirect') ? 'diverts' : 'guards'} the ports`,
     },
     optional: { values: 1, describe: () => 'nft: it resets the connections from before' },
     borrow: { values: 3, describe: ([address = '']) => `answers on ${address} too` },
-    ...Object.fromEntries(relays.flatMap(({ verbs }) => Object.entries(verbs))),
+    ...Object.fromEntries(programs.flatMap(({ verbs }) => Object.entries(verbs))),
   };
 }
 
-/** Process 1 of a sidecar that runs these relays. */
-export function supervisorFor(relays: Relay[]): string {
-  const counts = Object.entries(verbsOf(relays)).map(
+/** Process 1 of a sidecar that runs these programs. */
+export function supervisorFor(programs: SidecarProgram[]): string {
+  const counts = Object.entries(verbsOf(programs)).map(
     ([verb, { values }]) => `takes_${verb}=${values}`,
   );
-  return [...counts, ...relays.map((relay) => relay.script), script].join('\n');
+  return [...counts, ...programs.map((program) => program.script), ownAddresses, script].join('\n');
 }
 
 /** What a sidecar runs, a line each, from its arguments. */
 export function describeDirectives(args: readonly string[]): string[] {
   const lines: string[] = [];
-  for (let at = 0, verb; (verb = verbsOf(ALL_RELAYS)[args[at] ?? '']); at += 1 + verb.values) {
+  const verbs = verbsOf([...ALL_RELAYS, filter]);
+  for (let at = 0, verb; (verb = verbs[args[at] ?? '']); at += 1 + verb.values) {
     lines.push(verb.describe(args.slice(at + 1, at + 1 + verb.values)));
   }
   return lines.filter(Boolean);

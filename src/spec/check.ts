@@ -7,6 +7,7 @@ import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
 import { relayNamed, RELAYS } from '../relays';
 import { groupBy, isRecord } from '../util/collections';
 import { quote, suggestion } from '../util/text';
+import { filterRules } from './filter-rules';
 import { specSchema } from './schema';
 
 export interface Problem {
@@ -135,6 +136,7 @@ function ruleProblems(spec: Spec): Problem[] {
     ...shapeRules(spec, kind),
     ...portRules(spec),
     ...tlsRules(spec),
+    ...filterRules(spec, kind),
     ...engineRules(spec, kind),
     ...own,
   ]

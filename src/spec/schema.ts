@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { KINDS } from '../kinds';
 import { normalCidr } from '../model/addresses';
 import { messageWithHint, PortsideError } from '../model/errors';
+import { parseHeaders, parsePaths } from '../model/filter';
 import { checkImageName, checkSessionName, parseDestination, parseTarget } from '../model/names';
 import { parsePorts, splitList, splitMappings } from '../model/ports';
 import { RELAYS } from '../relays';
@@ -46,11 +47,19 @@ function word(words: string[]): z.ZodType<string> {
   );
 }
 
-function list<Out>(parse: (items: string[]) => Out): z.ZodType<Out> {
+/** One value or several, each as it is written. */
+function values<Out>(
+  parse: (items: string[]) => Out,
+  error: string = 'expected a value or a list of values',
+): z.ZodType<Out> {
   const item = z.union([z.string(), z.number()]);
   return z
-    .union([item, z.array(item)], { error: 'expected a value or a list of values' })
-    .pipe(parsedBy((value) => parse(splitList([value].flat().map(String)))));
+    .union([item, z.array(item)], { error })
+    .pipe(parsedBy((value) => parse([value].flat().map(String))));
+}
+
+function list<Out>(parse: (items: string[]) => Out): z.ZodType<Out> {
+  return values((items) => parse(splitList(items)));
 }
 
 /** Off is left out, so that `capture: false` is the same session as no `capture` at all. */
@@ -81,7 +90,7 @@ const cidrs = list((items) => {
 });
 
 const socatOptions = list((items) => items.map((item) => item.toLowerCase().replace(/=$/, '')));
-const path = matching(/^[^\0]+$/, 'a file name');
+const fileName = matching(/^[^\0]+$/, 'a file name');
 // Docker takes any text for a network's name.
 const networkName = matching(/^\P{Cc}+$/u, 'a valid name');
 
@@ -97,19 +106,25 @@ const options = {
   route: word(['direct', 'hop']).describe('How a container is reached: by name, or from within.'),
   capture: flag.describe('Record both directions in the log.'),
   cut: flag.describe('For a redirect: reset open connections at their next request.'),
+  header: values(parseHeaders, "expected text in quotes, as in 'x-dev: one'").describe(
+    "For a redirect: take only HTTP requests with all of these headers, each written 'name: value'.",
+  ),
+  path: values(parsePaths).describe(
+    'For a redirect: take only HTTP requests below one of these paths.',
+  ),
   to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(
     'The protocol toward the destination.',
   ),
   socat_opts: socatOptions.describe('Extra socat address options, from an allow-list.'),
   allow: cidrs.describe('The address ranges that may connect.'),
   tls: flag.describe('Listen with TLS; self-signed unless a certificate is given.'),
-  tls_cert: path.describe('The certificate to listen with (PEM).'),
-  tls_key: path.describe('The key of that certificate (PEM).'),
-  tls_ca: path.describe('Demand a client certificate signed by this authority (PEM).'),
+  tls_cert: fileName.describe('The certificate to listen with (PEM).'),
+  tls_key: fileName.describe('The key of that certificate (PEM).'),
+  tls_ca: fileName.describe('Demand a client certificate signed by this authority (PEM).'),
   to_tls: flag.describe('Speak TLS to the destination.'),
-  to_ca: path.describe('Trust only this authority for the destination (PEM).'),
-  to_cert: path.describe('The client certificate to show the destination (PEM).'),
-  to_key: path.describe('The key of that certificate (PEM).'),
+  to_ca: fileName.describe('Trust only this authority for the destination (PEM).'),
+  to_cert: fileName.describe('The client certificate to show the destination (PEM).'),
+  to_key: fileName.describe('The key of that certificate (PEM).'),
   to_name: matching(/^\w[\w.-]*$/, 'a host name').describe(
     "The name to expect in the destination's certificate.",
   ),

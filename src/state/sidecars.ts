@@ -1,7 +1,8 @@
 import { kindOf } from '../kinds';
 import { tryOrUndefined } from '../model/errors';
+import { hasFilter } from '../model/filter';
 import type { Container, Labels, Volume } from '../model/inventory';
-import { LABEL_FORMAT, managedField, managedLabels } from '../model/labels';
+import { FILTER_LABEL_FORMAT, LABEL_FORMAT, managedField, managedLabels } from '../model/labels';
 import {
   hostOf,
   type Route,
@@ -32,6 +33,7 @@ export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
     ownAddress: route.via.type === 'listener' ? route.via.ownAddress : undefined,
   }));
   return managedLabels(name, {
+    ...(hasFilter(session.spec) && { format: FILTER_LABEL_FORMAT }),
     type: 'sidecar',
     id: session.id,
     name: session.name,
@@ -82,8 +84,8 @@ function readVia({ via, ownAddress, neighbour }: StoredRoute, { destination }: S
 /** Undefined for a user's container, and for a sidecar that this release cannot read. */
 export function readSidecar(container: Container): Sidecar | undefined {
   const field = (key: string): string => managedField(container, key) ?? '';
-  const record =
-    field('type') === 'sidecar' && field('format') === LABEL_FORMAT && readRecord(container);
+  const isKnown = [LABEL_FORMAT, FILTER_LABEL_FORMAT].includes(field('format'));
+  const record = field('type') === 'sidecar' && isKnown && readRecord(container);
   if (!record) return undefined;
   return tryOrUndefined(() => {
     const links = JSON.parse(field('links')) as StoredRoute[];

@@ -2,6 +2,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
+import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
 import {
   container,
@@ -15,13 +16,6 @@ import {
 } from '../support/engine';
 import { docker, folderWith, must, portsideInBackground } from '../support/run';
 import { cableTo } from '../support/traffic';
-
-async function capturing(line: string, cwd?: string, env?: NodeJS.ProcessEnv) {
-  const running = portsideInBackground(`capture ${line}`, { cwd, env });
-  const starts = () => running.output().stderr.match(/^Capturing/gm)?.length;
-  await expect.poll(starts).toBe(1);
-  return { ...running, starts, interrupt: () => (running.child.kill('SIGINT'), running.done) };
-}
 
 test('an HTTP request and a Redis command between two services show as text, and are in the pcap', async () => {
   const page = 'mkdir /tmp/www; echo a page >/tmp/www/index.html; httpd -h /tmp/www;';

@@ -1,38 +1,33 @@
 import { Option } from 'commander';
-import { once } from 'node:events';
-import { createWriteStream, fchmodSync, fstatSync, openSync } from 'node:fs';
-import type { Writable } from 'node:stream';
-import { finished } from 'node:stream/promises';
-import { fileError, InvalidError } from '../../model/errors';
-import { fileHeader, type CaptureOutput, type CaptureTally } from '../../operator';
-import { formatCount } from '../../util/text';
-import type { Cli } from '../command';
-import { note, stream } from '../terminal';
+import { InvalidError } from '../../model/errors';
+import { parsePaths } from '../../model/filter';
+import {
+  fileHeader,
+  loadHttp,
+  type CaptureOutput,
+  type CaptureTally,
+  type ExchangeInfo,
+  type TrafficSink,
+} from '../../operator';
+import { formatCount, printable } from '../../util/text';
+import { GrowingJsonFile, PcapFile } from '../capture-files';
+import { collect, type Cli, type JsonOption } from '../command';
+import { note, stream, toJson } from '../terminal';
 import { TrafficView } from '../traffic-view';
+
+interface Flags extends JsonOption {
+  output?: string;
+  full?: boolean;
+  http?: boolean;
+  path?: string[];
+}
 
 type Run = (output: CaptureOutput) => Promise<CaptureTally>;
 
-/** Traffic holds passwords, so a file that was there becomes private too. */
-function openPrivately(path: string): Writable {
-  const fd = openSync(path, 'w', 0o600);
-  if (fstatSync(fd).isFile()) fchmodSync(fd, 0o600);
-  return createWriteStream('', { fd, highWaterMark: 8 << 20 }).on('error', () => undefined);
-}
-
-/** The file is opened once the capture runs, so one that fails to start replaces nothing. */
-async function toFile(run: Run, path: string): Promise<CaptureTally> {
-  let file: Writable | undefined;
-  const refuse = (error: unknown): never => {
-    throw fileError('write', path, error);
-  };
-  const write = async (records: Buffer[]): Promise<void> => {
-    if (!file) (file = openPrivately(path)).write(fileHeader());
-    if (file.errored) throw file.errored;
-    for (const record of records) file.write(record);
-    if (file.writableNeedDrain) await once(file, 'drain');
-  };
-  const tally = await run({ pcap: (records) => write(records).catch(refuse) });
-  if (file) await finished(file.end()).catch(refuse);
+async function toPcapFile(run: Run, path: string): Promise<CaptureTally> {
+  const file = new PcapFile(path);
+  const tally = await run({ pcap: (records) => file.write(records) });
+  await file.close();
   return tally;
 }
 
@@ -47,14 +42,56 @@ function toPipe(run: Run): Promise<CaptureTally> {
   return run({ pcap: (records) => stream(Buffer.concat([...first.splice(0), ...records])) });
 }
 
-async function toView(run: Run, isFull?: boolean): Promise<CaptureTally> {
-  const view = new TrafficView(stream, isFull);
-  return run({ onTraffic: (events) => view.show(events) }).finally(() => view.flush());
+async function toSink(run: Run, sink: TrafficSink): Promise<CaptureTally> {
+  const tally = await run(sink);
+  await sink.finish();
+  return tally;
 }
 
-function captureTo(run: Run, path: string | undefined, isFull?: boolean): Promise<CaptureTally> {
-  if (path === undefined) return toView(run, isFull);
-  return path === '-' ? toPipe(run) : toFile(run, path);
+async function toView(run: Run, isFull?: boolean): Promise<CaptureTally> {
+  const { decodeTraffic } = await loadHttp();
+  const view = new TrafficView(stream, isFull);
+  return toSink(
+    run,
+    decodeTraffic((events) => view.show(events), isFull),
+  ).finally(() => view.flush());
+}
+
+function exchangeLine(exchange: ExchangeInfo): string {
+  const { time, from, to, method, path, status, size, durationMs, isComplete } = exchange;
+  const answer = `${status} ${size} B ${durationMs.toFixed(1)} ms${isComplete ? '' : ' (unfinished)'}`;
+  return printable(`${time} ${from} > ${to} ${method} ${path} ${status ? answer : '(no answer)'}`);
+}
+
+async function toExchanges(run: Run, { output, http, json, path }: Flags): Promise<CaptureTally> {
+  const paths = path && parsePaths(path);
+  const { recordExchanges, HAR_START, HAR_END } = await loadHttp();
+  const har = output ? new GrowingJsonFile(output, HAR_START, HAR_END) : undefined;
+  const prints = !har || Boolean(http ?? json);
+  const format = json ? (exchange: ExchangeInfo): string => toJson(exchange) : exchangeLine;
+  const sink = recordExchanges({
+    paths,
+    onHarEntry: har && ((entry): void => har.add(entry)),
+    async onExchanges(exchanges) {
+      har?.open();
+      if (prints && exchanges.length > 0) await stream(`${exchanges.map(format).join('\n')}\n`);
+    },
+  });
+  return toSink(run, sink).finally(() => har?.close());
+}
+
+function captureTo(run: Run, flags: Flags): Promise<CaptureTally> {
+  const { output, http, json, path, full } = flags;
+  const wantsExchanges = Boolean(http ?? json ?? path);
+  if (output === undefined) return wantsExchanges ? toExchanges(run, flags) : toView(run, full);
+  if (/\.har$/i.test(output)) return toExchanges(run, flags);
+  if (wantsExchanges) {
+    throw new InvalidError(
+      'a pcap file holds packets, so it cannot go with --http, --path or --json',
+      'To save requests, give a name that ends with .har.',
+    );
+  }
+  return output === '-' ? toPipe(run) : toPcapFile(run, output);
 }
 
 function summarize({ packets, dropped, interruptions }: CaptureTally): string {
@@ -69,14 +106,23 @@ function summarize({ packets, dropped, interruptions }: CaptureTally): string {
 export function addCapture(program: Cli): void {
   const command = program
     .engineCommand('capture <target> [ports...]', "show a container's traffic, until Ctrl-C")
-    .examples('capture api', 'capture db 5432 -o db.pcap', 'capture api -o - | wireshark -k -i -')
-    .option('-o, --output <file>', 'write a pcap file, or - for standard output')
-    .addOption(new Option('--full', 'shorten nothing').conflicts('output'))
+    .examples(
+      'capture api',
+      'capture api --http --path /v2',
+      'capture api -o api.har',
+      'capture db 5432 -o db.pcap',
+      'capture api -o - | wireshark -k -i -',
+    )
+    .option('--http', 'print one line for each HTTP request and its answer')
+    .option('--path <prefix>', 'the same, for requests below this path (repeatable)', collect)
+    .option('--json', 'the same, as lines of JSON')
+    .option('-o, --output <file>', 'write FILE.har, or else a pcap file, or - for standard output')
+    .addOption(
+      new Option('--full', 'shorten nothing').conflicts(['output', 'http', 'path', 'json']),
+    )
     .imageOption();
-  command.action(
-    async (target: string, ports: string[], flags: { output?: string; full?: boolean }) => {
-      const run: Run = (output) => command.portside().capture(target, ports, output);
-      note(summarize(await captureTo(run, flags.output, flags.full)));
-    },
-  );
+  command.action(async (target: string, ports: string[], flags: Flags) => {
+    const run: Run = (output) => command.portside().capture(target, ports, output);
+    note(summarize(await captureTo(run, flags)));
+  });
 }

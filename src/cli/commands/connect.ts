@@ -7,6 +7,7 @@ import { quote } from '../../util/text';
 import { collect, type Cli, type JsonOption } from '../command';
 import { neighbourTable, startLines } from '../connection-view';
 import { splitRunArguments, type RunArguments } from '../run-arguments';
+import { addFilterOptions } from '../session-options';
 import {
   hideDetails,
   note,
@@ -36,7 +37,7 @@ function projectOptions({ projectName, file }: Flags): ProjectOptions {
 }
 
 function addConnectOptions(command: Cli): Cli {
-  return addProjectOptions(command)
+  return addFilterOptions(addProjectOptions(command))
     .option(
       '-e, --env <name=value>',
       "set a variable; NAME alone keeps your shell's (repeatable)",
@@ -51,8 +52,8 @@ function addConnectOptions(command: Cli): Cli {
 }
 
 function connectOptions(flags: Flags): ConnectOptions {
-  const { env, unset, stop, route, envFile } = flags;
-  return { ...projectOptions(flags), env, unset, stop, route, envFile };
+  const { env, unset, stop, route, envFile, header, path } = flags;
+  return { ...projectOptions(flags), env, unset, stop, route, envFile, header, path };
 }
 
 function isProgram(name: string): boolean {
@@ -81,6 +82,7 @@ export function addRun(program: Cli): void {
       'run api -- npm run dev',
       'run api 80:3000 -- npm run dev   # callers use 80, your process 3000',
       'run api -e LOG_LEVEL=debug -- npm run dev',
+      "run api --header 'x-dev: alice' -- npm run dev",
       'run -- psql -h db                # only the names',
     );
   addConnectOptions(command).option(

@@ -2,6 +2,7 @@
 import type { Neighbour } from '../../kinds/neighbours/find';
 import { isHostName, normalAddress } from '../../model/addresses';
 import type { NeighbourInfo } from '../../model/api';
+import { hasFilter } from '../../model/filter';
 import { isRunning } from '../../model/inventory';
 import { formatPort, type PortRequest } from '../../model/ports';
 import { shortName } from '../../model/references';
@@ -50,7 +51,10 @@ function listenPort({ replicas }: Neighbour, { protocol, address, to, listen }: 
 /** Whether a process of this machine has taken this port over, under the same number. */
 function isServedHere(sessions: Session[], { neighbour, protocol, to }: Route): boolean {
   return sessions
-    .filter(({ target, source }) => target === neighbour && source === 'connect')
+    .filter(
+      ({ target, source, spec }) =>
+        target === neighbour && source === 'connect' && !hasFilter(spec),
+    )
     .flatMap(({ routes }) => routes)
     .some((own) => own.protocol === protocol && own.listen === to && own.to === to);
 }

@@ -9,12 +9,13 @@ import {
 } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { createContainer } from '../../docker/create';
+import { createHelper } from '../../docker/helpers';
 import { ensureImage } from '../../docker/images';
 import { runScript, uploadArchive } from '../../docker/streams';
 import { restartUserContainers, stopUserContainers } from '../../docker/user-containers';
 import { createManagedVolume, removeVolume } from '../../docker/volumes';
 import { isWildcard } from '../../model/addresses';
-import { imageOf } from '../../model/definition';
+import { imageOf, type Definition } from '../../model/definition';
 import { messageWithHint } from '../../model/errors';
 import type { Container } from '../../model/inventory';
 import { LEAVING, OUTDATED } from '../../model/labels';
@@ -88,6 +89,19 @@ class Transaction {
     return ids;
   }
 
+  /** One that has started is not undone, since other sessions may join it at any moment. */
+  async startSplitters(): Promise<void> {
+    const { context, change } = this;
+    const start = async (definition: Definition): Promise<void> => {
+      const id = await createHelper(context.engine, definition, 'detached', 'splitter');
+      await launchAll(withoutAbort(context), [id]).catch(async (error: unknown) => {
+        await removeContainer(context.engine, id);
+        throw error;
+      });
+    };
+    await settleAll(change.splitters.map(start));
+  }
+
   async switchTo(ids: string[]): Promise<void> {
     const { context, undo, change } = this;
     const { addresses = [], stopped } = change.session;
@@ -150,6 +164,7 @@ export async function applyChange(given: Context, change: Change, claim: WithCla
     progress.step(`Starting ${session.name}`);
     if (volume.needed && !volume.exists) await transaction.makeVolume();
     const ids = await claim(() => transaction.makeSidecars());
+    await transaction.startSplitters();
     await transaction.switchTo(isPlaceholder(session) ? [] : ids);
   } catch (error) {
     for (const step of transaction.undo.reverse()) {

@@ -2,9 +2,11 @@ import type { Engine } from '../../docker/client';
 import { ownContainerId } from '../../docker/holder';
 import { bindFault, describePortOccupant, listenFault } from '../../docker/port-occupants';
 import { listensOnHost } from '../../kinds';
+import { hasFilter } from '../../model/filter';
 import { hostPortOf, routeKey } from '../../model/session';
 import type { Obstacles, PortOccupant, Snapshot } from '../../model/snapshot';
 import { RELAYS, requiredRelay } from '../../relays';
+import { filter } from '../../relays/filter';
 import type { Plan, Step } from '../plan/steps';
 import { LaunchError, PRIVILEGED } from './launch';
 
@@ -44,7 +46,8 @@ export async function recordObstacle(
     session?.routes.every(({ near }) => near !== 'inside');
   const hasStandIn =
     divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);
-  if (lacks && session && lacks in (requiredRelay(session.spec)?.needs ?? {})) return false;
+  const required = session ? [requiredRelay(session.spec), hasFilter(session.spec) && filter] : [];
+  if (lacks && required.some((program) => program && lacks in program.needs)) return false;
   if (!lacks || known.missing.has(lacks) || !hasStandIn) return false;
   known.missing.add(lacks);
   return true;

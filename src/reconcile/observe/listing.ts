@@ -101,7 +101,9 @@ export function unreadableSidecars({ managed }: Listing): Container[] {
   return managed.filter(
     (container) =>
       !isLeaving(container) &&
-      !['helper', 'anchor', 'controller'].includes(managedField(container, 'type') ?? ''),
+      !['helper', 'anchor', 'controller', 'splitter'].includes(
+        managedField(container, 'type') ?? '',
+      ),
   );
 }
 

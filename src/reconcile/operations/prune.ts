@@ -5,7 +5,7 @@ import { holderState } from '../../docker/holder';
 import { findVolume, listManagedVolumes, removeVolume } from '../../docker/volumes';
 import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
-import { isLeaving, isWriter, managedField } from '../../model/labels';
+import { isLeaving, isSplitter, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
 import { isPlaceholder, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
@@ -55,7 +55,10 @@ export async function findStrays(engine: Engine, listing: Listing): Promise<Stra
     ...unreadableSidecars(listing).map((sidecar) => managedField(sidecar, 'id')),
   ]);
   const helpers = await filterAsync(
-    listing.managed.filter((each) => managedField(each, 'type') === 'helper'),
+    listing.managed.filter(
+      (each) =>
+        managedField(each, 'type') === 'helper' || (isSplitter(each) && each.state === 'created'),
+    ),
     (helper) => isLeftBehind(engine, helper, helper.createdAt),
   );
   const left = listing.managed.filter(

@@ -1,5 +1,6 @@
 // The sessions of `run` and `connect` live in their service's network namespace, which goes when the
 // container stops. They then go on as an alias, and go back when the container returns.
+import { hasFilter } from '../../model/filter';
 import {
   composeService,
   hasDns,
@@ -73,7 +74,8 @@ function followWithNeighbours(session: Session, listing: Listing, asAlias: boole
   const sibling = listing.sessions.find(
     (each) => each.source === 'connect' && each.set === set && !each.spec.neighbours,
   );
-  const mayJoin = asAlias && (!sibling || (isStandingIn(sibling) && hasStarted(sibling)));
+  const hasNoAlias = !sibling || hasFilter(sibling.spec);
+  const mayJoin = asAlias && (hasNoAlias || (isStandingIn(sibling) && hasStarted(sibling)));
   return {
     ...session,
     spec: { ...spec, to: mayJoin ? undefined : origin.followsService },

@@ -9,12 +9,13 @@ import {
   type Session,
   type Sidecar,
 } from '../../model/session';
-import type { Snapshot } from '../../model/snapshot';
+import { hasSplitter, type Snapshot } from '../../model/snapshot';
 import { fingerprint, isSameSpec } from '../../model/spec';
 import { nearEndOnlyListens } from '../../relays';
 import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
+import { splittersFor, type Splitter } from '../../sidecar/splitter';
 import { digest, namesOf } from '../../util/collections';
 import { isStranded, lostDestination, sidecarFault } from './health';
 import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
@@ -62,6 +63,7 @@ function changeTo(
   { current, declaration }: Step,
   snapshot: Snapshot,
   stopContainers: string[] = [],
+  allSplitters: Splitter[] = [],
 ): Change | undefined {
   const existing = current?.sidecars ?? [];
   const sidecars = planSidecars(
@@ -69,9 +71,12 @@ function changeTo(
     existing,
     (each) => !sidecarFault(each, existing, snapshot),
   );
-  if (sidecars.create.length + sidecars.remove.length + stopContainers.length === 0) {
-    return undefined;
-  }
+  // One that runs may be about to exit, so a new sidecar does not count on it.
+  const splitters = allSplitters.filter(
+    ({ place }) => sidecars.create.length > 0 || !hasSplitter(snapshot, place.id),
+  );
+  const work = [sidecars.create, sidecars.remove, stopContainers, splitters];
+  if (work.every(({ length }) => length === 0)) return undefined;
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   const keptNearEnds = existing.filter(
     (each) => !sidecars.remove.includes(each) && !isFarEnd(each) && nearEndOnlyListens(each.routes),
@@ -94,6 +99,7 @@ function changeTo(
     stopContainers,
     secrets: declaration.secrets,
     create: sidecars.create,
+    splitters,
     remove: [...replaced, ...left],
     leave,
     outdate: keptNearEnds.filter((nearEnd) => !isOutdated(nearEnd) && isMoved(nearEnd)),
@@ -139,7 +145,8 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const resolved = resolveSpec(declaration, snapshot, others, current);
     const { session, inside, notes } = routeSession(resolved);
     const wanted = layOut(resolved, session, inside);
-    const change = changeTo(session, wanted, step, snapshot, namesOf(resolved.target.stopping));
+    const stopping = namesOf(resolved.target.stopping);
+    const change = changeTo(session, wanted, step, snapshot, stopping, splittersFor(resolved));
     return { ...step, session, notes, change };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };

@@ -1,3 +1,4 @@
+import type { Definition } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
 import {
   isPlaceholder,
@@ -21,6 +22,8 @@ export interface Change {
   session: Session;
   secrets?: Secrets;
   create: NewSidecar[];
+  /** They start before the sidecars, and remove themselves when no filter is left. */
+  splitters: Definition[];
   remove: Sidecar[];
   /** Far ends that finish their open connections before they go. */
   leave: Sidecar[];

@@ -2,6 +2,7 @@ import { kindOf, listensOnHost } from '../../kinds';
 import { bracketed, isLoopback, isWildcard } from '../../model/addresses';
 import type { PortInfo, SessionInfo, StepInfo } from '../../model/api';
 import { messageWithHint } from '../../model/errors';
+import { describeFilter, hasFilter } from '../../model/filter';
 import { bindAddress } from '../../model/ports';
 import { shortName } from '../../model/references';
 import { hostOf, type Health, type Route, type Session } from '../../model/session';
@@ -47,6 +48,7 @@ export function toSessionInfo(
     ...health,
     ports,
     ...(session.origin.user && { user: session.origin.user }),
+    ...(hasFilter(spec) && { filter: { header: spec.header ?? [], path: spec.path ?? [] } }),
     ...(spec.tls && { tls: true }),
     ...(certificate && { fingerprint: certificate }),
   };
@@ -107,6 +109,7 @@ export function portLines(session: SessionInfo, asLinks: boolean = false): strin
         ? 'log'
         : `${bracketed(first.neighbour ?? session.destination ?? '')}:${span('to')}`;
     const line = `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
+    if (session.filter) return `${line} (requests ${describeFilter(session.filter)})`;
     const scheme = asLinks && first === last && listensOnHost(session) && schemeOf(session, first);
     if (!scheme) return line;
     return isWildcard(first.address)

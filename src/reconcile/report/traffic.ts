@@ -1,9 +1,11 @@
 import type { Engine } from '../../docker/client';
 import { runScript } from '../../docker/streams';
-import type { Traffic } from '../../model/api';
+import type { RequestCounts, Traffic } from '../../model/api';
+import { hasFilter } from '../../model/filter';
 import { isRunning } from '../../model/inventory';
 import type { Session } from '../../model/session';
 import { relayNamed } from '../../relays';
+import { countScript, readCounts } from '../../relays/filter';
 import { isFarEnd } from '../../sidecar/layout';
 
 /** Undefined where the session's relay does not count. */
@@ -21,4 +23,17 @@ export async function readTraffic(
     carriers.map(({ container }) => runScript(engine, container.id, counter.script)),
   );
   return counter.read(lines.flat());
+}
+
+/** Undefined for a session with no filter. */
+export async function readRequests(
+  engine: Engine,
+  { id, spec, sidecars }: Session,
+): Promise<RequestCounts | undefined> {
+  if (!hasFilter(spec)) return undefined;
+  const members = sidecars.filter((each) => isRunning(each.container) && !isFarEnd(each));
+  const lines = await Promise.all(
+    members.map(({ container }) => runScript(engine, container.id, countScript(id))),
+  );
+  return readCounts(lines.flat());
 }

@@ -3,6 +3,7 @@ local bind_all = require 'listeners'
 local datagrams = require 'datagrams'
 local ffi = require 'ffi'
 local new_tcp_channel = require 'tcp_channel'
+local nft_table = require 'nft_table'
 local stream = require 'stream'
 local system = require 'system'
 local C = ffi.C
@@ -86,24 +87,6 @@ local function forward_datagrams(listener, key)
   end
 end
 
---- Waits for up to 3 s until a shell command succeeds, and returns whether it did.
-local function wait_until(command)
-  local script = 'for _ in $(seq 300); do %s >/dev/null 2>&1 && echo yes && exit; sleep 0.01; done'
-  local output = io.popen(script:format(command))
-  return output:read '*a' ~= '', output:close()
-end
-
---- nft holds the table for as long as its input is open. So when this program ends, however it ends,
---- the callers go back to the container.
-local function divert(name, rules)
-  local is_there = 'nft list table inet ' .. name
-  wait_until('! ' .. is_there)
-  callers.nft = io.popen('exec nft -i >/dev/null 2>&1', 'w')
-  callers.nft:write(rules)
-  callers.nft:flush()
-  if not wait_until(is_there) then system.fail 'nft refused the rules' end
-end
-
 --- Listens on the sockets that the supervisor has noted, if any. `all` is the channels by their numbers.
 function callers.start(all)
   channels = all
@@ -112,7 +95,13 @@ function callers.start(all)
     local keys, fds = bind_all(protocol, noted(protocol) or '')
     for index, fd in ipairs(fds) do system.watch(fd, function() take(fd, keys[index]) end) end
   end
-  if noted 'table' then divert(noted('table'):match '%S+', noted 'rules') end
+  -- Both end with this program, and the callers then go back to the container.
+  if noted 'table' then callers.nft = nft_table.hold(noted('table'):match '%S+', noted 'rules') end
+  if noted 'filter' then callers.stay_joined = require('splitter_client').member(noted 'filter') end
+end
+
+function callers.tick()
+  if callers.stay_joined then callers.stay_joined() end
 end
 
 return callers

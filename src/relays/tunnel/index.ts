@@ -2,6 +2,7 @@
 import type { Protocol } from '../../model/ports';
 import type { Route, SessionRecord } from '../../model/session';
 import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, keyOf, socketList, wayOf } from '../handover';
+import nftTable from '../handover/nft_table.lua?raw';
 import type { Relay } from '../relay';
 import attach from './attach.sh?raw';
 import callers from './callers.lua?raw';
@@ -23,6 +24,7 @@ export const tunnel: Relay = {
     LUA_stream: stream,
     LUA_tcp_channel: tcpChannel,
     LUA_udp_channel: udpChannel,
+    LUA_nft_table: nftTable,
     LUA_callers: callers,
     LUA_tunnel: program,
   },

@@ -47,6 +47,7 @@ end)
 system.loop(function()
   local now = system.now()
   if now - stream.heard_at > SILENCE_SECONDS then os.exit(0) end
+  callers.tick()
   stream.send(0, stream.HEARTBEAT)
   -- From this, any machine can tell that Portside has gone.
   system.write(system.SCRATCH .. '/tunnel-heard', ('%d\n'):format(os.time() - (now - stream.heard_at)))

@@ -1,0 +1,84 @@
+// Keeps and decodes bodies, in bounded memory.
+import type { Transform } from 'node:stream';
+import { constants, createBrotliDecompress, createInflateRaw, createUnzip } from 'node:zlib';
+import { headerOf, type Message } from './message';
+
+/** The most that is kept of one body, both as it was sent and decoded. */
+export const BODY_LIMIT = 1024 * 1024;
+/** Of all the bodies that are under way. */
+const MOST_KEPT_BYTES = 32 * 1024 * 1024;
+
+export interface Body {
+  data: Buffer;
+  /** There was more than this. */
+  isCut: boolean;
+  /** It is still compressed, since it could not be decoded. */
+  isEncoded?: boolean;
+}
+
+/** A body that was cut short is decoded as far as it goes. */
+function decoderFor(encoding: string, start: Buffer): Transform | undefined {
+  if (encoding === 'br') {
+    return createBrotliDecompress({ finishFlush: constants.BROTLI_OPERATION_FLUSH });
+  }
+  const options = { finishFlush: constants.Z_SYNC_FLUSH };
+  // Some servers send `deflate` without its zlib header.
+  const hasHeader =
+    start.length >= 2 && (start.readUInt8() & 15) === 8 && start.readUInt16BE() % 31 === 0;
+  if (encoding === 'deflate' && !hasHeader) return createInflateRaw(options);
+  return ['gzip', 'x-gzip', 'deflate'].includes(encoding) ? createUnzip(options) : undefined;
+}
+
+/** It stops at the limit, so a body that inflates a thousandfold costs no more than that. */
+async function decode(body: Body, encoding: string, limit: number): Promise<Body> {
+  const decoder = decoderFor(encoding, body.data);
+  if (!decoder) return { ...body, isEncoded: true };
+  const pieces: Buffer[] = [];
+  let size = 0;
+  try {
+    for await (const piece of decoder.end(body.data) as AsyncIterable<Buffer>) {
+      pieces.push(piece);
+      size += piece.length;
+      if (size > limit) break;
+    }
+  } catch {
+    return { ...body, isEncoded: true };
+  }
+  return { data: Buffer.concat(pieces, Math.min(size, limit)), isCut: body.isCut || size > limit };
+}
+
+export function encodingOf(message: Message): string | undefined {
+  const encoding = headerOf(message, 'content-encoding')?.toLowerCase();
+  return encoding === 'identity' ? undefined : encoding;
+}
+
+export class Bodies {
+  private readonly kept = new Map<Message, { pieces: Buffer[]; size: number; isCut: boolean }>();
+  private size = 0;
+
+  constructor(private readonly limit: number) {}
+
+  add(message: Message, data: Buffer): void {
+    const body = this.kept.get(message) ?? { pieces: [], size: 0, isCut: false };
+    this.kept.set(message, body);
+    if (body.isCut) return;
+    // A copy frees the large buffer that the piece is a slice of.
+    const piece = Buffer.from(
+      data.subarray(0, Math.min(this.limit - body.size, MOST_KEPT_BYTES - this.size)),
+    );
+    body.pieces.push(piece);
+    body.size += piece.length;
+    body.isCut = piece.length < data.length;
+    this.size += piece.length;
+  }
+
+  /** Lets go of a body, and returns it decoded. */
+  async take(message: Message): Promise<Body> {
+    const { pieces = [], size = 0, isCut = false } = this.kept.get(message) ?? {};
+    this.kept.delete(message);
+    this.size -= size;
+    const body = { data: Buffer.concat(pieces), isCut };
+    const encoding = encodingOf(message);
+    return encoding && size > 0 ? decode(body, encoding, this.limit) : body;
+  }
+}

@@ -1,0 +1,103 @@
+// The two ways to read a capture as HTTP: all its traffic with the encodings undone, or a record of each exchange.
+import { isBelowAny } from '../../model/filter';
+import type { TrafficEvent } from '../traffic-event';
+import { Bodies, BODY_LIMIT } from './bodies';
+import type { Part } from './conversation';
+import { DecodedTraffic } from './decoded-traffic';
+import { harEntry } from './har';
+import { durationOf, pathOf, type Exchange } from './message';
+import { HttpReader } from './reader';
+
+export { HAR_END, HAR_START } from './har';
+
+/** With `--full`, a compressed body is still cut somewhere. */
+const FULL_BODY_LIMIT = 16 * BODY_LIMIT;
+
+export interface TrafficSink {
+  onTraffic(events: TrafficEvent[]): Promise<void>;
+  /** Reports what is unfinished. Call it when the capture has ended. */
+  finish(): Promise<void>;
+}
+
+/** What `capture --http --json` prints. */
+export interface ExchangeInfo {
+  time: string;
+  from: string;
+  to: string;
+  method: string;
+  /** With its query. */
+  path: string;
+  /** Null if no answer was seen. */
+  status: number | null;
+  /** Of the answer's body, as it was sent. */
+  size: number;
+  durationMs: number;
+  /** The whole answer was seen. */
+  isComplete: boolean;
+}
+
+export interface ExchangeOptions {
+  /** Only the requests below one of these are reported. */
+  paths?: string[];
+  onExchanges(exchanges: ExchangeInfo[]): Promise<void>;
+  /** With this, the bodies are kept too. */
+  onHarEntry?: (entry: object) => void;
+}
+
+function toSink(onParts: (parts: Part[]) => Promise<void>): TrafficSink {
+  const reader = new HttpReader();
+  // The replicas' captures call at the same time, and decoding must not change the order.
+  let last = Promise.resolve();
+  const inTurn = (parts: Part[]): Promise<void> => (last = last.then(() => onParts(parts)));
+  return {
+    onTraffic: (events) => inTurn(events.flatMap((event) => reader.read(event))),
+    finish: () => inTurn(reader.finish()),
+  };
+}
+
+export function decodeTraffic(
+  show: (events: TrafficEvent[]) => Promise<void>,
+  isFull?: boolean,
+): TrafficSink {
+  const traffic = new DecodedTraffic(isFull ? FULL_BODY_LIMIT : BODY_LIMIT);
+  return toSink((parts) => traffic.read(parts, show));
+}
+
+function toInfo(exchange: Exchange): ExchangeInfo {
+  const { request, response, client, server } = exchange;
+  return {
+    time: new Date(request.startTime).toISOString(),
+    from: client.slice(0, client.lastIndexOf(':')),
+    to: server,
+    method: request.method,
+    path: pathOf(request),
+    status: response?.status ?? null,
+    size: response?.bodySize ?? 0,
+    durationMs: Math.round(1000 * durationOf(exchange)) / 1000,
+    isComplete: response?.isComplete ?? false,
+  };
+}
+
+export function recordExchanges(options: ExchangeOptions): TrafficSink {
+  const { paths, onHarEntry } = options;
+  const bodies = new Bodies(BODY_LIMIT);
+  const isWanted = ({ isOwn, request }: Exchange): boolean =>
+    !isOwn && (!paths || isBelowAny(paths, pathOf(request).split('?', 1).join()));
+  const record = async (exchange: Exchange): Promise<void> => {
+    const { request, response } = exchange;
+    const sent = await bodies.take(request);
+    onHarEntry?.(harEntry(exchange, sent, response && (await bodies.take(response))));
+  };
+  return toSink(async (parts) => {
+    const done: ExchangeInfo[] = [];
+    for (const part of parts) {
+      if (part.type === 'body' && onHarEntry && part.exchange && isWanted(part.exchange)) {
+        bodies.add(part.message, part.data);
+      } else if (part.type === 'exchange' && isWanted(part.exchange)) {
+        done.push(toInfo(part.exchange));
+        if (onHarEntry) await record(part.exchange);
+      }
+    }
+    await options.onExchanges(done);
+  });
+}

@@ -1,0 +1,55 @@
+/** A request or a response. Its body is not in here, since that may be of any size. */
+export interface Message {
+  /** Its start line and headers, as they were sent. */
+  head: Buffer;
+  /** Names and values in turn, with a character for each byte. */
+  headers: string[];
+  version: string;
+  /** A request has the first two, and a response the others. */
+  method: string;
+  url: string;
+  status: number;
+  statusText: string;
+  /** When its first and its latest byte passed, in ms since 1970. */
+  startTime: number;
+  endTime: number;
+  /** Of the body so far, with the chunking undone. */
+  bodySize: number;
+  isComplete: boolean;
+}
+
+export interface Exchange {
+  connection: string;
+  /** Each is written `NAME:PORT`. */
+  client: string;
+  server: string;
+  /** The container has called itself. */
+  isOwn: boolean;
+  request: Message;
+  response?: Message;
+}
+
+/** The values of a header, joined by commas. `name` is in lower case. */
+export function headerOf({ headers }: Pick<Message, 'headers'>, name: string): string | undefined {
+  let found: string | undefined;
+  for (let at = 0; at < headers.length; at += 2) {
+    if (headers[at]?.toLowerCase() !== name) continue;
+    const value = headers[at + 1] ?? '';
+    found = found === undefined ? value : `${found}, ${value}`;
+  }
+  return found;
+}
+
+/** Text from a message's head, taken as UTF-8. */
+export function asText(bytes: string): string {
+  return /[^ -~]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes;
+}
+
+/** The path and query of a request. One to a proxy has the scheme and the host before them. */
+export function pathOf({ url }: Message): string {
+  return asText(url.replace(/^https?:\/\/[^/]*/i, '')) || '/';
+}
+
+export function durationOf({ request, response }: Exchange): number {
+  return Math.max(0, (response ?? request).endTime - request.startTime);
+}

@@ -1,0 +1,52 @@
+// A session with a filter diverts nothing itself. Its sidecar joins the splitter of the target's network
+// namespace, which sends it the requests that match.
+import { SPLITTER_RULES } from '../../kinds/divert';
+import type { RequestCounts } from '../../model/api';
+import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
+import nftTable from '../handover/nft_table.lua?raw';
+import type { SidecarProgram } from '../relay';
+import program from './filter.lua?raw';
+import script from './filter.sh?raw';
+import config from './haproxy.cfg?raw';
+import { patternOf } from './pattern';
+import splitPort from './split_port.lua?raw';
+import splitterProgram from './splitter.lua?raw';
+import splitterScript from './splitter.sh?raw';
+import client from './splitter_client.lua?raw';
+
+/** The part of a session's sidecar that joins the splitter. */
+export const filter: SidecarProgram = {
+  needs: { haproxy: 'haproxy', luajit: 'luajit' },
+  script: `${HANDOVER_SCRIPT}\n${script}`,
+  environment: { ...HANDOVER_ENVIRONMENT, LUA_splitter_client: client, LUA_filter: program },
+  verbs: { filter: { values: 2, describe: () => 'the splitter sends it the matching requests' } },
+  directives({ session, routes }) {
+    const ports = routes.map(({ listen, inner }) => `${listen}=${inner}`);
+    const description = [routes[0]?.rank ?? 0, patternOf(session.spec), ...ports];
+    return [['filter', session.id, description.join(' ')]];
+  },
+};
+
+export const SPLITTER_SCRIPT = `${HANDOVER_SCRIPT}\n${splitterScript}`;
+
+export const SPLITTER_ENVIRONMENT = {
+  ...HANDOVER_ENVIRONMENT,
+  LUA_nft_table: nftTable,
+  LUA_splitter_client: client,
+  LUA_split_port: splitPort,
+  LUA_splitter: splitterProgram,
+  HAPROXY_CONFIG: config,
+  RULES: SPLITTER_RULES,
+};
+
+/** For the sidecar of the session with this id. `readCounts` adds up what it prints in each replica. */
+export function countScript(id: string): string {
+  // Anyone who can use the engine can write the label that the id comes from.
+  return `LUA_PATH='/tmp/?.lua' luajit /tmp/filter.lua count ${id.replace(/[^\da-f]/g, '')}`;
+}
+
+export function readCounts(lines: string[]): RequestCounts {
+  const rows = lines.filter((line) => /^\d+ \d+$/.test(line)).map((line) => line.split(' '));
+  const sum = (column: number): number => rows.reduce((all, row) => all + Number(row[column]), 0);
+  return { toDestination: sum(0), toContainer: sum(1) };
+}

@@ -1,0 +1,125 @@
+-- One port of the container, while it has filters: an HAProxy, and the nft table that diverts the port to it.
+local bind_all = require 'listeners'
+local ffi = require 'ffi'
+local nft_table = require 'nft_table'
+local system = require 'system'
+local C = ffi.C
+
+local SETFD, NOHANG, SOFT_STOP = 2, 1, 10
+local MAP = '/tmp/filters.map'
+-- How long a connection that was diverted may take to arrive, and then to be told that it is to close.
+local ARRIVAL_SECONDS, CLOSING_SECONDS = 0.2, 3
+
+local Port = {}
+Port.__index = Port
+
+local made = 0
+
+local function fill(template, values) return (template:gsub('%%(%l+)%%', values)) end
+
+--- Nil if HAProxy does not answer.
+function Port:command(line)
+  local fd = system.connect(system.unix(self.stats), system.STREAM)
+  if not fd then return nil end
+  C.send(fd, line .. '\n', #line + 1, system.NOSIGNAL)
+  local answer, piece = '', ffi.new 'char[4096]'
+  while true do
+    local size = C.recv(fd, piece, ffi.sizeof(piece), 0)
+    if size <= 0 then break end
+    answer = answer .. ffi.string(piece, size)
+  end
+  C.close(fd)
+  return answer
+end
+
+function Port:has_exited() return C.waitpid(self.pid, nil, NOHANG) ~= 0 end
+
+function Port:start_haproxy(port, inner)
+  local sockets = 'v4=0.0.0.0,%inner%,4'
+  if (system.read '/proc/net/if_inet6' or '') ~= '' then sockets = sockets .. ' v6=::,%inner%,6' end
+  local _, fds = bind_all('tcp', fill(sockets, { inner = inner }))
+  local binds = 'bind fd@' .. table.concat(fds, ',fd@')
+  system.write(self.config, fill(os.getenv 'HAPROXY_CONFIG', { port = port, sockets = binds }))
+  self.pid = system.check(C.fork(), 'start haproxy')
+  if self.pid == 0 then
+    for _, fd in ipairs(fds) do C.fcntl(fd, SETFD, 0) end
+    C.setenv('STATS', self.stats, 1)
+    C.execlp('haproxy', 'haproxy', '-db', '-f', self.config, nil)
+    os.exit(1)
+  end
+  for _, fd in ipairs(fds) do C.close(fd) end
+  while not self:command 'show version' do
+    if self:has_exited() then system.fail 'haproxy did not start' end
+    C.usleep(3000)
+  end
+end
+
+--- Each filter has a `pattern` and the port of its `relay`. The first that matches wins. All change at once.
+function Port:set_filters(filters)
+  local version = self:command('prepare map ' .. MAP):match '%d+'
+  for _, filter in ipairs(filters) do
+    self:command(('add map @%s %s <<\n%s %d\n'):format(version, MAP, filter.pattern, filter.relay))
+  end
+  self:command(('commit map @%s %s'):format(version, MAP))
+end
+
+--- The requests so far, by the port of their relay. The container's are under 0.
+function Port:counts()
+  local counts = setmetatable({}, { __index = function() return 0 end })
+  for relay, count in self:command('show table counts'):gmatch 'key=(%d+) [^\n]*http_req_cnt=(%d+)' do
+    counts[tonumber(relay)] = tonumber(count)
+  end
+  return counts
+end
+
+--- New connections go straight to the container again. Each that is open is told so in its next answer.
+--- The table itself stays, since the kernel could otherwise stop translating the open connections.
+function Port:give_back()
+  self.nft:write(('flush chain inet %s divert\n'):format(self.table))
+  self:command 'add acl /tmp/state.acl closing'
+  self.given_back_at = system.now()
+end
+
+function Port:is_time_to_stop()
+  local waited = system.now() - self.given_back_at
+  if waited < ARRIVAL_SECONDS then return false end
+  return waited > CLOSING_SECONDS or (self:command 'show info' or ''):find '\nCurrConns: 0\n'
+end
+
+--- Returns whether the port is still in use. HAProxy closes idle connections, and ends with the last busy one.
+function Port:tend()
+  if self:has_exited() then
+    if not self.is_stopping then system.fail 'haproxy ended' end
+    self.nft:close()
+    os.remove(self.config)
+    os.remove(self.stats)
+    return false
+  end
+  if self.given_back_at and not self.is_stopping and self:is_time_to_stop() then
+    self.is_stopping = true
+    C.kill(self.pid, SOFT_STOP)
+  end
+  return true
+end
+
+local function free_port(first, last)
+  local sockets = (system.read '/proc/net/tcp' or '') .. (system.read '/proc/net/tcp6' or '')
+  for port = first, last do
+    if not sockets:find((':%04X '):format(port), 1, true) then return port end
+  end
+  system.fail 'no port is free for the splitter'
+end
+
+--- HAProxy listens on a port from `first` to `last`.
+return function(port, first, last)
+  made = made + 1
+  local name = ('%s_%d'):format(system.instance, made)
+  local self = setmetatable({
+    table = 'portside_split_' .. name, config = '/tmp/' .. name .. '.cfg', stats = '/tmp/' .. name .. '.sock',
+  }, Port)
+  local inner = free_port(first, last)
+  self:start_haproxy(port, inner)
+  local rules = fill(os.getenv 'RULES', { table = self.table, port = port, inner = inner })
+  self.nft = nft_table.hold(self.table, rules .. '\n')
+  return self
+end
