@@ -2,7 +2,18 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, realpathSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { CLI, docker, goals, interleave, portside, run, serve, table, until } from './measure';
+import {
+  CLI,
+  cpuSeconds,
+  docker,
+  goals,
+  interleave,
+  portside,
+  run,
+  serve,
+  table,
+  until,
+} from './measure';
 
 const NGINX_CONFIG = `user root; events {} http { access_log off; keepalive_requests 1000000;
   server { listen 80; return 200 "hello"; } }`;
@@ -15,12 +26,16 @@ const H2LOAD = process.env.PORTSIDE_TEST_LAB
   : 'h2load';
 
 /** Sends HTTP/1.1 requests on kept-alive connections, and returns how many a second were answered. */
-async function load(container: string, flags: string): Promise<{ rate: number; count: number }> {
+async function load(
+  container: string,
+  flags: string,
+  path = '/',
+): Promise<{ rate: number; count: number }> {
   const address = await docker(
     'inspect -f {{range.NetworkSettings.Networks}}{{.IPAddress}}{{end}}',
     container,
   );
-  const report = await run(H2LOAD, `--h1 -c ${CLIENTS} ${flags} http://${address}/`);
+  const report = await run(H2LOAD, `--h1 -c ${CLIENTS} ${flags} http://${address}${path}`);
   const [, rate, count] = /([\d.]+) req\/s[^]*?(\d+) succeeded, 0 failed/.exec(report) ?? [];
   if (!rate) throw new Error(`requests failed: ${report}`);
   return { rate: Number(rate), count: Number(count) };
@@ -43,35 +58,48 @@ async function startNode(name: string): Promise<void> {
   );
 }
 
-async function ratesOf(
-  server: string,
-  start: (name: string) => Promise<unknown>,
-): Promise<[string, number, number]> {
-  const names = { plain: `bench-${server}`, filtered: `bench-${server}-filtered` };
-  for (const name of Object.values(names)) {
+interface Rates {
+  plain: number;
+  filtered: number;
+  /** The splitter's CPU time for one request, in microseconds. */
+  cost: number;
+}
+
+async function ratesOf(start: (name: string) => Promise<unknown>, path: string): Promise<Rates> {
+  for (const name of ['bench-plain', 'bench-filtered']) {
     await start(name);
-    await until(() => load(name, '-n 20000').then(Boolean, () => false));
+    await until(() => load(name, '-n 20000', path).then(Boolean, () => false));
   }
-  await portside(`redirect ${names.filtered} 80:3000 --header x-dev:one --name bench-${server}`);
-  const { plain, filtered } = await interleave({
-    plain: async () => (await load(names.plain, '-D 2')).rate,
-    filtered: async () => (await load(names.filtered, '-D 2')).rate,
+  await portside('redirect bench-filtered 80:3000 --header x-dev:one --name bench-filter');
+  const splitter = await docker('ps -lq --filter name=portside-splitter');
+  const haproxy = Number(/(\d+) +haproxy/.exec(await docker(`top ${splitter} -o pid,comm`))![1]);
+  let requests = 0;
+  const rates = await interleave({
+    plain: async () => (await load('bench-plain', '-D 2', path)).rate,
+    async filtered() {
+      const { rate, count } = await load('bench-filtered', '-D 2', path);
+      requests += count;
+      return rate;
+    },
   });
-  return [server, plain, filtered];
+  const cost = (1e6 * cpuSeconds(haproxy)) / requests;
+  await portside('stop bench-filter');
+  await docker('rm -f bench-plain bench-filtered');
+  return { ...rates, cost };
 }
 
 /** The requests that a filter leaves to the container, beside the same server with no session. */
 export async function filter(): Promise<void> {
-  const rows = [await ratesOf('node', startNode), await ratesOf('nginx', startNginx)];
-  table(['Server', 'Requests/s with no session', 'With a filter that does not match'], rows);
-  goals(
-    rows.map(([server, plain, filtered]) => [
-      `${server}: filter / no session`,
-      filtered / plain,
-      'at least',
-      0.6,
-    ]),
+  const all = Object.entries({
+    'Node, a list of 200 items as JSON': await ratesOf(startNode, '/list'),
+    'Node, one word': await ratesOf(startNode, '/'),
+    'nginx, one word': await ratesOf(startNginx, '/'),
+  });
+  table(
+    ['Server', 'Requests/s with no session', 'With a filter', "HAProxy's CPU, µs a request"],
+    all.map(([server, { plain, filtered, cost }]) => [server, plain, filtered, cost]),
   );
+  goals(all.map(([server, { plain, filtered }]) => [server, filtered / plain, 'at least', 0.6]));
 }
 
 /** `capture --http`, under a steady rate of requests. */

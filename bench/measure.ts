@@ -123,7 +123,7 @@ export function recipe(
 const IDLE_SECONDS = 65;
 
 /** Linux counts CPU time in hundredths of a second. */
-function cpuSeconds(pid: number): number {
+export function cpuSeconds(pid: number): number {
   const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1]!.split(' ');
   return (Number(fields[11]) + Number(fields[12])) / 100;
 }

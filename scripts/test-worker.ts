@@ -8,6 +8,7 @@ import { createVitest } from 'vitest/node';
 const SLOWEST = [
   'keeper',
   'run-elsewhere',
+  'manual',
   'compose-day',
   'traffic',
   'install',

@@ -10,6 +10,7 @@ import { toSessionInfo } from '../reconcile/report/info';
 import type { SessionFlags } from '../spec/session-input';
 import { refuseOtherFlags } from '../spec/unfit-flags';
 import type { NamedPort } from '../tunnel/session-tunnels';
+import { keepingAlive } from '../util/keep-alive';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';
 import { mendInProcess, requestKeeper } from './mending';
@@ -29,19 +30,16 @@ async function carry(
   const tunnels = new SessionTunnels(context, sessions, ports);
   const done = new AbortController();
   const signal = AbortSignal.any([context.signal, done.signal]);
-  // While the engine is out of reach, nothing else may keep the process alive.
-  const staysAlive = setInterval(() => undefined, 2 ** 30);
   try {
-    await tunnels.start();
+    await keepingAlive(tunnels.start());
     onReady();
     const mender = await mendInProcess(client, context, sessions);
     mender.watchers.add((listing) => {
       tunnels.follow(listing.sessions);
       if (!tunnels.isNeeded) done.abort();
     });
-    if (!signal.aborted) await once(signal, 'abort');
+    if (!signal.aborted) await keepingAlive(once(signal, 'abort'));
   } finally {
-    clearInterval(staysAlive);
     tunnels.close();
     for (const session of sessions) client.mender?.delete(session);
   }

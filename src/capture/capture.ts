@@ -8,6 +8,7 @@ import { isActive, isRunning, namespaceOf, type ContainerDetails } from '../mode
 import { containersOf, requireTarget } from '../model/names';
 import { detailsOf } from '../model/snapshot';
 import { readDetails, readFirstRunning, readListing } from '../reconcile/observe/listing';
+import { keepingAlive } from '../util/keep-alive';
 import { Reassembler } from './connections';
 import { filterFor } from './filter';
 import { readPacket } from './packets';
@@ -48,13 +49,11 @@ class Capture {
   }
 
   async run(): Promise<void> {
-    const staysAlive = setInterval(() => undefined, 2 ** 30);
     while (!this.signal.aborted) {
       await this.watch().catch((error: unknown) => this.fail(error));
       await sleep(500, undefined, { signal: this.signal }).catch(() => undefined);
     }
     await Promise.all(this.running);
-    clearInterval(staysAlive);
     this.failure.signal.throwIfAborted();
   }
 
@@ -189,7 +188,7 @@ export async function capture(
             .flatMap((packet) => connections.onPacket(packet)),
         );
   const work: Capture = new Capture(context, reference, filter, write);
-  await work.run();
+  await keepingAlive(work.run());
   if ('onTraffic' in output) await output.onTraffic(connections.finish(Date.now()));
   return work.tally;
 }

@@ -3,8 +3,14 @@ import type { Context } from '../docker/context';
 import { findNeighbours, networksOf, type Neighbour } from '../kinds/neighbours/find';
 import { isHostName } from '../model/addresses';
 import type { PortRequest } from '../model/ports';
-import type { Listing } from '../model/snapshot';
-import { declare, type Declaration, type Neighbourhood, type Spec } from '../model/spec';
+import { withLocalPorts, type Listing } from '../model/snapshot';
+import {
+  declare,
+  type Declaration,
+  type Neighbourhood,
+  type Origin,
+  type Spec,
+} from '../model/spec';
 import type { Variable } from '../model/variables';
 import { readMembers } from '../reconcile/observe/listing';
 import { unique, uniqueBy } from '../util/collections';
@@ -20,9 +26,10 @@ export async function readNeighbours(
   { engine }: Context,
   listing: Listing,
   scope: Neighbourhood,
+  origin: Origin = {},
 ): Promise<Neighbour[]> {
   await readMembers(engine, listing, networksOf(listing, scope));
-  return findNeighbours(listing, scope);
+  return findNeighbours(withLocalPorts(listing, origin), scope);
 }
 
 /** The ports of these hosts that the variables name. */

@@ -1,7 +1,7 @@
 import { withoutAbort, type Context } from '../docker/context';
 import { readPlatform } from '../docker/platform';
 import { describePortUser } from '../docker/port-occupants';
-import { networksOf, type Neighbour } from '../kinds/neighbours/find';
+import { networksOf } from '../kinds/neighbours/find';
 import type { ConnectionInfo } from '../model/api';
 import { formatPort, type PortRequest } from '../model/ports';
 import { isPlaceholder, type Session } from '../model/session';
@@ -36,11 +36,6 @@ export interface ConnectionParts {
   /** The service's ports, and the process's own that they lead to. */
   ports: PortRequest[];
   overrides: Overrides;
-}
-
-/** A remote engine publishes its ports on another machine. */
-function withoutPublished(neighbour: Neighbour): Neighbour {
-  return { ...neighbour, replicas: neighbour.replicas.map((each) => ({ ...each, published: [] })) };
 }
 
 /** A set of sessions that lets a process on this machine be one of a Compose project's services. */
@@ -105,11 +100,11 @@ export class OpenConnection {
   async refresh(listing: Listing, sessions: Session[] = listing.sessions): Promise<void> {
     const { scope } = this.parts;
     const own = sessions.find(({ id }) => id === this.parts.sessions.at(-1)?.id);
-    const found = await readNeighbours(this.context, listing, scope);
     if (!own) return;
+    const found = await readNeighbours(this.context, listing, scope, own.origin);
     const networks = networksOf(listing, scope);
     const neighbours = describeNeighbours(
-      own.origin.remoteMachine ? found.map(withoutPublished) : found,
+      found,
       own.routes,
       onThisMachine(listing, own.origin).sessions,
       networks,

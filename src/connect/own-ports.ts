@@ -3,7 +3,7 @@ import { describePortUser, listenFault } from '../docker/port-occupants';
 import { PortsideError } from '../model/errors';
 import { formatPort, type Port } from '../model/ports';
 import type { Session } from '../model/session';
-import type { Listing } from '../model/snapshot';
+import { withLocalPorts, type Listing } from '../model/snapshot';
 import { isSameMachine, type Origin } from '../model/spec';
 import { readListing } from '../reconcile/observe/listing';
 import { converge } from '../reconcile/operations/start';
@@ -14,16 +14,12 @@ import { anotherPort, type StandIn } from './stand-in';
 
 /** Leaves out the ports of other machines: a remote engine's, and those of its other users. */
 export function onThisMachine(listing: Listing, origin: Origin): Listing {
-  const { containers, sessions } = listing;
-  return {
-    ...listing,
-    containers: origin.remoteMachine ? [] : containers,
-    sessions: sessions.filter((each) => isSameMachine(each.origin, origin)),
-  };
+  const sessions = listing.sessions.filter((each) => isSameMachine(each.origin, origin));
+  return { ...withLocalPorts(listing, origin), sessions };
 }
 
 /** The sessions of neighbours that keep a process from binding one of these ports on every address. */
-export function sessionsOnPorts({ sessions }: Listing, ports: number[]): Session[] {
+function sessionsOnPorts({ sessions }: Listing, ports: number[]): Session[] {
   return sessions.filter(
     ({ spec, routes }) => spec.neighbours && routes.some(({ listen }) => ports.includes(listen)),
   );

@@ -6,6 +6,7 @@ import { readTraffic } from '../reconcile/report/traffic';
 import type { LoadedFile } from '../spec/file';
 import type { Invocation } from '../spec/text-file';
 import { mapLimited } from '../util/collections';
+import { keepingAlive } from '../util/keep-alive';
 import { Controller, type Reporter } from './controller';
 import { followFile } from './follow-file';
 import { progressTo, reporterTo, type LogReporter } from './logging';
@@ -71,9 +72,7 @@ export async function runController(
     controller.setFile(file);
   };
   if (path !== undefined) await followFile(path, invocation, resyncMs, onFile);
-  const staysAlive = setInterval(() => undefined, 2 ** 30);
-  await controller.run();
-  clearInterval(staysAlive);
+  await keepingAlive(controller.run());
   server?.close();
   log.info('stopped; the sessions keep running');
 }

@@ -1,4 +1,5 @@
 import type { ContainerDetails } from '../model/inventory';
+import { MANAGED } from '../model/labels';
 import type { Engine } from './client';
 import { inspectContainer, listContainers } from './containers';
 import {
@@ -59,7 +60,7 @@ async function hasEnded(engine: Engine, id: string, startedAt: number): Promise<
   // A process in a container that shares another's network reads that container's id as its own.
   return !(await listContainers(engine)).some(
     ({ networkMode, labels }) =>
-      networkMode === `container:${id}` && !('portside.managed.owner' in labels),
+      networkMode === `container:${id}` && !(`${MANAGED}owner` in labels),
   );
 }
 

@@ -16,6 +16,7 @@ import { containersOf, type Match } from './names';
 import type { HostPort } from './ports';
 import { shortName } from './references';
 import type { Session } from './session';
+import type { Origin } from './spec';
 
 /** The part of a Snapshot that tells what there is, and how healthy it is. */
 export interface Listing {
@@ -152,4 +153,12 @@ export function sessionsNamed(
 /** Whether a splitter runs in the network namespace of the container with this id. */
 export function hasSplitter({ managed }: Listing, id: string): boolean {
   return managed.some((each) => isSplitter(each) && isRunning(each) && namespaceOwner(each) === id);
+}
+
+/** The listing as a user's process meets it. A remote engine publishes its ports on another machine. */
+export function withLocalPorts<T extends Listing>(listing: T, { remoteMachine }: Origin): T {
+  if (!remoteMachine) return listing;
+  const unpublished = <C extends Container>(container: C): C => ({ ...container, published: [] });
+  const details = [...listing.details].map(([id, each]) => [id, unpublished(each)] as const);
+  return { ...listing, containers: listing.containers.map(unpublished), details: new Map(details) };
 }

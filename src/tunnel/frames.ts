@@ -2,7 +2,7 @@
 // channel's number in 4 bytes, the type in 1 and the payload's size in 3, with the lowest byte first.
 import { PortsideError } from '../model/errors';
 
-export const HEADER_SIZE = 8;
+const HEADER_SIZE = 8;
 export const MAX_DATA_SIZE = 256 * 1024;
 
 /** How many bytes of a connection may be under way, before the other end gives credit for more. */

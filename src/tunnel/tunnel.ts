@@ -129,7 +129,7 @@ export class Tunnel {
     // All frames of one turn of the event loop go out in one write.
     if (!output.writableCorked) {
       output.cork();
-      process.nextTick(() => output.uncork());
+      setImmediate(() => output.uncork());
     }
     output.write(encodeHeader(frame));
     if (frame.payload.length > 0) output.write(frame.payload);

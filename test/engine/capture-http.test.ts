@@ -49,7 +49,7 @@ test('HTTP shows decoded, as a line or JSON for each exchange, and in a HAR file
     'got first false',
     'got second true',
   ])
-    expect(view!.stdout).toContain(`\n    container ${text}\n`);
+    expect(view!.stdout.split('\n')).toContain(`    container ${text}`);
   expect(view!.stdout).toMatch(/host:\d+ > api:80: 11 bytes\n {4}second true\n/);
   expect(view!.stdout).not.toMatch(/^ {4}([\da-f]{2} ){4}/m);
 

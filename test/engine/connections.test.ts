@@ -95,7 +95,7 @@ ownEngineTest(
 
     trust();
     const session = await start(`expose ${app} :80`, { env });
-    expect(session.stderr).toMatch(/open on the remote host lab, not on this machine.*--local/);
+    expect(session.stderr).toMatch(/open on the remote host stage, not on this machine.*--local/);
     expect(await greeting(session.port)).toBe('hello');
     await expectVolumesToCross(env);
     const local = await freePort();

@@ -19,7 +19,8 @@ import {
   tidyTest,
   uniqueName,
 } from '../support/engine';
-import { runPage, tagStandIns } from '../support/examples';
+import { tagStandIns } from '../support/examples';
+import { runPage } from '../support/pages';
 import { docker, folderWith, ok, run } from '../support/run';
 import { freePort, greeting, heldConnection, hostServer, httpGet } from '../support/traffic';
 
@@ -195,6 +196,6 @@ tidyTest('runs in its own image, with a health check, and serves the labels exam
 
   await tagStandIns();
   const before = await holdings();
-  await runPage('compose-examples/labels', { DOCKER_SOCKET: socket });
+  await runPage('compose-examples/labels', { env: { DOCKER_SOCKET: socket } });
   expect(await holdings()).toEqual(before);
 });

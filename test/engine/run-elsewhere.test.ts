@@ -2,16 +2,16 @@
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFinished } from 'vitest';
+import { expect } from 'vitest';
 import { macWithDesktop } from '../support/desktop';
 import { holdings, labScript, ownEngineTest, secondEngine } from '../support/engine';
-import { runPage, tagStackStandIns, tagStandIns } from '../support/examples';
+import { runningShop, shopFolder, tagStackStandIns, tagStandIns } from '../support/examples';
+import { runPage } from '../support/pages';
 import { apiOverSsh, apiOverTls } from '../support/remote';
 import {
   background,
   CLI,
   folderWith,
-  must,
   portsideInBackground,
   ROOT,
   run,
@@ -21,25 +21,16 @@ import {
 const EXAMPLE = 'compose-examples/run';
 const ON_THE_HOST = /^api on the host: PostgreSQL says 42, Redis counts \d+$/;
 
-function checkout() {
-  const folder = join(folderWith(), 'shop');
-  cpSync(join(ROOT, EXAMPLE), folder, { recursive: true });
-  return folder;
-}
-
 ownEngineTest(
   'on a Mac with Docker Desktop, the example works, neighbours have their real ports, and an idle run creates nothing',
   async () => {
     await tagStackStandIns();
     const mac = await macWithDesktop();
     const before = await holdings();
-    await runPage(EXAMPLE, {}, mac.enter);
+    await runPage(EXAMPLE, { enter: mac.enter });
     expect(await holdings()).toEqual(before);
 
-    const cwd = checkout();
-    const compose = (line: string) => must('docker', words(`compose ${line}`), { cwd });
-    onTestFinished(async () => void (await compose('down -v -t 0')));
-    await compose('up -d --wait');
+    const cwd = await runningShop();
     const line = `echo $$; exec ${CLI} run api -- node server.mjs`;
     const [program, ...args] = [...mac.enter(cwd), 'sh', '-c', line];
     const running = background(program!, args);
@@ -59,6 +50,15 @@ ownEngineTest(
     await mac.shell(`kill ${running.output().stdout}`);
     expect((await running.done).status).toBe(143);
     expect((await mac.shell('curl -s 127.0.0.1:8080')).stdout).toMatch(/^api in its container/);
+
+    const filtered = `echo $$; exec ${CLI} run api --header x-dev:one -- node server.mjs`;
+    const shared = background(program!, [...args.slice(0, -1), filtered]);
+    const page = async (flags = '') => (await mac.shell(`curl -s ${flags} 127.0.0.1:8080`)).stdout;
+    await expect.poll(() => page('-H x-dev:one')).toMatch(ON_THE_HOST);
+    expect(await page()).toMatch(/^api in its container/);
+    await mac.shell(`kill ${shared.output().stdout}`);
+    await shared.done;
+    await expect.poll(async () => (await holdings()).join()).not.toContain('portside');
   },
   300_000,
 );
@@ -71,7 +71,7 @@ ownEngineTest(
     await tagStandIns(server.docker);
     await server.docker('tag portside-test-node node:22-alpine');
     await server.docker('tag portside-test-postgres postgres:15');
-    await server.docker(`compose --project-directory ${checkout()} up -d --wait`);
+    await server.docker(`compose --project-directory ${shopFolder()} up -d --wait`);
     const page = () => server.inside('curl -s -m 3 127.0.0.1:8080').catch(String);
     const cwd = folderWith();
     for (const file of ['server.mjs', 'package.json'])

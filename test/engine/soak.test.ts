@@ -35,6 +35,7 @@ const servers = (name: string) => [
   serve.greeting(name),
   serve.greeting(name, 81),
   serve.udpGreeting(name, 53),
+  `mkdir -p /tmp/www; echo ${name} >/tmp/www/mine; httpd -p 82 -h /tmp/www;`,
 ];
 
 /** What keeps the sessions: how to kill it and bring it back, and how to end it. */
@@ -94,8 +95,10 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     'api.:80': 'api',
     'db.:80': 'db',
     'web.:80': 'web',
+    [`http://${redirected}:82/mine`]: redirected,
   };
-  const callAll = `for to in ${Object.keys(calls).join(' ')}; do echo "$to $(socat -T 2 -u TCP:$to,connect-timeout=1 - 2>/dev/null)"; done`;
+  const call = `case $to in http*) timeout 2 wget -qO- $to ;; *) socat -T 2 -u TCP:$to,connect-timeout=1 - ;; esac`;
+  const callAll = `call() { ${call}; }; for to in ${Object.keys(calls).join(' ')}; do echo "$to $(call 2>/dev/null)"; done`;
   const client = await container(`--restart always --network ${net}`, [
     `while sleep 1; do ${callAll}; done &`,
   ]);
@@ -109,6 +112,8 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   const rules = () => must('nft', words('--stateless list tables'));
   const [before, rulesBefore] = [await holdings(), await rules()];
   await start(`redirect ${redirected} 80:${host.port} --relay haproxy`);
+  const httpHost = await hostServer('HTTP/1.0 200 OK\r\n\r\nhost');
+  await start(`redirect ${redirected} 82:${httpHost.port} --path /mine`);
   await start(`expose ${direct} ${udp}:53/udp`);
   await start(`alias ${project.target('api')} 80:${host.port}`);
   await start(`redirect ${project.target('db')} 80:${host.port}`);
@@ -138,7 +143,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     const options = { timeout: 90_000, message };
     await expect
       .poll(async () => (await sessions()).map(({ state, reason }) => reason ?? state), options)
-      .toEqual(Array(10).fill('ready'));
+      .toEqual(Array(11).fill('ready'));
     await expect.poll(fromHost, options).toEqual(wanted);
     await expect
       .poll(() => docker(`exec ${client} sh -c`, callAll), options)
@@ -235,6 +240,12 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
         return keeping.kill();
       },
     ],
+    'killed splitter': [
+      3,
+      async () =>
+        (await run('sh', ['-c', 'docker kill $(docker ps -q -f name=portside-splitter)']))
+          .stdout !== '',
+    ],
     'cut cable': [
       4,
       async () => {
@@ -273,7 +284,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     await ok('down', { cwd });
     await ok('stop --all');
     await run('docker', ['rm', '-f', ...squatters]);
-    expect(await tablesOfTarget()).not.toContain('portside');
+    await expect.poll(tablesOfTarget).not.toContain('portside');
     expect(await rules()).toBe(rulesBefore);
     // The mark of a stopped label session goes with its container.
     const isMark = (item: string) =>

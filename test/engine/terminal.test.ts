@@ -10,7 +10,7 @@ import {
   tidyTest,
 } from '../support/engine';
 import { pathWithPortside } from '../support/examples';
-import { run } from '../support/run';
+import { ok, run } from '../support/run';
 import { terminal } from '../support/terminal';
 import { freePort, greeting } from '../support/traffic';
 
@@ -55,6 +55,27 @@ tidyTest(
   },
 );
 
+tidyTest('the menu redirects only the requests with a header', async () => {
+  await container('', [serve.greeting('hello')], '00-api');
+  const { press, shows } = await terminal();
+  await press('portside', 'Enter');
+  await shows(/● 00-api/);
+  await press('Enter');
+  await shows('What should happen');
+  await press('Down', 'Enter');
+  await shows('Ports, as CONTAINER:DESTINATION');
+  await press(':3000', 'Enter');
+  await shows('Where to?');
+  await press('Enter');
+  await shows('Only some requests?');
+  await press('x-dev');
+  await shows('"x-dev" is not a header');
+  await press(': one', 'Enter');
+  await shows(/--header 'x-dev: one'[^]*00-api:80 -> host:3000 \(requests with x-dev: one\)/);
+  await ok('stop --all');
+  await expect.poll(async () => (await holdings()).join()).not.toContain('portside');
+});
+
 tidyTest('status fits a narrow terminal, and respects NO_COLOR and a closed pipe', async () => {
   const { id, name } = await start(`expose ${await container('', [serve.greeting('hello')])} :80`);
   const { press, shows, screen } = await terminal('bash --norc', 44);
@@ -97,6 +118,8 @@ for (const [shell, load] of Object.entries(shells)) {
     await shows('loaded.');
     await press('portside expo', 'Tab', 'zeb', 'Tab', '--capt', 'Tab');
     await shows('portside expose zebr00-web --capture');
+    await press('C-u', 'portside run --hea', 'Tab');
+    await shows('portside run --header');
     await press('C-u', 'portside logs qu', 'Tab');
     await shows('portside logs quagga');
   });

@@ -17,7 +17,8 @@ import {
   serve,
   start,
 } from '../support/engine';
-import { runPage, tagStandIns } from '../support/examples';
+import { tagStandIns } from '../support/examples';
+import { runPage } from '../support/pages';
 import {
   docker,
   folderWith,
@@ -33,7 +34,9 @@ import { exchange, freePort, greeting } from '../support/traffic';
 ownEngineTest('Redis on another engine, under mutual TLS', async () => {
   const other = await secondEngine();
   await Promise.all([tagStandIns(), tagStandIns(other.docker)]);
-  await runPage('compose-examples/two-hosts', { SERVER: other.address, SERVER_ENGINE: other.host });
+  await runPage('compose-examples/two-hosts', {
+    env: { SERVER: other.address, SERVER_ENGINE: other.host },
+  });
 
   const cwd = folderWith();
   await ok(`cert ours --host ${other.address}`, { cwd });
@@ -88,7 +91,7 @@ ownEngineTest('a Redis moves to another engine, and its consumer reads the old k
         'docker rm -f app old-redis; docker volume rm redis-data; docker network rm shop',
       ])),
   );
-  await runPage('docs/hosts.md', { NEW: other.address, NEW_ENGINE: other.host });
+  await runPage('docs/hosts.md', { env: { NEW: other.address, NEW_ENGINE: other.host } });
   const [app, old] = [await inspect('app'), await inspect('old-redis')];
   expect(
     app.State.Running && app.State.StartedAt < old.State.FinishedAt && !old.State.Running,
@@ -143,7 +146,7 @@ ownEngineTest(
         'docker rm -f $(docker ps -aq); docker volume rm $(docker volume ls -q); docker network rm docker_gwbridge',
       ]);
     });
-    await runPage('compose-examples/swarm', { DOCKER_SOCKET: `${LAB}/docker.sock` });
+    await runPage('compose-examples/swarm', { env: { DOCKER_SOCKET: `${LAB}/docker.sock` } });
     // Swarm removes a stack's network some time after `stack rm` has returned.
     const left = async () =>
       (await holdings()).filter((item) => /^portside-(?!controller)|^shop_net/.test(item));

@@ -1,8 +1,8 @@
-import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
-import { basename, join } from 'node:path';
-import { expect, onTestFinished } from 'vitest';
+import { cpSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
 import { APP, LAB, labScript } from './engine';
-import { CLI, docker, folderWith, ROOT, run } from './run';
+import { CLI, docker, folderWith, must, ROOT, words } from './run';
 
 /** The lab has no registry, so there the test image gets the names that the examples use. */
 export async function tagStandIns(runDocker: (line: string) => Promise<string> = docker) {
@@ -28,29 +28,18 @@ export function pathWithPortside() {
   return `${folder}:${process.env.PATH}`;
 }
 
-/** Runs the `sh` blocks of a page in a copy of its folder. A `# comment` after a command is output that it must give. */
-export async function runPage(
-  page: string,
-  env: NodeJS.ProcessEnv = {},
-  enter: (cwd: string) => string[] = () => [],
-) {
-  const isExample = existsSync(join(ROOT, page, 'README.md'));
-  const cwd = join(folderWith(), isExample ? basename(page) : '');
-  if (isExample) cpSync(join(ROOT, page), cwd, { recursive: true });
-  const text = readFileSync(join(ROOT, page, isExample ? 'README.md' : ''), 'utf8');
-  const lines = [...text.matchAll(/```sh\n(.*?)```/gs)].flatMap(([, block]) =>
-    block!.replaceAll('\\\n', '').trim().split('\n'),
-  );
-  const expected = lines.map((line) => / # (.*)/.exec(line)?.[1]);
-  const script = lines.map((line) => `${line}\necho '<next>'`).join('\n');
-  const withJobsEnded = `trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n${script}`;
-  const [program, ...args] = [...enter(cwd), 'bash', '-ec', withJobsEnded];
-  const { status, stdout, stderr } = await run(program, args, {
-    cwd,
-    env: { ...env, PATH: pathWithPortside() },
-  });
-  expect(status, stdout + stderr).toBe(0);
-  const outputs = stdout.split('<next>');
-  expect(expected.some(Boolean)).toBe(true);
-  expected.forEach((wanted, index) => expect(outputs[index], lines[index]).toContain(wanted ?? ''));
+/** A copy of the `run` example, in a folder named shop. */
+export function shopFolder() {
+  const folder = join(folderWith(), 'shop');
+  cpSync(join(ROOT, 'compose-examples/run'), folder, { recursive: true });
+  return folder;
+}
+
+/** The same, running until the test ends. */
+export async function runningShop() {
+  const cwd = shopFolder();
+  const compose = (line: string) => must('docker', words(`compose ${line}`), { cwd });
+  onTestFinished(async () => void (await compose('down -v -t 0')));
+  await compose('up -d --wait');
+  return cwd;
 }

@@ -1,4 +1,4 @@
-import { cpSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LAB } from './engine';
 import { folderWith, must, ROOT, words } from './run';
@@ -43,4 +43,14 @@ export async function tarball() {
     cpSync(join(ROOT, path), join(folder, path), { recursive: true });
   await npm('pkg delete scripts.prepare', folder);
   return join(folder, (await npm('pack --silent', folder)).split('\n').at(-1)!);
+}
+
+/** A folder with the build installed from its tarball. Each private engine's tests share one. */
+export async function installed() {
+  const folder = join(LAB || folderWith(), 'installed');
+  if (existsSync(folder)) return folder;
+  mkdirSync(folder);
+  writeFileSync(join(folder, 'package.json'), '{ "private": true }');
+  await npm(`install ${await tarball()}`, folder);
+  return folder;
 }

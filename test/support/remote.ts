@@ -42,7 +42,7 @@ export async function apiOverTls(server: Server) {
   return env;
 }
 
-/** The server is `ssh://lab`. Its key is unknown until `trust` is called. */
+/** The server is `ssh://stage`. Its key is unknown until `trust` is called. */
 export async function apiOverSsh(server: Server) {
   const { address, host } = server;
   const [folder, port] = [folderWith(), await freePort()];
@@ -67,7 +67,7 @@ export async function apiOverSsh(server: Server) {
 
   // ssh reads its config from the account's home, whatever HOME says, so a wrapper names ours.
   write('config', [
-    'Host lab',
+    'Host stage',
     `HostName ${address}`,
     `Port ${port}`,
     `IdentityFile ${folder}/user`,
@@ -75,7 +75,7 @@ export async function apiOverSsh(server: Server) {
   ]);
   write('ssh', ['#!/bin/sh', `exec /usr/bin/ssh -F ${folder}/config "$@"`]);
   return {
-    env: { DOCKER_HOST: 'ssh://lab', PATH: `${folder}:${process.env.PATH}` },
+    env: { DOCKER_HOST: 'ssh://stage', PATH: `${folder}:${process.env.PATH}` },
     trust: () => write('known', [`[${address}]:${port} ${readFileSync(join(folder, 'host.pub'))}`]),
   };
 }

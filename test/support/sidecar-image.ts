@@ -5,7 +5,7 @@ import { pruneLeftovers, useSidecar } from './engine';
 // Each file of engine tests starts with this. Users' sidecars have musl, so the tests' do too.
 
 /** These need TLS in socat, which the lab's build for musl lacks. */
-const ON_GLIBC = ['examples', 'kernel', 'library', 'readiness', 'tls', 'two-engines'];
+const ON_GLIBC = ['kernel', 'library', 'readiness', 'tls', 'two-engines'];
 
 beforeAll(() => {
   const name = basename(expect.getState().testPath!, '.test.ts');

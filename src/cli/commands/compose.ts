@@ -19,8 +19,7 @@ function sendMessage(type: 'info' | 'debug' | 'error', text: string): void {
 
 /** Compose passes on only the options that this lists. */
 function metadata(options: Option[]): object {
-  const offered = options.filter(({ hidden }) => !hidden);
-  const parameters = offered.map((option) => ({
+  const parameters = options.map((option) => ({
     name: option.name(),
     description: option.description,
     required: option.name() === 'ports',

@@ -5,7 +5,7 @@ import { PortsideError } from '../../model/errors';
 import type { Session } from '../../model/session';
 import { groupBy } from '../../util/collections';
 import type { Cli, JsonOption } from '../command';
-import { stream } from '../terminal';
+import { stream, toJson } from '../terminal';
 import { TrafficView } from '../traffic-view';
 
 interface Flags extends JsonOption {
@@ -39,7 +39,7 @@ export function addLogs(program: Cli): void {
     const view = new TrafficView(stream, flags.full);
     for await (const entry of portside.logs(name, flags)) {
       if (!rawFrom) {
-        await (flags.json ? stream(`${JSON.stringify(entry)}\n`) : view.showEntry(entry));
+        await (flags.json ? stream(`${toJson(entry)}\n`) : view.showEntry(entry));
       } else if (!('hex' in entry) || entry.from !== rawFrom) {
         continue;
       } else if (flags.follow) {

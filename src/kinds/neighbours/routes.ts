@@ -11,7 +11,7 @@ import {
 } from '../../model/ports';
 import { shortName } from '../../model/references';
 import { hostPortOf, newSession, type Route } from '../../model/session';
-import { detailsOf, networksNamed, socketsOf } from '../../model/snapshot';
+import { detailsOf, networksNamed, socketsOf, withLocalPorts } from '../../model/snapshot';
 import { isSameMachine, isSameSpec, isTunnelled, type Neighbourhood } from '../../model/spec';
 import { digest, groupBy } from '../../util/collections';
 import type { ResolvedSpec, Routed, Router } from '../kind';
@@ -139,7 +139,7 @@ function freePorts(
   const ours = resolved.current?.routes.map(({ address }) => address) ?? [];
   const held = [
     ...(snapshot.hostSockets?.listeners ?? []).filter(({ address }) => !ours.includes(address)),
-    ...(origin.remoteMachine ? [] : detailsOf(snapshot).flatMap(({ published }) => published)),
+    ...detailsOf(withLocalPorts(snapshot, origin)).flatMap(({ published }) => published),
   ].map((each) => (isWildcard(each.address) ? { ...each, address: '0.0.0.0' } : each));
   return (wanted) =>
     !reserved.includes(wanted.port) &&

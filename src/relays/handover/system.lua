@@ -219,8 +219,8 @@ function system.watch_end(fd, on_end)
   end)
 end
 
---- `tick` returns the seconds until its next call.
-function system.loop(tick)
+--- `tick` returns the seconds until its next call. `before_wait`, if given, is called after each round of events.
+function system.loop(tick, before_wait)
   local events, due = ffi.new 'struct epoll_event[64]', 0
   while true do
     local now = system.now()
@@ -228,6 +228,7 @@ function system.loop(tick)
       due = now + tick()
       wake_overdue_tasks(now)
     end
+    if before_wait then before_wait() end
     for index = 0, C.epoll_wait(poller, events, 64, math.ceil((due - now) * 1000)) - 1 do
       local fd = tonumber(events[index].fd)
       if handlers[fd] then handlers[fd](fd) end

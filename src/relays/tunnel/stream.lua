@@ -13,6 +13,7 @@ local INPUT, OUTPUT, HEADER_SIZE = 0, 1, 8
 local SETFL, SETPIPE_SIZE = 4, 1031
 -- Past this, no socket is read until the stream has caught up.
 local MOST_BACKLOG = 1048576
+local BATCH_SIZE = 32768
 
 local stream = {
   HEARTBEAT = 1, OPEN_TCP = 2, OPEN_UDP = 3, DATA = 4, DATAGRAM = 5, CREDIT = 6, END = 7, RESET = 8,
@@ -50,7 +51,12 @@ local function commit(start, channel, type, size)
   local header = ffi.cast(header_pointer, start)
   header.channel, header.type_and_size = channel, type + size * 256
   output:commit(HEADER_SIZE + size)
-  flush()
+  if #output >= BATCH_SIZE then flush() end
+end
+
+--- Each write wakes the shim and the engine, so the small frames of one round of events go out together.
+function stream.flush()
+  if #output > 0 then flush() end
 end
 
 function stream.send(channel, type, payload, size)

@@ -55,4 +55,4 @@ system.loop(function()
     if channel.expire then channel:expire(now) end
   end
   return HEARTBEAT_SECONDS
-end)
+end, stream.flush)

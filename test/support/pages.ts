@@ -1,0 +1,86 @@
+// Runs the `console` blocks of the manual and the examples, with Portside installed as a package.
+//
+// Each line after a command must be in its output, apart from details that change from run to run. A command
+// whose output ends with ^C is ended once it has printed the rest.
+import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { expect } from 'vitest';
+import { installed } from './package';
+import { background, folderWith, ROOT } from './run';
+
+interface PageOptions {
+  env?: NodeJS.ProcessEnv;
+  /** By default an example runs in a copy of its folder, and any other page in an empty one. */
+  cwd?: string;
+  /** The words that run a command in that folder, on another machine. */
+  enter?: (cwd: string) => string[];
+}
+
+const CHANGING: [RegExp, string][] = [
+  [/\d{4}-\d\d-\d\dT[\d:.]+Z/g, 'TIME'],
+  [/\b[\da-f]{8}\b/g, 'ID'],
+  [/\b127\.[1-9]\d*\.\d+\.\d+/g, 'ADDRESS'],
+  [/pid \d+ on [^)]+/g, 'PID'],
+  [/(#|counts )\d+|\b[2-6]\d{4}\b|[\d.]+ (ms|B|bytes)\b/g, 'N'],
+  [/[^\S\n]+/g, ' '],
+];
+
+const comparable = (text: string) =>
+  CHANGING.reduce((result, [pattern, word]) => result.replace(pattern, word), text).trim();
+
+function stepsOf(text: string) {
+  const blocks = [...text.matchAll(/```console\n(.*?)```/gs)].map(([, block]) => block!);
+  const steps = blocks.join('').replaceAll('\\\n', '').split(/^\$ /m).slice(1);
+  return steps.map((step) => {
+    const [command, ...lines] = step.trim().split('\n');
+    const isInterrupted = lines.at(-1) === '^C';
+    return { command, isInterrupted, lines: lines.filter((line) => line !== '^C').map(comparable) };
+  });
+}
+
+/** A block whose first line is a comment with a file's name is that file. */
+function writeFiles(text: string, cwd: string) {
+  for (const [, content, name] of text.matchAll(/```\w+\n((?:#|\/\/) ([\w-]+\.\w+)\n.*?)```/gs))
+    writeFileSync(join(cwd, name!), content!);
+}
+
+export async function runPage(page: string, options: PageOptions = {}) {
+  const isExample = existsSync(join(ROOT, page, 'README.md'));
+  const { cwd = join(folderWith(), isExample ? basename(page) : ''), enter = () => [] } = options;
+  if (isExample) cpSync(join(ROOT, page), cwd, { recursive: true });
+  const text = readFileSync(join(ROOT, page, isExample ? 'README.md' : ''), 'utf8');
+  const modules = join(await installed(), 'node_modules');
+  if (!existsSync(join(cwd, 'node_modules'))) symlinkSync(modules, join(cwd, 'node_modules'));
+  writeFiles(text, cwd);
+
+  const env = { ...options.env, PATH: `${modules}/.bin:${options.env?.PATH ?? process.env.PATH}` };
+  const [program, ...args] = [...enter(cwd), 'bash'];
+  const shell = background(program!, args, { cwd, env });
+  const type = (line: string) => shell.child.stdin.write(`${line}\n`);
+  type("exec 2>&1; trap 'kill $(jobs -p) 2>/dev/null' EXIT");
+  const steps = stepsOf(text);
+  expect(steps.flatMap(({ lines }) => lines).length, `${page} shows output`).toBeGreaterThan(0);
+  for (const { command, isInterrupted, lines } of steps) {
+    const start = shell.output().bytes.length;
+    const output = () => shell.output().bytes.toString('utf8', start);
+    const missing = () => lines.filter((line) => !comparable(output()).includes(line));
+    const patience = { message: `${page}: ${command}`, timeout: 90_000, interval: 50 };
+    const status = () => /<status (\d+)>/.exec(output())?.[1];
+    if (isInterrupted) {
+      type(`${command} </dev/null &`);
+      await expect.poll(() => (missing().length > 0 ? output() : 'all'), patience).toBe('all');
+      type('kill $!; wait $!; echo "<status 0>"');
+    } else {
+      // The command must not read the lines that are meant for the shell.
+      type(`{ ${command}\n} </dev/null; echo "<status $?>"`);
+    }
+    await expect.poll(status, patience).toBeDefined();
+    const fails = lines.some((line) => line.startsWith('error:'));
+    expect({ status: status(), missing: missing() }, `${page}: ${command}\n${output()}`).toEqual({
+      status: fails ? '1' : '0',
+      missing: [],
+    });
+  }
+  shell.child.stdin.end();
+  await shell.done;
+}
