@@ -60,8 +60,9 @@ export class GrowingJsonFile {
     const bytes = Buffer.from(text + this.end);
     try {
       const fd = (this.fd ??= openPrivately(this.path));
-      for (let at = 0; at < bytes.length;)
+      for (let at = 0; at < bytes.length;) {
         at += writeSync(fd, bytes, at, undefined, this.endsAt + at);
+      }
     } catch (error) {
       throw fileError('write', this.path, error);
     }

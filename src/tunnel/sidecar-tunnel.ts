@@ -20,6 +20,7 @@ export type OnTrouble = (reason: unknown) => void;
 /** Keeps a tunnel to one of a session's sidecars open, and opens it again whenever it ends. */
 export class SidecarTunnel {
   private readonly closing = new AbortController();
+  private isReportedDown = false;
   /** The tunnel that is open, or the attempt to open one that was made last. */
   current: Promise<Tunnel>;
 
@@ -56,22 +57,22 @@ export class SidecarTunnel {
     return tunnel;
   }
 
+  private report(reason: unknown): void {
+    this.isReportedDown = reason !== undefined;
+    if (!this.isClosed) this.onTrouble(reason);
+  }
+
   private async keepOpen(): Promise<void> {
-    let isReported = false;
-    const report = (reason: unknown): void => {
-      isReported = reason !== undefined;
-      if (!this.isClosed) this.onTrouble(reason);
-    };
     for (let failures = 0; ;) {
       try {
         const tunnel = await this.current;
-        if (isReported) report(undefined);
+        if (this.isReportedDown) this.report(undefined);
         failures = 0;
         const reason = await tunnel.ended;
         // A sidecar that breaks the rules would do so again, and the user must know.
-        if (reason instanceof BadFrameError) report(reason);
+        if (reason instanceof BadFrameError) this.report(reason);
       } catch (error) {
-        if (++failures === FAILURES_TO_REPORT) report(error);
+        if (++failures === FAILURES_TO_REPORT) this.report(error);
       }
       const pause = Math.min(100 * 2 ** failures, LONGEST_PAUSE_MS);
       await sleep(pause, undefined, { signal: this.closing.signal }).catch(() => undefined);

@@ -68,8 +68,9 @@ export class Conversation {
   private end(message: Message): void {
     const began = this.unfinished.get(message);
     this.unfinished.delete(message);
-    if (began)
+    if (began) {
       this.parts.push({ type: 'end', event: { ...began, time: message.endTime }, message });
+    }
   }
 
   private onRequest(request: Message): boolean {
