@@ -55,7 +55,7 @@ test('HTTP shows decoded, as a line or JSON for each exchange, and in a HAR file
 
   const withoutTimes = lines!.stdout
     .replace(/^\S+Z | [\d.]+ ms/gm, '')
-    .replace(/(=\w+ 200) \d+/g, '$1 N');
+    .replace(/(encoding=\w+ 200) \d+/g, '$1 N');
   expect(withoutTimes.split('\n')).toEqual([
     'host > api:80 POST /v2/kept?a=1 200 9 B',
     ...['gzip', 'deflate', 'br'].map((name) => `host > api:80 GET /?encoding=${name} 200 N B`),

@@ -13,7 +13,7 @@ import {
   serve,
   tidyTest,
 } from '../support/engine';
-import { folderWith, must, ok, portside, words } from '../support/run';
+import { docker, folderWith, must, ok, portside, words } from '../support/run';
 import {
   callCommand,
   freePort,
@@ -57,6 +57,15 @@ tidyTest(
     await expect.poll(() => shell.output().stderr).toContain('api is back.');
     expect(shell.output().stderr).not.toContain('tunnel is down');
 
+    const [sidecar] = (await docker('ps -q -f label=portside.managed.type=sidecar')).split('\n');
+    const spoil = 'for pid in $(pidof luajit); do echo "not a frame" >/proc/$pid/fd/1; done';
+    await docker(`exec ${sidecar} sh -c`, spoil);
+    await expect
+      .poll(() => shell.output().stderr)
+      .toMatch(/tunnel is down.*sent a bad frame.*The tunnel is back/s);
+    await expect.poll(call).toBe('host');
+    await expect.poll(() => shell.call('db:5432')).toBe('db');
+
     shell.child.kill('SIGKILL');
     shell.child.stdin.end();
     await expect.poll(call).toBe('container');
@@ -93,6 +102,11 @@ async function remoteShop(port: number) {
   return { other, onServer, laptop, call };
 }
 
+async function backgroundPid(laptop: Parameters<typeof portside>[1]) {
+  const { stderr } = await portside('status', laptop);
+  return Number(/background process \(pid\s+(\d+)/.exec(stderr)![1]);
+}
+
 ownEngineTest(
   "on a remote engine, a laptop that goes silent gives the callers back, and anyone's prune clears up",
   async () => {
@@ -125,10 +139,8 @@ ownEngineTest(
       const { neighbours } = JSON.parse(
         await ok('connect -p shop api --json', laptop),
       ) as ConnectionInfo;
-      const [, pid] = /background process \(pid\s+(\d+)/.exec(
-        (await portside('status', laptop)).stderr,
-      )!;
-      return { pid: Number(pid), db: () => greeting(5432, neighbours[0]!.address!) };
+      const db = () => greeting(5432, neighbours[0]!.address!);
+      return { pid: await backgroundPid(laptop), db };
     };
     const first = await connect();
     expect([await call(), await first.db()]).toEqual(['laptop', 'db']);
@@ -142,6 +154,23 @@ ownEngineTest(
     await expect
       .poll(() => ok('status', other), { interval: 2000 })
       .toMatch(/api: its tunnel to .* is gone/);
+    await ok('prune', other);
+    expect(await other.docker('ps -aq --filter label=portside.managed.owner')).toBe('');
+    await ok('prune', laptop);
+  },
+);
+
+ownEngineTest(
+  "anyone's prune also clears a vanished laptop's session that waits for a stopped service",
+  async () => {
+    const { other, laptop } = await remoteShop(await freePort());
+    await ok('connect -p shop api', laptop);
+    await other.docker('stop -t 0 shop-api-1');
+    await expect.poll(() => ok('status', other)).toMatch(/api .* waiting/);
+    process.kill(await backgroundPid(laptop), 'SIGKILL');
+    await expect
+      .poll(() => ok('status', other), { interval: 2000 })
+      .toMatch(/neighbours: its tunnel to .* is gone/);
     await ok('prune', other);
     expect(await other.docker('ps -aq --filter label=portside.managed.owner')).toBe('');
     await ok('prune', laptop);
