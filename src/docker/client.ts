@@ -1,10 +1,11 @@
 import Modem from 'docker-modem';
 import Docker from 'dockerode';
-import { Agent } from 'node:http';
+import { Agent, type ClientRequest } from 'node:http';
+import type { Duplex } from 'node:stream';
 import pLimit, { type Limit } from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
 import type { Endpoint } from './endpoint';
-import { transportFor } from './transport';
+import { transportFor, type Transport } from './transport';
 
 export interface Engine {
   /** Only the files in docker/ may use this. */
@@ -90,12 +91,26 @@ function newDocker(agent: Agent): Docker {
   } as Docker.DockerOptions);
 }
 
+/** Node hands each request to this method of its agent, which the types leave out. */
+type RequestAgent = Agent & { addRequest: (request: ClientRequest, options: object) => void };
+
+function newAgent(transport: Transport): Agent {
+  const agent = new Agent({ keepAlive: true }) as RequestAgent;
+  const addRequest = agent.addRequest.bind(agent);
+  agent.createConnection = (): Duplex => transport.open();
+  agent.addRequest = (request, options): void => {
+    // The modem hears only the request's errors. If an answer is cut short, it would wait for ever.
+    request.once('response', (response) =>
+      response.once('error', (error) => request.emit('error', error)),
+    );
+    addRequest(request, options);
+  };
+  return agent;
+}
+
 export function connectEngine(endpoint: Endpoint): Engine {
   const transport = transportFor(endpoint);
-  const agent = Object.assign(new Agent({ keepAlive: true }), {
-    createConnection: () => transport.open(),
-  });
-  const docker = newDocker(agent);
+  const docker = newDocker(newAgent(transport));
   const { modem } = docker;
   const dial = modem.dial.bind(modem);
   modem.dial = (options, done): void =>
