@@ -4,7 +4,7 @@ import { withoutAbort, type Context } from '../docker/context';
 import { messageWithHint } from '../model/errors';
 import type { Session } from '../model/session';
 import { readSessions } from '../reconcile/observe/listing';
-import { removeAbandonedFiles } from '../reconcile/operations/prune';
+import { removeAbandonedFiles, removeAbandonedHelpers } from '../reconcile/operations/prune';
 import { KeeperRecordFile, SILENCE_MS } from '../state/keeper-record';
 import { breakAbandonedLocks, withLock } from '../state/locks';
 import { settleAll } from '../util/collections';
@@ -72,6 +72,7 @@ export class Keeper {
     const context = withoutAbort(this.context);
     await settleAll([
       breakAbandonedLocks(context),
+      removeAbandonedHelpers(context),
       removeAbandonedFiles(context).then(() => undefined),
     ]).catch((error: unknown) =>
       this.log.warn(`cannot clear what killed commands left: ${messageWithHint(error)}`),

@@ -21,7 +21,7 @@ export interface Attached {
 const RETRY_MS = 1000;
 
 /** If the engine is out of reach, it goes on trying for as long as this process lives. */
-async function removeHelper(engine: Engine, id: string): Promise<void> {
+export async function removeHelper(engine: Engine, id: string): Promise<void> {
   try {
     await removeContainer(engine, id);
   } catch (error) {

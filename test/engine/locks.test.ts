@@ -1,13 +1,15 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { expect, onTestFinished, test } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
-import { inspectContainer } from '../../src/docker/containers';
+import { inspectContainer, untilRemoved } from '../../src/docker/containers';
 import { loggedProgress } from '../../src/docker/context';
 import { findEndpoint } from '../../src/docker/endpoint';
 import { readSockets } from '../../src/docker/sockets';
 import { withLock } from '../../src/state/locks';
 import {
+  APP,
   container,
   engineSocket,
   network,
@@ -25,6 +27,10 @@ import { cableTo, hostServer } from '../support/traffic';
 
 const here = (pid: number) => `${hostname()} ${readlinkSync('/proc/self/ns/pid')} ${pid}`;
 
+const locks = () => docker('volume ls -q --filter name=portside-lock-');
+const asLabels = (fields: object) =>
+  Object.entries(fields).map(([key, value]) => `--label=portside.managed.${key}=${value}`);
+
 /** Locks a session as a command of an hour ago would have. */
 async function lock(id: string, holder: string) {
   const name = `portside-lock-${id}`;
@@ -36,10 +42,7 @@ async function lock(id: string, holder: string) {
     since: Date.now() - 3_600_000,
     holder,
   };
-  const labels = Object.entries(fields).map(
-    ([key, value]) => `--label=portside.managed.${key}=${value}`,
-  );
-  await docker(['volume', 'create', ...labels, name]);
+  await docker(['volume', 'create', ...asLabels(fields), name]);
   onTestFinished(async () => void (await run('docker', ['volume', 'rm', name])));
   return name;
 }
@@ -69,15 +72,31 @@ test('the lock of a container that has ended, or of a reused pid, is taken', asy
   }
 });
 
-tidyTest('the keeper takes the locks of killed processes with it, and no other', async () => {
-  const keeper = withKeeper();
-  const { id } = await exposed();
-  await lock('00000001', `${here(process.pid)}   1`);
-  const live = await lock('00000002', here(process.pid));
-  await ok(`stop ${id}`);
-  await expect.poll(keeper.pids).toEqual([]);
-  await expect.poll(() => docker('volume ls -q --filter name=portside-lock-')).toBe(live);
-});
+/** A container that a process has made and not yet started. */
+async function unstarted(type: string, id: string, holder: string) {
+  const name = `portside-${type}-${id}`;
+  const labels = asLabels({ format: 1, owner: name, type, holder });
+  await docker(['create', '--name', name, ...labels, APP, 'true']);
+  onTestFinished(async () => void (await run('docker', ['rm', name])));
+  return name;
+}
+
+tidyTest(
+  'the keeper takes the locks and helpers of killed processes with it, and no other',
+  async () => {
+    const keeper = withKeeper();
+    const { id } = await exposed();
+    const [dead, alive] = [`${here(process.pid)}   1`, here(process.pid)];
+    await lock('00000001', dead);
+    await unstarted('helper', '00000001', dead);
+    await unstarted('splitter', '00000001', dead);
+    const live = [await lock('00000002', alive), await unstarted('helper', '00000002', alive)];
+    await ok(`stop ${id}`);
+    await expect.poll(keeper.pids).toEqual([]);
+    const containers = () => docker('ps -a --format {{.Names}} -f label=portside.managed.holder');
+    await expect.poll(async () => [await locks(), await containers()]).toEqual(live);
+  },
+);
 
 function contextFor(env: NodeJS.ProcessEnv) {
   return {
@@ -87,13 +106,28 @@ function contextFor(env: NodeJS.ProcessEnv) {
     home: folderWith(),
   };
 }
-const locks = () => docker('volume ls -q --filter name=portside-lock-');
 
 test('a lock whose holder lost the engine for a while is let go once that is back', async () => {
   const cable = await cableTo(await engineSocket());
   const context = contextFor({ DOCKER_HOST: cable.host });
   await expect(withLock(context, 'cut', async () => cable.cut())).rejects.toThrow('cannot reach');
   expect(await locks()).toBe('portside-lock-cut');
+  await cable.plugIn();
+  await expect.poll(locks).toBe('');
+});
+
+test('a lock is let go when the engine is lost half way through an answer', async () => {
+  const cable = await cableTo(await engineSocket());
+  const context = contextFor({ DOCKER_HOST: cable.host });
+  const name = await container('', [serve.greeting('hello')]);
+  const waiting = withLock(context, 'short', async () => {
+    // The engine sends the head of this answer at once, and its body when the container is gone.
+    const channel = 'http.client.response.finish';
+    const cut = () => (unsubscribe(channel, cut), setImmediate(cable.cut));
+    subscribe(channel, cut);
+    await untilRemoved(context.engine, name);
+  });
+  await expect(waiting).rejects.toThrow('cannot reach');
   await cable.plugIn();
   await expect.poll(locks).toBe('');
 });

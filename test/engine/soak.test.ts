@@ -160,8 +160,10 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     let isOver = false;
     onTestFinished(() => void (isOver = true));
     const calling = (async () => {
-      while (!isOver)
-        (await sleep(700).then(fromHost)).forEach((answer, path) => heard.add(`${path} ${answer}`));
+      while (!isOver) {
+        (await fromHost()).forEach((answer, path) => heard.add(`${path} ${answer}`));
+        await sleep(700);
+      }
     })();
     return async () => {
       isOver = true;

@@ -9,7 +9,7 @@ import {
 } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { createContainer } from '../../docker/create';
-import { createHelper } from '../../docker/helpers';
+import { createHelper, removeHelper } from '../../docker/helpers';
 import { ensureImage } from '../../docker/images';
 import { runScript, uploadArchive } from '../../docker/streams';
 import { restartUserContainers, stopUserContainers } from '../../docker/user-containers';
@@ -95,7 +95,7 @@ class Transaction {
     const start = async (definition: Definition): Promise<void> => {
       const id = await createHelper(context.engine, definition, 'detached', 'splitter');
       await launchAll(withoutAbort(context), [id]).catch(async (error: unknown) => {
-        await removeContainer(context.engine, id);
+        await removeHelper(context.engine, id);
         throw error;
       });
     };

@@ -48,19 +48,29 @@ async function isLeftBehind(
   return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
 }
 
+/** A splitter counts only if it was never started, since one that runs needs no process. */
+function findAbandonedHelpers(engine: Engine, { managed }: Listing): Promise<Container[]> {
+  const helpers = managed.filter(
+    (each) =>
+      managedField(each, 'type') === 'helper' || (isSplitter(each) && each.state === 'created'),
+  );
+  return filterAsync(helpers, (helper) => isLeftBehind(engine, helper, helper.createdAt));
+}
+
+/** The writer of a restore stays, since it may be half way through a swap. */
+export async function removeAbandonedHelpers({ engine }: Context): Promise<void> {
+  for (const helper of await findAbandonedHelpers(engine, await readListing(engine))) {
+    if (!isWriter(helper)) await removeContainer(engine, helper.id);
+  }
+}
+
 /** What killed commands left behind, and sidecars that have finished their last connection. */
 export async function findStrays(engine: Engine, listing: Listing): Promise<Strays> {
   const inUse = new Set([
     ...listing.sessions.map(({ id }) => id),
     ...unreadableSidecars(listing).map((sidecar) => managedField(sidecar, 'id')),
   ]);
-  const helpers = await filterAsync(
-    listing.managed.filter(
-      (each) =>
-        managedField(each, 'type') === 'helper' || (isSplitter(each) && each.state === 'created'),
-    ),
-    (helper) => isLeftBehind(engine, helper, helper.createdAt),
-  );
+  const helpers = await findAbandonedHelpers(engine, listing);
   const left = listing.managed.filter(
     (each) => isLeaving(each) && !(isRunning(each) && inUse.has(managedField(each, 'id'))),
   );
