@@ -97,6 +97,17 @@ for (const [variant, relay] of [
       expect(stdout).toContain('(requests with x-dev: one)');
       expect(stderr).toMatch(/has taken 5 requests with x-dev: one, and 5 went to the\s+container/);
 
+      // These half-close at once, so that the splitter often reads the FIN together with the request.
+      const halfClosed = async (header: string) =>
+        String(await exchange(http, `GET / HTTP/1.0\r\n${header}\r\n`))
+          .split('\n')
+          .at(-1);
+      for (let call = 0; call < 100; call++)
+        expect([await halfClosed(''), await halfClosed('x-dev: one\r\n')]).toEqual([
+          'container',
+          'mine',
+        ]);
+
       const chat = grpcClient(grpc);
       for (const [headers, name] of [
         [ONE, 'mine'],

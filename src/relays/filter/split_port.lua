@@ -44,6 +44,7 @@ function Port:start_haproxy(port, inner)
   if self.pid == 0 then
     for _, fd in ipairs(fds) do C.fcntl(fd, SETFD, 0) end
     C.setenv('STATS', self.stats, 1)
+    C.setenv('HALF_CLOSED', self.half_closed, 1)
     C.execlp('haproxy', 'haproxy', '-db', '-f', self.config, nil)
     os.exit(1)
   end
@@ -91,8 +92,7 @@ function Port:tend()
   if self:has_exited() then
     if not self.is_stopping then system.fail 'haproxy ended' end
     self.nft:close()
-    os.remove(self.config)
-    os.remove(self.stats)
+    for _, path in ipairs { self.config, self.stats, self.half_closed } do os.remove(path) end
     return false
   end
   if self.given_back_at and not self.is_stopping and self:is_time_to_stop() then
@@ -115,7 +115,10 @@ return function(port, first, last)
   made = made + 1
   local name = ('%s_%d'):format(system.instance, made)
   local self = setmetatable({
-    table = 'portside_split_' .. name, config = '/tmp/' .. name .. '.cfg', stats = '/tmp/' .. name .. '.sock',
+    table = 'portside_split_' .. name,
+    config = '/tmp/' .. name .. '.cfg',
+    stats = '/tmp/' .. name .. '.sock',
+    half_closed = '/tmp/' .. name .. '-half-closed.sock',
   }, Port)
   local inner = free_port(first, last)
   self:start_haproxy(port, inner)

@@ -13,7 +13,8 @@ with_samples() { printf '%s\n' "$1" | sed 's/%sockets%/bind :1/; s/%table%/sampl
 with_samples "$RULES" >/tmp/sample.nft
 with_samples "$HAPROXY_CONFIG" >/tmp/sample.cfg
 nft --check -f /tmp/sample.nft || { echo 'nft refused the rules' >&2 && exit 1; }
-STATS=/tmp/sample.sock haproxy -q -c -f /tmp/sample.cfg || { echo 'a filter needs HAProxy 2.6 or later' >&2 && exit 1; }
+STATS=/tmp/sample.sock HALF_CLOSED=/tmp/other.sock haproxy -q -c -f /tmp/sample.cfg ||
+  { echo 'a filter needs HAProxy 2.6 or later' >&2 && exit 1; }
 # As process 1, the shell must wait in a way that a signal ends.
 RULES=$RULES LUA_PATH='/tmp/?.lua' luajit /tmp/splitter.lua "$@" &
 wait $!
