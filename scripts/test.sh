@@ -25,6 +25,7 @@ trap 'rm -r "$claims"' EXIT
 work() {
   local status=0
   local main_path='least privilege|route for each port|follows a restart|three paths|tls alone|link|volume is copied|every kind|outlasts a prune'
+  main_path+='|a filter, on musl'
   if (($#)); then
     ENGINE=$1 with_engine npx vitest run --testNamePattern "$main_path" "${@:2}" ||
       { status=1 && echo "the main path, with ENGINE=$1" >>"$claims/failed"; }
@@ -41,9 +42,9 @@ test_units() {
 workers=()
 test_units &
 workers+=($!)
-work remapped test/engine/{expose,compose,tls,host-users}.test.ts &
+work remapped test/engine/{expose,compose,tls,host-users,filter}.test.ts &
 workers+=($!)
-work 20 test/engine/{expose,compose,link,locks}.test.ts &
+work 20 test/engine/{expose,compose,link,locks,filter}.test.ts &
 workers+=($!)
 # Many tests wait for a timer, so two cores have room for a fourth engine.
 work &
