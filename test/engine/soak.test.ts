@@ -131,13 +131,15 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
 
   const flow = udpClient(udp);
   const wanted = [direct, direct, hop, 'db', 'db'];
+  // A relay holds a client for 10 s while its destination restarts, and a hop has two relays.
+  const patiently = (port: number, host = '127.0.0.1') => greeting(port, host, 25_000);
   const fromHost = () =>
     Promise.all([
-      greeting(labelled),
+      patiently(labelled),
       flow('?\n', 500).then((answer) => String(answer).trim()),
-      greeting(declared),
-      greeting(composed),
-      greeting(tunnelled.ports.find(({ port }) => port === 81)!.listen, tunnelled.address!),
+      patiently(declared),
+      patiently(composed),
+      patiently(tunnelled.ports.find(({ port }) => port === 81)!.listen, tunnelled.address!),
     ]);
   const recovers = async (message: string) => {
     const options = { timeout: 90_000, message };
