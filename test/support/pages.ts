@@ -19,7 +19,8 @@ interface PageOptions {
 const CHANGING: [RegExp, string][] = [
   [/\d{4}-\d\d-\d\dT[\d:.]+Z/g, 'TIME'],
   [/\b[\da-f]{8}\b/g, 'ID'],
-  [/\b127\.[1-9]\d*\.\d+\.\d+/g, 'ADDRESS'],
+  // Each neighbour has an address of its own, but on a Mac all have 127.0.0.1.
+  [/\b127\.([1-9]\d*\.\d+\.\d+|0\.0\.1(?!:))/g, 'ADDRESS'],
   [/pid \d+ on [^)]+/g, 'PID'],
   [/(#|counts )\d+|\b[2-6]\d{4}\b|[\d.]+ (ms|B|bytes)\b/g, 'N'],
   [/[^\S\n]+/g, ' '],
