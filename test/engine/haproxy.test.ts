@@ -265,3 +265,41 @@ test('an upload that ends while the answer is stalled arrives whole', async () =
   });
   expect(await Promise.all(counts)).toEqual(sizes);
 });
+
+tidyTest(
+  'an answer that ends before HAProxy sees the connect also ends for the client',
+  async () => {
+    const published = await freePort();
+    const app = await container(`--cap-add NET_ADMIN -p 127.0.0.1:${published}:80`, [
+      serve.greeting('hello'),
+    ]);
+    const inApp = (line: string) => docker(`exec ${app} sh -c`, line);
+    const untilCallIs = (state: string) =>
+      inApp(`until grep -q ':0050 ${state} ' /proc/net/tcp; do sleep 0.05; done`);
+    const [SYN_SENT, CLOSE_WAIT] = ['02', '08'];
+    // The server gets HAProxy's call only when the kernel repeats it, and by then HAProxy is paused.
+    const callThrough = async (port: number, sidecar: string) => {
+      await inApp(`nft 'add table inet late; add chain inet late in { type filter hook input priority 0; };
+      add rule inet late in iif lo tcp dport 80 drop'`);
+      const answer = exchange(port).then(String, String);
+      await untilCallIs(SYN_SENT);
+      await docker(`pause ${sidecar}`);
+      await inApp('nft delete table inet late');
+      await untilCallIs(CLOSE_WAIT);
+      await docker(`unpause ${sidecar}`);
+      return answer;
+    };
+
+    const { id, port } = await start(`expose ${app} :80 ${HAPROXY}`);
+    const relayed = await callThrough(port, (await sidecars(id, 'back'))[0]!);
+    await ok(`stop ${id}`);
+    const filtered = await start(`redirect ${app} 80:${await freePort()} --path /mine`);
+    const splitter = () => docker('ps -aq --filter label=portside.managed.type=splitter');
+    expect([relayed, await callThrough(published, await splitter())]).toEqual([
+      'hello\n',
+      'hello\n',
+    ]);
+    await ok(`stop ${filtered.id}`);
+    await expect.poll(splitter).toBe('');
+  },
+);

@@ -4,6 +4,7 @@ import { SPLITTER_RULES } from '../../kinds/divert';
 import type { RequestCounts } from '../../model/api';
 import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
 import nftTable from '../handover/nft_table.lua?raw';
+import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
 import type { SidecarProgram } from '../relay';
 import program from './filter.lua?raw';
 import script from './filter.sh?raw';
@@ -35,7 +36,7 @@ export const SPLITTER_ENVIRONMENT = {
   LUA_splitter_client: client,
   LUA_split_port: splitPort,
   LUA_splitter: splitterProgram,
-  HAPROXY_CONFIG: config,
+  HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,
   RULES: SPLITTER_RULES,
 };
 

@@ -3,6 +3,7 @@ import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { certifiedName, familyToward, lookupOf, mayCallContainer } from '../ends';
 import { groupByDestination } from '../handover';
 import { recordsTraffic, secretPath, type RelayJob } from '../relay';
+import readToTheEnd from './read-to-the-end.cfg?raw';
 
 // Every value here is a number, a checked address or name, or a path of Portside's own.
 
@@ -20,9 +21,7 @@ const COMMON = [
   'nbthread 1',
   // Its own HTTP client is never used, but would read every authority's certificate at the start.
   'httpclient.ssl.verify none',
-  // Otherwise HAProxy can take a peer's FIN for the end while bytes before it are unread, and drops them.
-  'expose-experimental-directives',
-  'tune.fd.edge-triggered on',
+  readToTheEnd,
   // Large pieces are faster. An idle connection holds neither a buffer nor a pipe.
   'tune.bufsize 524288',
   'tune.pipesize 1048576',
