@@ -8,7 +8,7 @@ import { once } from 'node:events';
 import { request, createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { connect, createServer as createTcpServer, type Socket } from 'node:net';
 import { join } from 'node:path';
-import { json } from 'node:stream/consumers';
+import { buffer, json } from 'node:stream/consumers';
 import pLimit from 'p-limit';
 import { expect, onTestFinished } from 'vitest';
 import { api, engineSocket } from './engine';
@@ -75,9 +75,11 @@ async function serveApi(path: string, onCall: (call: string) => Promise<void>) {
   const socketPath = await engineSocket();
   const answer = async (asked: IncomingMessage, response: ServerResponse) => {
     const { method, url = '', headers } = asked;
+    // A piped body ends in a write of its own, which fails if the engine has answered and closed by then.
+    const body = await buffer(asked);
     const onward = request({ socketPath, method, path: url, headers, agent: false });
     response.on('close', () => onward.destroy());
-    const [reply] = (await once(asked.pipe(onward), 'response')) as [IncomingMessage];
+    const [reply] = (await once(onward.end(body), 'response')) as [IncomingMessage];
     const route = url.replace(/^\/v[\d.]+|\?.*/g, '');
     await onCall(`${method} ${route}`);
     if (reply.statusCode === 200 && /^\/(info|containers\/[^/]+\/json)$/.test(route)) {
