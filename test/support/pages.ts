@@ -4,9 +4,9 @@
 // whose output ends with ^C is ended once it has printed the rest.
 import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { expect } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { installed } from './package';
-import { background, folderWith, ROOT } from './run';
+import { background, folderWith, ROOT, run, words } from './run';
 
 interface PageOptions {
   env?: NodeJS.ProcessEnv;
@@ -45,10 +45,19 @@ function writeFiles(text: string, cwd: string) {
     writeFileSync(join(cwd, name!), content!);
 }
 
+/** An example that fails half way would leave its project running, and so fail later tests too. */
+function copyExample(page: string, cwd: string, env?: NodeJS.ProcessEnv) {
+  cpSync(join(ROOT, page), cwd, { recursive: true });
+  if (existsSync(join(cwd, 'compose.yaml')))
+    onTestFinished(
+      async () => void (await run('docker', words('compose down -v -t 0'), { cwd, env })),
+    );
+}
+
 export async function runPage(page: string, options: PageOptions = {}) {
   const isExample = existsSync(join(ROOT, page, 'README.md'));
   const { cwd = join(folderWith(), isExample ? basename(page) : ''), enter = () => [] } = options;
-  if (isExample) cpSync(join(ROOT, page), cwd, { recursive: true });
+  if (isExample) copyExample(page, cwd, options.env);
   const text = readFileSync(join(ROOT, page, isExample ? 'README.md' : ''), 'utf8');
   const modules = join(await installed(), 'node_modules');
   if (!existsSync(join(cwd, 'node_modules'))) symlinkSync(modules, join(cwd, 'node_modules'));
