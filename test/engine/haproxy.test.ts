@@ -68,12 +68,14 @@ tidyTest('a client that comes while the target restarts waits, and is served', a
   const later = (await Promise.all(calls)).filter(({ began }) => began > endedAt);
   expect(new Set(later.map(({ text }) => text))).toEqual(new Set(['hello\n']));
 
+  // Until the far end from before the restart has gone, it could take the next connection and stay for it.
+  await expect.poll(() => sidecars(id)).toHaveLength(2);
+
   // The keeper removes a far end that has finished.
   const held = await heldConnection(ports[1]!.listen);
   await ok(`retarget ${id} container/${await container('', serving('next'))}`);
   expect(await held('still')).toBe(true);
-  // One that was left from the restart may still be on its way out.
-  await expect.poll(() => sidecars(id)).toHaveLength(3);
+  expect(await sidecars(id)).toHaveLength(3);
   await docker(`stop ${app}`);
   await expect
     .poll(() => docker(`ps -aq --filter label=portside.managed.id=${id}`))
