@@ -8,6 +8,7 @@ export default defineConfig({
   test: {
     coverage: {
       include: DECIDING.map((folder) => `src/${folder}/**`),
+      exclude: ['**/*.py'],
       reporter: ['text-summary'],
       thresholds: Object.fromEntries(DECIDING.map((folder) => [`src/${folder}/**`, { lines: 70 }])),
     },
