@@ -9,24 +9,25 @@ import {
 } from 'node:net';
 import { newConnections, pings, roundTrips, throughput } from './clients';
 import { CLI, goals, interleave, REDIS, seconds, serve, table, until } from './measure';
+import { cpuShares, processesOf } from './profile';
 
 const PUBLISHED = 15000;
 const TUNNELLED = 15010;
 const DELAYED = 15021;
 const ONE_WAY_MS = 25;
 
-/** Runs `measure` while `expose --local` has these ports open. */
+/** Runs `measure` while `expose --local` has these ports open. It gets that command's process id. */
 async function whileExposed(
   mappings: string,
   env: NodeJS.ProcessEnv,
-  measure: () => Promise<void>,
+  measure: (pid: number) => Promise<void>,
 ): Promise<void> {
   const args = [CLI, 'expose', 'bench-app', mappings, '--local'];
   const child = spawn(process.execPath, args, { env, stdio: ['ignore', 'pipe', 'ignore'] });
   const ended = once(child, 'close');
   try {
     await Promise.race([once(child.stdout, 'data'), ended]);
-    await measure();
+    await measure(child.pid!);
   } finally {
     child.kill();
     await ended;
@@ -58,7 +59,21 @@ async function roundTripsToAnswer(port: number): Promise<number> {
   return (took * 1000) / (2 * ONE_WAY_MS);
 }
 
-async function onLocalEngine(): Promise<void> {
+/** Where the CPU time goes, among the four programs that every byte passes through. */
+async function profile(portside: number): Promise<void> {
+  const programs = ['dockerd', 'containerd-shim', 'luajit'];
+  const groups = [[portside], ...programs.map(processesOf)];
+  table(
+    ['Share of CPU time, %', 'Portside', ...programs],
+    [
+      ['Bytes', ...(await cpuShares(groups, () => throughput(TUNNELLED)))],
+      ['New connections', ...(await cpuShares(groups, () => newConnections(TUNNELLED + 1)))],
+      ['Round trips', ...(await cpuShares(groups, () => roundTrips(TUNNELLED + 1)))],
+    ],
+  );
+}
+
+async function onLocalEngine(portside: number): Promise<void> {
   const across = (
     measure: (port: number) => Promise<number>,
     offset: number,
@@ -82,6 +97,7 @@ async function onLocalEngine(): Promise<void> {
     ['The tunnel: new connections / `-p`', fresh.tunnelled / fresh.published, 'at least', 0.5],
     ['The tunnel: round trips / `-p`', trips.tunnelled / trips.published, 'at least', 0.4],
   ]);
+  await profile(portside);
 }
 
 async function overSlowLink(): Promise<void> {
