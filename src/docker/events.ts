@@ -25,9 +25,9 @@ async function* changes(stream: Readable): AsyncGenerator<EngineChange> {
     const managed = managedField({ name: labels.name ?? '', labels }, 'type');
     const id = (type === 'network' ? labels.container : undefined) ?? actor?.ID ?? '';
     const inClaim = type === 'volume';
-    if (
-      inClaim ? id.startsWith('portside-controller-') : managed !== 'helper' && action !== 'create'
-    ) {
+    // A command that is killed after it has created a sidecar causes no later event.
+    const matters = action === 'create' ? managed === 'sidecar' : managed !== 'helper';
+    if (inClaim ? id.startsWith('portside-controller-') : matters) {
       yield { id, inTarget: type === 'container' && !managed, inClaim };
     }
   }

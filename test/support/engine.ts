@@ -19,7 +19,7 @@ export const labScript = (name: string, args: string[], options?: Options) =>
   must('bash', [join(ROOT, 'scripts/lab', name), ...args], options);
 
 /** What every test asks goes through the API, since each start of the Docker CLI is slow. */
-const engine = connectEngine(findEndpoint({}, process.env));
+export const engine = connectEngine(findEndpoint({}, process.env));
 export const api = engine.docker;
 const library = new Portside();
 
