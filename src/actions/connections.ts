@@ -21,8 +21,8 @@ export interface RunRequest extends ConnectRequest {
   names: boolean;
 }
 
-function closeConnection(client: Client, connection: OpenConnection): Promise<void> {
-  for (const session of connection.parts.sessions) client.mender?.delete(session);
+async function closeConnection(client: Client, connection: OpenConnection): Promise<void> {
+  await client.mender?.delete(connection.parts.sessions);
   return connection.close();
 }
 
@@ -96,7 +96,7 @@ export function disconnect(
   return withContext(client, options, async (context) => {
     const sets = await import('../connect/sets');
     const stopped = await sets.disconnect(context, client.invocation, service, options);
-    for (const session of stopped) client.mender?.delete(session);
+    await client.mender?.delete(stopped);
     return stopped.map((session) => toSessionInfo(session, { state: 'stopped', reason: null }));
   });
 }

@@ -48,7 +48,7 @@ function createSessionHandle(client: Client, session: Session, isOwn: boolean): 
       handleCounts.set(key, otherHandles);
     } else {
       handleCounts.delete(key);
-      client.mender?.delete(session);
+      await client.mender?.delete([session]);
     }
   };
   return toHandle(toSessionInfo(session) as RunningSession, onStop, onDispose);

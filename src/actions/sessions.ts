@@ -55,9 +55,9 @@ export function handleKey({ id, origin }: Session): string {
 
 /** Returns false if the session had stopped already. */
 export function stop(client: Client, session: Session, options?: Abortable): Promise<boolean> {
-  return withContext(client, options, (context) => {
+  return withContext(client, options, async (context) => {
     client.handleCounts.delete(handleKey(session));
-    client.mender?.delete(session);
+    await client.mender?.delete([session]);
     return stopSession(context, session.id, true, session.origin);
   });
 }

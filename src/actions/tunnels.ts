@@ -41,7 +41,7 @@ async function carry(
     if (!signal.aborted) await keepingAlive(once(signal, 'abort'));
   } finally {
     tunnels.close();
-    for (const session of sessions) client.mender?.delete(session);
+    await client.mender?.delete(sessions);
   }
 }
 

@@ -8,6 +8,7 @@ import { isSameStart, type Origin } from '../model/spec';
 import { isStandingIn } from '../reconcile/plan/follow-service';
 import { dependencies } from '../reconcile/plan/health';
 import type { Step } from '../reconcile/plan/steps';
+import { keepingAlive } from '../util/keep-alive';
 import { unique } from '../util/collections';
 import { formatList } from '../util/text';
 import { Controller, RESYNC_MS, type Reporter } from './controller';
@@ -28,7 +29,7 @@ export class Mender {
   private readonly followed = new Map<string, Followed>();
   /** Each gets the engine's state whenever the loop has looked at it. */
   readonly watchers = new Set<(listing: Listing) => void>();
-  private running: AbortController | undefined;
+  private running: { stop: AbortController; ended: Promise<void> } | undefined;
 
   constructor(private readonly context: Context) {}
 
@@ -42,7 +43,8 @@ export class Mender {
       this.followed.set(session.id, { origin: session.origin, isWaiting: false, isAlias: false });
     }
     if (this.running) return;
-    const { signal } = (this.running = new AbortController());
+    const stop = new AbortController();
+    const { signal } = stop;
     const { progress } = this.context;
     const reporter: Reporter = {
       passed: (sessions, listing) => {
@@ -60,7 +62,7 @@ export class Mender {
     const quiet = { ...progress, step: () => undefined, detail: () => undefined };
     const context: Context = { ...this.context, signal, progress: quiet, unattended: 'mender' };
     const pick = (all: Session[]): Session[] => all.filter((each) => this.find(each));
-    void new Controller(context, reporter, RESYNC_MS, { pick }).run();
+    this.running = { stop, ended: new Controller(context, reporter, RESYNC_MS, { pick }).run() };
   }
 
   private reportTarget(session: Session, { state, reason }: Health): void {
@@ -97,10 +99,13 @@ export class Mender {
     followed.notes = unique([...known, ...notes]);
   }
 
-  delete(session: Session): void {
-    if (this.find(session)) this.followed.delete(session.id);
-    if (this.followed.size > 0) return;
-    this.running?.abort();
+  /** With the last session it waits for the work under way, whose helpers an exit would leave behind. */
+  async delete(sessions: Session[]): Promise<void> {
+    for (const session of sessions) if (this.find(session)) this.followed.delete(session.id);
+    const { running } = this;
+    if (!running || this.followed.size > 0) return;
     this.running = undefined;
+    running.stop.abort();
+    await keepingAlive(running.ended);
   }
 }

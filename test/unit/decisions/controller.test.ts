@@ -268,6 +268,25 @@ describe("a program's own sessions", () => {
       'Mended own.',
     ]);
   });
+
+  test('stopping the last one waits for a look at its ports, whose helper an exit would leave', async () => {
+    const { memory, client } = world();
+    memory.run('web');
+    const own = await startWithHandle(client, { ...EXPOSE, ports: 'auto' });
+    const socketsOf = memory.socketsOf.bind(memory);
+    let looking = 0;
+    const slowly = async (id: string) => {
+      looking++;
+      await new Promise((resolve) => setTimeout(resolve, 1000));
+      looking--;
+      return socketsOf(id);
+    };
+    Object.assign(memory, { socketsOf: slowly });
+    while (looking === 0) await elapse(100);
+    const lookingAtTheEnd = own.stop().then(() => looking);
+    await elapse(5000);
+    expect(await lookingAtTheEnd).toBe(0);
+  });
 });
 
 describe('retries', () => {
