@@ -11,6 +11,7 @@ import {
   refused,
   secondEngine,
   serve,
+  sessions,
   tidyTest,
 } from '../support/engine';
 import { docker, folderWith, must, ok, portside, words } from '../support/run';
@@ -57,7 +58,12 @@ tidyTest(
     await expect.poll(() => shell.output().stderr).toContain('api is back.');
     expect(shell.output().stderr).not.toContain('tunnel is down');
 
-    const [sidecar] = (await docker('ps -q -f label=portside.managed.type=sidecar')).split('\n');
+    // The alias that stood in for the service also answers, until the redirect has replaced it.
+    await expect
+      .poll(async () => (await sessions()).map(({ kind, state }) => `${kind} ${state}`))
+      .toContain('redirect ready');
+    await expect.poll(call).toBe('host');
+    const sidecar = await docker(`ps -q -f label=portside.managed.role=in-${shop.replica('api')}`);
     const spoil = 'for pid in $(pidof luajit); do echo "not a frame" >/proc/$pid/fd/1; done';
     await docker(`exec ${sidecar} sh -c`, spoil);
     await expect
