@@ -1,19 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
+import { readSystemFile } from '../src/docker/processes';
 import { cpuSeconds } from './measure';
-
-/** Undefined for a process that has ended. */
-function programOf(pid: number): string | undefined {
-  try {
-    return readFileSync(`/proc/${pid}/comm`, 'utf8').trim();
-  } catch {
-    return undefined;
-  }
-}
 
 /** The processes of this machine that run a program. Linux keeps 15 letters of its name. */
 export function processesOf(program: string): number[] {
   const pids = readdirSync('/proc').map(Number).filter(Number.isInteger);
-  return pids.filter((pid) => programOf(pid) === program.slice(0, 15));
+  return pids.filter((pid) => readSystemFile(`/proc/${pid}/comm`) === program.slice(0, 15));
 }
 
 function sum(values: number[]): number {
