@@ -32,6 +32,7 @@ import {
 import { Portside } from '../support/library';
 import { apiOverTls } from '../support/remote';
 import {
+  background,
   docker,
   folderWith,
   must,
@@ -133,6 +134,48 @@ for (const [variant, relay] of [
       expect(await theirs('still there?')).toBe('container got still there?');
       await theirs.close();
       await expect.poll(holdings).toEqual(before);
+    },
+  );
+
+  tidyTest(
+    `a filter passes on odd requests, odd answers and a caller's hang-up, on ${variant}`,
+    async ({ onTestFinished }) => {
+      await useSidecar(variant);
+      onTestFinished(() => useSidecar('musl'));
+      const [echo, { api, http, grpc }] = [await freePort(), await shopWithApi()];
+      const app = await container(`-p 127.0.0.1:${echo}:80`, [serve.echo(80)]);
+      const odd = await hostServer('HTTP/1.0 200 OK\r\nA Name With Spaces: 1\r\n\r\nmine');
+      await start(`redirect ${app} 80:${odd.port} --header x-dev:one`);
+
+      const rest = '\r\nHost: app\r\nx-dev: one\r\n';
+      for (const notHttp of [
+        `OPTIONS rtsp://app/film RTSP/1.0${rest}\r\n`,
+        `OPTIONS icap://app/scan ICAP/1.0${rest}\r\n`,
+        'GET /a-key-in-redis\r\n',
+      ])
+        expect(String(await exchange(echo, notHttp))).toBe(notHttp);
+      for (const request of [
+        `GET /café HTTP/1.1${rest}\r\n`,
+        `GET /page#part HTTP/1.1${rest}\r\n`,
+        `GET http://elsewhere/ HTTP/1.1${rest}\r\n`,
+        `GET / HTTP/1.1${rest}list[0]: a\r\n\r\n`,
+        `DELETE / HTTP/1.0${rest}Content-Length: 2\r\n\r\n{}`,
+      ])
+        expect(String(await exchange(echo, request)), request).toMatch(/200 OK[^]*\nmine\n$/);
+
+      // The service is silent after its first words, so only the end of the connection can tell it.
+      await start(`redirect ${api} 80:${odd.port} 81:${odd.port} --header x-dev:one`);
+      const grpcHeaders = '-H content-type:application/grpc -H te:trailers --http2-prior-knowledge';
+      const openCalls = () => httpClient(http)('/open-calls');
+      for (const call of [
+        `127.0.0.1:${http}/stream`,
+        `${grpcHeaders} -X POST -T . 127.0.0.1:${grpc}/test.Talk/Chat`,
+      ]) {
+        const caller = background('curl', words(call));
+        await expect.poll(openCalls).toBe('1');
+        caller.child.kill();
+        await expect.poll(openCalls).toBe('0');
+      }
     },
   );
 }
