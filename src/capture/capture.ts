@@ -11,6 +11,7 @@ import { readDetails, readFirstRunning, readListing } from '../reconcile/observe
 import { keepingAlive } from '../util/keep-alive';
 import { Reassembler } from './connections';
 import { filterFor } from './filter';
+import { OwnCalls } from './own-calls';
 import { readPacket } from './packets';
 import { Peers } from './peers';
 import { tap } from './tap';
@@ -32,6 +33,7 @@ export interface CaptureTally {
 class Capture {
   readonly tally: CaptureTally = { packets: 0, dropped: 0, interruptions: 0 };
   readonly peers = new Peers();
+  readonly ownCalls = new OwnCalls();
   /** By container and start, since each start has a new namespace. */
   private readonly taps = new Map<string, { name: string; stop: AbortController }>();
   private readonly running = new Set<Promise<void>>();
@@ -99,6 +101,7 @@ class Capture {
       [...replicas, ...near].map(({ id }) => id),
     );
     this.peers.learn(listing, detailsOf(listing, near));
+    this.ownCalls.learn(listing.sessions, replicas);
 
     const wanted = new Map(
       detailsOf(listing, replicas)
@@ -178,7 +181,10 @@ export async function capture(
 ): Promise<CaptureTally> {
   const filter = filterFor(ports, 'onTraffic' in output);
   const reference = await findTarget(context, target, ports.length > 0);
-  const connections = new Reassembler((address, time) => work.peers.nameOf(address, time));
+  const connections = new Reassembler(
+    (address, time) => work.peers.nameOf(address, time),
+    (from, to) => work.ownCalls.includes(from, to),
+  );
   const write = (records: Buffer[]): Promise<void> =>
     'pcap' in output
       ? output.pcap(records)

@@ -1,4 +1,3 @@
-import { isLoopback } from '../model/addresses';
 import { formatPort } from '../model/ports';
 import { formatCount } from '../util/text';
 import { FLAG, type End, type Packet } from './packets';
@@ -50,7 +49,10 @@ export class Reassembler {
   private readonly known = new Map<string, Connection>();
   private total = 0;
 
-  constructor(private readonly nameOf: (address: string, time: number) => string) {}
+  constructor(
+    private readonly nameOf: (address: string, time: number) => string,
+    private readonly isOwnCall: (from: End, to: End) => boolean = () => false,
+  ) {}
 
   get size(): number {
     return this.known.size;
@@ -100,7 +102,7 @@ export class Reassembler {
       connection = {
         number: String(++this.total),
         opener: keyOf(from),
-        isOwn: from.address === to.address || isLoopback(from.address),
+        isOwn: this.isOwnCall(from, to),
         directions: [
           { from: near, to: far, early: [] },
           { from: far, to: near, early: [] },

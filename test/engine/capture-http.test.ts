@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
-import { nodeImage, refused } from '../support/engine';
+import { nodeImage, refused, start, tidyTest } from '../support/engine';
 import { harEntries } from '../support/har';
 import { httpClient, httpService, webSocket } from '../support/http';
 import { docker, folderWith, must } from '../support/run';
@@ -64,6 +64,7 @@ test('HTTP shows decoded, as a line or JSON for each exchange, and in a HAR file
     'host > api:80 GET /chat 101 0 B',
     'host > api:80 GET /stream 200 17 B (unfinished)',
   ]);
+  expect(lines!.stderr).toContain('Left out 1 request from inside the container.');
   expect(json!.stdout.split('\n').map((line) => JSON.parse(line))).toMatchObject([
     { from: 'host', to: 'api:80', method: 'POST', path: '/v2/kept?a=1', status: 200, size: 9 },
     { from: 'web', path: '/v2', durationMs: expect.any(Number), isComplete: true },
@@ -79,4 +80,22 @@ test('HTTP shows decoded, as a line or JSON for each exchange, and in a HAR file
     postData: { text: 'a body' },
   });
   expect(entries[3].response.content.text).toBe('container in br\n');
+});
+
+tidyTest('a request shows once, also if it comes by a hop or passes a filter', async () => {
+  await nodeImage();
+  const shop = await composeProject({ services: { api: httpService(), web: service([]) } });
+  const api = shop.target('api');
+  const capture = await capturing(`${api} --json`);
+  const { port } = await start(`expose ${api} :80 --route hop`);
+  await expect.poll(() => httpClient(port)('/by-hop').catch(String)).toBe('container');
+  await expect.poll(() => capture.output().stdout).toContain('/by-hop');
+
+  await start(`redirect ${api} 80:${await freePort()} --path /mine`);
+  await docker(`exec ${shop.replica('web')} wget -qO- http://api/past-the-filter`);
+  const { stdout } = await capture.interrupt();
+  expect(stdout.split('\n').map((line) => JSON.parse(line))).toMatchObject([
+    { path: '/by-hop', status: 200 },
+    { from: 'web', path: '/past-the-filter', status: 200 },
+  ]);
 });

@@ -42,6 +42,8 @@ export interface ExchangeOptions {
   onExchanges(exchanges: ExchangeInfo[]): Promise<void>;
   /** With this, the bodies are kept too. */
   onHarEntry?: (entry: object) => void;
+  /** For each request that is left out because the container called itself. */
+  onOwnCall?: () => void;
 }
 
 function toSink(onParts: (parts: Part[]) => Promise<void>): TrafficSink {
@@ -96,6 +98,8 @@ export function recordExchanges(options: ExchangeOptions): TrafficSink {
       } else if (part.type === 'exchange' && isWanted(part.exchange)) {
         done.push(toInfo(part.exchange));
         if (onHarEntry) await record(part.exchange);
+      } else if (part.type === 'exchange' && part.exchange.isOwn) {
+        options.onOwnCall?.();
       }
     }
     await options.onExchanges(done);

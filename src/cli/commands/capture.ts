@@ -69,15 +69,22 @@ async function toExchanges(run: Run, { output, http, json, path }: Flags): Promi
   const har = output ? new GrowingJsonFile(output, HAR_START, HAR_END) : undefined;
   const prints = !har || Boolean(http ?? json);
   const format = json ? (exchange: ExchangeInfo): string => toJson(exchange) : exchangeLine;
+  let ownCalls = 0;
   const sink = recordExchanges({
     paths,
+    onOwnCall: () => ownCalls++,
     onHarEntry: har && ((entry): void => har.add(entry)),
     async onExchanges(exchanges) {
       har?.open();
       if (prints && exchanges.length > 0) await stream(`${exchanges.map(format).join('\n')}\n`);
     },
   });
-  return toSink(run, sink).finally(() => har?.close());
+  const tally = await toSink(run, sink).finally(() => har?.close());
+  if (ownCalls > 0) {
+    const requests = formatCount(ownCalls, 'request');
+    note(`Left out ${requests} from inside the container. A capture with no flags shows all.`);
+  }
+  return tally;
 }
 
 function captureTo(run: Run, flags: Flags): Promise<CaptureTally> {
