@@ -53,3 +53,17 @@ ownEngineTest('a rootless engine reaches the host at another address than the us
   }
   expect((await engine.portside('doctor')).stdout).toMatch(/^ok +host route .*10\.9\.8\.2/m);
 });
+
+ownEngineTest('a filter splits the requests on a rootless engine', async () => {
+  const engine = await rootlessEngine('');
+  const page = 'mkdir /tmp/www; echo container >/tmp/www/theirs; httpd -p 80 -h /tmp/www;';
+  await engine.docker('network create shop');
+  await engine.docker(`run -d --name api --network shop ${APP} sh -c`, asScript([page]));
+  const server = `require('http').createServer((_, answer) => answer.end('host')).listen(3000)`;
+  background('nsenter', [`--net=${engine.net}`, process.execPath, '-e', server]);
+
+  expect(await engine.portside('redirect api 80:3000 --path /mine')).toMatchObject({ status: 0 });
+  const get = (path: string) =>
+    engine.docker(`run --rm --network shop ${APP} wget -qO- http://api${path}`);
+  expect([await get('/mine'), await get('/theirs')]).toEqual(['host', 'container']);
+});

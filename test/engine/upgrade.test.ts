@@ -20,7 +20,7 @@ import {
 import { expose, fileProject } from '../support/files';
 import { withKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, ROOT, words, type Options } from '../support/run';
-import { freePort, greeting, heldConnection, hostServer } from '../support/traffic';
+import { exchange, freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
 const RELEASES = ['d8da772', '3161bfe'];
 
@@ -160,6 +160,23 @@ tidyTest(
     expect(existsSync(written.KEY_FILE!)).toBe(false);
   },
 );
+
+for (const commit of RELEASES) {
+  tidyTest(`${commit} leaves a filter alone, since it would take every request`, async () => {
+    const [old, port] = [await commandOf(commit), await freePort()];
+    const app = await container(`-p 127.0.0.1:${port}:80`, [serve.echo(80)]);
+    const mine = await hostServer('HTTP/1.0 200 OK\r\n\r\nmine');
+    await start(`redirect ${app} 80:${mine.port} --path /mine`);
+    const ours = () => docker('ps -q --filter label=portside.managed.owner');
+    const before = await ours();
+
+    expect(JSON.parse(await old('status --json'))).toEqual([]);
+    await old('prune');
+    await old('stop --all');
+    expect(await ours()).toBe(before);
+    expect(String(await exchange(port, 'GET /mine HTTP/1.0\r\n\r\n'))).toMatch(/\nmine\n$/);
+  });
+}
 
 test("a program for the library of 3161bfe compiles and runs against this release's", async () => {
   const program = `

@@ -10,8 +10,10 @@ import { readArchive } from '../../src/volumes/archive';
 import { ROOT } from '../support/run';
 
 // What released versions stored. These files never change; a new format gets a folder of its own.
-const stored = (name: string) => join(ROOT, 'test/fixtures/format-1', name);
-const sidecars: Container[] = JSON.parse(readFileSync(stored('sidecars.json'), 'utf8'));
+const stored = (format: string, name: string) => join(ROOT, `test/fixtures/format-${format}`, name);
+const storedSidecars = (format: string): Container[] =>
+  JSON.parse(readFileSync(stored(format, 'sidecars.json'), 'utf8'));
+const [sidecars, filterSidecars] = [storedSidecars('1'), storedSidecars('1+filter')];
 
 test('a session in format 1 opens whole, and the same command still finds it', () => {
   const { spec } = checkSpec({ kind: 'alias', target: 'api', ports: ['80:3000'] });
@@ -35,8 +37,26 @@ test('a session in format 1 opens whole, and the same command still finds it', (
   }
 });
 
+test('a session with a filter opens whole, and keeps its place among the filters', () => {
+  const filter = { header: ['x-dev: one'], path: ['/v2'] };
+  const { spec } = checkSpec({
+    kind: 'redirect',
+    target: 'container/api',
+    ports: '80:3000',
+    ...filter,
+  });
+  const again = declare({ source: 'cli', set: null, name: 'api-filter' }, spec!);
+  expect(filterSidecars).toHaveLength(2);
+  for (const container of filterSidecars) {
+    const { session, routes } = readSidecar(container)!;
+    expect(session).toMatchObject({ id: sessionId(again), target: 'container/api', spec: filter });
+    expect(routes).toMatchObject([{ listen: 80, to: 3000, near: 'inside', rank: 1 }]);
+    expect(fingerprint(session)).toBe(fingerprint(again));
+  }
+});
+
 test('what is read is written again as the same labels', () => {
-  for (const container of sidecars) {
+  for (const container of [...sidecars, ...filterSidecars]) {
     const written = sidecarLabels(container.name, readSidecar(container)!);
     for (const [key, value] of Object.entries(container.labels)) {
       if (/session|links/.test(key)) expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
@@ -56,7 +76,7 @@ test('a sidecar in a later format is not read as this one', () => {
 });
 
 test('a backup in format 1 opens whole', async () => {
-  const { volumes, entries } = await readArchive(createReadStream(stored('backup.tar.gz')));
+  const { volumes, entries } = await readArchive(createReadStream(stored('1', 'backup.tar.gz')));
   const files = [];
   for await (const { header, body } of entries) files.push([header.name, await text(body)]);
   expect(volumes).toEqual([{ name: 'data', path: '/data' }]);
