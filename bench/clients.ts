@@ -1,12 +1,10 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { run, seconds } from './measure';
+import { labProgram, run, seconds } from './measure';
 
-const unpacked = `${process.env.PORTSIDE_TEST_LAB ?? ''}/../debian-12/usr/bin/iperf3`;
-const IPERF = existsSync(unpacked) ? unpacked : 'iperf3';
+const IPERF = labProgram('iperf3');
 
 interface IperfSum {
   bits_per_second: number;

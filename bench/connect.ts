@@ -1,7 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -17,6 +16,7 @@ import {
   ROUNDS,
   seconds,
   table,
+  temporaryFolder,
   type Goal,
 } from './measure';
 
@@ -75,7 +75,7 @@ async function idleConnection(folder: string): Promise<number> {
 }
 
 export async function connect(): Promise<void> {
-  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  const folder = temporaryFolder();
   const compose = (line: string): Promise<string> =>
     docker(`compose -p ${PROJECT} --project-directory ${folder} ${line}`);
   const rows: (string | number)[][] = [];
@@ -113,7 +113,6 @@ export async function connect(): Promise<void> {
     }
   } finally {
     await compose('down -t 0');
-    rmSync(folder, { recursive: true });
   }
   table(['Neighbours', 'COMMAND starts, s', 'Bare run, s'], rows);
   goals(all);

@@ -1,14 +1,15 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { readFileSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { startCapture } from './capture';
 import {
-  CLI,
+  addressOf,
   cpuSeconds,
   docker,
   goals,
   interleave,
+  labProgram,
   portside,
+  residentMiB,
   run,
   serve,
   table,
@@ -21,9 +22,7 @@ const CAPTURED_RATE = 5000;
 const CAPTURED_SECONDS = 20;
 const CLIENTS = 10;
 
-const H2LOAD = process.env.PORTSIDE_TEST_LAB
-  ? `${process.env.PORTSIDE_TEST_LAB}/../debian-12/usr/bin/h2load`
-  : 'h2load';
+const H2LOAD = labProgram('h2load');
 
 /** Sends HTTP/1.1 requests on kept-alive connections, and returns how many a second were answered. */
 async function load(
@@ -31,10 +30,7 @@ async function load(
   flags: string,
   path = '/',
 ): Promise<{ rate: number; count: number }> {
-  const address = await docker(
-    'inspect -f {{range.NetworkSettings.Networks}}{{.IPAddress}}{{end}}',
-    container,
-  );
+  const address = await addressOf(container);
   const report = await run(H2LOAD, `--h1 -c ${CLIENTS} ${flags} http://${address}${path}`);
   const [, rate, count] = /([\d.]+) req\/s[^]*?(\d+) succeeded, 0 failed/.exec(report) ?? [];
   if (!rate) throw new Error(`requests failed: ${report}`);
@@ -105,12 +101,9 @@ export async function filter(): Promise<void> {
 /** `capture --http`, under a steady rate of requests. */
 export async function captureHttp(): Promise<void> {
   await startNginx('bench-app');
-  const child = spawn(process.execPath, [CLI, 'capture', 'bench-app', '--http']);
-  let said = '';
+  const { child, stop } = await startCapture('--http');
   let lines = 0;
-  child.stderr.on('data', (chunk) => (said += String(chunk)));
   child.stdout.on('data', (chunk) => (lines += String(chunk).split('\n').length - 1));
-  await until(() => Promise.resolve(said.includes('Capturing')));
   // A hundredth more, so that the rate is not just under the one that is wanted.
   const each = (1.01 * CAPTURED_RATE) / CLIENTS;
   const { rate, count } = await load(
@@ -120,13 +113,12 @@ export async function captureHttp(): Promise<void> {
   const ended = performance.now();
   await until(() => Promise.resolve(lines >= count || performance.now() - ended > 10_000));
   const lag = (performance.now() - ended) / 1000;
-  const peak = /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))![1];
-  child.kill('SIGINT');
-  await once(child, 'close');
+  const peak = residentMiB(child.pid!, 'VmHWM');
+  await stop();
   goals([
     ['Requests a second', rate, 'at least', CAPTURED_RATE],
     ['Requests with no line', count - lines, 'at most', 0],
     ['Seconds from the last request to its line', lag, 'at most', 2],
-    ['Peak memory, MiB', Number(peak) / 1024, 'at most', 150],
+    ['Peak memory, MiB', peak, 'at most', 150],
   ]);
 }

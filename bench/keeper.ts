@@ -1,5 +1,4 @@
-import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pings } from './clients';
@@ -15,6 +14,7 @@ import {
   seconds,
   serve,
   table,
+  temporaryFolder,
   until,
   type Goal,
 } from './measure';
@@ -89,12 +89,11 @@ async function measure(folder: string): Promise<void> {
 export async function keeper(): Promise<void> {
   if (!process.env.PORTSIDE_TEST_LAB)
     return console.log('\nSkipped: a keeper acts on a whole engine, so this needs a private one.');
-  const home = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  const home = temporaryFolder();
   Object.assign(process.env, { PORTSIDE_KEEPER: '1', XDG_STATE_HOME: home });
   try {
     await measure(join(home, 'portside'));
   } finally {
     process.env.PORTSIDE_KEEPER = '0';
-    rmSync(home, { recursive: true });
   }
 }

@@ -1,5 +1,6 @@
 import { execFile } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -12,6 +13,12 @@ export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 5);
 // Loading extra certificates would pad the start of Node, and flatter the ratios against it.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+/** A program that the lab has unpacked, or else this machine's own. */
+export function labProgram(name: string): string {
+  const lab = process.env.PORTSIDE_TEST_LAB;
+  return lab ? `${lab}/../debian-12/usr/bin/${name}` : name;
+}
+
 export async function run(program: string, line: string, ...more: string[]): Promise<string> {
   const args = [...line.split(' ').filter(Boolean), ...more];
   return (
@@ -22,6 +29,11 @@ export async function run(program: string, line: string, ...more: string[]): Pro
 export const docker = (line: string, ...more: string[]): Promise<string> =>
   run('docker', line, ...more);
 export const portside = (line: string): Promise<string> => run(process.execPath, `${CLI} ${line}`);
+
+/** Of a container that is on one network. */
+export function addressOf(container: string): Promise<string> {
+  return docker('inspect -f {{range.NetworkSettings.Networks}}{{.IPAddress}}{{end}}', container);
+}
 
 export async function seconds(work: () => Promise<unknown>): Promise<number> {
   const start = performance.now();
@@ -81,8 +93,18 @@ export function goals(all: Goal[]): void {
   );
 }
 
-/** Removes what a section made. All of it is named bench-*. */
+const folders: string[] = [];
+
+/** It lasts until the section ends. */
+export function temporaryFolder(): string {
+  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  folders.push(folder);
+  return folder;
+}
+
+/** Removes what a section made. In the engine, all of it is named bench-*. */
 export async function cleanUp(): Promise<void> {
+  for (const folder of folders.splice(0)) rmSync(folder, { recursive: true });
   const all = JSON.parse(await portside('status --json')) as { id: string; name: string }[];
   const ids = all.filter(({ name }) => name.startsWith('bench-')).map(({ id }) => id);
   if (ids.length > 0) await portside(`stop ${ids.join(' ')}`);
@@ -135,14 +157,19 @@ export function keeperPid(folder: string): number {
   return Number(holder.split(' ')[2]);
 }
 
+/** A process's resident MiB, now or at its peak. */
+export function residentMiB(pid: number, field: 'VmRSS' | 'VmHWM'): number {
+  const status = readFileSync(`/proc/${pid}/status`, 'utf8');
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)![1]) / 1024;
+}
+
 /** A process's resident MiB, and its share of a core in percent, while nothing happens. */
 export async function idleCost(pid: number): Promise<{ memory: number; cpu: number }> {
   await sleep(5000);
   const before = cpuSeconds(pid);
   await sleep(IDLE_SECONDS * 1000);
   const cpu = (100 * (cpuSeconds(pid) - before)) / IDLE_SECONDS;
-  const status = readFileSync(`/proc/${pid}/status`, 'utf8');
-  return { cpu, memory: Number(/VmRSS:\s+(\d+)/.exec(status)![1]) / 1024 };
+  return { cpu, memory: residentMiB(pid, 'VmRSS') };
 }
 
 /** MiB that the engine charges to a session's sidecars. */

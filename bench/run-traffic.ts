@@ -1,10 +1,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { newConnections, pings, roundTrips, throughput, type Runner } from './clients';
 import {
+  addressOf,
   APP,
   CLI,
   docker,
@@ -13,6 +13,7 @@ import {
   REDIS,
   serve,
   table,
+  temporaryFolder,
   until,
   type Goal,
 } from './measure';
@@ -48,10 +49,7 @@ function composeFile(): string {
 
 /** Both names are looked up once, as none is for a call to 127.0.0.1. */
 async function measure(neighbour: string): Promise<void> {
-  const api = await docker(
-    `inspect ${PROJECT}-api-1 -f`,
-    '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}',
-  );
+  const api = await addressOf(`${PROJECT}-api-1`);
   const results: Record<string, number>[] = [];
   const all: Goal[] = [];
   for (const [what, port, client] of MEASURES) {
@@ -74,7 +72,7 @@ async function measure(neighbour: string): Promise<void> {
 
 /** Traffic through a `portside run`, in both directions, beside this machine's calls through -p. */
 export async function runTraffic(): Promise<void> {
-  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
+  const folder = temporaryFolder();
   const compose = (line: string): Promise<string> =>
     docker(`compose -p ${PROJECT} --project-directory ${folder} ${line}`);
   writeFileSync(join(folder, 'compose.yaml'), composeFile());
@@ -99,6 +97,5 @@ export async function runTraffic(): Promise<void> {
     child.stdin.end();
     await ended;
     await compose('down -t 0');
-    rmSync(folder, { recursive: true });
   }
 }

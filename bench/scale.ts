@@ -1,7 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pings } from './clients';
@@ -17,6 +16,7 @@ import {
   seconds,
   serve,
   table,
+  temporaryFolder,
   until,
   type Goal,
 } from './measure';
@@ -89,10 +89,8 @@ export async function scale(): Promise<void> {
     );
   await serve('bench-app', '--network bench-net', REDIS);
   await serve('bench-far', '', REDIS);
-  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
-  const file = join(folder, 'portside.yaml');
+  const file = join(temporaryFolder(), 'portside.yaml');
   const results = { 10: await measure(10, file), 100: await measure(100, file) };
-  rmSync(folder, { recursive: true });
   table(
     [
       'Sessions',

@@ -1,5 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import {
   APP,
@@ -11,6 +10,7 @@ import {
   run,
   seconds,
   table,
+  temporaryFolder,
   type Goal,
 } from './measure';
 
@@ -64,33 +64,29 @@ async function measure(fill: string, folder: string): Promise<Record<string, num
 }
 
 export async function volumes(): Promise<void> {
-  const folder = mkdtempSync(join(tmpdir(), 'portside-bench-'));
-  try {
-    const all = {
-      '100 MB': await measure(mixed(100), folder),
-      '1 GB': await measure(mixed(1000), folder),
-      '50,000 files': await measure(SMALL_FILES, folder),
-    };
-    table(
-      [
-        'Volume',
-        'tar c, s',
-        'Backup, s',
-        '`docker cp`, s',
-        'tar x, s',
-        'Restore, s',
-        'Backup, MiB',
-        'Restore, MiB',
-      ],
-      Object.entries(all).map(([size, figures]) => [size, ...Object.values(figures)]),
-    );
-    goals([
-      ...Object.entries(all).flatMap(([size, r]): Goal[] => [
-        [`Backup / \`docker cp\`, ${size}`, r.backup! / r.cpBackup!, 'at most', 1.5],
-        [`Peak MiB, ${size}`, Math.max(r.backupMemory!, r.restoreMemory!), 'at most', 150],
-      ]),
-    ]);
-  } finally {
-    rmSync(folder, { recursive: true });
-  }
+  const folder = temporaryFolder();
+  const all = {
+    '100 MB': await measure(mixed(100), folder),
+    '1 GB': await measure(mixed(1000), folder),
+    '50,000 files': await measure(SMALL_FILES, folder),
+  };
+  table(
+    [
+      'Volume',
+      'tar c, s',
+      'Backup, s',
+      '`docker cp`, s',
+      'tar x, s',
+      'Restore, s',
+      'Backup, MiB',
+      'Restore, MiB',
+    ],
+    Object.entries(all).map(([size, figures]) => [size, ...Object.values(figures)]),
+  );
+  goals([
+    ...Object.entries(all).flatMap(([size, r]): Goal[] => [
+      [`Backup / \`docker cp\`, ${size}`, r.backup! / r.cpBackup!, 'at most', 1.5],
+      [`Peak MiB, ${size}`, Math.max(r.backupMemory!, r.restoreMemory!), 'at most', 150],
+    ]),
+  ]);
 }

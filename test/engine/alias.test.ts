@@ -9,8 +9,10 @@ import {
   holdings,
   image,
   inspect,
+  isRunning,
   network,
   refused,
+  removedWithTest,
   serve,
   sessions,
   start,
@@ -20,8 +22,6 @@ import {
 } from '../support/engine';
 import { docker, folderWith, must, ok, portside, portsideInBackground } from '../support/run';
 import { freePort, greeting, hostServer, hostUdpServer } from '../support/traffic';
-
-const isRunning = async (name: string) => (await inspect(name)).State.Running;
 
 test('stops the running replicas, starts exactly those again, and notices Compose bringing them back', async () => {
   const project = await composeProject({
@@ -169,18 +169,15 @@ test('env gives a dotenv file that Compose and a shell read back exactly', async
     SLASH: 'c:\\',
     TICKS: "it's `touch ran` $(touch ran)",
   };
-  const source = await container('', [], uniqueName('env')).then(async (name) => {
-    await docker(`rm -f ${name}`);
-    await docker([
-      'create',
-      '--name',
-      name,
-      ...Object.entries(values).flatMap(([key, value]) => ['-e', `${key}=${value}`]),
-      APP,
-      'true',
-    ]);
-    return name;
-  });
+  const source = removedWithTest(uniqueName('env'));
+  await docker([
+    'create',
+    '--name',
+    source,
+    ...Object.entries(values).flatMap(([key, value]) => ['-e', `${key}=${value}`]),
+    APP,
+    'true',
+  ]);
   const dotenv = await ok(`env ${source}`);
   expect(dotenv).not.toContain('PATH=');
   const project = await composeProject({

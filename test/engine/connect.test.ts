@@ -1,5 +1,4 @@
 import { appendFileSync, readFileSync, statSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import type { ConnectionInfo } from '../../src/model/api';
@@ -14,7 +13,8 @@ import {
   tidyTest,
 } from '../support/engine';
 import { withKeeper } from '../support/keeper';
-import { CLI, folderWith, must, ok, portside, ROOT, words, type Options } from '../support/run';
+import { Portside } from '../support/library';
+import { CLI, folderWith, must, ok, portside, words, type Options } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
 const at = ({ neighbours }: ConnectionInfo, name: string) => {
@@ -90,7 +90,6 @@ tidyTest(
 );
 
 tidyTest('the library connects, and disposal ends it', async () => {
-  const { Portside } = createRequire(import.meta.url)(join(ROOT, 'dist/index.cjs'));
   const shop = await composeProject({ services: { db: service([serve.greeting('db', 5432)]) } });
   const before = await holdings();
   const connection = await new Portside().connect(undefined, undefined, { project: shop.name });

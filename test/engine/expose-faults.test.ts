@@ -3,10 +3,9 @@ import { chmodSync, cpSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { connectEngine } from '../../src/docker/client';
-import { findEndpoint } from '../../src/docker/endpoint';
 import { composeProject, service } from '../support/compose';
 import {
+  api,
   APP,
   container,
   holdings,
@@ -14,6 +13,7 @@ import {
   inspect,
   network,
   refused,
+  removedWithTest,
   serve,
   sessions,
   sidecars,
@@ -164,13 +164,9 @@ tidyTest("a container whose image carries Portside's labels is left alone", asyn
   const labels = Object.entries(Labels).map(
     ([key, value]) => `LABEL ${key}=${JSON.stringify(value)}`,
   );
-  const impostor = await container('', [], 'portside-web-1').then(async (name) => {
-    await docker(`rm -f ${name}`);
-    await docker(
-      `run -d --name ${name} ${await image(`FROM ${APP}\n${labels.join('\n')}`)} sleep 600`,
-    );
-    return name;
-  });
+  const impostor = removedWithTest('portside-web-1');
+  const copy = await image(`FROM ${APP}\n${labels.join('\n')}`);
+  await docker(`run -d --name ${impostor} ${copy} sleep 600`);
   await ok('stop --all');
   await ok('prune');
   expect(await sessions()).toEqual([]);
@@ -209,7 +205,7 @@ test('a second sidecar in one role breaks a session, and the same command mends 
   const name = uniqueName('portside-twin');
   const Labels = { ...Config.Labels, 'portside.managed.owner': name };
   const twin = { ...Config, Hostname: '', HostConfig, Labels };
-  await connectEngine(findEndpoint({}, process.env)).docker.createContainer({
+  await api.createContainer({
     _query: { name },
     _body: twin,
   } as object);

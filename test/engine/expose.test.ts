@@ -86,7 +86,7 @@ describe('the first request is answered, and stop leaves nothing', () => {
   });
 });
 
-test('prints the session of the design, and the same one the second time', async () => {
+test('prints the session as JSON, and the same one the second time', async () => {
   const target = await container(`--network ${await network()}`, hello);
   const port = await freePort();
   const first = await start(`expose ${target} ${port}:80`);

@@ -8,6 +8,7 @@ import {
   container,
   fetchFrom,
   holdings,
+  idsOf,
   network,
   nft,
   nodeImage,
@@ -55,8 +56,7 @@ async function shopWithApi() {
   return { ...shop, http, grpc, api: shop.target('api') };
 }
 
-const splitters = async () =>
-  words((await docker('ps -aq --filter name=portside-splitter')).replaceAll('\n', ' '));
+const splitters = () => idsOf({ name: ['portside-splitter'] });
 
 for (const [variant, relay] of [
   ['musl', 'socat'],

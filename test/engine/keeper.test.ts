@@ -6,7 +6,6 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
@@ -31,13 +30,13 @@ import {
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
 import { withKeeper } from '../support/keeper';
+import { Portside } from '../support/library';
 import {
   docker,
   folderWith,
   ok,
   portside,
   portsideInBackground,
-  ROOT,
   type Options,
 } from '../support/run';
 import { cableTo, exchange, freePort, greeting, hostServer, udpClient } from '../support/traffic';
@@ -317,7 +316,6 @@ tidyTest(
   'the library starts one only when asked, and a folder that cannot be written stops no command',
   async () => {
     const keeper = withKeeper();
-    const { Portside } = createRequire(import.meta.url)(join(ROOT, 'dist/index.cjs'));
     const app = await container('', hello);
     await (await new Portside().expose(app, ':80')).stop();
     expect(keeper.records()).toEqual([]);

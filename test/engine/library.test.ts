@@ -1,7 +1,5 @@
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import type * as Library from '../../src/index';
 import {
   APP,
   asScript,
@@ -18,11 +16,10 @@ import {
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
+import { LIBRARY, Portside, PortsideError } from '../support/library';
 import { docker, folderWith, ok, ROOT, run } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
-const BUILT = join(ROOT, 'dist/index.cjs');
-const { Portside, PortsideError }: typeof Library = createRequire(import.meta.url)(BUILT);
 const hello = [serve.greeting('hello')];
 
 async function codeOf(work: Promise<unknown>) {
@@ -162,7 +159,7 @@ tidyTest(
     const script = `
     const state = () => JSON.stringify([process.env, process.cwd(), process.umask(), process.eventNames().map(String), process.exitCode]);
     const before = state();
-    const { Portside } = require(${JSON.stringify(BUILT)});
+    const { Portside } = require(${JSON.stringify(LIBRARY)});
     new Portside().expose(process.argv[1], [':80', ':81'], { tls: true }).then(async () => {
       await new Promise((done) => setTimeout(done, 500));
       require('assert').equal(state(), before);

@@ -98,7 +98,7 @@ test('an nginx that resolved the name at its start reaches the host', async () =
 
 for (const kind of ['redirect', 'alias']) {
   tidyTest(`${kind} takes every form of destination, for TCP and UDP`, async () => {
-    const both = (text: string) => [serve.greeting(text, 90), serve.udpGreeting(text, 90)];
+    const both = (text: string) => serve.tcpAndUdpGreeting(text, 90);
     const project = await composeProject({
       services: { api: service([]), near: service(both('near')), web: service([]) },
     });

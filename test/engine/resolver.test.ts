@@ -18,8 +18,6 @@ import { freePort, greeting, udpClient } from '../support/traffic';
 
 // Users' sidecars have musl, whose resolver differs from glibc's.
 
-const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
-
 test("the sidecar's socat and LuaJIT are on musl", async () => {
   const script = 'for name in socat luajit; do grep -c ld-musl "$(command -v $name)"; done';
   expect(await docker('run --rm --entrypoint sh portside-sidecar:1 -c', script)).toBe('1\n1');
@@ -28,7 +26,7 @@ test("the sidecar's socat and LuaJIT are on musl", async () => {
 test('a client of a stopped container is closed, and is not left waiting for the resolver', async () => {
   const net = `--network ${await network()}`;
   const [db, api, client] = [
-    await container(net, both('db')),
+    await container(net, serve.tcpAndUdpGreeting('db')),
     await container(net),
     await container(net),
   ];
@@ -48,7 +46,11 @@ tidyTest(
   'under run, a stopped neighbour holds up neither its caller nor another flow',
   async () => {
     const shop = await composeProject({
-      services: { api: service([]), gone: service(both('gone')), live: service(both('live')) },
+      services: {
+        api: service([]),
+        gone: service(serve.tcpAndUdpGreeting('gone')),
+        live: service(serve.tcpAndUdpGreeting('live')),
+      },
     });
     const shell = await runShell('api', shop.folder);
     const addressOfName = (name: string) => shell.ask(`getent hosts ${name} | cut -d" " -f1`);
@@ -69,7 +71,7 @@ tidyTest(
 
 test("a name is completed with the target's search domains, on every relay", async () => {
   const net = await network();
-  const far = await container(`--network ${net}`, both('far'));
+  const far = await container(`--network ${net}`, serve.tcpAndUdpGreeting('far'));
   const records = ['staging', 'db.eu'].map(
     async (name) => `--host-record=${name}.corp.test,${await addressOf(far, net)}`,
   );
@@ -98,7 +100,7 @@ test("a name is completed with the target's search domains, on every relay", asy
 
 ownEngineTest('the Lua programs carry TCP and UDP on arm64', async () => {
   await labScript('sidecars.sh', ['arm64']);
-  const app = await container(`--network ${await network()}`, both('app'));
+  const app = await container(`--network ${await network()}`, serve.tcpAndUdpGreeting('app'));
   for (const route of ['direct', 'hop']) {
     const flags = `--relay haproxy --route ${route} --capture --image portside-test-arm64`;
     const { id, port } = await start(`expose ${app} :80/tcp+udp ${flags}`);

@@ -18,8 +18,6 @@ const PAST_HAPROXYS_WAIT_MS = 20_000;
 
 const BECOME_DEAF = `nft 'add table inet deaf { chain in { type filter hook input priority 0; tcp dport 80 drop; }; }'`;
 
-const both = (text: string) => [serve.greeting(text), serve.udpGreeting(text, 80)];
-
 /** Calls a port over TCP, and over one UDP flow. */
 function callerOf(port: number) {
   const flow = udpClient(port);
@@ -33,7 +31,7 @@ function callerOf(port: number) {
 async function passOnAddress(app: string, net: string, flags = '') {
   const address = await addressOf(app, net);
   await docker(`kill ${app}`);
-  const heir = await container(`--network ${net} ${flags}`, both('heir'));
+  const heir = await container(`--network ${net} ${flags}`, serve.tcpAndUdpGreeting('heir'));
   expect(await addressOf(heir, net)).toBe(address);
   await expect.poll(() => fetchFrom(heir, `${address}:80`)).toBe('heir');
 }
@@ -41,7 +39,10 @@ async function passOnAddress(app: string, net: string, flags = '') {
 test('no route of any relay leads to the heir of an address, and a name is followed to its new one', async () => {
   // This range is not one of the private ones, and containers are on it all the same.
   const net = await network('--subnet 100.64.7.0/24');
-  const app = await container(`--network ${net} --network-alias app.test`, both('app'));
+  const app = await container(
+    `--network ${net} --network-alias app.test`,
+    serve.tcpAndUdpGreeting('app'),
+  );
   const callers = async (lines: string[]) => {
     const started = await Promise.all(
       lines.map((line, at) => start(`${line} --name ${app}-${at}${lines.length}`)),
@@ -72,7 +73,7 @@ test.for(['socat', 'haproxy'])(
   async (relay) => {
     const [net, port] = [await network(), await freePort()];
     const published = `-p 127.0.0.1:${port}:80 -p 127.0.0.1:${port}:80/udp`;
-    const app = await container(`--network ${net} ${published}`, both('app'));
+    const app = await container(`--network ${net} ${published}`, serve.tcpAndUdpGreeting('app'));
     const [tcp, udp] = [(await hostServer('host')).port, await hostUdpServer('host')];
     await start(`redirect ${app} 80:${tcp} 80:${udp}/udp --relay ${relay}`);
     await expect.poll(callerOf(port)).toEqual(['host', 'host']);

@@ -9,6 +9,7 @@ import {
   container,
   engineSocket,
   holdings,
+  idsOf,
   LAB,
   labScript,
   network,
@@ -185,10 +186,11 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     };
   };
 
-  const allSidecars = async () =>
-    words(
-      (await docker('ps -q --filter label=portside.managed.type=sidecar')).replaceAll('\n', ' '),
-    );
+  const allSidecars = () =>
+    idsOf({
+      label: ['portside.managed.type=sidecar'],
+      status: ['running', 'paused', 'restarting'],
+    });
   const squatters: string[] = [];
   /** `some` picks the victims: all of them, or one at random. A fault that hits nothing gives false. */
   type Fault = (some: (victims: string[]) => string[]) => Promise<unknown>;

@@ -8,6 +8,7 @@ import {
   image,
   network,
   nodeImage,
+  removedWithTest,
   serve,
   start,
   tidyTest,
@@ -30,8 +31,7 @@ const server = (address: string, port: number) => `
   s.bind(${port}, '${address}', () => console.log('bound'))`;
 
 async function serverIn(flags: string, address: string) {
-  const name = uniqueName('udp');
-  onTestFinished(async () => void (await docker(`rm -f ${name}`)));
+  const name = removedWithTest(uniqueName('udp'));
   await docker(`run -d --name ${name} ${flags} portside-test-node node -e`, server(address, 9));
   await expect.poll(() => docker(`logs ${name}`)).toBe('bound');
   return name;
@@ -44,7 +44,7 @@ async function serverOnHost() {
   return port;
 }
 
-tidyTest('UDP is a flow on every route', async () => {
+tidyTest('a UDP client keeps its source port and gets late answers, on every route', async () => {
   await nodeImage();
   const net = `--network ${await network()}`;
   const expose = async (flags: string, address: string, more = '') =>

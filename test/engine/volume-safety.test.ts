@@ -6,6 +6,7 @@ import { composeProject, service } from '../support/compose';
 import {
   APP,
   container,
+  filledVolume,
   holdings,
   image,
   inRestore,
@@ -23,14 +24,8 @@ const tarOf = (files: Record<string, string>) =>
     END_OF_TAR,
   ]);
 
-async function filled(script: string) {
-  const name = volume();
-  await inVolume(name, script);
-  return name;
-}
-
 test('--only holds for a plain archive, a backup and a copy', async () => {
-  const [one, two] = [await filled('echo old >file'), await filled('echo old >file')];
+  const [one, two] = [await filledVolume('echo old >file'), await filledVolume('echo old >file')];
   const app = await container(`-v ${one}:/one -v ${two}:/one/two`);
   const cwd = folderWith({ 'plain.tar': tarOf({ 'one/file': 'new', 'one/two/file': 'new' }) });
   const contents = () => Promise.all([one, two].map((name) => inVolume(name, 'cat file')));
@@ -51,7 +46,7 @@ test('--only holds for a plain archive, a backup and a copy', async () => {
 });
 
 test('a volume has one writer at a time, and is not read while it is written', async () => {
-  const [name, cwd] = [await filled('echo old >file'), folderWith()];
+  const [name, cwd] = [await filledVolume('echo old >file'), folderWith()];
   const first = portsideInBackground(`volume restore - ${name} --replace`);
   first.child.stdin.write(packEntry('first', 'x'));
   await expect.poll(() => inRestore(name, 'ls -A')).toContain('.portside-restore');
@@ -75,7 +70,7 @@ test('a volume has one writer at a time, and is not read while it is written', a
 });
 
 tidyTest('prune lets the swap of a killed restore finish', async () => {
-  const name = await filled('seq 20 | xargs touch');
+  const name = await filledVolume('seq 20 | xargs touch');
   // Its shell rests between moving the old data out and the new data in.
   const rest = 'mkdir() { busybox mkdir "$@" && case $1 in */undone) sleep 6 ;; esac; }';
   const shell = `#!/bin/sh\nPORTSIDE_SCRIPT='${rest}; '$PORTSIDE_SCRIPT exec /bin/sh "$@"`;
@@ -94,7 +89,7 @@ tidyTest('prune lets the swap of a killed restore finish', async () => {
 });
 
 test('a volume whose swap was cut is not backed up or copied without its old data', async () => {
-  const name = await filled(
+  const name = await filledVolume(
     'mkdir -p .portside-restore/old; echo precious >.portside-restore/old/file',
   );
   const [cwd, before] = [folderWith(), await holdings()];

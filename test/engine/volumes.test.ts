@@ -2,15 +2,15 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { connectEngine } from '../../src/docker/client';
 import type { Context } from '../../src/docker/context';
-import { findEndpoint } from '../../src/docker/endpoint';
 import { runHelper } from '../../src/docker/helpers';
 import { END_OF_TAR, packEntry, TYPE } from '../../src/tar/header';
 import {
   APP,
   container,
+  engine,
   engineSocket,
+  filledVolume,
   holdings,
   inRestore,
   inspect,
@@ -45,14 +45,8 @@ const listing = (name: string) =>
     `find . -exec stat -c '%n %F %a %u %g %h %Y %N' {} + | sort | od -c; find . -type f -exec md5sum {} + | sort`,
   );
 
-async function filled(script: string) {
-  const name = volume();
-  await inVolume(name, script);
-  return name;
-}
-
 test('every kind of entry comes back identical, by file, pipe and copy', async () => {
-  const [source, cwd] = [await filled(TREE), folderWith()];
+  const [source, cwd] = [await filledVolume(TREE), folderWith()];
   const expected = await listing(source);
   for (const file of ['a.tar', 'a.tar.gz']) {
     const restored = volume();
@@ -64,7 +58,7 @@ test('every kind of entry comes back identical, by file, pipe and copy', async (
   expect(readdirSync(cwd)).toEqual(['a.tar', 'a.tar.gz']);
 
   const [piped, copied] = [
-    await filled('echo old >old; mkdir empty; echo old >empty/old'),
+    await filledVolume('echo old >old; mkdir empty; echo old >empty/old'),
     volume(),
   ];
   await ok(`volume restore - ${piped} --replace`, {
@@ -133,8 +127,8 @@ test('reads archives made by tar, with --strip', async () => {
 
 test('a bad archive or name leaves the old data whole', async () => {
   const [source, old, cwd] = [
-    await filled('head -c 3000000 /dev/urandom >big'),
-    await filled('echo precious >file'),
+    await filledVolume('head -c 3000000 /dev/urandom >big'),
+    await filledVolume('echo precious >file'),
     folderWith(),
   ];
   for (const file of ['a.tar', 'a.tgz']) await ok(`volume backup ${source} -o ${file}`, { cwd });
@@ -173,7 +167,7 @@ test('a bad archive or name leaves the old data whole', async () => {
 test.for(['SIGINT', 'SIGKILL'] as const)(
   '%s during a restore leaves the old data whole',
   async (signal) => {
-    const old = await filled('echo precious >file');
+    const old = await filledVolume('echo precious >file');
     const user = signal === 'SIGINT' ? await container(`-v ${old}:/data`) : undefined;
     const [expected, before] = [await listing(old), await holdings()];
     const running = portsideInBackground(`volume restore - ${old} --replace --stop`);
@@ -189,7 +183,7 @@ test.for(['SIGINT', 'SIGKILL'] as const)(
 
 ownEngineTest('a full disk leaves the old data and the old backup whole', async () => {
   const [source, small, disk] = [
-    await filled('head -c 6000000 /dev/urandom >big'),
+    await filledVolume('head -c 6000000 /dev/urandom >big'),
     volume(),
     folderWith(),
   ];
@@ -204,7 +198,7 @@ ownEngineTest('a full disk leaves the old data and the old backup whole', async 
 });
 
 test('a backup to standard output goes to a file too, and fails when its reader leaves', async () => {
-  const [source, restored, cwd] = [await filled(TREE), volume(), folderWith()];
+  const [source, restored, cwd] = [await filledVolume(TREE), volume(), folderWith()];
   const backup = `"${process.execPath}" "${CLI}" volume backup ${source} -o -`;
   const before = await holdings();
   const left = await run('bash', ['-o', 'pipefail', '-c', `${backup} | head -c 8`]);
@@ -241,7 +235,7 @@ function frontOfEngine(meddle: (client: Socket, engine: Socket) => void) {
 }
 
 tidyTest('a backup that is cut off or interrupted keeps the older one', async () => {
-  const source = await filled('head -c 6000000 /dev/urandom >big');
+  const source = await filledVolume('head -c 6000000 /dev/urandom >big');
   const [user, cwd] = [await container(`-v ${source}:/data`), folderWith({ 'a.tgz': 'precious' })];
   const before = await holdings();
   const afterAMegabyte = (act: (client: Socket) => void) =>
@@ -267,7 +261,7 @@ tidyTest('a backup that is cut off or interrupted keeps the older one', async ()
 });
 
 tidyTest('prune starts what a killed --stop left stopped, and nothing else', async () => {
-  const data = await filled('echo precious >file');
+  const data = await filledVolume('echo precious >file');
   const [user, handled] = [await container(`-v ${data}:/d`), await container(`-v ${data}:/d`)];
   const before = await holdings();
   const running = portsideInBackground(`volume restore - ${data} --replace --stop`);
@@ -289,7 +283,7 @@ tidyTest('prune starts what a killed --stop left stopped, and nothing else', asy
 
 test('a helper that needs no network has none', async () => {
   const routes = async (type: 'none' | 'host') => {
-    const context = { engine: connectEngine(findEndpoint({}, process.env)), image: APP } as Context;
+    const context = { engine, image: APP } as Context;
     return (await runHelper(context, { place: { type }, script: 'cat /proc/net/route' }))
       .trim()
       .split('\n')

@@ -6,7 +6,7 @@ import {
   asScript,
   container,
   fetchFrom,
-  inspect,
+  isRunning,
   network,
   refused,
   serve,
@@ -20,7 +20,6 @@ import { expose, fileProject } from '../support/files';
 import { docker, ok, run } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
-const isRunning = async (name: string) => (await inspect(name)).State.Running;
 const answers = async (port: number) => [
   ...new Set(await Promise.all(Array.from({ length: 24 }, () => greeting(port)))),
 ];

@@ -23,7 +23,7 @@ export const engine = connectEngine(findEndpoint({}, process.env));
 export const api = engine.docker;
 const library = new Portside();
 
-const idsOf = async (filters: Record<string, string[]>) =>
+export const idsOf = async (filters: Record<string, string[]>) =>
   (await api.listContainers({ all: true, filters })).map(({ Id }) => Id.slice(0, 12));
 const remove = (name: string) =>
   api
@@ -128,7 +128,14 @@ export function volume() {
 export const inVolume = (name: string, script: string) =>
   docker(`run --rm -v ${name}:/v -w /v ${APP} sh -ec`, script);
 
-/** The same once a restore is under way. Before that, it would refuse beside a container of ours. */
+/** A new volume that this script has filled. */
+export async function filledVolume(script: string) {
+  const name = volume();
+  await inVolume(name, script);
+  return name;
+}
+
+/** The same as `inVolume`, once a restore is under way. Before that, it would refuse beside a container of ours. */
 export async function inRestore(name: string, script: string) {
   const [helper] = await idsOf({ volume: [name], name: ['portside-helper'] });
   return helper ? inVolume(name, script) : '';
@@ -148,14 +155,24 @@ export const serve = {
     `socat -b 65536 UDP4-RECVFROM:${port},bind=${address},fork PIPE &`,
   udpGreeting: (text: string, port: number) =>
     `socat UDP4-RECVFROM:${port},fork SYSTEM:'read _; echo ${text}' &`,
+  tcpAndUdpGreeting: (text: string, port = 80): string[] => [
+    serve.greeting(text, port),
+    serve.udpGreeting(text, port),
+  ],
   redis: 'redis-server --protected-mode no --dir /tmp >/dev/null &',
 };
 
 export const asScript = (servers: string[]) =>
   `trap exit TERM; ${servers.join(' ')} sleep 86400 & wait`;
 
-export async function container(flags: string, servers: string[] = [], name = uniqueName('app')) {
+/** The container of this name, which the test is about to make, is removed with the test. */
+export function removedWithTest(name: string) {
   onTestFinished(async () => void (await remove(name)));
+  return name;
+}
+
+export async function container(flags: string, servers: string[] = [], name = uniqueName('app')) {
+  removedWithTest(name);
   await docker(`run -d --name ${name} ${flags} ${APP} sh -c`, asScript(servers));
   return name;
 }
@@ -199,6 +216,7 @@ export function sidecars(id: string, role = '') {
 
 export const inspect = async (name: string) =>
   JSON.parse(JSON.stringify(await api.getContainer(name).inspect()));
+export const isRunning = async (name: string) => (await inspect(name)).State.Running;
 export const addressOf = async (name: string, net: string): Promise<string> =>
   (await inspect(name)).NetworkSettings.Networks[net].IPAddress;
 

@@ -4,6 +4,5 @@ import type * as Library from '../../src/index';
 import { CLI } from './run';
 
 /** The library of the build that is under test. */
-export const { Portside } = createRequire(import.meta.url)(
-  join(dirname(CLI), 'index.cjs'),
-) as typeof Library;
+export const LIBRARY = join(dirname(CLI), 'index.cjs');
+export const { Portside, PortsideError }: typeof Library = createRequire(import.meta.url)(LIBRARY);
