@@ -100,7 +100,7 @@ for (const [variant, relay] of [
 
       // These half-close at once, so that the splitter often reads the FIN together with the request.
       const halfClosed = async (header: string) =>
-        String(await exchange(http, `GET / HTTP/1.0\r\n${header}\r\n`))
+        String(await exchange(http, `GET / HTTP/1.0\r\nUser-Agent: test\r\n${header}\r\n`))
           .split('\n')
           .at(-1);
       for (let call = 0; call < 100; call++)
@@ -168,7 +168,7 @@ for (const [variant, relay] of [
       const grpcHeaders = '-H content-type:application/grpc -H te:trailers --http2-prior-knowledge';
       const openCalls = () => httpClient(http)('/open-calls');
       for (const call of [
-        `127.0.0.1:${http}/stream`,
+        `-H accept:text/event-stream 127.0.0.1:${http}/stream`,
         `${grpcHeaders} -X POST -T . 127.0.0.1:${grpc}/test.Talk/Chat`,
       ]) {
         const caller = background('curl', words(call));
