@@ -108,6 +108,8 @@ async function remoteShop(port: number) {
   return { other, onServer, laptop, call };
 }
 
+const API_SIDECAR = 'ps -q --filter label=portside.managed.role=in-shop-api-1';
+
 async function backgroundPid(laptop: Parameters<typeof portside>[1]) {
   const { stderr } = await portside('status', laptop);
   return Number(/background process \(pid\s+(\d+)/.exec(stderr)![1]);
@@ -157,9 +159,14 @@ ownEngineTest(
 
     process.kill((await connect()).pid, 'SIGKILL');
     expect(await ok('prune', other)).not.toContain('shop@1');
+    // Each sidecar has a tunnel of its own, so one may have heard from the laptop later than another.
+    await other.docker(
+      `exec ${await other.docker(API_SIDECAR)} sh -c`,
+      'while pidof luajit; do sleep 0.1; done; echo $(($(cat /tmp/tunnel-heard) + 5)) >/tmp/tunnel-heard',
+    );
     await expect
       .poll(() => ok('status', other), { interval: 2000 })
-      .toMatch(/api: its tunnel to .* is gone/);
+      .toMatch(/its tunnel to .* is gone/);
     await ok('prune', other);
     expect(await other.docker('ps -aq --filter label=portside.managed.owner')).toBe('');
     await ok('prune', laptop);
@@ -171,9 +178,9 @@ ownEngineTest(
   async () => {
     const { other, laptop } = await remoteShop(await freePort());
     await ok('connect -p shop api', laptop);
-    await other.docker('stop -t 0 shop-api-1');
-    await expect.poll(() => ok('status', other)).toMatch(/api .* waiting/);
     process.kill(await backgroundPid(laptop), 'SIGKILL');
+    await other.docker(`stop -t 0 shop-api-1 ${await other.docker(API_SIDECAR)}`);
+    expect(await ok('status', other)).toMatch(/api .* waiting/);
     await expect
       .poll(() => ok('status', other), { interval: 2000 })
       .toMatch(/neighbours: its tunnel to .* is gone/);

@@ -29,16 +29,31 @@ export async function isOrphan(engine: Engine, session: Session): Promise<boolea
 /** Longer than a tunnel takes to give up, and to be made again. */
 const MOST_SILENT_SECONDS = 15;
 
-/** The sidecars that can tell whether the session's tunnel is heard. One that only waits has none of its own. */
-function witnessesOf(session: Session, all: Session[]): Sidecar[] {
-  const running = (sessions: Session[]): Sidecar[] =>
-    sessions.flatMap(({ sidecars }) => sidecars).filter(({ container }) => isRunning(container));
-  const own = running([session]);
-  if (own.length > 0 || session.source !== 'connect') return own;
-  return running(all.filter(({ source, set }) => source === 'connect' && set === session.set));
+function runningSidecars(sessions: Session[]): Sidecar[] {
+  return sessions
+    .flatMap(({ sidecars }) => sidecars)
+    .filter(({ container }) => isRunning(container));
 }
 
-/** No process can be checked on another machine, so its sidecars are asked when they last heard from it. */
+async function areAllSilent(engine: Engine, sidecars: Sidecar[]): Promise<boolean> {
+  const answers = await Promise.all(
+    sidecars.map(({ container }) => runScript(engine, container.id, SILENCE_SCRIPT)),
+  );
+  return answers.every(([seconds]) => Number(seconds) > MOST_SILENT_SECONDS);
+}
+
+/** The other sessions of its connection. */
+function companionsOf(session: Session, all: Session[]): Session[] {
+  if (session.source !== 'connect') return [];
+  return all.filter(
+    ({ id, source, set }) => source === 'connect' && set === session.set && id !== session.id,
+  );
+}
+
+/**
+ * No process can be checked on another machine, so its sidecars are asked when they last heard from it.
+ * The sessions of a connection are judged together, so that `prune` removes all of them or none.
+ */
 export async function hasLostItsTunnel(
   engine: Engine,
   session: Session,
@@ -47,10 +62,8 @@ export async function hasLostItsTunnel(
   if (!isTunnelled(session.spec)) return false;
   // A command of this machine that is only suspended will come back.
   if (session.origin.attached && (await makerState(engine, session)) !== 'unknown') return false;
-  const answers = await Promise.all(
-    witnessesOf(session, all).map(({ container }) =>
-      runScript(engine, container.id, SILENCE_SCRIPT),
-    ),
-  );
-  return answers.length > 0 && answers.every(([seconds]) => Number(seconds) > MOST_SILENT_SECONDS);
+  const own = runningSidecars([session]);
+  const others = runningSidecars(companionsOf(session, all));
+  if (own.length + others.length === 0) return false;
+  return (await areAllSilent(engine, own)) && areAllSilent(engine, others);
 }

@@ -7,7 +7,7 @@ import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
 import { isLeaving, isSplitter, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
-import { isPlaceholder, type Health, type Session } from '../../model/session';
+import type { Health, Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { sessionId } from '../../model/spec';
 import { isAbandoned, withLock } from '../../state/locks';
@@ -149,10 +149,12 @@ async function readDead(engine: Engine, id?: string): Promise<[Session, Health][
 
 /**
  * An alias goes last, so that no other sidecar has an address that its service wants back. A session
- * that only waits goes first, while the others of its connection can still show that their tunnel is gone.
+ * with no running sidecar goes first, while the others of its connection can still show that their tunnel is gone.
  */
 function inOrderOfRemoval(a: Session, b: Session): number {
-  return a.stopped.length - b.stopped.length || Number(isPlaceholder(b)) - Number(isPlaceholder(a));
+  const runs = ({ sidecars }: Session): number =>
+    Number(sidecars.some(({ container }) => isRunning(container)));
+  return a.stopped.length - b.stopped.length || runs(a) - runs(b);
 }
 
 export interface Pruned {
