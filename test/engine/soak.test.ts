@@ -119,6 +119,9 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
   await start(`alias ${project.target('api')} 80:${host.port}`);
   await start(`redirect ${project.target('db')} 80:${host.port}`);
   await start(`expose ${project.target('db')} ${composed}:81 --route hop`);
+  if (keptBy === 'keeper') await start(`expose ${direct} ${labelled}:80`);
+  const keeping = await KEPT_BY[keptBy](cwd);
+  // This comes after the keeper has changed the state folder, where a connection keeps files.
   const cable = await cableTo(await engineSocket());
   const { neighbours }: ConnectionInfo = JSON.parse(
     await ok(`connect web 80:${host.port} --route tunnel --json`, {
@@ -127,8 +130,6 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
     }),
   );
   const tunnelled = neighbours.find(({ name }) => name === 'db')!;
-  if (keptBy === 'keeper') await start(`expose ${direct} ${labelled}:80`);
-  const keeping = await KEPT_BY[keptBy](cwd);
 
   const flow = udpClient(udp);
   const wanted = [direct, direct, hop, 'db', 'db'];
