@@ -1,7 +1,12 @@
 import type { Family } from './addresses';
 import type { Definition } from './definition';
-import type { Container, PublishedPort, SavedAddress } from './inventory';
-import { type Attachment } from './inventory';
+import {
+  isRunning,
+  type Attachment,
+  type Container,
+  type PublishedPort,
+  type SavedAddress,
+} from './inventory';
 import { OUTDATED } from './labels';
 import type { HostPort, Protocol } from './ports';
 import { sessionId, type Declaration, type Identity, type Origin, type Spec } from './spec';
@@ -124,6 +129,17 @@ export function isPlaceholder({ routes }: Session): boolean {
 
 export function hasStarted(session: Session | undefined): session is Session {
   return session !== undefined && !isPlaceholder(session);
+}
+
+export function runningSidecars(sessions: Session[]): Sidecar[] {
+  return sessions
+    .flatMap(({ sidecars }) => sidecars)
+    .filter(({ container }) => isRunning(container));
+}
+
+/** Whether `run` or `connect` made it, as a part of this set. */
+export function isOfConnection(session: Session, set: string | null): boolean {
+  return session.source === 'connect' && session.set === set;
 }
 
 /** A session as it is before it has any route or sidecar. */

@@ -8,6 +8,7 @@ import {
   fullName,
   hostPortOf,
   routeKey,
+  runningSidecars,
   type Route,
   type Session,
   type Sidecar,
@@ -90,7 +91,7 @@ export class SessionTunnels {
   /** Returns the ports that it has begun to bind. */
   private update(): Promise<Listener>[] {
     const sidecars = this.sessions.flatMap((session) => session.sidecars);
-    this.updateTunnels(sidecars.filter(({ container }) => isRunning(container)));
+    this.updateTunnels(runningSidecars(this.sessions));
     return this.updateListeners(sidecars);
   }
 

@@ -2,8 +2,7 @@ import { stopContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { kindOf } from '../../kinds';
 import { messageWithHint } from '../../model/errors';
-import { isRunning } from '../../model/inventory';
-import type { Session } from '../../model/session';
+import { runningSidecars, type Session } from '../../model/session';
 import type { Obstacles } from '../../model/snapshot';
 import { isSameSpec, isSameStart } from '../../model/spec';
 import { refuseConflictingSessions } from '../../routing/conflicts';
@@ -102,10 +101,8 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
   }
 }
 
-function runningSidecars({ current }: Step): string[] {
-  return (
-    current?.sidecars.flatMap(({ container }) => (isRunning(container) ? container.id : [])) ?? []
-  );
+function runningSidecarIds({ current }: Step): string[] {
+  return runningSidecars(current ? [current] : []).map(({ container }) => container.id);
 }
 
 /** Returns the plan as it turned out. */
@@ -116,13 +113,15 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     ([a], [b]) => a - b,
   )) {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
-    await settleAll(due.flatMap(runningSidecars).map((id) => stopContainer(context.engine, id, 0)));
+    await settleAll(
+      due.flatMap(runningSidecarIds).map((id) => stopContainer(context.engine, id, 0)),
+    );
     await mapLimited(steps, async (step) =>
       done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) })),
     );
   }
   for (const step of yielding.filter((each) => done.get(each)?.error)) {
-    await launchAll(withoutAbort(context), runningSidecars(step)).catch((error: unknown) =>
+    await launchAll(withoutAbort(context), runningSidecarIds(step)).catch((error: unknown) =>
       context.progress.note(
         `Could not start ${step.declaration.name} again: ${messageWithHint(error)}`,
       ),

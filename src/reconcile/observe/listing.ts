@@ -11,7 +11,14 @@ import {
 } from '../../model/inventory';
 import { isLeaving, isManaged, MANAGED, managedField } from '../../model/labels';
 import type { Match } from '../../model/names';
-import { fullName, isOutdated, routeKey, type Session, type Sidecar } from '../../model/session';
+import {
+  fullName,
+  isOutdated,
+  routeKey,
+  runningSidecars,
+  type Session,
+  type Sidecar,
+} from '../../model/session';
 import { networksNamed, runningReplicas, type Listing } from '../../model/snapshot';
 import { fingerprint } from '../../model/spec';
 import { READY_LINE, relayFault, STATE_SCRIPT } from '../../sidecar/supervisor';
@@ -170,9 +177,7 @@ export async function readHealth(
   sessions: Session[],
   withLogs: boolean = true,
 ): Promise<void> {
-  const running = sessions
-    .flatMap(({ sidecars }) => sidecars.map(({ container }) => container))
-    .filter(isRunning);
+  const running = runningSidecars(sessions).map(({ container }) => container);
   const sharing = running.flatMap((container) => {
     const owner = namespaceOwner(container);
     return owner ? [owner, container.id] : [];

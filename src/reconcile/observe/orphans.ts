@@ -1,8 +1,7 @@
 import type { Engine } from '../../docker/client';
 import { describeHolder, holderState } from '../../docker/holder';
 import { runScript } from '../../docker/streams';
-import { isRunning } from '../../model/inventory';
-import type { Session, Sidecar } from '../../model/session';
+import { isOfConnection, runningSidecars, type Session, type Sidecar } from '../../model/session';
 import { isTunnelled } from '../../model/spec';
 import { SILENCE_SCRIPT } from '../../relays/tunnel';
 
@@ -29,12 +28,6 @@ export async function isOrphan(engine: Engine, session: Session): Promise<boolea
 /** Longer than a tunnel takes to give up, and to be made again. */
 const MOST_SILENT_SECONDS = 15;
 
-function runningSidecars(sessions: Session[]): Sidecar[] {
-  return sessions
-    .flatMap(({ sidecars }) => sidecars)
-    .filter(({ container }) => isRunning(container));
-}
-
 async function areAllSilent(engine: Engine, sidecars: Sidecar[]): Promise<boolean> {
   const answers = await Promise.all(
     sidecars.map(({ container }) => runScript(engine, container.id, SILENCE_SCRIPT)),
@@ -45,9 +38,7 @@ async function areAllSilent(engine: Engine, sidecars: Sidecar[]): Promise<boolea
 /** The other sessions of its connection. */
 function companionsOf(session: Session, all: Session[]): Session[] {
   if (session.source !== 'connect') return [];
-  return all.filter(
-    ({ id, source, set }) => source === 'connect' && set === session.set && id !== session.id,
-  );
+  return all.filter((each) => isOfConnection(each, session.set) && each.id !== session.id);
 }
 
 /**

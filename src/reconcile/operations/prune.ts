@@ -7,7 +7,7 @@ import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
 import { isLeaving, isSplitter, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
-import type { Health, Session } from '../../model/session';
+import { runningSidecars, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { sessionId } from '../../model/spec';
 import { isAbandoned, withLock } from '../../state/locks';
@@ -152,8 +152,7 @@ async function readDead(engine: Engine, id?: string): Promise<[Session, Health][
  * with no running sidecar goes first, while the others of its connection can still show that their tunnel is gone.
  */
 function inOrderOfRemoval(a: Session, b: Session): number {
-  const runs = ({ sidecars }: Session): number =>
-    Number(sidecars.some(({ container }) => isRunning(container)));
+  const runs = (session: Session): number => Number(runningSidecars([session]).length > 0);
   return a.stopped.length - b.stopped.length || runs(a) - runs(b);
 }
 

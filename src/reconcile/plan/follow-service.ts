@@ -10,7 +10,7 @@ import {
   type MacAddress,
 } from '../../model/inventory';
 import { containersOf } from '../../model/names';
-import { hasStarted, type Session } from '../../model/session';
+import { hasStarted, isOfConnection, type Session } from '../../model/session';
 import { detailsOf, networksNamed, type Listing } from '../../model/snapshot';
 import type { Declaration } from '../../model/spec';
 
@@ -72,7 +72,7 @@ function followWithCallers(session: Session, listing: Listing, asAlias: boolean)
 function followWithNeighbours(session: Session, listing: Listing, asAlias: boolean): Declaration {
   const { spec, origin, set } = session;
   const sibling = listing.sessions.find(
-    (each) => each.source === 'connect' && each.set === set && !each.spec.neighbours,
+    (each) => isOfConnection(each, set) && !each.spec.neighbours,
   );
   const hasNoAlias = !sibling || hasFilter(sibling.spec);
   const mayJoin = asAlias && (hasNoAlias || (isStandingIn(sibling) && hasStarted(sibling)));

@@ -3,7 +3,7 @@ import { InvalidError, PortsideError, unknownName } from '../../model/errors';
 import { containersOf, lookUp, parseTarget } from '../../model/names';
 import { parsePorts } from '../../model/ports';
 import { shortName } from '../../model/references';
-import type { Session } from '../../model/session';
+import { isOfConnection, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { requestedPorts } from '../../model/spec';
 import { unique } from '../../util/collections';
@@ -13,10 +13,6 @@ export interface Selection {
   names: string[];
   port?: string;
   target?: string;
-}
-
-function isOfConnection({ source, set }: Session, text: string): boolean {
-  return source === 'connect' && set === text;
 }
 
 export function isNamed(session: Session, text: string): boolean {
