@@ -167,6 +167,7 @@ ownEngineTest(
     await expect
       .poll(() => ok('status', other), { interval: 2000 })
       .toMatch(/its tunnel to .* is gone/);
+    expect(await ok('status', other)).toMatch(/api: its tunnel to .* is gone/);
     await ok('prune', other);
     expect(await other.docker('ps -aq --filter label=portside.managed.owner')).toBe('');
     await ok('prune', laptop);
