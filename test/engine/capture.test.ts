@@ -18,9 +18,8 @@ import { docker, folderWith, must, portsideInBackground } from '../support/run';
 import { cableTo } from '../support/traffic';
 
 test('an HTTP request and a Redis command between two services show as text, and are in the pcap', async () => {
-  const page = 'mkdir /tmp/www; echo a page >/tmp/www/index.html; httpd -h /tmp/www;';
   const project = await composeProject({
-    services: { api: service([page, serve.redis]), web: service([]) },
+    services: { api: service([serve.page('a page'), serve.redis]), web: service([]) },
   });
   const [api, cwd, before] = [
     project.target('api'),

@@ -242,10 +242,9 @@ tidyTest(
   async () => {
     const net = await network('--ipv6 --subnet fd00:24::/64');
     const [first, echo] = [await freePort(), await freePort()];
-    const page = 'mkdir /tmp/www; echo container >/tmp/www/index.html; httpd -p 82 -h /tmp/www;';
     const app = await container(
       `--network ${net} -p 127.0.0.1:${first}:80 -p 127.0.0.1:${echo}:81`,
-      [serve.greeting('I speak first'), serve.echo(81), page],
+      [serve.greeting('I speak first'), serve.echo(81), serve.page('container', 82)],
     );
     const client = await container(`--network ${net}`);
     const mine = await hostServer('HTTP/1.0 200 OK\r\n\r\nmine');

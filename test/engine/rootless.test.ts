@@ -56,7 +56,7 @@ ownEngineTest('a rootless engine reaches the host at another address than the us
 
 ownEngineTest('a filter splits the requests on a rootless engine', async () => {
   const engine = await rootlessEngine('');
-  const page = 'mkdir /tmp/www; echo container >/tmp/www/theirs; httpd -p 80 -h /tmp/www;';
+  const page = serve.page('container', 80, 'theirs');
   await engine.docker('network create shop');
   await engine.docker(`run -d --name api --network shop ${APP} sh -c`, asScript([page]));
   const server = `require('http').createServer((_, answer) => answer.end('host')).listen(3000)`;

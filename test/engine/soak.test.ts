@@ -36,7 +36,7 @@ const servers = (name: string) => [
   serve.greeting(name),
   serve.greeting(name, 81),
   serve.udpGreeting(name, 53),
-  `mkdir -p /tmp/www; echo ${name} >/tmp/www/mine; httpd -p 82 -h /tmp/www;`,
+  serve.page(name, 82, 'mine'),
 ];
 
 /** What keeps the sessions: how to kill it and bring it back, and how to end it. */

@@ -159,6 +159,8 @@ export const serve = {
     serve.greeting(text, port),
     serve.udpGreeting(text, port),
   ],
+  page: (text: string, port = 80, file = 'index.html') =>
+    `mkdir -p /tmp/www; echo ${text} >/tmp/www/${file}; httpd -p ${port} -h /tmp/www;`,
   redis: 'redis-server --protected-mode no --dir /tmp >/dev/null &',
 };
 
