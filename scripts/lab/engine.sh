@@ -46,6 +46,15 @@ stop_daemon() {
   wait_for daemon_is_gone
 }
 
+# A rootless engine without cgroups leaves the shim and runc of a container that failed to start.
+end_leftover_shims() {
+  local shim
+  for shim in $(pgrep --full -- "containerd-shim.* -address $folder/"); do
+    pkill -KILL --parent "$shim" || true
+    kill -KILL "$shim" 2>/dev/null || true
+  done
+}
+
 case $action in
   start)
     [[ ! ${QUICK_ENGINE:-} ]] || mount -t tmpfs -o mode=700 tmpfs "$folder"
@@ -65,6 +74,7 @@ case $action in
     docker swarm leave --force >/dev/null 2>&1 || true
     docker ps --all --quiet 2>/dev/null | xargs --no-run-if-empty docker rm --force >/dev/null 2>&1 || true
     stop_daemon
+    end_leftover_shims
     awk -v under="$folder/" 'index($2 "/", under) == 1 { print $2 }' /proc/mounts | sort -r |
       xargs --no-run-if-empty umount --lazy
     rm -rf "$folder"
