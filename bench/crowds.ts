@@ -5,7 +5,7 @@ import {
   interleave,
   memoryOf,
   portside,
-  REDIS,
+  redisWith,
   seconds,
   serve,
   table,
@@ -61,11 +61,7 @@ async function answers(socket: Socket): Promise<boolean> {
 }
 
 export async function idle(): Promise<void> {
-  await serve(
-    'bench-app',
-    '--network bench-net',
-    REDIS.replace('--save', `--maxclients ${CROWD + 100} --save`),
-  );
+  await serve('bench-app', '--network bench-net', redisWith(`--maxclients ${CROWD + 100}`));
   await portside('expose bench-app 15000:6379 --relay haproxy --name bench-idle');
   const sockets: Socket[] = [];
   while (sockets.length < CROWD) {

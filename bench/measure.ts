@@ -125,7 +125,11 @@ export function serve(name: string, flags: string, script: string): Promise<stri
   );
 }
 
-export const REDIS = 'redis-server --protected-mode no --save "" --tcp-backlog 4096 >/dev/null &';
+export function redisWith(flags: string): string {
+  return `redis-server --protected-mode no --save "" --tcp-backlog 4096 ${flags} >/dev/null &`;
+}
+
+export const REDIS = redisWith('');
 
 /** What people paste today. */
 export function recipe(

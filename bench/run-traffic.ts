@@ -11,6 +11,7 @@ import {
   goals,
   interleave,
   REDIS,
+  redisWith,
   serve,
   table,
   temporaryFolder,
@@ -85,7 +86,7 @@ export async function runTraffic(): Promise<void> {
   const ended = once(child, 'close');
   try {
     const [address] = (await Promise.race([once(child.stdout, 'data'), ended])) as [Buffer];
-    const redis = REDIS.replace('--save', `--bind 127.0.0.1 --port ${HERE + REDIS_PORT} --save`);
+    const redis = redisWith(`--bind 127.0.0.1 --port ${HERE + REDIS_PORT}`);
     await serve(
       'bench-host',
       '--network host',

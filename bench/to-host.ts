@@ -1,5 +1,5 @@
 import { newConnections, throughput } from './clients';
-import { docker, goals, interleave, portside, REDIS, serve, table } from './measure';
+import { docker, goals, interleave, portside, REDIS, redisWith, serve, table } from './measure';
 
 /** A container calls servers on the host's loopback, beside the host calling a container through -p. */
 export async function toHost(): Promise<void> {
@@ -9,7 +9,7 @@ export async function toHost(): Promise<void> {
     '--network bench-net -p 127.0.0.1:15000:5201 -p 127.0.0.1:15001:6379',
     servers,
   );
-  const onLoopback = `${REDIS.replace('--save', '--bind 127.0.0.1 --port 15011 --save')} iperf3 -s -B 127.0.0.1 -p 15010 >/dev/null &`;
+  const onLoopback = `${redisWith('--bind 127.0.0.1 --port 15011')} iperf3 -s -B 127.0.0.1 -p 15010 >/dev/null &`;
   await serve('bench-host', '--network host', onLoopback);
   await serve('bench-client', '--network bench-net', '');
   const kinds = ['redirect', 'alias'] as const;

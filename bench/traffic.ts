@@ -9,7 +9,7 @@ import {
   udpLoss,
   udpRoundTrips,
 } from './clients';
-import { goals, interleave, portside, recipe, REDIS, serve, table, until } from './measure';
+import { goals, interleave, portside, recipe, redisWith, serve, table, until } from './measure';
 
 /** Each path has iperf3 on its port, Redis on the next, and a DNS server on the one after. */
 const PATHS = {
@@ -23,13 +23,16 @@ const PATHS = {
 type Path = keyof typeof PATHS;
 
 const mappings = (port: number): string[] =>
-  [`${port}:5201`, `${port}:5201/udp`, `${port + 1}:6379`, `${port + 2}:7/udp`].map(
+  [`${port}:5201`, `${port}:5201/udp`, `${port + 1}:${port + 1}`, `${port + 2}:7/udp`].map(
     (mapping) => `127.0.0.1:${mapping}`,
   );
 
 async function setUp(): Promise<void> {
+  // A closed connection keeps its source port for a minute, and Linux is slow to find one once half are
+  // taken. Two paths that called the same Redis from the target's namespace would slow each other down.
+  const redises = Object.values(PATHS).map((port) => redisWith(`--port ${port + 1}`));
   // dnsmasq answers each datagram from one process, so that the relay is what is measured.
-  const servers = `${REDIS} iperf3 -s >/dev/null & dnsmasq -k -R -u root -g root --pid-file= -p 7 --host-record=a,10.0.0.1 &`;
+  const servers = `${redises.join(' ')} iperf3 -s >/dev/null & dnsmasq -k -R -u root -g root --pid-file= -p 7 --host-record=a,10.0.0.1 &`;
   await serve(
     'bench-app',
     `--network bench-net -p ${mappings(PATHS['Docker -p']).join(' -p ')}`,
@@ -38,7 +41,7 @@ async function setUp(): Promise<void> {
 
   const port = PATHS['The recipe'];
   await recipe('bench-recipe-1', port, 'bench-app', 5201);
-  await recipe('bench-recipe-2', port + 1, 'bench-app', 6379);
+  await recipe('bench-recipe-2', port + 1, 'bench-app', port + 1);
   await recipe('bench-recipe-3', port + 2, 'bench-app', 7, 'udp');
   const expose = (path: Path, flags: string): Promise<string> =>
     portside(`expose bench-app ${mappings(PATHS[path]).join()} ${flags}`);
