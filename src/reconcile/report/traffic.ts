@@ -2,22 +2,18 @@ import type { Engine } from '../../docker/client';
 import { runScript } from '../../docker/streams';
 import type { RequestCounts, Traffic } from '../../model/api';
 import { hasFilter } from '../../model/filter';
-import { isRunning } from '../../model/inventory';
-import type { Session } from '../../model/session';
+import { runningSidecars, type Session } from '../../model/session';
 import { relayNamed } from '../../relays';
 import { countScript, readCounts } from '../../relays/filter';
 import { isFarEnd } from '../../sidecar/layout';
 
 /** Undefined where the session's relay does not count. */
-export async function readTraffic(
-  engine: Engine,
-  { routes, sidecars }: Session,
-): Promise<Traffic | undefined> {
-  const counted = routes.filter(({ relay }) => relayNamed(relay)?.traffic);
+export async function readTraffic(engine: Engine, session: Session): Promise<Traffic | undefined> {
+  const counted = session.routes.filter(({ relay }) => relayNamed(relay)?.traffic);
   const counter = relayNamed(counted[0]?.relay)?.traffic;
   if (!counter) return undefined;
-  const carriers = sidecars.filter(
-    (each) => isRunning(each.container) && (isFarEnd(each) || counted.some(({ far }) => !far)),
+  const carriers = runningSidecars([session]).filter(
+    (each) => isFarEnd(each) || counted.some(({ far }) => !far),
   );
   const lines = await Promise.all(
     carriers.map(({ container }) => runScript(engine, container.id, counter.script)),
@@ -28,12 +24,12 @@ export async function readTraffic(
 /** Undefined for a session with no filter. */
 export async function readRequests(
   engine: Engine,
-  { id, spec, sidecars }: Session,
+  session: Session,
 ): Promise<RequestCounts | undefined> {
-  if (!hasFilter(spec)) return undefined;
-  const members = sidecars.filter((each) => isRunning(each.container) && !isFarEnd(each));
+  if (!hasFilter(session.spec)) return undefined;
+  const members = runningSidecars([session]).filter((each) => !isFarEnd(each));
   const lines = await Promise.all(
-    members.map(({ container }) => runScript(engine, container.id, countScript(id))),
+    members.map(({ container }) => runScript(engine, container.id, countScript(session.id))),
   );
   return readCounts(lines.flat());
 }
