@@ -83,8 +83,10 @@ async function startAgain(
   addresses: SavedAddress[],
 ): Promise<void> {
   context.progress.step(`Starting ${name}`);
-  const unfixed = addresses.filter(({ isFixed }) => !isFixed);
-  await startWithAddresses(context, unfixed, () => startContainer(context.engine, id));
+  const wanted = addresses.filter(({ isFixed }) => !isFixed);
+  await startWithAddresses(context, { wanted, avoided: [], count: 1 }, () =>
+    startContainer(context.engine, id),
+  );
   context.progress.info(`Started ${name} again.`);
 }
 

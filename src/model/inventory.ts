@@ -1,3 +1,4 @@
+import { unique } from '../util/collections';
 import { familyOf } from './addresses';
 import type { HostPort, Port } from './ports';
 import { isDockerName, shortName } from './references';
@@ -163,11 +164,19 @@ export function canPublish({ internal, routed, driver }: Network): boolean {
   return !internal && !routed && (driver === 'bridge' || driver === 'overlay');
 }
 
-/** The IPv4 address that a container had on a network before Portside stopped it. */
-export interface SavedAddress {
-  container: string;
+/** An IPv4 address on a network. */
+export interface NetworkAddress {
   network: string;
   address: string;
+}
+
+export function networksOfAddresses(addresses: NetworkAddress[]): string[] {
+  return unique(addresses.map(({ network }) => network));
+}
+
+/** The address that a container had before Portside stopped it. */
+export interface SavedAddress extends NetworkAddress {
+  container: string;
   /** Docker gives it this one and no other. */
   isFixed: boolean;
 }
@@ -180,10 +189,8 @@ export function addressesToSave({ name, networks, fixedOn }: ContainerDetails): 
   );
 }
 
-/** A running container's IPv4 address on a network, with the hardware address that its callers know it by. */
-export interface MacAddress {
-  network: string;
-  address: string;
+/** A running container's address, with the hardware address that its callers know it by. */
+export interface MacAddress extends NetworkAddress {
   mac: string;
 }
 

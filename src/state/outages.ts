@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { inspectContainer } from '../docker/containers';
-import type { Context } from '../docker/context';
+import { withoutAbort, type Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
 import {
   LONGEST_STOP_MS,
@@ -10,6 +10,7 @@ import {
 import { createRecordVolume, removeVolume } from '../docker/volumes';
 import { addressesToSave, type ContainerDetails, type Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
+import { withAddressLocks } from './address-locks';
 
 // An outage is a command's stop of users' containers for its own duration. An empty, labelled volume
 // records it, so that `prune` can end the outage of a command that was killed.
@@ -36,9 +37,10 @@ export async function withOutage<T>(
     await stopUserContainers(context, Object.keys(starts), 'the copy ends');
     return await work();
   } finally {
-    await restartUserContainers(context, Object.keys(starts), {
-      addresses: containers.flatMap(addressesToSave),
-    });
+    const addresses = containers.flatMap(addressesToSave);
+    await withAddressLocks(withoutAbort(context), addresses, () =>
+      restartUserContainers(context, Object.keys(starts), { addresses }),
+    );
     await removeVolume(context.engine, name);
   }
 }

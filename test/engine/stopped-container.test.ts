@@ -1,85 +1,21 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import {
-  addressOf,
   container,
   fetchFrom,
   holdings,
-  inspect,
   network,
   refused,
   removeNetwork,
   serve,
   sessions,
-  sidecars,
   start,
   uniqueName,
-  volume,
 } from '../support/engine';
-import { docker, folderWith, ok, portside } from '../support/run';
+import { docker, ok, portside } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
 const hello = [serve.greeting('hello')];
-
-/** A service on two networks, each with free addresses below its own. */
-async function aboveGaps() {
-  const nets = [await network(), await network()];
-  const gaps = [
-    await container(`--network ${nets[0]}`),
-    await container(`--network ${nets[0]}`),
-    await container(`--network ${nets[1]}`),
-  ];
-  const data = volume();
-  const api = await container(`--network ${nets[0]} -v ${data}:/data`, hello);
-  await docker(`network connect ${nets[1]} ${api}`);
-  const client = await container(`--network ${nets[0]}`);
-  await docker(['rm', '-f', ...gaps]);
-  return {
-    api,
-    client,
-    data,
-    net: nets[0]!,
-    addresses: () => Promise.all(nets.map((net) => addressOf(api, net))),
-  };
-}
-
-test('an alias takes the address of the container that it stops, and gives it back', async () => {
-  const { api, client, data, addresses } = await aboveGaps();
-  const [before, held, { HostConfig }] = [await addresses(), await holdings(), await inspect(api)];
-  const { id } = await start(`alias ${api} 80:${(await hostServer('host')).port}`);
-  expect(await fetchFrom(client, `${before[0]}:80`)).toBe('host');
-  expect((await portside(`stop ${id}`)).stderr).toBe(`Started ${api} again.\n`);
-  expect([await addresses(), await holdings(), (await inspect(api)).HostConfig]).toEqual([
-    before,
-    held,
-    HostConfig,
-  ]);
-  await expect.poll(() => fetchFrom(client, `${before[0]}:80`)).toBe('hello');
-
-  await ok(`volume backup ${data} -o a.tar --stop`, { cwd: folderWith() });
-  expect(await addresses()).toEqual(before);
-});
-
-test('where its address was taken meanwhile, stop names both', async () => {
-  const net = await network();
-  const api = await container(`--network ${net}`, hello);
-  const old = await addressOf(api, net);
-  const { id } = await start(`alias ${api} 80:3000`);
-  await docker(['kill', ...(await sidecars(id, 'front'))]);
-  expect(await addressOf(await container(`--network ${net}`), net)).toBe(old);
-  const { stderr } = await portside(`stop ${id}`);
-  expect(stderr).toContain(
-    `${api} has moved from ${old} to ${await addressOf(api, net)} on ${net}`,
-  );
-});
-
-test('an alias keeps off an address that the container is fixed to', async () => {
-  const net = await network('--subnet 10.213.7.0/24');
-  const api = await container(`--network ${net} --ip 10.213.7.2`, hello);
-  await start(`alias ${api} 80:3000`);
-  await docker(`start ${api}`);
-  expect(await addressOf(api, net)).toBe('10.213.7.2');
-});
 
 test('an alias refuses to strand the containers that share its network, and says when it holds a port', async () => {
   const port = await freePort();

@@ -24,6 +24,7 @@ import { secretName, SHARED } from '../../relays/relay';
 import type { Issued } from '../../sidecar/certificates';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
 import { LEAVE_SCRIPT } from '../../sidecar/supervisor';
+import { withAddressLocks } from '../../state/address-locks';
 import { sidecarLabels } from '../../state/sidecars';
 import { packFiles } from '../../tar/header';
 import { settleAll, unique } from '../../util/collections';
@@ -122,15 +123,16 @@ class Transaction {
     const late = vacated.length > 0 ? joining.filter(isFarEnd) : [];
     const lateIds = late.flatMap((sidecar) => ids[change.create.indexOf(sidecar)] ?? []);
     const firstIds = ids.filter((id) => !lateIds.includes(id));
-    // The addresses of a service that someone else has stopped stay free, for its return.
-    const avoided = (change.session.origin.serviceAddresses ?? []).map((each) => ({
-      ...each,
-      container: '',
-      isFixed: true,
-    }));
-    const chosen = joining.length > late.length ? [...vacated, ...avoided] : [];
-    await startWithAddresses(context, chosen, () => launchAll(context, firstIds));
-    await launchAll(context, lateIds);
+    const wanted = vacated.filter(({ isFixed }) => !isFixed);
+    const avoided = change.reserved;
+    await startWithAddresses(
+      context,
+      { wanted, avoided, count: joining.length - late.length },
+      () => launchAll(context, firstIds),
+    );
+    await startWithAddresses(context, { wanted: [], avoided, count: late.length }, () =>
+      launchAll(context, lateIds),
+    );
     context.signal.throwIfAborted();
   }
 }
@@ -151,16 +153,14 @@ async function drainFarEnd(engine: Engine, { id, name }: Container): Promise<voi
 export type WithClaim = (make: () => Promise<string[]>) => Promise<string[]>;
 
 /**
- * Carries out a change, or leaves all as it was. The new sidecars exist before anything is stopped
- * and the old ones go last, so the engine always holds a record of what must be put back.
+ * The new sidecars exist before anything is stopped and the old ones go last, so the engine always
+ * holds a record of what must be put back.
  */
-export async function applyChange(given: Context, change: Change, claim: WithClaim): Promise<void> {
+async function carryOut(context: Context, change: Change, claim: WithClaim): Promise<void> {
   const { session, volume } = change;
-  const context = { ...given, image: imageOf(session) };
   const { engine, progress } = context;
   const transaction = new Transaction(context, change);
   try {
-    await ensureImage(context);
     progress.step(`Starting ${session.name}`);
     if (volume.needed && !volume.exists) await transaction.makeVolume();
     const ids = await claim(() => transaction.makeSidecars());
@@ -190,4 +190,17 @@ export async function applyChange(given: Context, change: Change, claim: WithCla
     await settleAll(change.remove.map(({ container }) => removeContainer(engine, container.id)));
     if (volume.exists && !volume.needed) await removeVolume(engine, sessionVolume(session.id));
   }
+}
+
+/** Carries out a change, or leaves all as it was. */
+export async function applyChange(given: Context, change: Change, claim: WithClaim): Promise<void> {
+  const { session, reserved, restartContainers } = change;
+  const context = { ...given, image: imageOf(session) };
+  await ensureImage(context);
+  const atStake = [
+    ...reserved,
+    ...(session.addresses ?? []),
+    ...(restartContainers.addresses ?? []),
+  ];
+  await withAddressLocks(context, atStake, () => carryOut(context, change, claim));
 }

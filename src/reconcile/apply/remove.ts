@@ -1,5 +1,5 @@
 import { removeContainer, stopContainer } from '../../docker/containers';
-import type { Context } from '../../docker/context';
+import { withoutAbort, type Context } from '../../docker/context';
 import { LONGEST_STOP_MS, restartUserContainers } from '../../docker/user-containers';
 import { removeVolume } from '../../docker/volumes';
 import { imageOf } from '../../model/definition';
@@ -7,6 +7,7 @@ import { PortsideError } from '../../model/errors';
 import type { Container } from '../../model/inventory';
 import { fullName, type Session } from '../../model/session';
 import { sessionVolume } from '../../sidecar/layout';
+import { withAddressLocks } from '../../state/address-locks';
 import { removeFolder, sessionFolder } from '../../state/session-files';
 import { settleAll } from '../../util/collections';
 
@@ -44,7 +45,11 @@ async function removeParts(context: Context, session: Session): Promise<void> {
 export async function removeSession(context: Context, session: Session): Promise<void> {
   context.progress.step(`Stopping ${session.name}`);
   try {
-    if (session.stopped.length > 0) await giveServiceBack(context, session);
+    if (session.stopped.length > 0) {
+      await withAddressLocks(withoutAbort(context), session.addresses ?? [], () =>
+        giveServiceBack(context, session),
+      );
+    }
   } catch (error) {
     if (error instanceof PortsideError && error.code === 'PORT_IN_USE') {
       const name = fullName(session);

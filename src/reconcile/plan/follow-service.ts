@@ -1,6 +1,5 @@
 // The sessions of `run` and `connect` live in their service's network namespace, which goes when the
 // container stops. They then go on as an alias, and go back when the container returns.
-import { hasFilter } from '../../model/filter';
 import {
   composeService,
   hasDns,
@@ -10,7 +9,7 @@ import {
   type MacAddress,
 } from '../../model/inventory';
 import { containersOf } from '../../model/names';
-import { hasStarted, isOfConnection, type Session } from '../../model/session';
+import type { Session } from '../../model/session';
 import { detailsOf, networksNamed, type Listing } from '../../model/snapshot';
 import type { Declaration } from '../../model/spec';
 
@@ -68,24 +67,10 @@ function followWithCallers(session: Session, listing: Listing, asAlias: boolean)
   };
 }
 
-/** The alias joins the networks first, so that the two do not race to leave the service's address free. */
-function followWithNeighbours(session: Session, listing: Listing, asAlias: boolean): Declaration {
-  const { spec, origin, set } = session;
-  const sibling = listing.sessions.find(
-    (each) => isOfConnection(each, set) && !each.spec.neighbours,
-  );
-  const hasNoAlias = !sibling || hasFilter(sibling.spec);
-  const mayJoin = asAlias && (hasNoAlias || (isStandingIn(sibling) && hasStarted(sibling)));
-  return {
-    ...session,
-    spec: { ...spec, to: mayJoin ? undefined : origin.followsService },
-    origin: { ...origin, serviceAddresses: sibling?.origin.serviceAddresses },
-  };
-}
-
 /** What a session should be now. `asAlias` is `needsAlias`, once that has held for a moment. */
 export function followService(session: Session, listing: Listing, asAlias: boolean): Declaration {
-  if (!session.origin.followsService) return session;
-  const follow = session.spec.neighbours ? followWithNeighbours : followWithCallers;
-  return follow(session, listing, asAlias);
+  const { spec, origin } = session;
+  if (!origin.followsService) return session;
+  if (!spec.neighbours) return followWithCallers(session, listing, asAlias);
+  return { ...session, spec: { ...spec, to: asAlias ? undefined : origin.followsService } };
 }

@@ -111,6 +111,7 @@ function changeTo(
       attachments: current?.attachments ?? [],
       addresses: current?.addresses,
     },
+    reserved: [],
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
       needed: wanted.some(({ definition }) => definition.mounts?.length),
@@ -171,6 +172,19 @@ function withFinalAction(step: Step): Step {
   return step.action === 'check' ? { ...step, action: 'mend' } : step;
 }
 
+/** `sessions` are all that there will be, since one of the same plan may free an address at any moment. */
+function withReservedAddresses(step: Step, sessions: Session[]): Step {
+  const { change } = step;
+  if (!change) return step;
+  const joined = change.create
+    .flatMap(({ definition: { place } }) => (place.type === 'networks' ? place.attachments : []))
+    .map(({ network }) => network);
+  const reserved = sessions
+    .flatMap(({ addresses = [], origin }) => [...addresses, ...(origin.serviceAddresses ?? [])])
+    .filter(({ network }) => joined.includes(network));
+  return { ...step, change: { ...change, reserved } };
+}
+
 function blockerOf({ error }: Step): string {
   return (error instanceof TakenError && error.bySession) || '';
 }
@@ -210,7 +224,10 @@ export function decide(steps: Step[], snapshot: Snapshot, mayTrade: boolean = tr
     }
     pending = blocked;
   }
-  const result = [...plan.values()].map(withFinalAction);
+  const sessions = [...held.values()];
+  const result = [...plan.values()].map((step) =>
+    withFinalAction(withReservedAddresses(step, sessions)),
+  );
   return result.some(({ yieldsAt, error }) => yieldsAt && error)
     ? decide(steps, snapshot, false)
     : result;

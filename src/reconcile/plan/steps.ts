@@ -1,5 +1,6 @@
 import type { Definition } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
+import type { NetworkAddress } from '../../model/inventory';
 import {
   isPlaceholder,
   type Health,
@@ -38,6 +39,8 @@ export interface Change {
   stopContainers: string[];
   /** Those that the session had stopped, and no longer needs stopped. */
   restartContainers: Pick<Session, 'stopped' | 'attachments' | 'addresses'>;
+  /** The addresses that any session keeps for a container, on the networks that the new sidecars join. */
+  reserved: NetworkAddress[];
   volume: { exists: boolean; needed: boolean };
 }
 

@@ -4,6 +4,7 @@ import { details, logs, status } from '../../../src/actions/status';
 import { managedLabels } from '../../../src/model/labels';
 import { prune } from '../../../src/reconcile/operations/prune';
 import { portLines } from '../../../src/reconcile/report/info';
+import { lockId } from '../../../src/state/locks';
 import { ALIAS, DEAD_HOLDER, elapse, EXPOSE, REDIRECT, world } from '../../support/world';
 
 function withWeb() {
@@ -162,6 +163,21 @@ describe('stopping', () => {
       'remove',
     ]);
     expect([memory.get('web').state, memory.volumes]).toEqual(['running', []]);
+  });
+
+  test("a stop waits its turn for the network's addresses, but not for ever", async () => {
+    const { memory, client, start } = withWeb();
+    await start(ALIAS);
+    const name = `portside-lock-${lockId('addresses', 'shop_default')}`;
+    const fields = { type: 'lock', holder: 'elsewhere ns 1', since: String(Date.now()) };
+    memory.addVolume(name, managedLabels(name, fields));
+    const stopping = stopByName(client, 'web-alias');
+    await elapse(10_000);
+    expect(memory.get('web').state).toBe('exited');
+    await elapse(240_000);
+    await stopping;
+    expect([memory.get('web').state, memory.sidecars]).toEqual(['running', []]);
+    expect(memory.volumes).toMatchObject([{ name }]);
   });
 
   test('prune takes what is dead or left behind, and spares what may come back', async () => {
