@@ -200,7 +200,7 @@ tidyTest(
       `clear; portside run -p ${shop.name} api sh -c 'printf "prompt> "; read _'`,
       'Enter',
     );
-    await screen.shows('prompt>');
+    await screen.shows(/^prompt>/m);
     const start = await screen.screen();
     expect(start.split('\n')).toEqual([
       `Calls to api:${port} reach your command on port ${port}.`,
