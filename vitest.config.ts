@@ -1,11 +1,14 @@
 import { defineConfig } from 'vitest/config';
+import { failureReporter } from './scripts/failure-reporter.ts';
 
 const DECIDING = ['controller', 'connect', 'reconcile'];
 // Loading the source again for each file would take longer than the tests.
 const QUICK = { isolate: false, testTimeout: 60_000 };
+const FAILURES = process.env.PORTSIDE_TEST_FAILURES;
 
 export default defineConfig({
   test: {
+    ...(FAILURES && { reporters: ['default', failureReporter(FAILURES)] }),
     coverage: {
       include: DECIDING.map((folder) => `src/${folder}/**`),
       exclude: ['**/*.py'],

@@ -19,6 +19,8 @@ fi
 
 claims=$(mktemp -d)
 trap 'rm -r "$claims"' EXIT
+export PORTSIDE_TEST_FAILURES=$claims/reasons
+touch "$PORTSIDE_TEST_FAILURES"
 
 # work [FLAVOUR FILE...]: runs the main path of these files on an engine of that flavour. Then it takes
 # its share of all files, on an engine of the usual flavour.
@@ -54,7 +56,7 @@ status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
 
 if [[ -e $claims/failed ]]; then
-  printf '\nThese failed. Their output is above.\n'
-  cat "$claims/failed"
+  printf '\nThese failed:\n%s\n\n' "$(<"$claims/failed")"
+  cat "$PORTSIDE_TEST_FAILURES"
 fi
 exit $status
