@@ -25,6 +25,7 @@ const SLOWEST = [
   'expose',
   'volumes',
   'run-projects',
+  'kept-address',
   'run',
   'controller',
 ];

@@ -1,8 +1,8 @@
-import { fillersNeeded, type AddressChoice, type AddressPool } from '../model/address-pool';
+import { addressesToFill, type AddressChoice, type AddressPool } from '../model/address-pool';
 import { familyOf, ipv4Number } from '../model/addresses';
 import { DEFAULT_IMAGE, baseDefinition } from '../model/definition';
-import { networksOfAddresses, type NetworkAddress } from '../model/inventory';
-import { mapLimited, settleAll } from '../util/collections';
+import { networksOfAddresses, type Attachment, type NetworkAddress } from '../model/inventory';
+import { settleAll } from '../util/collections';
 import { ignoreStatus, type Engine } from './client';
 import type { Context } from './context';
 import { startAttached, type Attached } from './helpers';
@@ -27,16 +27,30 @@ async function readPool({ docker }: Engine, network: string): Promise<AddressPoo
   return { first, last, taken: [gateway, ...given.map(ipv4Number)] };
 }
 
+/** How each filler joins this network, in the order in which they must start. */
 async function fillersOn(
   engine: Engine,
   network: string,
   { wanted, avoided, count }: AddressChoice<NetworkAddress>,
-): Promise<number> {
+): Promise<Attachment[]> {
   // Keeping an address is optional, so a failure here must not keep a container from starting.
   const pool = await readPool(engine, network).catch(() => undefined);
-  const here = (addresses: NetworkAddress[]): number[] =>
-    addresses.filter((each) => each.network === network).map(({ address }) => ipv4Number(address));
-  return pool ? fillersNeeded(pool, { wanted: here(wanted), avoided: here(avoided), count }) : 0;
+  if (!pool) return [];
+  const here = (all: NetworkAddress[]): NetworkAddress[] =>
+    all.filter((each) => each.network === network);
+  const numberOf = ({ address }: NetworkAddress): number => ipv4Number(address);
+  const choice = {
+    wanted: here(wanted).map(numberOf),
+    avoided: here(avoided).map(numberOf),
+    count,
+  };
+  // Docker 28 announces a new container's hardware address. Callers of an alias that has borrowed the
+  // address would believe a filler's for ten seconds, so it gets the one that they know.
+  return addressesToFill(pool, choice).map((filled) => ({
+    network,
+    aliases: [],
+    mac: here(avoided).find((each) => each.mac && numberOf(each) === filled)?.mac,
+  }));
 }
 
 /**
@@ -49,31 +63,22 @@ export async function startWithAddresses<T>(
   start: () => Promise<T>,
 ): Promise<T> {
   const { engine } = context;
-  const networks =
-    choice.count > 0 ? networksOfAddresses([...choice.wanted, ...choice.avoided]) : [];
-  const gaps = await Promise.all(
-    networks.map(async (network) => ({
-      network,
-      aliases: [],
-      size: await fillersOn(engine, network, choice),
-    })),
-  );
+  if (choice.count === 0) return start();
+  const networks = networksOfAddresses([...choice.wanted, ...choice.avoided]);
+  const gaps = await Promise.all(networks.map((network) => fillersOn(engine, network, choice)));
   const fillers: Attached[] = [];
-  const rounds = Array.from({ length: Math.max(0, ...gaps.map(({ size }) => size)) }, (_, round) =>
-    gaps.filter(({ size }) => size > round),
-  );
   try {
-    // Without a filler the container only gets another address, which its caller reports.
-    await mapLimited(rounds, (attachments) =>
-      startAttached(engine, {
+    for (let round = 0; gaps.some((gap) => gap[round]); round++) {
+      const attachments = gaps.flatMap((gap) => gap[round] ?? []);
+      const filler = await startAttached(engine, {
         ...baseDefinition(context.image ?? DEFAULT_IMAGE),
         place: { type: 'networks', attachments },
         script: 'read -r _',
-      }).then(
-        (filler) => fillers.push(filler),
-        () => undefined,
-      ),
-    );
+      }).catch(() => undefined);
+      // Without a filler the container only gets another address, which its caller reports.
+      if (!filler) break;
+      fillers.push(filler);
+    }
     return await start();
   } finally {
     await settleAll(fillers.map((filler) => filler.close()));

@@ -5,7 +5,7 @@ import { MANAGED } from '../model/labels';
 import { groupBy } from '../util/collections';
 import type { Engine } from './client';
 import { inspectContainer } from './containers';
-import { joinNetwork } from './networks';
+import { endpointOf, joinNetwork } from './networks';
 import { readPlatform } from './platform';
 
 /**
@@ -120,7 +120,7 @@ export async function createContainer(
     HostConfig: config,
     // This isolates it like the network `none`, and it starts faster.
     NetworkDisabled: place.type === 'none',
-    NetworkingConfig: first && { EndpointsConfig: { [first.network]: { Aliases: first.aliases } } },
+    NetworkingConfig: first && { EndpointsConfig: { [first.network]: endpointOf(first) } },
   };
   // Without this split dockerode repeats the whole body in the URL, which has a size limit.
   const { id } = await engine.docker.createContainer({ _query: { name }, _body: body } as object);

@@ -56,10 +56,15 @@ export async function listSwarmServices({ docker }: Engine): Promise<SwarmServic
   }));
 }
 
+export function endpointOf({ aliases, mac }: Attachment): Docker.EndpointSettings {
+  return { Aliases: aliases, MacAddress: mac };
+}
+
 export async function joinNetwork(
   { docker }: Engine,
   id: string,
-  { network, aliases }: Attachment,
+  attachment: Attachment,
 ): Promise<void> {
-  await docker.getNetwork(network).connect({ Container: id, EndpointConfig: { Aliases: aliases } });
+  const network = docker.getNetwork(attachment.network);
+  await network.connect({ Container: id, EndpointConfig: endpointOf(attachment) });
 }

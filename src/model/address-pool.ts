@@ -27,8 +27,8 @@ function lowestFree({ first, last, taken }: AddressPool, most: number): number[]
   return free;
 }
 
-/** How many of the lowest free addresses must be filled. It is 0 if no number would help. */
-export function fillersNeeded(pool: AddressPool, choice: AddressChoice<number>): number {
+/** The lowest free addresses, as many as must be filled. There are none if no number would help. */
+export function addressesToFill(pool: AddressPool, choice: AddressChoice<number>): number[] {
   const { wanted, avoided, count } = choice;
   const free = lowestFree(pool, MOST_FILLERS + count);
   // For each number of fillers that leaves enough room, these are the addresses that the containers get.
@@ -36,7 +36,6 @@ export function fillersNeeded(pool: AddressPool, choice: AddressChoice<number>):
     .map((_, fillers) => free.slice(fillers, fillers + count))
     .filter(({ length }) => length === count);
   const reaching = outcomes.findIndex(([next = 0]) => wanted.includes(next));
-  if (reaching >= 0) return reaching;
   const avoiding = outcomes.findIndex((given) => !given.some((each) => avoided.includes(each)));
-  return Math.max(avoiding, 0);
+  return free.slice(0, reaching >= 0 ? reaching : Math.max(avoiding, 0));
 }

@@ -168,6 +168,8 @@ export function canPublish({ internal, routed, driver }: Network): boolean {
 export interface NetworkAddress {
   network: string;
   address: string;
+  /** The hardware address that callers know it by. */
+  mac?: string;
 }
 
 export function networksOfAddresses(addresses: NetworkAddress[]): string[] {
@@ -189,7 +191,7 @@ export function addressesToSave({ name, networks, fixedOn }: ContainerDetails): 
   );
 }
 
-/** A running container's address, with the hardware address that its callers know it by. */
+/** The address of a running container, whose hardware address is known. */
 export interface MacAddress extends NetworkAddress {
   mac: string;
 }
@@ -226,4 +228,6 @@ export function guestsOf({ id, name }: Container, containers: Container[]): Cont
 export interface Attachment {
   network: string;
   aliases: string[];
+  /** Engines before Docker 25 ignore it. They derive the hardware address from the IPv4 address. */
+  mac?: string;
 }

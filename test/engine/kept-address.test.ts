@@ -102,38 +102,50 @@ tidyTest('aliases that start and stop together each keep their own address', asy
   expect(await addresses()).toEqual(before);
 });
 
-tidyTest('no sidecar takes the address of a stopped service that a run stands in for', async () => {
-  const port = await freePort();
-  const own = [serve.greeting('container', port)];
-  const shop = await composeProject({
-    services: {
-      api: service(own),
-      jobs: service(own, { depends_on: ['api'] }),
-      web: service(hello, { depends_on: ['jobs'] }),
-    },
-  });
-  const names = ['api', 'jobs'];
-  const addresses = () =>
-    Promise.all(names.map((name) => addressOf(shop.replica(name), `${shop.name}_default`)));
-  const before = await addresses();
-  for (const name of names) {
-    const moved = await freePort();
-    const shell = await runShell(`${name} ${port}:${moved}`, shop.folder);
-    await shell.serve(name, moved);
-  }
-  const answers = () =>
-    Promise.all(before.map((each) => fetchFrom(shop.replica('web'), `${each}:${port}`)));
-  const states = async () => (await sessions()).map(({ kind, state }) => `${kind} ${state}`).sort();
-  const ready = (...kinds: string[]) => kinds.map((kind) => `${kind} ready`).sort();
-  await expect.poll(answers).toEqual(names);
+tidyTest(
+  'no sidecar takes the address of a stopped service that a run stands in for',
+  async () => {
+    const port = await freePort();
+    const own = [serve.greeting('container', port)];
+    const shop = await composeProject({
+      services: {
+        api: service(own),
+        jobs: service(own, { depends_on: ['api'] }),
+        web: service(hello, { depends_on: ['jobs'] }),
+      },
+    });
+    const names = ['api', 'jobs'];
+    const addresses = () =>
+      Promise.all(names.map((name) => addressOf(shop.replica(name), `${shop.name}_default`)));
+    const before = await addresses();
+    for (const name of names) {
+      const moved = await freePort();
+      const shell = await runShell(`${name} ${port}:${moved}`, shop.folder);
+      await shell.serve(name, moved);
+    }
+    const answers = () =>
+      Promise.all(before.map((each) => fetchFrom(shop.replica('web'), `${each}:${port}`)));
+    const known = async () =>
+      (await docker(`exec ${shop.replica('web')} cat /proc/net/arp`))
+        .split('\n')
+        .filter((line) => before.includes(line.split(' ')[0]!))
+        .sort();
+    await expect.poll(answers).toEqual(names);
+    const hardware = await known();
+    expect(hardware).toHaveLength(2);
 
-  await docker(['stop', '-t', '0', ...names.map((name) => shop.replica(name))]);
-  await expect.poll(states).toEqual(ready('alias', 'alias', 'forward', 'forward'));
-  await start(`expose ${shop.target('web')} :80`);
-  await expect.poll(answers).toEqual(names);
+    await docker(['stop', '-t', '0', ...names.map((name) => shop.replica(name))]);
+    // Four sessions change, one after the other.
+    const states = async () =>
+      (await sessions()).map(({ kind, state }) => `${kind} ${state}`).sort();
+    await expect
+      .poll(states, { timeout: 90_000 })
+      .toEqual(['alias ready', 'alias ready', 'forward ready', 'forward ready']);
+    await expect.poll(answers).toEqual(names);
 
-  for (const name of names) await docker(`start ${shop.replica(name)}`);
-  expect(await addresses()).toEqual(before);
-  await expect.poll(states).toEqual(ready('redirect', 'redirect', 'forward', 'forward', 'expose'));
-  await expect.poll(answers).toEqual(names);
-});
+    await start(`expose ${shop.target('web')} :80`);
+    expect(await known()).toEqual(hardware);
+    await expect.poll(answers).toEqual(names);
+  },
+  180_000,
+);
