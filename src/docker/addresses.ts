@@ -3,16 +3,16 @@ import { familyOf, ipv4Number } from '../model/addresses';
 import { DEFAULT_IMAGE, baseDefinition } from '../model/definition';
 import { networksOfAddresses, type Attachment, type NetworkAddress } from '../model/inventory';
 import { settleAll } from '../util/collections';
-import { ignoreStatus, type Engine } from './client';
+import type { Engine } from './client';
 import type { Context } from './context';
 import { startAttached, type Attached } from './helpers';
 
 /** Undefined where the order of a network's addresses is not known. */
 async function readPool({ docker }: Engine, network: string): Promise<AddressPool | undefined> {
-  const info = await ignoreStatus([404], docker.getNetwork(network).inspect());
+  const info = await docker.getNetwork(network).inspect();
   const [pool, ...others] =
-    info?.IPAM?.Config?.filter(({ Subnet = '' }) => familyOf(Subnet) === 4) ?? [];
-  if (info?.Driver !== 'bridge' || !pool?.Subnet || others.length > 0) return undefined;
+    info.IPAM?.Config?.filter(({ Subnet = '' }) => familyOf(Subnet) === 4) ?? [];
+  if (info.Driver !== 'bridge' || !pool?.Subnet || others.length > 0) return undefined;
   const lastOf = (cidr: string): number =>
     ipv4Number(cidr) + 2 ** (32 - Number(cidr.split('/')[1])) - 1;
   const range = pool.IPRange || pool.Subnet;

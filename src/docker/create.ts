@@ -1,5 +1,5 @@
 import type Docker from 'dockerode';
-import type { Definition, Place } from '../model/definition';
+import { attachmentsOf, type Definition, type Place } from '../model/definition';
 import type { Labels } from '../model/inventory';
 import { MANAGED } from '../model/labels';
 import { groupBy } from '../util/collections';
@@ -90,7 +90,7 @@ export async function createContainer(
   { name, labels, lifetime }: NewContainer,
 ): Promise<string> {
   const { place } = definition;
-  const [first, ...others] = place.type === 'networks' ? place.attachments : [];
+  const [first, ...others] = attachmentsOf(place);
   const config = hostConfig(definition, lifetime);
   if (await needsHostUsers(engine, definition)) {
     config.UsernsMode = 'host';

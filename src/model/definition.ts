@@ -12,6 +12,10 @@ export type Place =
   | { type: 'container'; id: string }
   | { type: 'bridge' | 'host' | 'none' };
 
+export function attachmentsOf(place: Place): Attachment[] {
+  return place.type === 'networks' ? place.attachments : [];
+}
+
 /** All that is needed to create one of Portside's containers. */
 export interface Definition {
   image: string;

@@ -4,7 +4,7 @@ import { EventEmitter, on } from 'node:events';
 import type { Engine } from '../../src/docker/client';
 import type { NewContainer } from '../../src/docker/create';
 import type { EngineChange } from '../../src/docker/events';
-import type { Definition } from '../../src/model/definition';
+import { attachmentsOf, type Definition } from '../../src/model/definition';
 import type { ContainerDetails, Labels, Network, Volume } from '../../src/model/inventory';
 import { isManaged, managedField } from '../../src/model/labels';
 import type { Sockets } from '../../src/model/listeners';
@@ -128,7 +128,7 @@ export class MemoryEngine {
 
   create(definition: Definition, { name, labels }: NewContainer) {
     const { place, mounts = [], published = [], args } = definition;
-    const joined = place.type === 'networks' ? place.attachments : [];
+    const joined = attachmentsOf(place);
     return this.add(name, {
       labels,
       definition,

@@ -1,4 +1,5 @@
 import { NoPortsError } from '../../kinds/served-ports';
+import { attachmentsOf } from '../../model/definition';
 import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../../model/errors';
 import { isActive, isRunning, namespaceOwner } from '../../model/inventory';
 import {
@@ -177,7 +178,7 @@ function withReservedAddresses(step: Step, sessions: Session[]): Step {
   const { change } = step;
   if (!change) return step;
   const joined = change.create
-    .flatMap(({ definition: { place } }) => (place.type === 'networks' ? place.attachments : []))
+    .flatMap(({ definition }) => attachmentsOf(definition.place))
     .map(({ network }) => network);
   const reserved = sessions
     .flatMap(({ addresses = [], origin }) => [...addresses, ...(origin.serviceAddresses ?? [])])
