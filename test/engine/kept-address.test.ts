@@ -7,9 +7,9 @@ import {
   fetchFrom,
   holdings,
   inspect,
+  kindsAndStates,
   network,
   serve,
-  sessions,
   sidecars,
   start,
   tidyTest,
@@ -136,8 +136,7 @@ tidyTest(
 
     await docker(['stop', '-t', '0', ...names.map((name) => shop.replica(name))]);
     // Four sessions change, one after the other.
-    const states = async () =>
-      (await sessions()).map(({ kind, state }) => `${kind} ${state}`).sort();
+    const states = async () => (await kindsAndStates()).sort();
     await expect
       .poll(states, { timeout: 90_000 })
       .toEqual(['alias ready', 'alias ready', 'forward ready', 'forward ready']);

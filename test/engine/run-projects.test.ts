@@ -6,7 +6,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
-import { addressOf, APP, fetchFrom, serve, sessions, start, tidyTest } from '../support/engine';
+import {
+  addressOf,
+  APP,
+  fetchFrom,
+  kindsAndStates,
+  serve,
+  sessions,
+  start,
+  tidyTest,
+} from '../support/engine';
 import { background, CLI, folderWith, must, ok, words } from '../support/run';
 import { terminal } from '../support/terminal';
 import { freePort, greeting, httpGet } from '../support/traffic';
@@ -138,8 +147,7 @@ tidyTest(
       ['start api', 'redirect'],
     ]) {
       await shop.compose(command!);
-      const states = async () =>
-        (await sessions()).map((each) => `${each.kind} ${each.state}`).sort();
+      const states = async () => (await kindsAndStates()).sort();
       await expect.poll(states).toEqual([`${kind} ready`, 'forward ready'].sort());
       await expect.poll(page).toBe('host');
       await expect.poll(() => shell.call('db:5432')).toBe('db');

@@ -11,6 +11,7 @@ import {
   holdings,
   image,
   inspect,
+  kindsAndStates,
   refused,
   serve,
   sessions,
@@ -104,10 +105,7 @@ tidyTest(
     expect(shell.output().stderr).toMatch(/STORE names \/store, which cannot be read/);
     await shell.serve('host', '$PORT');
     await expect.poll(() => fetchFrom(shop.replica('web'), 'api:80')).toBe('host');
-    expect((await sessions()).map(({ kind, state }) => `${kind} ${state}`)).toEqual([
-      'redirect ready',
-      'forward ready',
-    ]);
+    expect(await kindsAndStates()).toEqual(['redirect ready', 'forward ready']);
     expect(await ok('status')).toMatch(
       new RegExp(`${shop.name}@1/api .*\n.* ${shop.name}@1/neighbours`),
     );

@@ -7,11 +7,11 @@ import { runShell } from '../support/connection';
 import {
   fetchFrom,
   holdings,
+  kindsAndStates,
   ownEngineTest,
   refused,
   secondEngine,
   serve,
-  sessions,
   tidyTest,
 } from '../support/engine';
 import { docker, folderWith, must, ok, portside, words } from '../support/run';
@@ -59,9 +59,7 @@ tidyTest(
     expect(shell.output().stderr).not.toContain('tunnel is down');
 
     // The alias that stood in for the service also answers, until the redirect has replaced it.
-    await expect
-      .poll(async () => (await sessions()).map(({ kind, state }) => `${kind} ${state}`))
-      .toContain('redirect ready');
+    await expect.poll(kindsAndStates).toContain('redirect ready');
     await expect.poll(call).toBe('host');
     const sidecar = await docker(`ps -q -f label=portside.managed.role=in-${shop.replica('api')}`);
     const spoil = 'for pid in $(pidof luajit); do echo "not a frame" >/proc/$pid/fd/1; done';

@@ -209,6 +209,8 @@ export const sessions = async (name = '', options?: Options): Promise<SessionJso
       ? await ok(`status --json ${name}`, options)
       : JSON.stringify(await library.status()),
   );
+export const kindsAndStates = async () =>
+  (await sessions()).map(({ kind, state }) => `${kind} ${state}`);
 export const stateOf = async (name: string) => (await library.status(name))[0]!.state;
 
 export function sidecars(id: string, role = '') {
