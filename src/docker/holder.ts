@@ -18,7 +18,7 @@ export function formatHolder({ host, pidNamespace, pid, machine, boot, birth }: 
   return [host, pidNamespace, pid, machine, boot, birth].join(' ');
 }
 
-function parseHolder(holder: string): ProcessId & { container?: string; startedAt: number } {
+export function parseHolder(holder: string): ProcessId & { container?: string; startedAt: number } {
   const [
     host = '',
     pidNamespace = '',

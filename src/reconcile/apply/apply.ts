@@ -1,4 +1,3 @@
-import { stopContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { kindOf } from '../../kinds';
 import { messageWithHint } from '../../model/errors';
@@ -8,7 +7,7 @@ import { isSameSpec, isSameStart } from '../../model/spec';
 import { refuseConflictingSessions } from '../../routing/conflicts';
 import { lockId, withLock } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
-import { groupBy, mapLimited, settleAll } from '../../util/collections';
+import { groupBy, mapLimited } from '../../util/collections';
 import { readHealth, readListing, readSession } from '../observe/listing';
 import { idOf, type Plan, type Step } from '../plan/steps';
 import { applyChange, type WithClaim } from './change';
@@ -16,6 +15,7 @@ import { launchAll } from './launch';
 import { makePlan } from './make-plan';
 import { recordObstacle, noObstacles } from './obstacles';
 import { removeSession } from './remove';
+import { stopSidecars } from './stop-sidecars';
 
 const MAX_ATTEMPTS = 20;
 
@@ -113,9 +113,7 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     ([a], [b]) => a - b,
   )) {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
-    await settleAll(
-      due.flatMap(runningSidecarIds).map((id) => stopContainer(context.engine, id, 0)),
-    );
+    await stopSidecars(context, due.flatMap(runningSidecarIds));
     await mapLimited(steps, async (step) =>
       done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) })),
     );

@@ -1,12 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { startWithAddresses } from '../../docker/addresses';
 import type { Engine } from '../../docker/client';
-import {
-  endRestarts,
-  removeContainer,
-  renameContainer,
-  stopContainer,
-} from '../../docker/containers';
+import { endRestarts, removeContainer, renameContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { createContainer } from '../../docker/create';
 import { createHelper, removeHelper } from '../../docker/helpers';
@@ -17,7 +12,7 @@ import { createManagedVolume, removeVolume } from '../../docker/volumes';
 import { isWildcard } from '../../model/addresses';
 import { imageOf, type Definition } from '../../model/definition';
 import { messageWithHint } from '../../model/errors';
-import type { Container } from '../../model/inventory';
+import { isRunning, type Container } from '../../model/inventory';
 import { LEAVING, OUTDATED } from '../../model/labels';
 import { isPlaceholder, recordOf, type Session } from '../../model/session';
 import { secretName, SHARED } from '../../relays/relay';
@@ -30,6 +25,7 @@ import { packFiles } from '../../tar/header';
 import { settleAll, unique } from '../../util/collections';
 import type { Change } from '../plan/steps';
 import { launchAll } from './launch';
+import { stopSidecars } from './stop-sidecars';
 
 /** A self-signed certificate is made once, and the session keeps it. */
 async function issueCertificate(session: Session): Promise<Issued | undefined> {
@@ -106,16 +102,14 @@ class Transaction {
   async switchTo(ids: string[]): Promise<void> {
     const { context, undo, change } = this;
     const { addresses = [], stopped } = change.session;
-    const stopAll = (all: string[]): Promise<unknown> =>
-      settleAll(all.map((id) => stopContainer(context.engine, id, 0)));
     context.signal.throwIfAborted();
     undo.push(() => launchAll(withoutAbort(context), change.displaced));
-    await stopAll(change.displaced);
+    await stopSidecars(context, change.displaced);
     undo.push(() => restartUserContainers(context, change.stopContainers, { addresses }));
     await stopUserContainers(context, change.stopContainers, 'the alias stops');
 
     context.signal.throwIfAborted();
-    undo.push(() => stopAll(ids));
+    undo.push(() => stopSidecars(withoutAbort(context), ids));
     // The sidecar takes the stopped container's address. That way it gets the callers that cached
     // the address, and no other container can take it.
     const vacated = addresses.filter(({ container }) => container === stopped[0]);
@@ -147,6 +141,16 @@ async function drainFarEnd(engine: Engine, { id, name }: Container): Promise<voi
   await (isBusy === 'busy'
     ? renameContainer(engine, id, name + LEAVING)
     : removeContainer(engine, id));
+}
+
+async function removeReplaced(context: Context, { remove, displaced }: Change): Promise<void> {
+  const containers = remove.map(({ container }) => container);
+  const running = containers.filter((each) => isRunning(each) && !displaced.includes(each.id));
+  await stopSidecars(
+    context,
+    running.map(({ id }) => id),
+  );
+  await settleAll(containers.map(({ id }) => removeContainer(context.engine, id)));
 }
 
 /** Runs the creation of the sidecars under whatever lock their names or redirected ports need. */
@@ -187,7 +191,7 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
       change.restartContainers,
     );
   } finally {
-    await settleAll(change.remove.map(({ container }) => removeContainer(engine, container.id)));
+    await removeReplaced(withoutAbort(context), change);
     if (volume.exists && !volume.needed) await removeVolume(engine, sessionVolume(session.id));
   }
 }

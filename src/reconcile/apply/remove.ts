@@ -1,15 +1,16 @@
-import { removeContainer, stopContainer } from '../../docker/containers';
+import { removeContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { LONGEST_STOP_MS, restartUserContainers } from '../../docker/user-containers';
 import { removeVolume } from '../../docker/volumes';
 import { imageOf } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
-import type { Container } from '../../model/inventory';
+import { isRunning, type Container } from '../../model/inventory';
 import { fullName, type Session } from '../../model/session';
 import { sessionVolume } from '../../sidecar/layout';
 import { withAddressLocks } from '../../state/address-locks';
 import { removeFolder, sessionFolder } from '../../state/session-files';
 import { settleAll } from '../../util/collections';
+import { stopSidecars } from './stop-sidecars';
 
 function containersOf({ sidecars, leaving = [] }: Session): Container[] {
   return [...sidecars, ...leaving].map(({ container }) => container);
@@ -18,7 +19,10 @@ function containersOf({ sidecars, leaving = [] }: Session): Container[] {
 async function giveServiceBack(context: Context, session: Session): Promise<void> {
   const containers = containersOf(session);
   // The sidecars stop first, to free their ports.
-  await settleAll(containers.map(({ id }) => stopContainer(context.engine, id, 0)));
+  await stopSidecars(
+    withoutAbort(context),
+    containers.map(({ id }) => id),
+  );
   const wasCutShort = containers.some(
     ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
   );
@@ -48,6 +52,12 @@ export async function removeSession(context: Context, session: Session): Promise
     if (session.stopped.length > 0) {
       await withAddressLocks(withoutAbort(context), session.addresses ?? [], () =>
         giveServiceBack(context, session),
+      );
+    } else {
+      const running = containersOf(session).filter(isRunning);
+      await stopSidecars(
+        withoutAbort(context),
+        running.map(({ id }) => id),
       );
     }
   } catch (error) {

@@ -144,7 +144,7 @@ describe('health', () => {
     memory.restart('web');
     memory.history = [];
     await start({ ...REDIRECT, name: 'it' });
-    expect(memory.history).toEqual(['start in-web', 'remove in-web']);
+    expect(memory.history).toEqual(['start in-web', 'stop in-web', 'remove in-web']);
     expect(await states()).toEqual({ it: 'ready' });
   });
 });
