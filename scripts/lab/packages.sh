@@ -15,6 +15,8 @@ UNPACKED_13=(socat libc6 libssl3t64 libzstd1 zlib1g)
 UNPACKED_ARM64=(qemu-user {luajit,libluajit-5.1-2,libc6,libgcc-s1}:arm64)
 UNPACKED_HAPROXY=(haproxy libc6 libcrypt1 libgcc-s1 libjemalloc2 liblua5.4-0 libpcre2-8-0 libssl3t64
   libstdc++6 libzstd1 zlib1g)
+UNPACKED_NFT=(nftables libnftables1 libnftnl11 libmnl0 libxtables12 libjansson4 libgmp10 libedit2
+  libtinfo6 libbsd0 libmd0 libc6)
 UNPACKED_14=(docker.io docker-cli containerd docker-compose)
 
 # unpack FOLDER PACKAGE... with apt's extra options in $apt_options
@@ -64,3 +66,4 @@ unpack "$ARM64" "${UNPACKED_ARM64[@]}"
 use_release forky
 unpack "$DEBIAN_14" "${UNPACKED_14[@]}"
 unpack "$NEW_HAPROXY" "${UNPACKED_HAPROXY[@]}"
+unpack "$LAB/nft" "${UNPACKED_NFT[@]}"

@@ -1,7 +1,7 @@
 import { hasFilter } from '../model/filter';
 import type { Route, Session } from '../model/session';
 import { groupBy } from '../util/collections';
-import { allowRules, chain, portMap, setOf } from './nft';
+import { allowRules, chain, portMap, portSet, setOf } from './nft';
 
 /**
  * Packets that the target only routes, as a VPN container does, are not diverted. On a network that
@@ -14,26 +14,56 @@ const PASSING_THROUGH = [
 
 const NEW_TCP = 'tcp flags & (syn | ack) == syn';
 
-/** How the requests begin that nginx and others repeat by themselves if a kept connection is reset. */
-const REPEATABLE = ['GET ', 'HEAD', 'PUT ', 'DELE', 'OPTI'];
-const PATIENCE_SECONDS = 5;
+/** Routes of one protocol and family. */
+type Group = [Route, ...Route[]];
+
+function nameOf({ protocol, family }: Route): string {
+  return `${protocol}${family ?? ''}`;
+}
+
+function only({ family }: Route): string {
+  return family ? `meta nfproto ipv${family} ` : '';
+}
+
+function ports(routes: Route[], key: 'listen' | 'inner'): string {
+  return setOf(routes.map((route) => route[key]));
+}
+
+/** The lengths that a TCP header can have, in words of 32 bits. */
+const HEADER_WORDS = [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
 
 /**
- * Resets a connection when its client next sends, so an answer that is under way still arrives. For the
- * first seconds only a request that its client will repeat is reset, which moves most busy connections
- * with no error. A TCP header is 20 bytes long, or 32 with timestamps.
+ * Resets a connection from before at its client's next byte, so an answer that is under way still arrives.
+ * A rule that reads past the end of a packet does not match, which tells data from a bare acknowledgement.
  */
-function cutRules(connections: string[]): string {
-  const starts = setOf(REPEATABLE.map((text) => `0x${Buffer.from(text).toString('hex')}`));
-  const reset = 'reject with tcp reset';
-  const patience = `set patient { type inet_proto; flags timeout; elements = { tcp timeout ${PATIENCE_SECONDS}s }; };`;
-  const rules = connections.flatMap((connection) => [
-    ...[5, 8].map(
-      (words) => `${connection} tcp doff ${words} @th,${words * 32},32 ${starts} ${reset}`,
+function cutRules(groups: Group[]): string[] {
+  const resets = HEADER_WORDS.map(
+    (words) => `tcp doff ${words} @th,${words * 32},8 >= 0 reject with tcp reset`,
+  );
+  const sets = groups.map((same) =>
+    portSet(
+      `listen_${nameOf(same[0])}`,
+      same.map(({ listen }) => listen),
     ),
-    `${connection} tcp flags & psh == psh meta l4proto != @patient ${reset}`,
-  ]);
-  return `${patience} ${chain('cut', 'type filter hook input priority 0', rules)}`;
+  );
+  // Other rules may have sent a connection to another port, as a splitter's do until its last one ends.
+  const translated = groups.map(
+    (same) =>
+      `${only(same[0])}tcp dport != ${ports(same, 'inner')} ct direction original ct original proto-dst @listen_${nameOf(same[0])} goto reset_on_data`,
+  );
+  const direct = groups.map(
+    ([first]) => `${only(first)}tcp dport @listen_${nameOf(first)} goto reset_on_data`,
+  );
+  return [
+    ...sets,
+    chain('reset_on_data', '', resets),
+    chain('cut_translated', '', translated),
+    chain('cut', 'type filter hook input priority 0', [
+      'iifname "lo" return',
+      'ct status dnat goto cut_translated',
+      ...direct,
+    ]),
+  ];
 }
 
 function divertChain(rules: string[]): string {
@@ -66,17 +96,17 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
     return [['own', table, ownedTable(table, [guardChain([hidden])])]];
   }
   const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
-  const groups = [
-    ...groupBy(routes, ({ protocol, family }) => `${protocol}${family ?? ''}`).values(),
-  ];
-  const only = ({ family }: Route): string => (family ? `meta nfproto ipv${family} ` : '');
+  const groups = [...groupBy(routes, nameOf).values()];
   const udp = groups.filter(([first]) => first.protocol === 'udp');
-  const ports = (same: Route[], key: 'listen' | 'inner'): string =>
-    setOf(same.map((route) => route[key]));
-  const diverted = groups.map((same) => {
-    const [first] = same;
+  const maps = groups.map((same) =>
+    portMap(
+      `inner_${nameOf(same[0])}`,
+      same.map(({ listen, inner }) => [listen, inner]),
+    ),
+  );
+  const diverted = groups.map(([first]) => {
     const isNew = first.protocol === 'tcp' ? NEW_TCP : 'meta l4proto udp';
-    return `${only(first)}${isNew} redirect to : ${first.protocol} ${portMap(same, 'listen', 'inner')}`;
+    return `${only(first)}${isNew} redirect to : ${first.protocol} dport map @inner_${nameOf(first)}`;
   });
   const hide = groups.map(
     (same) => `${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
@@ -97,12 +127,8 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
     divertChain(diverted),
     guardChain([...hide, ...allowRules(spec, routes)]),
   ];
-  const own = ['own', table, ownedTable(table, chains)];
+  const own = ['own', table, ownedTable(table, [...maps, ...chains])];
   const tcp = groups.filter(([first]) => first.protocol === 'tcp');
   if (!spec.cut || tcp.length === 0) return [own];
-  // A diverted connection has another port by now, so these match only those from before.
-  const old = tcp.map(
-    (same) => `iifname != "lo" ${only(same[0])}tcp dport ${ports(same, 'listen')}`,
-  );
-  return [own, ['optional', ownedTable(table, [cutRules(old)])]];
+  return [own, ['optional', ownedTable(table, cutRules(tcp))]];
 }

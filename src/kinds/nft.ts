@@ -14,8 +14,16 @@ export function chain(name: string, hook: string, rules: string[]): string {
   return `chain ${name} { ${statements.join(' ')} };`;
 }
 
-export function portMap(routes: Route[], from: 'listen' | 'inner', to: 'inner' | 'to'): string {
-  return `dport map ${setOf(routes.map((route) => `${route[from]} : ${route[to]}`))}`;
+// A container's own nft may be older than the sidecar's. An older nft crashes on listing a map with no name, or a
+// set or map declared with `type`, that nft 1.1.2 or later has written. So these two declare theirs with `typeof`.
+
+export function portSet(name: string, ports: number[]): string {
+  return `set ${name} { typeof th dport; elements = ${setOf(ports)}; };`;
+}
+
+export function portMap(name: string, pairs: [from: number, to: number][]): string {
+  const elements = setOf(pairs.map(([from, to]) => `${from} : ${to}`));
+  return `map ${name} { typeof th dport : th dport; elements = ${elements}; };`;
 }
 
 /** Rules that drop whoever is not on the list, at the ports that the relays bind. */

@@ -79,7 +79,7 @@ do_optional() {
   if nft --check -f /tmp/rules 2>/dev/null; then
     owned_rules="$owned_rules; $1"
   else
-    say 'this kernel cannot reset the connections from before, so they stay with the container'
+    say "warning: The engine's kernel cannot reset connections, so those that are already open stay with the container. Restart its callers to move them."
   fi
 }
 

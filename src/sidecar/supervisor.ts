@@ -44,6 +44,7 @@ export function describeDirectives(args: readonly string[]): string[] {
 export const STARTING_LINE = 'portside: starting';
 export const READY_LINE = 'portside: ready';
 export const FAILED_PREFIX = 'portside: failed: ';
+export const WARNING_PREFIX = 'portside: warning: ';
 
 /** Prints the supervisor's state, for when the end of its log does not show it. */
 export const STATE_SCRIPT = `[ -e /tmp/ready ] || echo '${STARTING_LINE}'; cat /tmp/down-* 2>/dev/null`;

@@ -4,7 +4,7 @@ import { startAndListen } from '../../docker/start';
 import { RENEW_IMAGE } from '../../model/definition';
 import { messageOf, PORT_IS_TAKEN, PortsideError } from '../../model/errors';
 import type { PortOccupant } from '../../model/snapshot';
-import { FAILED_PREFIX, READY_LINE, STARTING_LINE } from '../../sidecar/supervisor';
+import { FAILED_PREFIX, READY_LINE, STARTING_LINE, WARNING_PREFIX } from '../../sidecar/supervisor';
 
 export const PRIVILEGED: PortOccupant = {
   name: 'the engine may not bind ports below 1024',
@@ -94,13 +94,15 @@ export class LaunchError extends PortsideError {
   }
 }
 
-/** Starts a sidecar, and returns when its supervisor reports that every relay listens. */
-async function launch(context: Context, id: string): Promise<void> {
+/** Starts a sidecar, and returns its supervisor's warnings once that reports that every relay listens. */
+async function launch(context: Context, id: string): Promise<string[]> {
   const output: string[] = [];
+  const warnings: string[] = [];
   try {
     for await (const line of startAndListen(context, id)) {
-      if (line === READY_LINE) return;
-      if (line !== STARTING_LINE) output.push(line);
+      if (line === READY_LINE) return warnings;
+      if (line.startsWith(WARNING_PREFIX)) warnings.push(line.slice(WARNING_PREFIX.length));
+      else if (line !== STARTING_LINE) output.push(line);
     }
   } catch (error) {
     if (!(error instanceof EngineError)) throw error;
@@ -113,10 +115,14 @@ async function launch(context: Context, id: string): Promise<void> {
 export async function launchAll(context: Context, ids: string[]): Promise<void> {
   const failure = new AbortController();
   const signal = AbortSignal.any([context.signal, failure.signal]);
-  await Promise.all(
+  const warnings = await Promise.all(
     ids.map((id) =>
-      launch({ ...context, signal }, id).catch((error: unknown) => failure.abort(error)),
+      launch({ ...context, signal }, id).catch((error: unknown) => {
+        failure.abort(error);
+        return [];
+      }),
     ),
   );
   failure.signal.throwIfAborted();
+  for (const warning of new Set(warnings.flat())) context.progress.note(warning);
 }

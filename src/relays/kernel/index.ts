@@ -1,5 +1,5 @@
 import type { Kind } from '../../kinds/kind';
-import { chain, portMap } from '../../kinds/nft';
+import { chain, setOf } from '../../kinds/nft';
 import { familyOf, isHostName } from '../../model/addresses';
 import { bindAddress, type PortRequest } from '../../model/ports';
 import { hostOf, type Path, type Route } from '../../model/session';
@@ -39,7 +39,7 @@ const PATIENT_TABLE = `table ip portside_patient { ${[
 function relayRules(routes: Route[], address: string, zone: string): string {
   const translate = [...groupBy(routes, ({ protocol }) => protocol)].map(
     ([protocol, same]) =>
-      `translate ip daddr { %ipv4% } meta l4proto ${protocol} dnat to ${address} : ${protocol} ${portMap(same, 'inner', 'to')}`,
+      `translate ip daddr { %ipv4% } meta l4proto ${protocol} dnat to ${address} : ${protocol} dport map ${setOf(same.map(({ inner, to }) => `${inner} : ${to}`))}`,
   );
   const hasUdp = routes.some(({ protocol }) => protocol === 'udp');
   const rules = [
