@@ -31,10 +31,10 @@ export function readSystemFile(path: string): string {
 }
 
 /** The fields of /proc/PID/stat from the state on. */
-function readStat(pid: number): { isZombie: boolean; birth: string } {
+function readStat(pid: number): { state: string; birth: string } {
   const stat = readSystemFile(`/proc/${pid}/stat`);
   const fields = stat.slice(stat.lastIndexOf(') ') + 2).split(' ');
-  return { isZombie: fields[0] === 'Z', birth: fields[19] ?? '' };
+  return { state: fields[0] ?? '', birth: fields[19] ?? '' };
 }
 
 /** A Mac's host name changes with its network, so its hardware's id stands for it. */
@@ -80,17 +80,21 @@ export function locate(other: ProcessId, own: ProcessId): 'here' | 'before a reb
   return isHere && other.pidNamespace === own.pidNamespace ? 'here' : 'elsewhere';
 }
 
+const run = promisify(execFile);
+
+async function askPs(pid: number, column: string): Promise<string> {
+  const env = { PATH: '/bin:/usr/bin', LC_ALL: 'C', TZ: 'UTC' };
+  return (await run('ps', ['-o', `${column}=`, '-p', String(pid)], { env })).stdout.trim();
+}
+
 /** When the process that has this pid started, in ms since 1970. NaN if the system does not say. */
 async function askStartTime(pid: number): Promise<number> {
-  const run = promisify(execFile);
   if (process.platform === 'win32') {
     const script = `(Get-Process -Id ${pid}).StartTime.ToUniversalTime().ToString('o')`;
     const args = ['-NoProfile', '-NonInteractive', '-Command', script];
     return Date.parse((await run('powershell', args, { windowsHide: true })).stdout.trim());
   }
-  const env = { PATH: '/bin:/usr/bin', LC_ALL: 'C', TZ: 'UTC' };
-  const { stdout } = await run('ps', ['-o', 'lstart=', '-p', String(pid)], { env });
-  return Date.parse(`${stdout.trim()} UTC`);
+  return Date.parse(`${await askPs(pid, 'lstart')} UTC`);
 }
 
 const startTimes = new Map<string, Promise<number>>();
@@ -114,7 +118,7 @@ async function isPidReused({ pid, birth }: ProcessId): Promise<boolean> {
 function isPidInUse(pid: number): boolean {
   try {
     process.kill(pid, 0);
-    return !readStat(pid).isZombie;
+    return readStat(pid).state !== 'Z';
   } catch (error) {
     return codeOf(error) !== 'ESRCH';
   }
@@ -130,4 +134,11 @@ export async function processState(other: ProcessId): Promise<ProcessState> {
     return isSelf ? 'self' : 'dead';
   }
   return isPidInUse(other.pid) && !(await isPidReused(other)) ? 'alive' : 'dead';
+}
+
+/** Whether a process of this machine is stopped, as by Ctrl-Z. Windows has no such state. */
+export async function isSuspended(other: ProcessId): Promise<boolean> {
+  if (process.platform === 'win32' || (await processState(other)) !== 'alive') return false;
+  const state = readStat(other.pid).state || (await askPs(other.pid, 'state').catch(() => ''));
+  return state.startsWith('T');
 }

@@ -32,6 +32,8 @@ export interface Listing {
   relayFaults: Map<string, string>;
   /** The ids of the sessions whose `run` or `--attach` was killed. */
   orphans: Set<string>;
+  /** Why a session's user is away for now, by the session's id. The controller's loop does not read these. */
+  interruptions: Map<string, string>;
   /** Only a Swarm manager can tell. */
   swarmServices?: SwarmService[];
 }

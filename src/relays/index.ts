@@ -77,3 +77,7 @@ export function nearEndOnlyListens(routes: Route[]): boolean {
   const handsAllOver = mechanisms.every((each) => each === 'handover' || each === 'draining');
   return handsAllOver && mechanisms.includes('draining');
 }
+
+export function canFinishConnections(routes: Route[]): boolean {
+  return routes.some(({ relay }) => relayNamed(relay)?.canFinishConnections);
+}

@@ -74,6 +74,7 @@ export function snapshotOf(
     hostAddresses: [],
     relayFaults: new Map(),
     orphans: new Set(),
+    interruptions: new Map(),
     ...noObstacles(),
     networks: Object.entries(NETWORKS).map(([name, own]) => ({ name, ...plain, ...own })),
     containers: all.map(({ container }) => container),

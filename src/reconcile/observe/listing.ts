@@ -25,6 +25,7 @@ import { READY_LINE, relayFault, STATE_SCRIPT } from '../../sidecar/supervisor';
 import { readSidecar } from '../../state/sidecars';
 import { groupBy, filterAsync, unique, uniqueBy } from '../../util/collections';
 import { networksOfNames } from '../plan/health';
+import { readInterruption } from './interruptions';
 import { hasLostItsTunnel, isOrphan } from './orphans';
 
 /**
@@ -92,6 +93,7 @@ export async function readListing(
     details,
     relayFaults: new Map(),
     orphans: new Set(),
+    interruptions: new Map(),
   };
 }
 
@@ -167,6 +169,18 @@ async function readOrphans(
   for (const { id } of orphans) listing.orphans.add(id);
 }
 
+async function readInterruptions(
+  engine: Engine,
+  { interruptions }: Listing,
+  sessions: Session[],
+): Promise<void> {
+  const read = async (session: Session): Promise<void> => {
+    const reason = await readInterruption(engine, session);
+    if (reason) interruptions.set(session.id, reason);
+  };
+  await Promise.all(sessions.map(read));
+}
+
 /**
  * Adds to the listing what `healthOf` needs for these sessions. It never connects to a user's
  * service.
@@ -178,7 +192,8 @@ export async function readHealth(
   withLogs: boolean = true,
 ): Promise<void> {
   const running = runningSidecars(sessions).map(({ container }) => container);
-  const sharing = running.flatMap((container) => {
+  const leaving = sessions.flatMap((each) => each.leaving ?? []).map(({ container }) => container);
+  const sharing = [...running, ...leaving].flatMap((container) => {
     const owner = namespaceOwner(container);
     return owner ? [owner, container.id] : [];
   });
@@ -188,6 +203,7 @@ export async function readHealth(
   );
   await Promise.all([
     readOrphans(engine, listing, sessions, withLogs),
+    readInterruptions(engine, listing, withLogs ? sessions : []),
     readDetails(engine, listing, [...sharing, ...members]),
     ...(withLogs ? running.map(({ id }) => readRelays(engine, listing, id)) : []),
   ]);

@@ -6,7 +6,7 @@ import { isTunnelled } from '../../model/spec';
 import { SILENCE_SCRIPT } from '../../relays/tunnel';
 
 /** The process that will stop a session again. Its label has a client's id first. */
-function makerHolder({ origin }: Session): string | undefined {
+export function makerHolder({ origin }: Session): string | undefined {
   return origin.maker?.replace(/^\S+ /, '');
 }
 

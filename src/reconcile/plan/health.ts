@@ -7,6 +7,7 @@ import {
   namespaceOwner,
   removalNote,
   type Container,
+  type ContainerDetails,
 } from '../../model/inventory';
 import {
   containersOf,
@@ -37,13 +38,22 @@ import { isFarEnd } from '../../sidecar/layout';
 import { namesOf } from '../../util/collections';
 import { formatList } from '../../util/text';
 
+/** Whether the container whose network namespace it shares has stopped since this one started. */
+export function hasOutlivedOwner(guest?: ContainerDetails, owner?: ContainerDetails): boolean {
+  return !owner?.pid || !guest?.pid || owner.startedAt > guest.startedAt;
+}
+
 /** Docker still calls such a sidecar "Up", but the namespace that it joined is no longer used. */
 export function isStranded({ container }: Sidecar, { details }: Listing): boolean {
   const owner = namespaceOwner(container);
-  if (!owner) return false;
-  const theirs = details.get(owner);
-  const ours = details.get(container.id);
-  return !theirs?.pid || !ours?.pid || theirs.startedAt > ours.startedAt;
+  return owner !== undefined && hasOutlivedOwner(details.get(container.id), details.get(owner));
+}
+
+/** The running sidecars whose connections lead nowhere any more, and must be reset. */
+export function strandedSidecars({ sidecars, leaving = [] }: Session, listing: Listing): Sidecar[] {
+  return [...sidecars, ...leaving].filter(
+    (each) => isRunning(each.container) && isStranded(each, listing),
+  );
 }
 
 export function sidecarFault(
@@ -211,7 +221,9 @@ function stateOf(session: Session, listing: Listing): Health {
     layoutFault(session, listing) ??
     kindOf(spec).fault?.(session, listing) ??
     nameFault(session, listing);
-  return fault ? { state: 'broken', reason: fault } : { state: 'ready', reason: null };
+  if (fault) return { state: 'broken', reason: fault };
+  const reason = listing.interruptions.get(session.id);
+  return reason ? { state: 'waiting', reason } : { state: 'ready', reason: null };
 }
 
 /** Call `readHealth` for this session first. */

@@ -72,6 +72,7 @@ export const haproxy: Relay = {
   protocol: 'tcp',
   isPreferred: (protocol, portCount) => protocol === 'tcp' && portCount > MOST_FOR_SOCAT,
   mechanism: 'draining',
+  canFinishConnections: true,
   needs: { haproxy: 'haproxy', luajit: 'luajit' },
   script: `${HANDOVER_SCRIPT}\n${script}`,
   environment: {

@@ -16,6 +16,7 @@ import udpChannel from './udp_channel.lua?raw';
 export const tunnel: Relay = {
   name: 'tunnel',
   mechanism: 'streams',
+  canFinishConnections: true,
   needs: { luajit: 'luajit' },
   script: `${HANDOVER_SCRIPT}\n${script}`,
   environment: {
@@ -50,6 +51,9 @@ export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/atta
 
 /** Prints for how many seconds a session's sidecar has heard nothing from Portside. */
 export const SILENCE_SCRIPT = 'echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))';
+
+/** Prints `no` unless a session's sidecar has a tunnel that has missed at most one of Portside's heartbeats. */
+export const ATTACHED_SCRIPT = `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && [ $(${SILENCE_SCRIPT}) -le 6 ] || echo no`;
 
 /** The destination that is whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {
