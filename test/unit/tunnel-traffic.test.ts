@@ -197,3 +197,38 @@ withLua('a UDP caller reaches a process that listens on ::1 alone', async () => 
   const send = udpClient(near);
   expect([String(await send('one')), String(await send('two'))]).toEqual(['one', 'two']);
 });
+
+withLua('more than 4096 callers are served at once', async () => {
+  const [near, far] = await forCallers('tcp');
+  await tcpServer((socket) => socket.write('hi'), '127.0.0.1', far);
+  const sockets: Socket[] = [];
+  onTestFinished(() => sockets.forEach((socket) => socket.destroy()));
+  const isGreeted = () =>
+    new Promise((resolve) => {
+      const socket = connect(near, '127.0.0.1');
+      sockets.push(socket);
+      socket.on('data', () => resolve(true)).on('close', () => resolve(false));
+      socket.on('error', () => undefined);
+    });
+  for (let batch = 0; batch < 21; batch++)
+    expect(await Promise.all(Array.from({ length: 200 }, isGreeted))).not.toContain(false);
+});
+
+withLua(
+  "a killed sidecar's servers see a reset, and a whole stream still ends cleanly",
+  async () => {
+    const { tunnel, child } = await realTunnel();
+    const endings: string[] = [];
+    const server = await tcpServer((socket) => {
+      socket.on('end', () => endings.push('closed') && socket.end());
+      socket.on('error', () => endings.push('reset')).resume();
+      socket.write('hi');
+    });
+    const port = await entrance(tunnel, at(server.port));
+    await exchange(port, 'whole');
+    const idle = connect(port, '127.0.0.1').on('error', () => undefined);
+    await once(idle, 'data');
+    child.kill('SIGKILL');
+    await expect.poll(() => endings, PATIENT).toEqual(['closed', 'reset']);
+  },
+);

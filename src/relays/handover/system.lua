@@ -16,6 +16,7 @@ struct addrinfo {
 struct glob { size_t count; char **paths; void *rest[8]; };
 int socket(int, int, int); int bind(int, const char *, uint32_t); int listen(int, int);
 int connect(int, const char *, uint32_t); int accept4(int, void *, void *, int); int close(int);
+int getsockopt(int, int, int, int *, uint32_t *);
 int setsockopt(int, int, int, const void *, uint32_t); int fcntl(int, int, long); int dup2(int, int);
 int send(int, const void *, size_t, int); int recv(int, void *, size_t, int);
 int sendmsg(int, struct msghdr *, int); int recvmsg(int, struct msghdr *, int);
@@ -115,6 +116,18 @@ function system.socket(address, type) return C.socket(address:byte(), type + sys
 
 function system.set(fd, level, name, value)
   return C.setsockopt(fd, level, name, ffi.new('int[1]', value), 4)
+end
+
+function system.get(fd, level, name)
+  local value = ffi.new 'int[1]'
+  C.getsockopt(fd, level, name, value, ffi.new('uint32_t[1]', 4))
+  return value[0]
+end
+
+--- While this is on, closing the socket resets it, also when the kernel does that for a killed process.
+function system.reset_on_close(fd, is_on)
+  local LINGER = 13
+  C.setsockopt(fd, system.SOCKET, LINGER, ffi.new('int[2]', is_on and 1 or 0, 0), 8)
 end
 
 --- Nil, with the error's number, if it fails. `prepare` gets the socket first.

@@ -8,7 +8,7 @@ local stream = require 'stream'
 local system = require 'system'
 local C = ffi.C
 
-local BURST, IDLE_SECONDS, MOST_FLOWS, MOST_CONNECTIONS = 64, 120, 2048, 4096
+local BURST, IDLE_SECONDS, MOST_FLOWS, MOST_CONNECTIONS = 64, 120, 2048, 8192
 -- Portside numbers its own channels below this.
 local FIRST_NUMBER = 2 ^ 31
 
@@ -27,6 +27,7 @@ local function accept(listener, key)
     local fd = C.accept4(listener, nil, nil, system.NONBLOCK + system.CLOEXEC)
     if fd < 0 then return end
     if connection_count >= MOST_CONNECTIONS then
+      system.reset_on_close(fd, true)
       C.close(fd)
     else
       local number = open(stream.OPEN_TCP, key)

@@ -6,9 +6,9 @@ local stream = require 'stream'
 local system = require 'system'
 local C = ffi.C
 
-ffi.cdef 'int shutdown(int, int); int getsockopt(int, int, int, int *, uint32_t *);'
+ffi.cdef 'int shutdown(int, int);'
 
-local ERROR, LINGER, TCP, NODELAY, SHUT_WRITING = 4, 13, 6, 1, 1
+local ERROR, TCP, NODELAY, SHUT_WRITING = 4, 6, 1, 1
 local EPIPE, EINPROGRESS = 32, 115
 local CONNECT_SECONDS = 10
 -- No container gets another's address in less time than this.
@@ -21,7 +21,8 @@ local waiting_bytes = 0
 local Channel = {}
 Channel.__index = Channel
 
-function Channel:close()
+--- Resets the socket, which tells the server that what it got is not whole.
+function Channel:abort()
   self.is_closed = true
   if self.fd then system.close(self.fd) end
   waiting_bytes = waiting_bytes - #self.unwritten
@@ -29,10 +30,10 @@ function Channel:close()
   self.on_close()
 end
 
---- A reset tells the server that what it got is not whole.
-function Channel:abort()
-  if self.fd then C.setsockopt(self.fd, system.SOCKET, LINGER, ffi.new('int[2]', 1, 0), 8) end
-  self:close()
+--- Closes the socket in good order, so the kernel still delivers what it holds.
+function Channel:close()
+  system.reset_on_close(self.fd, false)
+  self:abort()
 end
 
 function Channel:reset()
@@ -125,17 +126,22 @@ function Channel:receive(type, payload, size)
   self:resume()
 end
 
+--- This program may be killed at any moment, so a socket ends in a reset unless `close` says otherwise.
+local function prepare(fd)
+  system.set(fd, TCP, NODELAY, 1)
+  system.reset_on_close(fd, true)
+end
+
 --- In a task, returns a socket that is connected to the address, or nil.
 local function call(address)
   local fd = system.socket(address, system.STREAM + system.NONBLOCK)
   if fd < 0 then return nil end
-  system.set(fd, TCP, NODELAY, 1)
+  prepare(fd)
   if C.connect(fd, address, #address) == 0 then return fd end
-  local deadline, failure = system.now() + CONNECT_SECONDS, ffi.new('int[1]', ffi.errno())
-  if failure[0] == EINPROGRESS then
+  if ffi.errno() == EINPROGRESS then
+    local deadline = system.now() + CONNECT_SECONDS
     system.await(fd, deadline, system.WRITABLE)
-    C.getsockopt(fd, system.SOCKET, ERROR, failure, ffi.new('uint32_t[1]', 4))
-    if failure[0] == 0 and system.now() < deadline then return fd end
+    if system.get(fd, system.SOCKET, ERROR) == 0 and system.now() < deadline then return fd end
   end
   C.close(fd)
 end
@@ -167,7 +173,7 @@ function Channel:call(route) system.start_task(function() self:connect(route) en
 
 --- Carries the connection of a caller, whose first bytes may be there already.
 function Channel:adopt(fd)
-  system.set(fd, TCP, NODELAY, 1)
+  prepare(fd)
   self.fd, self.is_connected = fd, true
   self:serve()
 end

@@ -32,8 +32,10 @@ end
 --- A frame may cross its channel's reset on the way, so one for an unknown channel is no fault.
 local function on_frame(number, type, payload, size)
   if type == stream.OPEN_TCP or type == stream.OPEN_UDP then return open(number, type, ffi.string(payload, size)) end
+  -- The answer to a numbered heartbeat tells Portside that all its earlier frames have arrived.
+  if type == stream.HEARTBEAT then return number ~= 0 and stream.send(number, stream.HEARTBEAT) end
   local channel = channels[number]
-  if not channel or type == stream.HEARTBEAT then return end
+  if not channel then return end
   if type == stream.RESET then channel:abort() else channel:receive(type, payload, size) end
 end
 
