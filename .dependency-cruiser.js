@@ -13,6 +13,7 @@ const LAYERS = [
   'spec/',
   'docker/',
   'state/',
+  'resets/',
   'reconcile/observe/',
   'reconcile/apply/',
   'reconcile/report/',

@@ -53,6 +53,7 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
         VolumeOptions: { NoCopy: true } as Docker.MountSettings['VolumeOptions'],
       })),
     ],
+    ...(definition.processesOf && { PidMode: `container:${definition.processesOf}` }),
     CapDrop: ['ALL'],
     CapAdd: definition.capabilities ?? [],
     // SELinux would keep a container from the host's files.
@@ -76,11 +77,13 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
  * Under userns-remap, only a container in the host's user namespace can use the host's network and
  * files.
  */
-async function needsHostUsers(engine: Engine, { place, binds }: Definition): Promise<boolean> {
-  if (place.type !== 'host' && place.type !== 'container' && !binds) return false;
+async function needsHostUsers(engine: Engine, definition: Definition): Promise<boolean> {
+  const { place, binds, processesOf } = definition;
+  const joined = place.type === 'container' ? place.id : processesOf;
+  if (place.type !== 'host' && !joined && !binds) return false;
   if (!(await readPlatform(engine)).remapsUsers) return false;
-  if (place.type !== 'container') return true;
-  return (await inspectContainer(engine, place.id))?.hasHostUsers ?? false;
+  if (!joined) return true;
+  return (await inspectContainer(engine, joined))?.hasHostUsers ?? false;
 }
 
 /** Creates one of Portside's containers, with the least privilege that it needs. */

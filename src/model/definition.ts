@@ -28,6 +28,8 @@ export interface Definition {
   mounts?: { volume: string; path: string; readOnly?: boolean }[];
   /** Paths of the engine's host. Only the controller's container has any. */
   binds?: { source: string; path: string; readOnly?: boolean }[];
+  /** The id of a sidecar whose process namespace it shares. */
+  processesOf?: string;
   capabilities?: string[];
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */

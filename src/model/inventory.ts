@@ -150,6 +150,19 @@ export function namespaceOwner({ networkMode }: Container): string | undefined {
   return /^container:(.+)/.exec(networkMode)?.[1];
 }
 
+export function containersByAddress(containers: Container[]): Map<string, Container> {
+  return new Map(
+    containers.flatMap((each) =>
+      Object.values(each.networks).flatMap((all) => all.map((address) => [address, each])),
+    ),
+  );
+}
+
+/** Whether its network namespace goes with it. */
+export function hasOwnNamespace(container: Container): boolean {
+  return container.networkMode !== 'host' && !namespaceOwner(container);
+}
+
 /** Whether Docker's resolver gives this container for a name on one of these networks. */
 export function answersTo(
   { dnsNames }: ContainerDetails,

@@ -20,7 +20,7 @@ export const DOCKER_RESOLVER = '127.0.0.11';
 const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
 
 /** The kernel prints an address as 32-bit words in the machine's order: little-endian here. */
-function decodeAddress(hex: string): string {
+export function decodeAddress(hex: string): string {
   return addressOfBytes(Buffer.from(hex, 'hex').swap32());
 }
 

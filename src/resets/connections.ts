@@ -1,0 +1,55 @@
+import { ignoreStatus, type Engine } from '../docker/client';
+import { runScript } from '../docker/streams';
+import { decodeAddress } from '../model/listeners';
+import script from './connections.sh?raw';
+
+export interface SocketAddress {
+  address: string;
+  port: number;
+}
+
+/** One end of a TCP connection, as the kernel lists it. */
+export interface TcpConnection {
+  local: SocketAddress;
+  remote: SocketAddress;
+  /** Neither end has closed. */
+  isEstablished: boolean;
+  /** The bytes that the peer has yet to take, and those that the socket's owner has yet to read. A FIN counts as one. */
+  unsent: number;
+  unread: number;
+  /** 0 for a socket that no process has, as when its owner has closed it. */
+  inode: number;
+  /** A process of the sidecar that was asked has it. */
+  isOwn: boolean;
+}
+
+const LINE = /^([\dA-F]+:[\dA-F]+) ([\dA-F]+:[\dA-F]+) (\w\w) (\w+):(\w+) (\d+) ([01])$/;
+const ESTABLISHED = '01';
+
+function toSocketAddress(text: string): SocketAddress {
+  const [address = '', port = ''] = text.split(':');
+  return { address: decodeAddress(address), port: parseInt(port, 16) };
+}
+
+export function parseConnections(lines: string[]): TcpConnection[] {
+  return lines.flatMap((line) => {
+    const [, local, remote = '', state, unsent = '', unread = '', inode, isOwn] =
+      LINE.exec(line) ?? [];
+    if (!local) return [];
+    return {
+      local: toSocketAddress(local),
+      remote: toSocketAddress(remote),
+      isEstablished: state === ESTABLISHED,
+      unsent: parseInt(unsent, 16),
+      unread: parseInt(unread, 16),
+      inode: Number(inode),
+      isOwn: isOwn === '1',
+    };
+  });
+}
+
+/** The connections of a sidecar's network namespace, which it may share. Empty if the sidecar has stopped. */
+export async function readConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
+  // The engine fails an exec in a sidecar that stops just then.
+  return parseConnections((await ignoreStatus([500], runScript(engine, id, script))) ?? []);
+}

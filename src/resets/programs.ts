@@ -1,0 +1,64 @@
+// The Lua programs of this folder, each of which runs in a helper of its own.
+import type { Engine } from '../docker/client';
+import { startAttached } from '../docker/helpers';
+import { frames, splitLines } from '../docker/streams';
+import { baseDefinition, type Definition } from '../model/definition';
+import { PortsideError } from '../model/errors';
+import type { Container } from '../model/inventory';
+import nftTable from '../relays/handover/nft_table.lua?raw';
+import system from '../relays/handover/system.lua?raw';
+import resetPeers from './reset_peers.lua?raw';
+import resetSockets from './reset_sockets.lua?raw';
+import script from './run-program.sh?raw';
+
+/** Removes a helper. */
+export type Close = () => Promise<void>;
+
+type Job = Pick<Definition, 'image' | 'args' | 'capabilities'> & Partial<Definition>;
+
+/** Resolves when the program has done its work. Its helper stays until it is closed. */
+async function startProgram(engine: Engine, program: string, job: Job): Promise<Close> {
+  const environment = { PROGRAM: program, LUA_system: system, LUA_nft_table: nftTable };
+  const definition = { ...baseDefinition(job.image), script, environment, ...job };
+  const { stream, close } = await startAttached(engine, definition);
+  // Leaving a loop over the lines would close the stream, and so the helper's input.
+  const lines = splitLines(frames(stream));
+  const { value } = (await lines.next().catch(() => ({}))) as { value?: string };
+  if (value === 'done') return close;
+  await close();
+  throw new PortsideError(value?.replace(/^portside: /, '') ?? 'its helper gave no reason');
+}
+
+function resetSocketsOf(engine: Engine, sidecar: Container, args: string[]): Promise<Close> {
+  return startProgram(engine, resetSockets, {
+    image: sidecar.imageId,
+    processesOf: sidecar.id,
+    capabilities: ['SYS_PTRACE'],
+    args,
+  });
+}
+
+/** Pauses a sidecar's relays, so that stopping it resets their connections. Stop it before closing the helper. */
+export function resetOnExit(engine: Engine, sidecar: Container): Promise<Close> {
+  return resetSocketsOf(engine, sidecar, ['on-exit']);
+}
+
+/** Resets some sockets of a sidecar that goes on running. */
+export function resetNow(engine: Engine, sidecar: Container, inodes: number[]): Promise<Close> {
+  return resetSocketsOf(engine, sidecar, ['now', ...inodes.map(String)]);
+}
+
+/** Resets connections within a container's network namespace. reset_peers.lua says how they are written. */
+export function resetAtPeer(
+  engine: Engine,
+  image: string,
+  peer: Container,
+  connections: string[],
+): Promise<Close> {
+  return startProgram(engine, resetPeers, {
+    image,
+    place: { type: 'container', id: peer.id },
+    capabilities: ['NET_ADMIN', 'NET_RAW'],
+    args: connections,
+  });
+}

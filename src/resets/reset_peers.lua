@@ -1,0 +1,83 @@
+-- reset_peers CONNECTION...: resets connections of this network namespace whose other end has lost its
+-- network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT, where a
+-- remote port of 0 stands for any.
+--
+-- Only the kernel knows a connection's sequence numbers. So each socket gets a stray ACK, which it answers
+-- with its numbers, and an nft rule turns that answer into a reset.
+local ffi = require 'ffi'
+local nft_table = require 'nft_table'
+local system = require 'system'
+local C = ffi.C
+
+ffi.cdef 'long sendto(int, const char *, size_t, int, const char *, uint32_t);'
+
+local RAW, IPPROTO_RAW, TCP, HOP_LIMIT = 3, 255, 6, 64
+local TCP_HEADER_SIZE, ACK = 20, 0x10
+
+local function two_bytes(number) return string.char(math.floor(number / 256), number % 256) end
+
+local function ip_of(text) return system.ip_of(system.parse_address(text, 0)) end
+
+--- The bytes of an address in /proc/net, which has them in little-endian words.
+local function ip_of_hex(hex)
+  local words = hex:gsub('^0000000000000000FFFF0000', '')
+  local swapped = words:gsub('(..)(..)(..)(..)', '%4%3%2%1')
+  return (swapped:gsub('..', function(byte) return string.char(tonumber(byte, 16)) end))
+end
+
+local function find_connections(arguments)
+  local wanted, found = {}, {}
+  for _, argument in ipairs(arguments) do
+    local address, port, remote, remote_port = argument:match '^(.+),(%d+),(.+),(%d+)$'
+    wanted[table.concat({ ip_of(address), port, ip_of(remote), remote_port }, ' ')] = { address, remote }
+  end
+  local tables = system.read '/proc/net/tcp' .. (system.read '/proc/net/tcp6' or '')
+  for own_hex, port_hex, remote_hex, remote_port_hex in tables:gmatch '%d: (%x+):(%x+) (%x+):(%x+) ' do
+    local port, remote_port = tonumber(port_hex, 16), tonumber(remote_port_hex, 16)
+    local key = table.concat({ ip_of_hex(own_hex), port, ip_of_hex(remote_hex), '' }, ' ')
+    local ends = wanted[key .. remote_port] or wanted[key .. 0]
+    if ends then found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port } end
+  end
+  return found
+end
+
+local function checksum(bytes)
+  local sum = 0
+  for at = 1, #bytes, 2 do sum = sum + bytes:byte(at) * 256 + bytes:byte(at + 1) end
+  return two_bytes(0xffff - sum % 0xffff)
+end
+
+--- An IP packet from the remote end, with sequence numbers that are all but surely wrong.
+local function stray_ack(connection)
+  local ends = ip_of(connection.remote) .. ip_of(connection.address)
+  local start = two_bytes(connection.remote_port) .. two_bytes(connection.port) .. ('\0'):rep(8)
+    .. string.char(TCP_HEADER_SIZE * 4, ACK, 0, 0)
+  local segment = start .. checksum(ends .. two_bytes(TCP) .. two_bytes(TCP_HEADER_SIZE) .. start) .. '\0\0'
+  -- The kernel fills in an IPv4 header's length and checksum.
+  if #ends == 8 then return '\x45' .. ('\0'):rep(7) .. string.char(HOP_LIMIT, TCP, 0, 0) .. ends .. segment end
+  return '\x60\0\0\0' .. two_bytes(#segment) .. string.char(TCP, HOP_LIMIT) .. ends .. segment
+end
+
+local function rule_for(connection)
+  local family = connection.address:find ':' and 'ip6' or 'ip'
+  return ('%s daddr %s tcp sport %d tcp dport %d reject with tcp reset;'):format(
+    family, connection.remote, connection.port, connection.remote_port)
+end
+
+local connections, rules = find_connections { ... }, {}
+for index, connection in ipairs(connections) do rules[index] = rule_for(connection) end
+if #connections > 0 then
+  local name = 'portside_reset_' .. system.instance
+  local nft = nft_table.hold(name, ('table inet %s { flags owner; chain reset_peers { %s %s }; }\n'):format(
+    name, 'type filter hook output priority 0;', table.concat(rules, ' ')))
+  for _, connection in ipairs(connections) do
+    local packet, to = stray_ack(connection), system.parse_address(connection.address, 0)
+    local fd = system.check(C.socket(to:byte(), RAW, IPPROTO_RAW), 'open a raw socket')
+    system.check(C.sendto(fd, packet, #packet, 0, to, #to), 'send a packet to ' .. connection.address)
+    C.close(fd)
+  end
+  -- A socket that its owner was using just then answers a moment later.
+  C.usleep(50000)
+  nft:close()
+end
+print 'done'
