@@ -26,7 +26,7 @@ export type { CaptureOutput, CaptureTally } from './capture/capture';
 export type { ExchangeInfo, TrafficSink } from './capture/http';
 export { fileHeader } from './capture/pcap';
 export type { TrafficEvent } from './capture/traffic-event';
-export type { CarrierConfig } from './connect/carrier';
+export type { CarrierConfig } from './controller/carrier';
 export type { Launch } from './connect/command';
 export type { ControllerOptions } from './controller/options';
 export type { KeeperConfig } from './controller/start-keeper';

@@ -21,7 +21,8 @@ export interface RunRequest extends ConnectRequest {
   names: boolean;
 }
 
-async function closeConnection(client: Client, connection: OpenConnection): Promise<void> {
+/** Returns whether all that the process had sent was delivered. */
+async function closeConnection(client: Client, connection: OpenConnection): Promise<boolean> {
   await client.mender?.delete(connection.parts.sessions);
   return connection.close();
 }
@@ -49,11 +50,12 @@ export function run(
       mender.watchers.add((listing) => connection.tunnels?.follow(listing.sessions));
       mender.watchers.add(watcher);
     };
-    try {
-      return await withLaunch(context, client.invocation, connection, request, watch, runCommand);
-    } finally {
-      await closeConnection(client, connection);
-    }
+    const running = withLaunch(context, client.invocation, connection, request, watch, runCommand);
+    await Promise.allSettled([running]);
+    const isDelivered = await closeConnection(client, connection);
+    const status = await running;
+    // A command that has lost data has not succeeded, though it cannot know that.
+    return status === 0 && !isDelivered ? 1 : status;
   });
 }
 
@@ -82,8 +84,9 @@ export function connectWithHandle(client: Client, request: ConnectRequest): Prom
     // The carrier of a tunnel mends its sessions itself.
     const unmended = connection.parts.sessions.filter(({ spec }) => !isTunnelled(spec));
     if (unmended.length > 0) await mendInProcess(client, context, unmended);
-    const stop = (): Promise<void> =>
-      withContext(client, neverAborted(), () => closeConnection(client, connection));
+    const stop = async (): Promise<void> => {
+      await withContext(client, neverAborted(), () => closeConnection(client, connection));
+    };
     return toHandle({ ...connection.info, environment: Object.fromEntries(variables) }, stop, stop);
   });
 }

@@ -70,7 +70,7 @@ export function status(
 async function describeTunnels(context: Context, sessions: Session[]): Promise<string[]> {
   const tunnelled = sessions.filter(({ spec }) => isTunnelled(spec));
   if (tunnelled.length === 0) return [];
-  const { describeCarrier } = await import('../connect/carrier');
+  const { describeCarrier } = await import('../controller/carrier');
   const groups = [...groupBy(tunnelled, ({ set, name }) => set ?? name)];
   return Promise.all(
     groups.map(async ([name, members]) => {

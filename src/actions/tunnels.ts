@@ -1,15 +1,15 @@
 // The actions whose process carries a tunnel.
 import { once } from 'node:events';
-import type { CarrierConfig } from '../connect/carrier';
+import type { CarrierConfig } from '../controller/carrier';
 import type { Context } from '../docker/context';
 import type { SessionInfo } from '../model/api';
+import type { NamedPort } from '../model/ports';
 import type { Session } from '../model/session';
 import { requestedPorts, TUNNEL } from '../model/spec';
 import { readSessions } from '../reconcile/observe/listing';
 import { toSessionInfo } from '../reconcile/report/info';
 import type { SessionFlags } from '../spec/session-input';
 import { refuseOtherFlags } from '../spec/unfit-flags';
-import type { NamedPort } from '../tunnel/session-tunnels';
 import { keepingAlive } from '../util/keep-alive';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';

@@ -3,19 +3,20 @@ import type { ConnectionInfo, NeighbourInfo } from '../model/api';
 import { describeFilter } from '../model/filter';
 import { formatPort } from '../model/ports';
 import type { Launch } from '../operator';
-import { unique } from '../util/collections';
+import { namesOf, unique } from '../util/collections';
 import { formatList } from '../util/text';
 import { formatTable, terminalWidth } from './table';
 
 export function neighbourTable({ neighbours }: ConnectionInfo): string {
-  const rows = neighbours.map(({ name, names, address, ports }) => {
+  const rows = neighbours.map(({ name, names, address, ports, down }) => {
     const at = ports.map(({ protocol, port, listen }) =>
       port === listen
         ? formatPort(port, protocol)
         : `${formatPort(listen, protocol)} (for ${port})`,
     );
     const others = names.filter((each) => each !== name && !/^[\da-f]{12}$/.test(each));
-    const cells = [name, address ?? '-', formatList(at) || 'none yet', formatList(others, 3)];
+    const listed = (formatList(at) || 'none yet') + (down ? ' (not running)' : '');
+    const cells = [name, address ?? '-', listed, formatList(others, 3)];
     return cells.map((text) => ({ text }));
   });
   return formatTable(['NAME', 'ADDRESS', 'PORTS', 'ALSO CALLED'], rows, terminalWidth());
@@ -42,10 +43,16 @@ function neighboursLine({ info, support }: Launch): string {
     const called = `${name}:${formatPort(first.port, first.protocol)}${more}`;
     return [support === 'none' ? `${called} at ${address}:${first.listen}` : called];
   };
-  const reached = info.neighbours.flatMap(describe);
+  const reached = info.neighbours.filter(({ down }) => !down).flatMap(describe);
   if (reached.length === 0) return 'No neighbour has a port yet.';
   const limit = support === 'node-and-python' ? ' The names work in Node and Python.' : '';
   return `It can reach ${formatList(reached, support === 'none' ? 4 : 8)}.${limit}`;
+}
+
+function downLine({ info }: Launch): string | undefined {
+  const down = namesOf(info.neighbours.filter((each) => each.down && each.address));
+  if (down.length === 0) return undefined;
+  return `${formatList(down)} ${down.length === 1 ? 'is' : 'are'} not running.`;
 }
 
 /** What reaches the command, what it can reach, and which variables were changed for that. */
@@ -54,6 +61,7 @@ export function startLines(launch: Launch, isVerbose: boolean): string[] {
   return [
     callersLine(launch),
     neighboursLine(launch),
+    downLine(launch),
     rewritten.length > 0 &&
       !isVerbose &&
       `Rewrote ${formatList(rewritten)} for this machine. --verbose shows how.`,

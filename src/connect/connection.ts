@@ -10,17 +10,19 @@ import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
 import { variablesOf, type Variable } from '../model/variables';
 import { LaunchError } from '../reconcile/apply/launch';
+import { readListing } from '../reconcile/observe/listing';
 import { listingWithoutOrphans } from '../reconcile/operations/start';
 import { FASTEST_RELAY } from '../relays';
 import { readFlags } from '../spec/session-input';
 import type { Invocation } from '../spec/text-file';
 import { sessionFolder } from '../state/session-files';
 import { quote } from '../util/text';
-import { ensureCarrier } from './carrier';
+import { ensureCarrier } from '../controller/carrier';
 import { readServiceFromConfig } from './compose-config';
 import { declareNeighbours, neighbourhoodOf } from './neighbourhood';
 import { OpenConnection } from './open-connection';
 import { onThisMachine, refuseUnbindable, releasePorts } from './own-ports';
+import { refuseClaimedPorts, refuseIfOvertaken } from './port-claims';
 import { chooseProject, readProject, requireUp } from './project';
 import { chooseRoute, WITHOUT_TUNNEL, type ConnectionRoute } from './route';
 import { readServiceFromContainer, type Service } from './service';
@@ -130,6 +132,8 @@ async function openOnRoute(
   const ofService = standIn && declareStandIn(context, service, standIn, origin, stop, route);
   if (ofService) refuseSecondTaker(listing, ofService, earlier);
   const here = onThisMachine(listing, origin);
+  const claim = { project: project.name, service: name, ports, forCommand: request.forCommand };
+  refuseClaimedPorts(here, claim, earlier);
   if (standIn && request.forCommand) await refuseUnbindable(context, here, service, standIn);
 
   const variables = [...(service?.environment ?? []), ...overrides.set];
@@ -143,7 +147,9 @@ async function openOnRoute(
   const parts = { scope, sessions, folder, service, ports, overrides };
   const connection = new OpenConnection(context, parts);
   return connection.closingOnFailure(async () => {
-    await releasePorts(context, here, scope.own);
+    const now = onThisMachine(await readListing(context.engine), origin);
+    await refuseIfOvertaken(context, now, claim, sessions);
+    await releasePorts(context, now, scope.own);
     if (route && made.attached) await connection.openTunnels();
     else if (route) await ensureCarrier(context, sessions, ports, invocation.env);
     await connection.refresh(listing, sessions);

@@ -1,4 +1,4 @@
-import { withoutAbort, type Context } from '../docker/context';
+import type { Context } from '../docker/context';
 import { readPlatform } from '../docker/platform';
 import { describePortUser } from '../docker/port-occupants';
 import { networksOf } from '../kinds/neighbours/find';
@@ -11,7 +11,6 @@ import type { Variable } from '../model/variables';
 import { toSessionInfo } from '../reconcile/report/info';
 import { removeFolder } from '../state/session-files';
 import { SessionTunnels } from '../tunnel/session-tunnels';
-import { stopCarrier } from './carrier';
 import {
   describeNeighbours,
   serviceHosts,
@@ -21,7 +20,7 @@ import {
 import { readNeighbours } from './neighbourhood';
 import { onThisMachine } from './own-ports';
 import type { Service } from './service';
-import { stopSet } from './sets';
+import { stopSet } from './stop-set';
 import { makeEnvironment, type Environment } from './variables';
 import type { Overrides } from './variables/overrides';
 import type { NameSupport } from './variables/rewrite';
@@ -76,7 +75,7 @@ export class OpenConnection {
   private async whyMoved(
     { ports }: KnownHost,
     listing: Listing,
-    { spec }: Session,
+    { spec, id, origin }: Session,
   ): Promise<string | undefined> {
     const { engine } = this.context;
     const { own, reserved } = this.parts.scope;
@@ -89,7 +88,9 @@ export class OpenConnection {
     if (own.includes(port)) return `${subject} is your own process's`;
     const known = this.moveReasons.get(port);
     if (known) return known;
-    const user = await describePortUser(engine, listing, port);
+    const here = onThisMachine(listing, origin);
+    const sessions = here.sessions.filter((each) => each.id !== id);
+    const user = await describePortUser(engine, { ...here, sessions }, port);
     const otherwise = reserved.includes(port) ? 'kept free for Compose' : 'not free here';
     const reason = `${subject} is ${user ? `in use by ${user}` : otherwise}`;
     this.moveReasons.set(port, reason);
@@ -106,7 +107,7 @@ export class OpenConnection {
     const neighbours = describeNeighbours(
       found,
       own.routes,
-      onThisMachine(listing, own.origin).sessions,
+      onThisMachine(listing, own.origin),
       networks,
     );
     for (const each of neighbours) each.whyMoved = await this.whyMoved(each, listing, own);
@@ -126,14 +127,15 @@ export class OpenConnection {
     return environment;
   }
 
-  /** Its secrets go even if the engine is out of reach, or someone else has removed the sidecars. */
-  async close(): Promise<void> {
-    this.tunnels?.close();
+  /**
+   * Returns whether all that its process had sent was delivered. Its secrets go even if the engine is out of
+   * reach, or someone else has removed the sidecars.
+   */
+  async close(): Promise<boolean> {
     try {
-      const context = withoutAbort(this.context);
-      await stopCarrier(context, this.parts.sessions.at(-1) as Session);
-      await stopSet(context, this.parts.sessions);
+      return await stopSet(this.context, this.parts.sessions, this.tunnels);
     } finally {
+      this.tunnels?.close();
       await removeFolder(this.parts.folder);
     }
   }

@@ -1,14 +1,12 @@
 import { type Context } from '../docker/context';
-import { describePortUser, listenFault } from '../docker/port-occupants';
+import { bindFault, describePortUser, listenFault } from '../docker/port-occupants';
 import { PortsideError } from '../model/errors';
 import { formatPort, type Port } from '../model/ports';
-import type { Session } from '../model/session';
+import { describeConnection, hostPortOf, routesInTheWay, type Route } from '../model/session';
 import { withLocalPorts, type Listing } from '../model/snapshot';
 import { isSameMachine, type Origin } from '../model/spec';
-import { readListing } from '../reconcile/observe/listing';
-import { converge } from '../reconcile/operations/start';
-import { withLock } from '../state/locks';
-import { formatList } from '../util/text';
+import { applyLockedStep } from '../reconcile/apply/apply';
+import { withRoomFor } from '../reconcile/apply/make-room';
 import type { Service } from './service';
 import { anotherPort, type StandIn } from './stand-in';
 
@@ -18,32 +16,28 @@ export function onThisMachine(listing: Listing, origin: Origin): Listing {
   return { ...withLocalPorts(listing, origin), sessions };
 }
 
-/** The sessions of neighbours that keep a process from binding one of these ports on every address. */
-function sessionsOnPorts({ sessions }: Listing, ports: number[]): Session[] {
-  return sessions.filter(
-    ({ spec, routes }) => spec.neighbours && routes.some(({ listen }) => ports.includes(listen)),
-  );
+/** The routes of other connections that keep a process from binding one of these ports on every address. */
+function routesOnPorts({ sessions }: Listing, ports: number[]): Map<string, Route[]> {
+  return routesInTheWay(sessions, ({ listen }) => ports.includes(listen));
 }
 
-/**
- * Makes other connections release these ports now. Their own loops would do so too, but only after
- * the process has failed to bind.
- */
+/** Makes other connections give up the ports that this one's process needs. Their open connections go on. */
 export async function releasePorts(
   context: Context,
-  seen: Listing,
+  here: Listing,
   ports: number[],
 ): Promise<void> {
-  for (const { id } of sessionsOnPorts(seen, ports)) {
-    await withLock(context, id, async () => {
-      const listing = await readListing(context.engine);
-      const current = sessionsOnPorts(listing, ports).find((each) => each.id === id);
-      if (!current) return;
-      await converge(context, listing, current, current);
-      context.progress.note(
-        `${current.set ?? ''} let go of port ${formatList(ports.map(String))}, which cut its open connections.`,
-      );
-    });
+  const inTheWay = routesOnPorts(here, ports);
+  await withRoomFor(context, [], inTheWay, applyLockedStep, () => Promise.resolve());
+  for (const session of here.sessions) {
+    for (const route of inTheWay.get(session.id) ?? []) {
+      const port = `port ${formatPort(route.listen, route.protocol)}`;
+      if (route.near === 'local' && (await bindFault(hostPortOf(route))) === 'EADDRINUSE') {
+        const fault = `${describeConnection(session)}, has not given up ${port}`;
+        throw new PortsideError(fault, 'Resume it if it is suspended, or end it.', 'PORT_IN_USE');
+      }
+      context.progress.info(`${session.set ?? ''} gave up ${port}.`);
+    }
   }
 }
 
@@ -53,8 +47,13 @@ export async function commandBindFault(
   { protocol, port }: Port,
   system: NodeJS.Platform,
 ): Promise<string | undefined> {
-  // Another connection will let go. Off Linux, binding every address makes the firewall ask.
-  const isWhole = system === 'linux' && sessionsOnPorts(listing, [port]).length === 0;
+  // Another connection will let go, and until then no other program can have its address.
+  const held = [...routesOnPorts(listing, [port]).values()].flat();
+  if (held.some((route) => route.protocol === protocol && route.address === '127.0.0.1')) {
+    return undefined;
+  }
+  // Off Linux, binding every address makes the firewall ask.
+  const isWhole = system === 'linux' && held.length === 0;
   const isPublished = listing.containers.some(({ published }) =>
     published.some((each) => each.port === port && each.protocol === protocol),
   );

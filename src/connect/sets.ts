@@ -18,15 +18,14 @@ import { readListing, readSession } from '../reconcile/observe/listing';
 import { describeMaker, makerState } from '../reconcile/observe/orphans';
 import { removeAbandonedFiles } from '../reconcile/operations/prune';
 import { converge } from '../reconcile/operations/start';
-import { stopSession } from '../reconcile/operations/stop';
 import type { Invocation } from '../spec/text-file';
 import { withLock } from '../state/locks';
 import { tunnelOrigin } from '../tunnel/origin';
 import { filterAsync, groupBy, settleAll, unique } from '../util/collections';
 import { quote, suggestion } from '../util/text';
-import { stopCarrier } from './carrier';
 import { chooseProject } from './project';
 import { isDiscard } from './stand-in';
+import { stopSet } from './stop-set';
 
 // A connection is a set of sessions named PROJECT@N: one for the neighbours, and one for the service.
 // Its addresses follow from that name, so each takes the lowest free number.
@@ -56,20 +55,6 @@ export function earlierSessions(
   const isSame = (each: Session): boolean =>
     !each.origin.maker && isSameMachine(each.origin, origin) && serviceOf(each) === service;
   return [...setsOf(listing, project).values()].find((all) => all.every(isSame)) ?? [];
-}
-
-/**
- * Stops the session of neighbours first, since its sidecar may have the address that the service
- * wants back.
- */
-export async function stopSet(context: Context, sessions: Session[]): Promise<void> {
-  const stop = (each: Session): Promise<boolean> =>
-    stopSession(context, each.id, false, each.origin);
-  try {
-    await settleAll(sessions.filter(({ stopped }) => stopped.length === 0).map(stop));
-  } finally {
-    await settleAll(sessions.filter(({ stopped }) => stopped.length > 0).map(stop));
-  }
 }
 
 /** Says who has the service, where the sessions' own conflict would only name a port. */
@@ -194,7 +179,6 @@ export async function disconnect(
     context.progress.note(`${set} stays, for the command or program that is using it.`);
   }
   const ending = meant.filter((each) => !held.includes(each));
-  await settleAll(ending.map((each) => stopCarrier(context, each)));
   await stopSet(context, ending);
   return ending;
 }

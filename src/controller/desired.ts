@@ -13,7 +13,7 @@ import {
   isStandingIn,
   needsAlias,
 } from '../reconcile/plan/follow-service';
-import { compare, protectOtherFiles, type Step } from '../reconcile/plan/steps';
+import { compare, idOf, protectOtherFiles, type Step } from '../reconcile/plan/steps';
 import type { LabelPolicy } from '../spec/label-policy';
 import { readLabels } from '../spec/labels';
 import { WHOLE_ENGINE } from '../state/claims';
@@ -26,6 +26,7 @@ import {
   markName,
   type StopMark,
 } from '../state/marks';
+import { Lasting } from './timing';
 
 /** A service that is stopped for less than this is most likely being restarted. */
 const RESTART_MS = 1000;
@@ -47,8 +48,9 @@ export class DesiredState {
   /** Each declared session's version at the last pass, by id. */
   private versions = new Map<string, string>();
 
-  /** Since when each session's service has been stopped, by the session's id. */
-  private stoppedSince = new Map<string, number>();
+  /** The sessions whose service has stopped, and those that wait with sidecars to stop. */
+  private readonly stopped = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
+  private readonly stranded = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
 
   constructor(
     private readonly context: Context,
@@ -140,16 +142,22 @@ export class DesiredState {
       listing,
       followed.map(({ id }) => id),
     );
-    const now = Date.now();
     const stopped = sessions.filter((each) => needsAlias(each, listing));
-    this.stoppedSince = new Map(stopped.map(({ id }) => [id, this.stoppedSince.get(id) ?? now]));
+    const lasting = this.stopped.update(
+      stopped.map(({ id }) => id),
+      Date.now(),
+    );
     return sessions.map((session) => {
-      const since = this.stoppedSince.get(session.id);
-      if (since === undefined) return followService(session, listing, false);
-      const delay = isStandingIn(session) ? 0 : since + RESTART_MS - now;
-      if (delay > 0) this.wakeIn(delay);
-      return followService(session, listing, delay <= 0);
+      const isDue = lasting.has(session.id) || isStandingIn(session);
+      return followService(session, listing, stopped.includes(session) && isDue);
     });
+  }
+
+  /** Resetting a waiting session's connections takes a moment, which would hold up its repair after a restart. */
+  private withoutEarlyResets(steps: Step[]): Step[] {
+    const resets = steps.filter(({ action, waitsFor }) => action === 'mend' && waitsFor);
+    const lasting = this.stranded.update(resets.map(idOf), Date.now());
+    return steps.filter((step) => !resets.includes(step) || lasting.has(idOf(step)));
   }
 
   async plan(listing: Listing, sessions: Session[]): Promise<Step[]> {
@@ -165,11 +173,8 @@ export class DesiredState {
         !versions.has(each.id) && !this.governs(each, each) && !listing.orphans.has(each.id),
     );
     const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
-    const steps = compare(
-      [...wanted, ...(await this.followServices(others, listing))],
-      sessions,
-      listing,
-    );
+    const followed = await this.followServices(others, listing);
+    const steps = this.withoutEarlyResets(compare([...wanted, ...followed], sessions, listing));
     return this.file ? protectOtherFiles(steps, this.file) : steps;
   }
 }

@@ -3,15 +3,15 @@ import type { Logger } from 'pino';
 import { withoutAbort, type Context } from '../docker/context';
 import { messageWithHint } from '../model/errors';
 import type { Session } from '../model/session';
-import { readSessions } from '../reconcile/observe/listing';
 import { removeAbandonedFiles, removeAbandonedHelpers } from '../reconcile/operations/prune';
 import { KeeperRecordFile, SILENCE_MS } from '../state/keeper-record';
 import { breakAbandonedLocks, withLock } from '../state/locks';
 import { settleAll } from '../util/collections';
+import { CarrierWatch } from './carrier-watch';
 import { Controller, RESYNC_MS, type Reporter } from './controller';
 import { progressTo, reporterTo } from './logging';
 import { limitMemoryUse } from './memory';
-import { sessionsForKeeper, type KeeperConfig } from './start-keeper';
+import { isKeeperNeeded, sessionsForKeeper, type KeeperConfig } from './start-keeper';
 
 const TICK_MS = 1000;
 /** A session is often stopped only to be started again. */
@@ -19,13 +19,14 @@ const GRACE_MS = 2000;
 const ENGINE_WAIT_S = 600;
 
 /**
- * The controller's loop in a background process. It only mends sessions, and exits when none needs
- * it.
+ * The controller's loop in a background process. It only mends sessions and starts killed carriers again,
+ * and exits when no session needs it.
  */
 export class Keeper {
   private readonly recordFile: KeeperRecordFile;
   private readonly leaving = new AbortController();
   private readonly context: Context;
+  private readonly carriers: CarrierWatch;
   private readonly engineWaitMs: number;
   private idleSince: number | undefined;
   private goneSince: number | undefined;
@@ -39,6 +40,7 @@ export class Keeper {
   ) {
     const signal = AbortSignal.any([context.signal, this.leaving.signal]);
     this.context = { ...context, signal, progress: progressTo(log), unattended: 'mender' };
+    this.carriers = new CarrierWatch(this.context, log, env);
     this.recordFile = new KeeperRecordFile(config.id, env);
     this.engineWaitMs = (Number(env.PORTSIDE_KEEPER_WAIT) || ENGINE_WAIT_S) * 1000;
   }
@@ -54,16 +56,22 @@ export class Keeper {
       },
       passed: (sessions, listing) => {
         this.goneSince = undefined;
-        this.idleSince = sessions.length > 0 ? undefined : (this.idleSince ?? Date.now());
+        const isIdle = sessions.length === 0 && this.carriers.isEmpty;
+        this.idleSince = isIdle ? (this.idleSince ?? Date.now()) : undefined;
         logged.passed(sessions, listing);
         shrinkSoon();
       },
     };
-    const pick = (all: Session[]): Promise<Session[]> =>
-      sessionsForKeeper(this.context.engine, all);
+    const pick = async (all: Session[]): Promise<Session[]> => {
+      await this.carriers.follow(all);
+      return sessionsForKeeper(this.context.engine, all);
+    };
     const loop = new Controller(this.context, reporter, RESYNC_MS, { pick }).run();
     let reason: string | undefined;
-    while (!(reason = await this.reasonToExit())) await sleep(TICK_MS);
+    while (!(reason = await this.reasonToExit())) {
+      if (this.goneSince === undefined) await this.carriers.reviveKilled();
+      await sleep(TICK_MS);
+    }
     if (this.isOnRecord()) this.recordFile.clear();
     this.leaving.abort();
     this.log.info(`exiting: ${reason}`);
@@ -103,13 +111,10 @@ export class Keeper {
    * finds no keeper and starts one, or has its session seen here.
    */
   private exitIfUnneeded(): Promise<boolean> {
-    const { engine } = this.context;
     return withLock(this.context, this.recordFile.id, async () => {
       if (!this.isOnRecord()) return true;
       this.recordFile.clear();
-      const isNeeded = await readSessions(engine)
-        .then(async (all) => (await sessionsForKeeper(engine, all)).length > 0)
-        .catch(() => true);
+      const isNeeded = await isKeeperNeeded(this.context).catch(() => true);
       if (isNeeded) this.recordFile.write(this.config.record);
       return !isNeeded;
     });

@@ -52,10 +52,10 @@ export class Mender {
         for (const watcher of this.watchers) watcher(listing);
       },
       looked: (step) => this.reportNotes(step),
-      result({ declaration: { name, spec }, error }, isNew) {
+      result({ declaration: { name, spec }, error, waitsFor }, isNew) {
         if (isNew && error) progress.note(`Cannot mend ${name}: ${messageWithHint(error)}`);
         // A session that discovers its destinations changes with each new port, which is not a repair.
-        if (!error && !kindOf(spec).discovery) progress.info(`Mended ${name}.`);
+        if (!error && !waitsFor && !kindOf(spec).discovery) progress.info(`Mended ${name}.`);
       },
     };
     // Nobody waits for a mend, so it starts no spinner, which nothing would stop.

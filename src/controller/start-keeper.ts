@@ -19,6 +19,7 @@ import {
 import { withLock } from '../state/locks';
 import { filterAsync } from '../util/collections';
 import { startInBackground } from './background';
+import { sessionsWithCarrier } from './carrier';
 
 // Whether a keeper is needed, and starting one. keeper.ts is the process itself.
 
@@ -54,6 +55,12 @@ export async function sessionsForKeeper(engine: Engine, all: Session[]): Promise
   );
   if (!sessions.some(needsKeeping)) return [];
   return (await findController(engine))?.isSeen ? filterAsync(sessions, isAttachedHere) : sessions;
+}
+
+export async function isKeeperNeeded(context: Context): Promise<boolean> {
+  const all = await readSessions(context.engine);
+  if ((await sessionsWithCarrier(context, all)).length > 0) return true;
+  return (await sessionsForKeeper(context.engine, all)).length > 0;
 }
 
 async function isKept(engine: Engine, env: NodeJS.ProcessEnv): Promise<boolean> {
@@ -101,9 +108,7 @@ export async function ensureKeeper(
   try {
     const recordFile = await KeeperRecordFile.of(engine, env);
     if (await isKept(engine, env)) return;
-    if (!isAhead && (await sessionsForKeeper(engine, await readSessions(engine))).length === 0) {
-      return;
-    }
+    if (!isAhead && !(await isKeeperNeeded(context))) return;
     const pid = await withLock(withoutAbort(context), recordFile.id, async () =>
       (await isKept(engine, env)) ? undefined : startKeeper(engine, recordFile, env, isAhead),
     );

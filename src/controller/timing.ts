@@ -71,3 +71,25 @@ export class WakeTimer {
     this.due = Infinity;
   }
 }
+
+/** Tells the sessions for which something has held for a while from those for which it has only just begun. */
+export class Lasting {
+  private since = new Map<string, number>();
+
+  constructor(
+    private readonly durationMs: number,
+    private readonly wakeIn: (delayMs: number) => void,
+  ) {}
+
+  /** Takes the ids for which it holds now, and returns those for which it has lasted. It wakes the caller for the rest. */
+  update(ids: string[], now: number): Set<string> {
+    this.since = new Map(ids.map((id) => [id, this.since.get(id) ?? now]));
+    const lasting = new Set<string>();
+    for (const [id, since] of this.since) {
+      const delay = since + this.durationMs - now;
+      if (delay > 0) this.wakeIn(delay);
+      else lasting.add(id);
+    }
+    return lasting;
+  }
+}

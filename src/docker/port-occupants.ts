@@ -4,11 +4,13 @@ import { connect, type Socket } from 'node:net';
 import { listensOnHost } from '../kinds';
 import { codeOf } from '../model/errors';
 import type { HostPort } from '../model/ports';
-import { fullName } from '../model/session';
+import { describeConnection, fullName } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { bind } from './bind';
 import type { Engine } from './client';
 import { readOptional, readProcSockets } from './sockets';
+
+const HERE = '127.0.0.1';
 
 /** The process of the engine's host that listens on a port, if we may know. */
 export async function describePortOccupant(
@@ -41,6 +43,13 @@ export async function describePortUser(
   { sessions, containers }: Listing,
   port: number,
 ): Promise<string | undefined> {
+  const connection = sessions.find(
+    ({ spec, routes }) =>
+      spec.neighbours?.own.includes(port) ||
+      (spec.neighbours &&
+        routes.some(({ address, listen }) => listen === port && address === HERE)),
+  );
+  if (connection) return describeConnection(connection);
   if (engine.remoteHost) return describeProcessOn(port);
   const session = sessions.find(
     ({ spec, routes, takenPorts }) =>

@@ -12,6 +12,7 @@ import type { PortRequest } from '../model/ports';
 import { requestedPorts, type Spec } from '../model/spec';
 import { LaunchError } from '../reconcile/apply/launch';
 import type { Listener } from '../docker/bind';
+import { resetSocket } from '../tunnel/reset-socket';
 import { firstReplica, type Forwarder } from './forwarder';
 import { openExecForwarder } from './exec-forwarder';
 import { listenOn } from './listen';
@@ -77,7 +78,7 @@ export async function forwardLocally(
       if (!client.destroyed) {
         progress.note(`A connection to port ${port} failed: ${messageWithHint(error)}`);
       }
-      client.destroy();
+      resetSocket(client);
     });
   };
   try {
@@ -95,7 +96,7 @@ export async function forwardLocally(
     if (!signal.aborted) await once(signal, 'abort');
   } finally {
     for (const listener of listeners) listener.close();
-    for (const client of clients) client.destroy();
+    for (const client of clients) resetSocket(client);
     await forwarder.close();
   }
 }

@@ -163,6 +163,8 @@ export interface NeighbourInfo {
   address: string | null;
   /** `port` is the neighbour's own, and `listen` the one to call at `address`. */
   ports: { protocol: 'tcp' | 'udp'; port: number; listen: number }[];
+  /** None of its containers runs. Its ports lead there once one does. */
+  down?: true;
 }
 
 /** What `connect --json` prints. */

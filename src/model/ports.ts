@@ -182,3 +182,6 @@ export function parsePortKey(key: string): Port[] {
     ? [{ port: parseInt(port ?? '', 10), protocol }]
     : [];
 }
+
+/** A port of this machine that the user has named for a service's callers. */
+export type NamedPort = Pick<PortRequest, 'protocol' | 'to'>;

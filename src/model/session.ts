@@ -52,7 +52,7 @@ export interface Route {
    */
   batch?: number;
   /**
-   * A user's process needed the real port, so the route has another one until that process ends.
+   * A user's process or session needed the real port, so the route has another one until that ends.
    */
   hasYielded?: true;
   /** In a session with a filter: its place among the target's filters. The lowest that matches wins. */
@@ -209,4 +209,23 @@ export function fullName({ source, set, name }: Identity): string {
 export function hostOf(via: Via): string | undefined {
   if (via.type === 'listener') return undefined;
   return via.type === 'name' ? `${via.name}.` : via.host;
+}
+
+/** The routes of sessions of neighbours that `isInTheWay` picks, by the id of their session. */
+export function routesInTheWay(
+  sessions: Session[],
+  isInTheWay: (route: Route) => boolean,
+): Map<string, Route[]> {
+  const picked = sessions.map(({ id, spec, routes }): [string, Route[]] => [
+    id,
+    spec.neighbours ? routes.filter(isInTheWay) : [],
+  ]);
+  return new Map(picked.filter(([, routes]) => routes.length > 0));
+}
+
+/** Names a connection by its command, as in: shop@1, the `portside run` of api. */
+export function describeConnection({ set, spec, origin }: Session): string {
+  const command = origin.attached ? '`portside run`' : 'connection';
+  const service = spec.neighbours?.service;
+  return `${set ?? ''}, ${service ? `the ${command} of ${service}` : `a ${command}`}`;
 }

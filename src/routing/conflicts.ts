@@ -82,8 +82,10 @@ function sessionEdges(session: Session, snapshot: Snapshot): Edge[] {
 function refuseLoops(resolved: ResolvedSpec, session: Session): void {
   const { snapshot, others } = resolved;
   const own = sessionEdges(session, snapshot);
+  // A session of neighbours gives up the ports that a connection's process needs.
+  const stays = ({ spec }: Session): boolean => !(spec.neighbours && session.source === 'connect');
   const rest = [
-    ...others.flatMap((other) => sessionEdges(other, snapshot)),
+    ...others.filter(stays).flatMap((other) => sessionEdges(other, snapshot)),
     ...remainingContainers(resolved).flatMap(({ published, name }) =>
       publishedEdges(published, name, snapshot),
     ),

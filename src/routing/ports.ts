@@ -1,5 +1,6 @@
 import { listensOnHost } from '../kinds';
 import type { ResolvedSpec } from '../kinds/kind';
+import { yieldsTo } from '../kinds/neighbours/exposed';
 import { PortsideError, TakenError } from '../model/errors';
 import { isActive, type Container } from '../model/inventory';
 import {
@@ -13,7 +14,7 @@ import {
   type PortRequest,
 } from '../model/ports';
 import { shortName } from '../model/references';
-import { fullName, hostPortsOf, type Route } from '../model/session';
+import { describeConnection, fullName, hostPortsOf, type Route } from '../model/session';
 import type { PortOccupant } from '../model/snapshot';
 import { sessionId, type Declaration } from '../model/spec';
 import { groupBy } from '../util/collections';
@@ -37,14 +38,24 @@ function machineOfPorts({ spec, origin }: Declaration): string | undefined {
 export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const machine = machineOfPorts(resolved);
   const rivals = resolved.others.filter((other) => machineOfPorts(other) === machine);
+  const { spec, target, destination, snapshot } = resolved;
+  const asked = {
+    spec,
+    target: target.reference,
+    destination: destination.type === 'containers' ? destination.reference : null,
+  };
   const bySessions = rivals.flatMap((session) => {
-    const occupant: PortOccupant = {
-      name: `session ${session.name} (${session.id})`,
-      sessionId: session.id,
-      remedy: `Stop it with \`portside stop ${fullName(session)}\``,
-    };
+    const occupant: PortOccupant = session.spec.neighbours
+      ? { name: describeConnection(session), sessionId: session.id, remedy: 'End that' }
+      : {
+          name: `session ${session.name} (${session.id})`,
+          sessionId: session.id,
+          remedy: `Stop it with \`portside stop ${fullName(session)}\``,
+        };
     const ports = listensOnHost(session.spec)
-      ? session.routes.flatMap(hostPortsOf)
+      ? session.routes
+          .filter((route) => !yieldsTo(asked, route, snapshot.containers))
+          .flatMap(hostPortsOf)
       : session.takenPorts;
     return ports.map((port) => ({ port, occupant }));
   });
@@ -55,7 +66,7 @@ export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const held = groupBy([...bySessions, ...byContainers], ({ port }) => port.port);
   return (wanted) =>
     held.get(wanted.port)?.find(({ port }) => portsClash(port, wanted))?.occupant ??
-    resolved.snapshot.busyPorts.get(wanted.port);
+    snapshot.busyPorts.get(wanted.port);
 }
 
 export function requireFree(port: HostPort, occupantOf: OccupantOf, alternative: string): void {

@@ -6,6 +6,8 @@ export interface Channel {
   receive(frame: Frame): void;
   /** The stream has room again. */
   resume?(): void;
+  /** Whether it has read from its socket since this was last asked, or has bytes that it could not send yet. */
+  hasBeenSending?(): boolean;
   /** The sidecar has reset it, or the tunnel has ended. */
   abort(): void;
 }

@@ -1,9 +1,10 @@
 import { Server } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context } from '../docker/context';
 import { isLoopback } from '../model/addresses';
 import { messageOf, messageWithHint, PortsideError } from '../model/errors';
 import { isRunning } from '../model/inventory';
-import { formatHostPort, type PortRequest } from '../model/ports';
+import { formatHostPort, type NamedPort } from '../model/ports';
 import {
   fullName,
   hostPortOf,
@@ -15,14 +16,16 @@ import {
 } from '../model/session';
 import { isSameStart } from '../model/spec';
 import { callNameOf, destinationOf } from '../relays/tunnel';
+import { stopSidecars } from '../resets/stop-sidecars';
 import { settleAll } from '../util/collections';
 import { bind, type Listener } from '../docker/bind';
+import { Outages } from './outages';
+import { resetSocket } from './reset-socket';
 import { SidecarTunnel } from './sidecar-tunnel';
 import type { Tunnel } from './tunnel';
 import { forwardDatagrams } from './udp-flows';
 
-/** A port of this machine that the user has named for a service's callers. */
-export type NamedPort = Pick<PortRequest, 'protocol' | 'to'>;
+const IDLE_CHECK_MS = 1000;
 
 /** Anyone who can use the engine can write labels, so they alone open no port of this machine. */
 export function callablePorts(
@@ -44,13 +47,17 @@ export class SessionTunnels {
   /** These two are by the route and its destination. A port stays open while its sidecar is replaced. */
   private readonly listeners = new Map<string, Promise<Listener>>();
   private sidecarOfRoute = new Map<string, string>();
-  private isDown = false;
+  /** The ids of the replaced sidecars that are being waited for. */
+  private readonly finishing = new Set<string>();
+  private readonly outages: Outages;
 
   constructor(
     private readonly context: Context,
     private sessions: Session[],
     private readonly named: NamedPort[],
-  ) {}
+  ) {
+    this.outages = new Outages(context.progress);
+  }
 
   /** Whether any of its sessions is left. */
   get isNeeded(): boolean {
@@ -83,6 +90,19 @@ export class SessionTunnels {
     }
   }
 
+  /** Waits until a session's sidecars have all frames so far. Returns whether this machine had no more to send. */
+  async flush(session: Session): Promise<boolean> {
+    const sidecars = [...session.sidecars, ...(session.leaving ?? [])];
+    const open = sidecars.flatMap(({ container }) => this.tunnels.get(container.id)?.open ?? []);
+    return (await Promise.all(open.map((tunnel) => tunnel.flush()))).every(Boolean);
+  }
+
+  /** Ends one session's tunnels, which resets their connections. */
+  release({ id }: Session): void {
+    this.sessions = this.sessions.filter((each) => each.id !== id);
+    void this.update();
+  }
+
   close(): void {
     this.sessions = [];
     void this.update();
@@ -96,19 +116,35 @@ export class SessionTunnels {
   }
 
   private updateTunnels(running: Sidecar[]): void {
+    const leaving = this.sessions.flatMap((session) => session.leaving ?? []);
+    const kept = [...running, ...leaving.filter(({ container }) => isRunning(container))];
     for (const [id, tunnel] of this.tunnels) {
-      if (running.some(({ container }) => container.id === id)) continue;
+      if (kept.some(({ container }) => container.id === id)) continue;
       tunnel.close();
       this.tunnels.delete(id);
+      this.outages.forget(id);
     }
     for (const sidecar of running.filter(({ container }) => !this.tunnels.has(container.id))) {
       const { id } = sidecar.container;
       const callable = callablePorts(sidecar, this.named);
-      this.tunnels.set(
-        id,
-        new SidecarTunnel(this.context, id, callable, (why) => this.report(why)),
-      );
+      const watcher = this.outages.watcherFor(sidecar);
+      this.tunnels.set(id, new SidecarTunnel(this.context, id, callable, watcher));
     }
+    for (const { container } of leaving) {
+      if (isRunning(container) && !this.finishing.has(container.id)) {
+        void this.stopWhenIdle(container.id);
+      }
+    }
+  }
+
+  /** A sidecar that was replaced gets no new connection, and only this end knows when its last one is over. */
+  private async stopWhenIdle(id: string): Promise<void> {
+    this.finishing.add(id);
+    do await sleep(IDLE_CHECK_MS, undefined, { ref: false });
+    while (this.tunnels.get(id)?.open?.hasConnections);
+    // If this fails, the next look at the engine tries again.
+    if (this.isNeeded) await stopSidecars(this.context, [id]).catch(() => undefined);
+    this.finishing.delete(id);
   }
 
   private updateListeners(sidecars: Sidecar[]): Promise<Listener>[] {
@@ -158,24 +194,12 @@ export class SessionTunnels {
         client.on('error', () => undefined);
         openTunnel().then(
           (tunnel) => tunnel.carry(client, destination),
-          () => client.destroy(),
+          () => resetSocket(client),
         );
       });
     } else {
       forwardDatagrams(listener, destination, openTunnel);
     }
     return listener;
-  }
-
-  /** All tunnels go down together with the network, and that is said once. */
-  private report(reason: unknown): void {
-    const isDown = reason !== undefined;
-    if (isDown === this.isDown) return;
-    this.isDown = isDown;
-    this.context.progress.note(
-      isDown
-        ? `The tunnel is down, and is being tried again: ${messageOf(reason)}`
-        : 'The tunnel is back.',
-    );
   }
 }

@@ -14,13 +14,19 @@ const LONGEST_PAUSE_MS = 2000;
 /** A sidecar that is being replaced fails fewer times than this, and is not worth a message. */
 const FAILURES_TO_REPORT = 4;
 
-/** Gets why a tunnel is down, or undefined when it is back. */
-export type OnTrouble = (reason: unknown) => void;
+export interface TunnelWatcher {
+  /** The tunnel has ended, and is being opened again. */
+  onLost(): void;
+  /** Opening it has failed several times, or the sidecar has broken the rules. */
+  onDown(reason: unknown): void;
+  onOpen(): void;
+}
 
 /** Keeps a tunnel to one of a session's sidecars open, and opens it again whenever it ends. */
 export class SidecarTunnel {
   private readonly closing = new AbortController();
-  private isReportedDown = false;
+  /** Undefined between two tunnels. */
+  open: Tunnel | undefined;
   /** The tunnel that is open, or the attempt to open one that was made last. */
   current: Promise<Tunnel>;
 
@@ -28,7 +34,7 @@ export class SidecarTunnel {
     private readonly context: Context,
     private readonly sidecarId: string,
     private readonly callable: ReadonlyMap<string, number>,
-    private readonly onTrouble: OnTrouble,
+    private readonly watcher: TunnelWatcher,
   ) {
     this.current = this.attach();
     void this.keepOpen();
@@ -57,22 +63,26 @@ export class SidecarTunnel {
     return tunnel;
   }
 
-  private report(reason: unknown): void {
-    this.isReportedDown = reason !== undefined;
-    if (!this.isClosed) this.onTrouble(reason);
+  private async serve(tunnel: Tunnel): Promise<void> {
+    if (this.isClosed) return;
+    this.open = tunnel;
+    this.watcher.onOpen();
+    const reason = await tunnel.ended;
+    this.open = undefined;
+    if (this.closing.signal.aborted) return;
+    this.watcher.onLost();
+    // A sidecar that breaks the rules would do so again, and the user must know.
+    if (reason instanceof BadFrameError) this.watcher.onDown(reason);
   }
 
   private async keepOpen(): Promise<void> {
     for (let failures = 0; ;) {
       try {
         const tunnel = await this.current;
-        if (this.isReportedDown) this.report(undefined);
         failures = 0;
-        const reason = await tunnel.ended;
-        // A sidecar that breaks the rules would do so again, and the user must know.
-        if (reason instanceof BadFrameError) this.report(reason);
+        await this.serve(tunnel);
       } catch (error) {
-        if (++failures === FAILURES_TO_REPORT) this.report(error);
+        if (++failures === FAILURES_TO_REPORT && !this.isClosed) this.watcher.onDown(error);
       }
       const pause = Math.min(100 * 2 ** failures, LONGEST_PAUSE_MS);
       await sleep(pause, undefined, { signal: this.closing.signal }).catch(() => undefined);

@@ -75,6 +75,10 @@ export class TcpCall implements Channel {
     this.connected?.resume();
   }
 
+  hasBeenSending(): boolean {
+    return this.connected?.hasBeenSending() ?? false;
+  }
+
   private reset(): void {
     if (this.isOver) return;
     this.link.send('reset');

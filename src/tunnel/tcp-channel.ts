@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Channel, ChannelLink } from './channel';
 import { BadFrameError, MAX_DATA_SIZE, NO_BYTES, WINDOW, type Frame } from './frames';
+import { resetSocket } from './reset-socket';
 
 /** Node's own record of a write that waits, so that many small writes count for what they cost. */
 export const WRITE_OVERHEAD = 256;
@@ -17,12 +18,14 @@ export class TcpChannel implements Channel {
   private hasSentEnd = false;
   private hasReceivedEnd = false;
   private isReleased = false;
+  private hasRead = false;
 
   constructor(
     private readonly socket: Socket,
     private readonly link: ChannelLink,
   ) {
     socket.on('data', (chunk: Buffer) => {
+      this.hasRead = true;
       this.unsent = this.unsent.length > 0 ? Buffer.concat([this.unsent, chunk]) : chunk;
       this.resume();
     });
@@ -53,6 +56,12 @@ export class TcpChannel implements Channel {
     } else {
       socket.resume();
     }
+  }
+
+  hasBeenSending(): boolean {
+    const { hasRead } = this;
+    this.hasRead = false;
+    return hasRead || this.unsent.length > 0;
   }
 
   receive({ type, payload }: Frame): void {
@@ -105,20 +114,13 @@ export class TcpChannel implements Channel {
     if (this.isReleased) return;
     this.link.send('reset');
     this.release();
-    this.closeWithReset();
-  }
-
-  /** A reset tells the client that its answer is not whole. */
-  private closeWithReset(): void {
-    // Node cannot reset a socket that it has begun to shut down.
-    if (this.socket.writableEnded) this.socket.destroy();
-    else if (!this.socket.destroyed) this.socket.resetAndDestroy();
+    resetSocket(this.socket);
   }
 
   abort(): void {
     this.release();
     // A server that has answered in full may hang up on what the client still sends.
     if (this.hasReceivedEnd) this.socket.destroySoon();
-    else this.closeWithReset();
+    else resetSocket(this.socket);
   }
 }

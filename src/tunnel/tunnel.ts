@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Writable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { PortsideError } from '../model/errors';
 import type { Channel, ChannelLink } from './channel';
 import { BadFrameError, encodeHeader, FrameReader, NO_BYTES, type Frame } from './frames';
@@ -35,6 +36,9 @@ export class Tunnel {
   private readonly ending = new AbortController();
   private readonly channels = new Map<number, Channel>();
   private readonly heartbeats: NodeJS.Timeout;
+  /** By the number of the heartbeat whose answer each waits for. */
+  private readonly flushes = new Map<number, () => void>();
+  private lastFlush = 0;
   private lastChannel = 0;
   private missedHeartbeats = 0;
   private waitingBytes = 0;
@@ -64,6 +68,24 @@ export class Tunnel {
     return !this.ending.signal.aborted;
   }
 
+  get hasConnections(): boolean {
+    return [...this.channels.values()].some((channel) => 'hasBeenSending' in channel);
+  }
+
+  /** Waits until the sidecar has all frames so far. Returns whether no socket of this machine had more by then. */
+  async flush(): Promise<boolean> {
+    const takeActivity = (): boolean =>
+      [...this.channels.values()].filter((channel) => channel.hasBeenSending?.()).length > 0;
+    const number = ++this.lastFlush;
+    takeActivity();
+    const answered = new Promise<void>((resolve) => this.flushes.set(number, resolve));
+    this.send({ channel: number, type: 'heartbeat', payload: NO_BYTES });
+    const timeout = sleep(HEARTBEAT_MS, false, { ref: false });
+    const isAnswered = await Promise.race([answered.then(() => true), timeout]);
+    this.flushes.delete(number);
+    return isAnswered && !takeActivity();
+  }
+
   /** It counts beats and not seconds, so a machine that wakes from sleep first reads what has come. */
   private beat(): void {
     if (++this.missedHeartbeats <= MOST_MISSED_HEARTBEATS) {
@@ -80,7 +102,7 @@ export class Tunnel {
       if (!this.isOpen) return;
       this.missedHeartbeats = 0;
       for (const frame of reader.read(chunk)) {
-        if (frame.type === 'heartbeat') onHeartbeat();
+        if (frame.type === 'heartbeat') (this.flushes.get(frame.channel) ?? onHeartbeat)();
         else this.dispatch(frame);
       }
     }

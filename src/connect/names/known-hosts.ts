@@ -1,5 +1,6 @@
 // Where this machine finds each name that the service could call.
-import type { Neighbour } from '../../kinds/neighbours/find';
+import { exposes } from '../../kinds/neighbours/exposed';
+import { isDown, type Neighbour } from '../../kinds/neighbours/find';
 import { isHostName, normalAddress } from '../../model/addresses';
 import type { NeighbourInfo } from '../../model/api';
 import { hasFilter } from '../../model/filter';
@@ -7,6 +8,7 @@ import { isRunning } from '../../model/inventory';
 import { formatPort, type PortRequest } from '../../model/ports';
 import { shortName } from '../../model/references';
 import type { Route, Session } from '../../model/session';
+import type { Listing } from '../../model/snapshot';
 import { groupBy, unique, uniqueBy } from '../../util/collections';
 import type { Service } from '../service';
 
@@ -77,9 +79,11 @@ function qualifiedNamesOf({ names, replicas }: Neighbour, networks: string[]): s
 export function describeNeighbours(
   neighbours: Neighbour[],
   routes: Route[],
-  sessions: Session[],
+  { sessions, containers }: Pick<Listing, 'sessions' | 'containers'>,
   networks: string[],
 ): KnownHost[] {
+  const keepsNumber = (route: Route): boolean =>
+    isServedHere(sessions, route) || sessions.some((each) => exposes(each, route, containers));
   return neighbours.map((neighbour) => {
     const all = routes.filter((route) => route.neighbour === neighbour.reference);
     const own = [...groupBy(all, ({ protocol, to }) => formatPort(to, protocol)).values()].map(
@@ -93,16 +97,17 @@ export function describeNeighbours(
       ports: own.map((route) => ({
         protocol: route.protocol,
         port: route.to,
-        listen: isServedHere(sessions, route) ? route.to : listenPort(neighbour, route),
+        listen: keepsNumber(route) ? route.to : listenPort(neighbour, route),
       })),
       qualifiedNames: qualifiedNamesOf(neighbour, networks),
-      isDown: neighbour.aliased.length === 0 && !neighbour.replicas.some(isRunning),
+      isDown: isDown(neighbour),
     };
   });
 }
 
-export function toNeighbourInfo({ name, names, address, ports }: KnownHost): NeighbourInfo {
-  return { name, names, address, ports };
+export function toNeighbourInfo(host: KnownHost): NeighbourInfo {
+  const { name, names, address, ports } = host;
+  return { name, names, address, ports, ...(host.isDown && { down: true }) };
 }
 
 /** The service's own names, which now mean the process, and its extra hosts. */

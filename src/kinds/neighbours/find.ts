@@ -3,6 +3,7 @@ import {
   composeService,
   hasDns,
   isActive,
+  isRunning,
   type Container,
   type ContainerDetails,
 } from '../../model/inventory';
@@ -26,6 +27,11 @@ export interface Neighbour {
 }
 
 type Candidate = Omit<Neighbour, 'names'> & { names: string[] };
+
+/** Whether none of its containers runs, and no alias stands in for it. */
+export function isDown({ aliased, replicas }: Neighbour): boolean {
+  return aliased.length === 0 && !replicas.some(isRunning);
+}
 
 export function networksOf(listing: Listing, scope: Neighbourhood): string[] {
   const { project, service } = scope;

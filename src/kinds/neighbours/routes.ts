@@ -10,13 +10,14 @@ import {
   type Port,
 } from '../../model/ports';
 import { shortName } from '../../model/references';
-import { hostPortOf, newSession, type Route } from '../../model/session';
+import { hostPortOf, newSession, type Route, type Session } from '../../model/session';
 import { detailsOf, networksNamed, socketsOf, withLocalPorts } from '../../model/snapshot';
 import { isSameMachine, isSameSpec, isTunnelled, type Neighbourhood } from '../../model/spec';
 import { digest, groupBy } from '../../util/collections';
 import type { ResolvedSpec, Routed, Router } from '../kind';
 import { listPorts, NoPortsError, servedPorts, uniquePorts } from '../served-ports';
-import { findNeighbours, networksOf, type Neighbour } from './find';
+import { exposes, type NeighbourPort } from './exposed';
+import { findNeighbours, isDown, networksOf, type Neighbour } from './find';
 
 // A session of neighbours gives each a loopback address, and carries all their ports over one hop.
 
@@ -71,15 +72,34 @@ function leadsTo(route: Route, { neighbour, protocol, port }: Wanted): boolean {
   );
 }
 
-function portsOfProcesses({ spec, origin, others }: ResolvedSpec): number[] {
-  const here = others.filter((each) => isSameMachine(each.origin, origin));
-  return [spec, ...here.map((each) => each.spec)].flatMap(
-    ({ neighbours }) => neighbours?.own ?? [],
-  );
+function othersHere({ origin, others }: ResolvedSpec): Session[] {
+  return others.filter((each) => isSameMachine(each.origin, origin));
+}
+
+function portsOfProcesses(resolved: ResolvedSpec): number[] {
+  return [resolved, ...othersHere(resolved)].flatMap(({ spec }) => spec.neighbours?.own ?? []);
+}
+
+/** Tests whether a user's process or session needs a route's real port. */
+function neededPorts(resolved: ResolvedSpec): (route: NeighbourPort) => boolean {
+  const ofProcesses = portsOfProcesses(resolved);
+  const here = othersHere(resolved);
+  return (route) =>
+    ofProcesses.includes(route.to) ||
+    here.some((other) => exposes(other, route, resolved.snapshot.containers));
+}
+
+/** Those that run come first, since the first to ask for a port gets its real number. */
+function inOrderOfNeed(neighbours: Neighbour[], { expected }: Neighbourhood): Neighbour[] {
+  const rank = (each: Neighbour): number => {
+    if (isDown(each)) return each.replicas.length > 0 ? 2 : 3;
+    return expected.some(({ host }) => each.names.includes(host)) ? 0 : 1;
+  };
+  return neighbours.toSorted((a, b) => rank(a) - rank(b));
 }
 
 /**
- * The routes that stay. A batch is removed if a user's process needs one of its ports, or if none
+ * The routes that stay. A batch is removed if a user's process or session needs one of its ports, or if none
  * of its ports is wanted any more. A service that listens on nothing may be restarting, so its
  * routes stay.
  */
@@ -95,11 +115,12 @@ function keptRoutes(resolved: ResolvedSpec, wanted: Wanted[]): Route[] {
     isSameSpec(current, resolved) ? current.routes : [],
     ({ batch }) => batch,
   );
-  const needed = portsOfProcesses(resolved);
+  const ofProcesses = portsOfProcesses(resolved);
+  const isNeeded = neededPorts(resolved);
+  const isInTheWay = (route: Route): boolean =>
+    route.listen === route.to ? isNeeded(route) : ofProcesses.includes(route.listen);
   return [...batches.values()]
-    .filter(
-      (routes) => routes.some(mayBeUsed) && !routes.some(({ listen }) => needed.includes(listen)),
-    )
+    .filter((routes) => routes.some(mayBeUsed) && !routes.some(isInTheWay))
     .flat();
 }
 
@@ -166,6 +187,7 @@ function newRoutes(
 ): Route[] {
   const { spec, set, snapshot, current } = resolved;
   const isFree = freePorts(resolved, scope, router);
+  const isNeeded = neededPorts(resolved);
   const batch = 1 + Math.max(0, ...(current?.routes ?? []).map((route) => route.batch ?? 0));
   const networks = networksNamed(snapshot, networksOf(snapshot, scope));
   const routes = [...kept];
@@ -196,7 +218,11 @@ function newRoutes(
       via: { type: 'address', host: `${neighbour.names[0]}.` },
       neighbour: neighbour.reference,
       ...(hasOnlyIpv6(neighbour, networks) && { toFamily: 6 }),
-      ...(mayBeReal && portsOfProcesses(resolved).includes(to) && { hasYielded: true }),
+      ...(mayBeReal &&
+        !isReal &&
+        isNeeded({ neighbour: neighbour.reference, protocol, address, to }) && {
+          hasYielded: true,
+        }),
     });
   }
   return router.withInnerPorts(routes.slice(kept.length));
@@ -208,7 +234,7 @@ export function routeNeighbours(
   router: Router,
 ): Routed {
   const { spec, snapshot, destination } = resolved;
-  const byNeighbour = findNeighbours(snapshot, scope).map((neighbour) =>
+  const byNeighbour = inOrderOfNeed(findNeighbours(snapshot, scope), scope).map((neighbour) =>
     portsOf(resolved, scope, neighbour).map((port) => ({ ...port, neighbour })),
   );
   const wanted = byNeighbour.flatMap((ports) => ports.slice(0, MOST_OF_ONE));

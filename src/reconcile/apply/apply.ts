@@ -13,6 +13,7 @@ import { idOf, type Plan, type Step } from '../plan/steps';
 import { applyChange, type WithClaim } from './change';
 import { launchAll } from './launch';
 import { makePlan } from './make-plan';
+import { withRoomFor } from './make-room';
 import { recordObstacle, noObstacles } from './obstacles';
 import { removeSession } from './remove';
 import { stopSidecars } from './stop-sidecars';
@@ -52,7 +53,9 @@ export async function applyLockedStep(context: Context, first: Step): Promise<St
     if (step.error) throw step.error as Error;
     if (!change) return step;
     try {
-      await applyChange(context, change, claimFor(context, change.session, yielded));
+      await withRoomFor(context, [change.session], change.inTheWay, applyLockedStep, () =>
+        applyChange(context, change, claimFor(context, change.session, yielded)),
+      );
       return { ...step, session: (await readSession(context.engine, idOf(step))) ?? step.session };
     } catch (error) {
       if (tries === MAX_ATTEMPTS || !(await recordObstacle(context.engine, error, step, known))) {

@@ -1,24 +1,28 @@
+import { kindOf } from '../../kinds';
+import { yieldsTo } from '../../kinds/neighbours/exposed';
 import { NoPortsError } from '../../kinds/served-ports';
 import { attachmentsOf } from '../../model/definition';
 import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../../model/errors';
 import { isActive, isRunning, namespaceOwner } from '../../model/inventory';
 import {
+  hasStarted,
   isOutdated,
   isPlaceholder,
   newSession,
+  routesInTheWay,
   type NewSidecar,
   type Session,
   type Sidecar,
 } from '../../model/session';
 import { hasSplitter, type Snapshot } from '../../model/snapshot';
 import { fingerprint, isSameSpec } from '../../model/spec';
-import { nearEndOnlyListens } from '../../relays';
+import { canFinishConnections, nearEndOnlyListens } from '../../relays';
 import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
 import { splittersFor, type Splitter } from '../../sidecar/splitter';
 import { digest, namesOf } from '../../util/collections';
-import { isStranded, lostDestination, sidecarFault } from './health';
+import { isStranded, lostDestination, sidecarFault, strandedSidecars } from './health';
 import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
@@ -76,23 +80,25 @@ function changeTo(
   const splitters = allSplitters.filter(
     ({ place }) => sidecars.create.length > 0 || !hasSplitter(snapshot, place.id),
   );
-  const work = [sidecars.create, sidecars.remove, stopContainers, splitters];
+  const stranded = current ? strandedSidecars(current, snapshot) : [];
+  const work = [sidecars.create, sidecars.remove, stopContainers, splitters, stranded];
   if (work.every(({ length }) => length === 0)) return undefined;
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   const keptNearEnds = existing.filter(
     (each) => !sidecars.remove.includes(each) && !isFarEnd(each) && nearEndOnlyListens(each.routes),
   );
-  const leave = sidecars.remove.filter(
-    (old) =>
-      keptNearEnds.length > 0 &&
-      isFarEnd(old) &&
-      isRunning(old.container) &&
-      nearEndOnlyListens(old.routes),
-  );
+  // A discovered port may have to move while the others stay, and the connections of all can go on.
+  const keepsConnections =
+    Boolean(kindOf(session.spec).discovery) && hasStarted(session) && isSameSpec(current, session);
+  const mayFinish = (old: Sidecar): boolean =>
+    isRunning(old.container) &&
+    !isStranded(old, snapshot) &&
+    (keepsConnections
+      ? canFinishConnections(old.routes)
+      : keptNearEnds.length > 0 && nearEndOnlyListens(old.routes));
+  const leave = sidecars.remove.filter((old) => isFarEnd(old) && mayFinish(old));
   const replaced = sidecars.remove.filter((old) => !leave.includes(old));
-  const left = (current?.leaving ?? []).filter(
-    ({ container }) => keptNearEnds.length === 0 || !isRunning(container),
-  );
+  const left = (current?.leaving ?? []).filter((old) => !mayFinish(old));
   const isMoved = ({ session: old }: Sidecar): boolean =>
     fingerprint(old) !== fingerprint(session) || old.destination !== session.destination;
   return {
@@ -112,11 +118,32 @@ function changeTo(
       attachments: current?.attachments ?? [],
       addresses: current?.addresses,
     },
+    inTheWay: new Map(),
     reserved: [],
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
       needed: wanted.some(({ definition }) => definition.mounts?.length),
     },
+  };
+}
+
+/** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
+function stopStranded(session: Session, snapshot: Snapshot): Change | undefined {
+  const displaced = strandedSidecars(session, snapshot).map(({ container }) => container.id);
+  if (displaced.length === 0) return undefined;
+  return {
+    session,
+    displaced,
+    create: [],
+    splitters: [],
+    remove: [],
+    leave: [],
+    outdate: [],
+    stopContainers: [],
+    restartContainers: { stopped: [], attachments: [] },
+    inTheWay: new Map(),
+    reserved: [],
+    volume: { exists: false, needed: false },
   };
 }
 
@@ -149,14 +176,21 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
     const change = changeTo(session, wanted, step, snapshot, stopping, splittersFor(resolved));
-    return { ...step, session, notes, change };
+    if (change) {
+      change.inTheWay = routesInTheWay(
+        others.filter(({ origin }) => !origin.remoteMachine),
+        (route) => yieldsTo(session, route, snapshot.containers),
+      );
+    }
+    return { ...step, session, notes, change, waitsFor: undefined };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };
     const near = error instanceof UnknownNameError ? error.nearMatch : undefined;
     const waitsFor = near ? `${error.message}. ${near}` : error.message;
     // A running session keeps its ports and routes until the target returns.
     if (isSameSpec(current, declaration) && !(error instanceof NoPortsError)) {
-      return { ...step, waitsFor };
+      const change = stopStranded(current, snapshot);
+      return { ...step, waitsFor, change, session: change && current };
     }
     const session = newSession(declaration);
     return {

@@ -5,6 +5,7 @@ import {
   isPlaceholder,
   type Health,
   type NewSidecar,
+  type Route,
   type Session,
   type Sidecar,
 } from '../../model/session';
@@ -16,7 +17,7 @@ import {
   type Secrets,
   type SetOwner,
 } from '../../model/spec';
-import { healthOf, whyPlaceholderWaits } from './health';
+import { healthOf, strandedSidecars, whyPlaceholderWaits } from './health';
 
 /** What is done to the engine for one session. */
 export interface Change {
@@ -39,6 +40,8 @@ export interface Change {
   stopContainers: string[];
   /** Those that the session had stopped, and no longer needs stopped. */
   restartContainers: Pick<Session, 'stopped' | 'attachments' | 'addresses'>;
+  /** The routes of sessions of neighbours that must give their ports up first, by the id of their session. */
+  inTheWay: Map<string, Route[]>;
   /** The addresses that any session keeps for a container, on the networks that the new sidecars join. */
   reserved: NetworkAddress[];
   volume: { exists: boolean; needed: boolean };
@@ -92,6 +95,9 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
     }
     const health = healthOf(current, listing);
     if (health.state === 'broken') return { action: 'mend', declaration, current };
+    if (strandedSidecars(current, listing).length > 0) {
+      return { action: 'mend', declaration, current, waitsFor: health.reason ?? undefined };
+    }
     if (needsCheck(current, health, listing)) return { action: 'check', declaration, current };
     return {
       action: 'keep',

@@ -1,50 +1,42 @@
 // A connection outlasts the command or program that made it, so a process in the background carries its tunnel.
 import type { StdioOptions } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { startInBackground } from '../controller/background';
 import type { Context } from '../docker/context';
 import type { Endpoint } from '../docker/endpoint';
 import { describeHolder, holderState } from '../docker/holder';
 import { asReadable, splitLines } from '../docker/streams';
 import { PortsideError, tryOrUndefined } from '../model/errors';
+import type { NamedPort } from '../model/ports';
 import type { Session } from '../model/session';
-import { makePrivateFolder } from '../state/folders';
+import { isTunnelled } from '../model/spec';
+import {
+  readCarrierRecord,
+  removeCarrierRecord,
+  writeCarrierRecord,
+  type CarrierJob,
+  type CarrierRecord,
+} from '../state/carrier-record';
 import { withLock } from '../state/locks';
-import { sessionFolder } from '../state/session-files';
-import type { NamedPort } from '../tunnel/session-tunnels';
-import { digest } from '../util/collections';
+import { digest, filterAsync } from '../util/collections';
+import { startInBackground } from './background';
 
 /** What a carrier reads from its standard input. It may hold a client's key. */
-export interface CarrierConfig {
+export interface CarrierConfig extends CarrierJob {
   endpoint: Endpoint;
-  startIds: string[];
-  ports: NamedPort[];
-}
-
-/** It is in the folder of the session of neighbours. */
-interface CarrierRecord {
-  holder: string;
-  pid: number;
-  /** A digest of its sessions and ports. */
-  job: string;
 }
 
 const EXIT_PATIENCE_MS = 3000;
 
-async function recordPath(context: Context, neighbours: Session): Promise<string> {
-  return join(await sessionFolder(context, neighbours), 'carrier.json');
+async function isAlive({ engine }: Context, { holder }: CarrierRecord): Promise<boolean> {
+  return (await holderState(engine, holder)) === 'alive';
 }
 
 async function findCarrier(
   context: Context,
   neighbours: Session,
 ): Promise<CarrierRecord | undefined> {
-  const path = await recordPath(context, neighbours);
-  const record = tryOrUndefined(() => JSON.parse(readFileSync(path, 'utf8')) as CarrierRecord);
-  const isAlive = record && (await holderState(context.engine, record.holder)) === 'alive';
-  return isAlive ? record : undefined;
+  const record = await readCarrierRecord(context, neighbours);
+  return record && (await isAlive(context, record)) ? record : undefined;
 }
 
 /** Undefined unless one runs for this session on this machine. */
@@ -56,28 +48,30 @@ export async function describeCarrier(
   return record && describeHolder(record.holder, 'a background process');
 }
 
-/** Returns once the carrier's ports are free. */
+/** Returns once the carrier's ports are free. The record goes first, so that the keeper starts no other. */
 export async function stopCarrier(context: Context, neighbours: Session): Promise<void> {
   const record = await findCarrier(context, neighbours);
+  await removeCarrierRecord(context, neighbours);
   if (!record) return;
   tryOrUndefined(() => process.kill(record.pid));
   const deadline = Date.now() + EXIT_PATIENCE_MS;
-  while ((await findCarrier(context, neighbours)) && Date.now() < deadline) await sleep(10);
+  while ((await isAlive(context, record)) && Date.now() < deadline) await sleep(10);
 }
 
 async function startCarrier(
   context: Context,
   neighbours: Session,
-  job: Omit<CarrierConfig, 'endpoint'>,
+  job: CarrierJob,
   env: NodeJS.ProcessEnv,
 ): Promise<void> {
-  const path = await recordPath(context, neighbours);
-  makePrivateFolder(await sessionFolder(context, neighbours));
   const { endpoint } = context.engine;
   const stdio: StdioOptions = ['pipe', 'pipe', 'ignore'];
   const { child, holder } = await startInBackground('carrier', endpoint, stdio, env);
-  const record: CarrierRecord = { holder, pid: child.pid ?? 0, job: digest(job) };
-  writeFileSync(path, JSON.stringify(record), { mode: 0o600 });
+  const record = { holder, pid: child.pid ?? 0, job: digest(job), ...job };
+  await writeCarrierRecord(context, neighbours, record).catch((error: unknown) => {
+    child.kill();
+    throw error;
+  });
   const config: CarrierConfig = { endpoint, ...job };
   child.stdin?.end(JSON.stringify(config));
   const output = asReadable(child.stdout);
@@ -103,5 +97,32 @@ export function ensureCarrier(
     if (running?.job === digest(job)) return;
     await stopCarrier(context, neighbours);
     await startCarrier(context, neighbours, job, env);
+  });
+}
+
+/** The sessions of neighbours for which this user has started a carrier on this machine. */
+export function sessionsWithCarrier(context: Context, all: Session[]): Promise<Session[]> {
+  return filterAsync(
+    all.filter(({ spec }) => isTunnelled(spec)),
+    async (each) => (await readCarrierRecord(context, each))?.startIds !== undefined,
+  );
+}
+
+/** Starts a session's carrier again if that was killed. Returns whether it did. */
+export async function reviveCarrier(
+  context: Context,
+  neighbours: Session,
+  env: NodeJS.ProcessEnv,
+): Promise<boolean> {
+  const readAbandonedJob = async (): Promise<CarrierJob | undefined> => {
+    const { holder, startIds, ports } = (await readCarrierRecord(context, neighbours)) ?? {};
+    if (!startIds || !ports) return undefined;
+    return (await holderState(context.engine, holder)) === 'dead' ? { startIds, ports } : undefined;
+  };
+  if (!(await readAbandonedJob())) return false;
+  return withLock(context, neighbours.id, async () => {
+    const job = await readAbandonedJob();
+    if (job) await startCarrier(context, neighbours, job, env);
+    return job !== undefined;
   });
 }

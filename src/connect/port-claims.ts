@@ -1,0 +1,85 @@
+// A command may compile for minutes before it binds its port, so a free port may be spoken for.
+import { inspectContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
+import { PortsideError } from '../model/errors';
+import { formatPort, type PortRequest } from '../model/ports';
+import { describeConnection, isOfConnection, type Session } from '../model/session';
+import type { Listing } from '../model/snapshot';
+import type { Neighbourhood } from '../model/spec';
+import { describeMaker } from '../reconcile/observe/orphans';
+import { anotherPort } from './stand-in';
+
+/** What a new connection's process will listen on. */
+export interface PortClaim extends Pick<Neighbourhood, 'project' | 'service'> {
+  ports: PortRequest[];
+  /** Portside starts the process, so it cannot be the one that another connection leads to. */
+  forCommand?: boolean;
+}
+
+interface Rival {
+  /** Its session of neighbours. */
+  session: Session;
+  port: PortRequest;
+}
+
+function hasPort({ spec, set }: Session, all: Session[], { protocol, to }: PortRequest): boolean {
+  // Only the routes tell the protocol, and a service with a provider has none in its connection.
+  const routes = all
+    .filter((each) => isOfConnection(each, set) && !each.spec.neighbours)
+    .flatMap((each) => each.routes.filter((route) => route.to === to));
+  const isSameProtocol = routes.length === 0 || routes.some((each) => each.protocol === protocol);
+  return isSameProtocol && (spec.neighbours?.own.includes(to) ?? false);
+}
+
+/** One process may serve several services of a project, so `connect` can share a port there. */
+function findRivals({ sessions }: Listing, claim: PortClaim, own: Session[]): Rival[] {
+  return sessions
+    .filter(({ set }) => !own.some((each) => each.set === set))
+    .filter(({ spec }) => claim.forCommand || spec.neighbours?.project !== claim.project)
+    .flatMap((session) =>
+      claim.ports
+        .filter((port) => hasPort(session, sessions, port))
+        .map((port) => ({ session, port })),
+    );
+}
+
+function refusal({ service, forCommand }: PortClaim, { session, port }: Rival): PortsideError {
+  const { protocol, listen, to } = port;
+  const what = describeConnection(session);
+  const mapping = `${Number(listen)}:${formatPort(anotherPort(to), protocol)}`;
+  const line = forCommand
+    ? `run ${service ?? ''} ${mapping} -- COMMAND`
+    : `connect ${service ?? ''} ${mapping}`;
+  return new PortsideError(
+    `port ${formatPort(to, protocol)} of this machine is in use by ${describeMaker(session, what) ?? what}`,
+    `Give your process another, as in \`portside ${line}\`.`,
+    'PORT_IN_USE',
+  );
+}
+
+/** `here` has the sessions of this machine, and `earlier` those that the same `connect` made before. */
+export function refuseClaimedPorts(here: Listing, claim: PortClaim, earlier: Session[]): void {
+  const [rival] = findRivals(here, claim, earlier);
+  if (rival) throw refusal(claim, rival);
+}
+
+/** The engine lists this time in whole seconds only, so each sidecar is inspected. */
+async function createdAt({ engine }: Context, { sidecars }: Session): Promise<number> {
+  const all = await Promise.all(
+    sidecars.map(({ container }) => inspectContainer(engine, container.id)),
+  );
+  return Math.min(...all.map((each) => each?.createdAt ?? Infinity));
+}
+
+/** Two connections that start together do not see each other at first. The one that was created later gives way. */
+export async function refuseIfOvertaken(
+  context: Context,
+  here: Listing,
+  claim: PortClaim,
+  own: Session[],
+): Promise<void> {
+  for (const rival of findRivals(here, claim, own)) {
+    const ours = await createdAt(context, own.at(-1) as Session);
+    if ((await createdAt(context, rival.session)) <= ours) throw refusal(claim, rival);
+  }
+}

@@ -1,0 +1,157 @@
+// A connection lives or is reset, and a stream that ends cleanly is whole.
+import { expect } from 'vitest';
+import { composeProject, service } from '../support/compose';
+import { runShell } from '../support/connection';
+import {
+  endingAt,
+  idleFromContainer,
+  idleFromHere,
+  idleServer,
+  idleServerHere,
+} from '../support/endings';
+import { container, holdings, network, serve, start, tidyTest } from '../support/engine';
+import { withKeeper } from '../support/keeper';
+import { docker, ok, portside } from '../support/run';
+import { freePort } from '../support/traffic';
+
+const ROUTES = [
+  ['on this machine', ''],
+  ['through the tunnel', '--route tunnel'],
+];
+
+async function shopWithRun(flags: string) {
+  const port = await freePort();
+  const shop = await composeProject({
+    services: {
+      api: service([serve.greeting('container', port)]),
+      db: service([idleServer(5432)]),
+    },
+  });
+  const before = await holdings();
+  const shell = await runShell(`api ${flags}`, shop.folder);
+  const atCommand = await idleServerHere(port);
+  const [address] = (await shell.ask('getent hosts db')).split(' ');
+  const db = shop.replica('db');
+  /** Opens a connection each way. The result tells how each of the four ends sees it. */
+  const hold = async () => {
+    await expect.poll(() => ok('status')).toMatch(/redirect +ready.*forward +ready/s);
+    const toDb = await idleFromHere(5432, address);
+    const toApi = await idleFromContainer(db, `api:${port}`);
+    return async () => ({
+      commandToDb: toDb(),
+      dbFromCommand: await endingAt(db, 5432),
+      callerToApi: await toApi(),
+      commandFromCaller: atCommand(),
+    });
+  };
+  return { shop, shell, hold, before };
+}
+
+const all = (ending: string) => ({
+  commandToDb: ending,
+  dbFromCommand: ending,
+  callerToApi: ending,
+  commandFromCaller: ending,
+});
+
+for (const [route, flags] of ROUTES) {
+  tidyTest(
+    `a run's idle connections are reset at both ends when its service goes, ${route}`,
+    async () => {
+      const { shop, shell, hold, before } = await shopWithRun(flags!);
+      for (const line of ['restart -t 0 api', 'up -d -t 0 --force-recreate api', 'stop -t 0 api']) {
+        const endings = await hold();
+        await expect.poll(endings).toEqual(all('open'));
+        await shop.compose(line);
+        await expect.poll(endings, { message: line }).toEqual(all('reset'));
+      }
+      await shop.compose('start api');
+      const { status, stderr } = await shell.end();
+      expect(stderr).not.toContain('Could not');
+      expect(status).toBe(0);
+      expect(await holdings()).toEqual(before);
+    },
+  );
+
+  tidyTest(`containers see a reset when a run is killed, ${route}`, async () => {
+    withKeeper();
+    const { shell, hold, before } = await shopWithRun(flags!);
+    const endings = await hold();
+    shell.child.kill('SIGKILL');
+    await expect.poll(endings).toMatchObject({ dbFromCommand: 'reset', callerToApi: 'reset' });
+    shell.child.stdin.end();
+    await expect.poll(holdings).toEqual(before);
+  });
+
+  tidyTest(`run delivers what its command sent last, or resets and fails, ${route}`, async () => {
+    const size = 8_000_000;
+    const reader = (port: number, wait: string) =>
+      `echo '${wait}; socat -d -d -u STDIN - 2>/tmp/idle-${port} | wc -c >/tmp/got-${port}' >/tmp/read-${port}; ` +
+      `socat TCP4-LISTEN:${port},fork,reuseaddr 'EXEC:sh /tmp/read-${port},nofork' &`;
+    const shop = await composeProject({
+      services: {
+        api: service([]),
+        db: service([
+          // It takes the start at once, so that the command can finish its writes.
+          reader(1111, `dd bs=1 count=1 of=/dev/null; sleep 2`),
+          reader(2222, 'until [ -e /tmp/go ]; do sleep 0.1; done'),
+        ]),
+      },
+    });
+    const db = shop.replica('db');
+    const send = (port: number, bytes: number) => {
+      const script = `const s = net.connect(${port}, 'db'); s.end(Buffer.alloc(${bytes}), () => process.exit())`;
+      return portside(
+        ['run', 'api', ...flags!.split(' ').filter(Boolean), '--', 'node', '-e', script],
+        {
+          cwd: shop.folder,
+        },
+      );
+    };
+
+    expect((await send(1111, size)).status).toBe(0);
+    await expect.poll(() => docker(`exec ${db} cat /tmp/got-1111`)).toBe(String(size - 1));
+    expect(await endingAt(db, 1111)).toBe('closed');
+
+    const { status, stderr } = await send(2222, 1_000_000);
+    expect(stderr).toContain(
+      `Not all that your process sent has reached ${db}, so 1 connection was reset.`,
+    );
+    expect(status).toBe(1);
+    await docker(`exec ${db} touch /tmp/go`);
+    await expect.poll(() => endingAt(db, 2222)).toBe('reset');
+  });
+}
+
+tidyTest(
+  'stopping a session resets both ends of its connections, on every relay and route',
+  async () => {
+    const db = await container(`--network ${await network()}`, [idleServer(5432)]);
+    for (const flags of ['--route direct', '--route hop', '--relay haproxy']) {
+      const { id, port } = await start(`expose ${db} :5432 ${flags}`);
+      const client = await idleFromHere(port);
+      await expect.poll(() => endingAt(db, 5432)).toBe('open');
+      expect((await portside(`stop ${id}`)).stderr).toBe('');
+      await expect.poll(() => endingAt(db, 5432), { message: flags }).toBe('reset');
+      // Docker's proxy of a published port passes a reset on as a close.
+      await expect
+        .poll(client, { message: flags })
+        .toMatch(flags.includes('direct') ? /closed|reset/ : 'reset');
+    }
+  },
+);
+
+tidyTest("a redirect's callers are reset while its target stays stopped", async () => {
+  withKeeper();
+  const [net, port] = [await network(), await freePort()];
+  const api = await container(`--network ${net}`, [serve.greeting('container')]);
+  const caller = await container(`--network ${net}`);
+  await idleServerHere(port);
+  await start(`redirect ${api} 80:${port}`);
+  const ending = await idleFromContainer(caller, `${api}:80`);
+  await docker(`stop -t 0 ${api}`);
+  await expect.poll(ending).toBe('reset');
+  expect(await ok('status')).toContain('waiting');
+  await docker(`start ${api}`);
+  await expect.poll(() => ok('status')).toContain('ready');
+});

@@ -1,0 +1,68 @@
+// Connections that stay idle, to see how they end.
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { expect, onTestFinished } from 'vitest';
+import { runScript } from '../../src/docker/streams';
+import { engine, uniqueName } from './engine';
+import { docker } from './run';
+import { tcpServer } from './tunnel';
+
+export type Ending = 'open' | 'closed' | 'reset';
+
+function watch(socket: Socket) {
+  let ending: Ending = 'open';
+  socket.on('end', () => (ending = 'closed')).on('error', () => (ending = 'reset'));
+  onTestFinished(() => void socket.destroy());
+  return () => ending;
+}
+
+/** A connection from this machine to a server that greets. */
+export async function idleFromHere(port: number, host = '127.0.0.1') {
+  const socket = connect({ port, host });
+  const ending = watch(socket);
+  await once(socket, 'data');
+  return ending;
+}
+
+/** A server on this machine that greets, and then only listens. Returns how its last connection has ended. */
+export async function idleServerHere(port: number) {
+  let last: () => Ending | undefined = () => undefined;
+  const sockets: Socket[] = [];
+  onTestFinished(() => sockets.forEach((socket) => socket.destroy()));
+  const serve = (socket: Socket) => {
+    let ending: Ending = 'open';
+    socket.on('end', () => (ending = 'closed')).on('error', () => (ending = 'reset'));
+    sockets.push(socket.resume());
+    socket.write('host\n');
+    last = () => ending;
+  };
+  await tcpServer(serve, '127.0.0.1', port);
+  return () => last();
+}
+
+async function endingIn(container: string, log: string): Promise<Ending | undefined> {
+  const text = (await runScript(engine, container, `cat ${log}`)).join('\n');
+  if (/reset by peer|Broken pipe/.test(text)) return 'reset';
+  if (text.includes('is at EOF')) return 'closed';
+  return text.includes('starting data transfer') ? 'open' : undefined;
+}
+
+/** A connection from a container to a server that greets. */
+export async function idleFromContainer(container: string, address: string) {
+  const log = `/tmp/${uniqueName('call')}`;
+  await docker(
+    `exec -d ${container} sh -c`,
+    `socat -d -d -u TCP:${address} - >${log}.out 2>${log}`,
+  );
+  await expect.poll(() => runScript(engine, container, `cat ${log}.out`)).toEqual(['host']);
+  return () => endingIn(container, log);
+}
+
+/** The shell line of a server that greets, and then only listens. Each connection starts its log anew. */
+export const idleServer = (port: number) =>
+  `echo 'echo hi; exec socat -d -d -u STDIN OPEN:/dev/null 2>/tmp/idle-${port}' >/tmp/serve-${port}; ` +
+  `socat TCP4-LISTEN:${port},fork,reuseaddr 'EXEC:sh /tmp/serve-${port},nofork' &`;
+
+/** How the last connection to a container's `idleServer` has ended. */
+export const endingAt = (container: string, port: number) =>
+  endingIn(container, `/tmp/idle-${port}`);
