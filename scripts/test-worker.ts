@@ -8,6 +8,8 @@ import { createVitest } from 'vitest/node';
 const SLOWEST = [
   'keeper',
   'run-elsewhere',
+  'crossed-mac',
+  'crossed',
   'manual',
   'compose-day',
   'traffic',

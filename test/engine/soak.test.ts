@@ -21,16 +21,12 @@ import {
   uniqueName,
 } from '../support/engine';
 import { withKeeper } from '../support/keeper';
+import { seededPicker } from '../support/random';
 import { docker, folderWith, must, ok, portside, run, words } from '../support/run';
 import { cableTo, freePort, greeting, hostServer, udpClient } from '../support/traffic';
 
 const STEPS = Number(process.env.SOAK_STEPS ?? 4);
 const SEED = Number(process.env.SOAK_SEED ?? 1);
-
-function seededPicker(seed: number) {
-  let state = seed;
-  return <T>(items: T[]) => items[(state = (state * 48271) % 2147483647) % items.length]!;
-}
 
 const servers = (name: string) => [
   serve.greeting(name),

@@ -1,0 +1,167 @@
+// What a user does with Portside. To cross another command with the events, add it to ACTIONS.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { freePort } from '../support/traffic';
+import { Stuck, until } from './journal';
+import { PORTSIDE } from './machine';
+import { PORTS, type Service } from './project';
+import { fromWeb, HOST, STUB, type Scene, type SessionMatch, type Use } from './scene';
+import { connect, run } from './stand-ins';
+
+export interface Action {
+  /** What it occupies. A use that is there already ends first. */
+  slot: string;
+  begin(scene: Scene): Promise<Use>;
+}
+
+const named = (name: string): SessionMatch => ({
+  title: name,
+  matches: (session) => session.name === name,
+});
+
+const exposed = (service: Service, port: number, listen: number, session: string) => ({
+  from: HOST,
+  address: `127.0.0.1:${listen}`,
+  service,
+  port,
+  via: named(session),
+});
+
+const toStub = (service: Service, port: number, to: number, session: string) => ({
+  service,
+  port,
+  place: `${STUB} on ${to}`,
+  session: named(session),
+});
+
+/** The file exposes the database on its own port, which a `run` wants too. */
+async function file(scene: Scene): Promise<Use> {
+  const { first, machine, stubPorts } = scene;
+  const { db, mail } = first.services;
+  // With one loopback address, the other checkout's database may have that port, and a refusal would be right.
+  if (machine.isDesktop) await scene.end('second/api');
+  const ports = `${mail.port}:${stubPorts.file}`;
+  const sessions = {
+    'file-db': { kind: 'expose', target: 'db', ports: db.port },
+    'file-mail': { kind: 'redirect', target: 'mail', ports, to: machine.engineHost },
+  };
+  writeFileSync(join(first.folder, 'portside.yaml'), JSON.stringify({ sessions }));
+  await machine.portside('up', first.folder);
+  return {
+    concerns: [db, mail],
+    paths: [{ ...exposed(db, db.port, db.port, 'file-db'), isPublished: true }],
+    diversions: [toStub(mail, mail.port, stubPorts.file, 'file-mail')],
+    end: () => machine.portside('down', first.folder),
+  };
+}
+
+export async function startController({ machine }: Scene) {
+  const controller = await machine.start('portside controller', [...PORTSIDE, 'controller']);
+  await controller.until('watch', () => controller.output().stderr.includes('watching the engine'));
+  return controller;
+}
+
+async function labels(scene: Scene): Promise<Use> {
+  const { first, machine, stubPorts } = scene;
+  const { mail } = first.services;
+  const [, taken, open] = PORTS.mail as [number, number, number];
+  const listen = await freePort();
+  const relabel = (labels: Record<string, string>) => {
+    mail.labels = labels;
+    return first.compose('up -d mail');
+  };
+  await relabel({
+    'portside.sessions.label-open.kind': 'expose',
+    'portside.sessions.label-open.ports': `${listen}:${open}`,
+    'portside.sessions.label-open.route': 'hop',
+    'portside.sessions.label-taken.kind': 'redirect',
+    'portside.sessions.label-taken.ports': `${taken}:${stubPorts.label}`,
+    'portside.sessions.label-taken.to': machine.engineHost,
+  });
+  const use: Use = {
+    concerns: [mail],
+    process: await startController(scene),
+    paths: [{ ...exposed(mail, open, listen, 'label-open'), isPublished: machine.isDesktop }],
+    diversions: [toStub(mail, taken, stubPorts.label, 'label-taken')],
+    async end() {
+      await relabel({});
+      await until('recovers', async () =>
+        (await scene.status()).flatMap(({ source, name }) =>
+          source === 'label' ? `${name} stays` : [],
+        ),
+      );
+      await use.process!.end('TERM');
+      // The keeper gave way to the controller, and only a command starts it again.
+      if (scene.uses.has('file')) await machine.portside('up', first.folder);
+      if (scene.uses.has('filter')) await startFilter(scene);
+    },
+  };
+  return use;
+}
+
+function startFilter({ first, machine, stubPorts }: Scene) {
+  const to = `${PORTS.db}:${stubPorts.filter} --to ${machine.engineHost}`;
+  return machine.portside(
+    `redirect service/${first.project}/db ${to} --header x-dev:bob --name filter`,
+  );
+}
+
+/** The filter is on the database, so the calls of `run` and of the file pass its splitter too. */
+async function filter(scene: Scene): Promise<Use> {
+  const { db } = scene.first.services;
+  await startFilter(scene);
+  const headers = { 'x-dev': 'bob' };
+  return {
+    concerns: [db],
+    diversions: [{ ...toStub(db, db.port, scene.stubPorts.filter, 'filter'), headers }],
+    end: () => scene.machine.portside('stop filter'),
+  };
+}
+
+async function capture({ first, machine, hub, journal }: Scene): Promise<Use> {
+  const { api } = first.services;
+  const line = ['capture', `service/${first.project}/api`, '--json'];
+  const capturing = await machine.start('portside capture api', [...PORTSIDE, ...line]);
+  await capturing.until('start', () => capturing.output().stderr.includes('Capturing'));
+  return {
+    concerns: [api],
+    process: capturing,
+    async check() {
+      const path = `/captured-${journal.lines.length}`;
+      await until('captures', async () => {
+        if (capturing.output().stdout.includes(`"${path}"`)) return [];
+        if (!capturing.isRunning()) throw new Stuck('captures', 'the capture has exited');
+        await hub.ask(fromWeb(api), 1000, path);
+        return [`it has not shown ${path}`];
+      });
+      journal.checked('captures');
+    },
+    end: () => capturing.end('INT'),
+  };
+}
+
+const onApi = (begin: (scene: Scene, api: Service) => Promise<Use>): Action => ({
+  slot: 'first/api',
+  begin: (scene) => begin(scene, scene.first.services.api),
+});
+const anyRoute = ({ pick }: Scene) => pick([{}, { tunnel: true }]);
+
+export const ACTIONS: Record<string, Action> = {
+  run: onApi((scene, api) => run(scene, api, {})),
+  'run-tunnel': onApi((scene, api) => run(scene, api, { tunnel: true })),
+  'run-stop': onApi((scene, api) => run(scene, api, { ...anyRoute(scene), stop: true })),
+  'run-filter': onApi((scene, api) => run(scene, api, { ...anyRoute(scene), filter: true })),
+  connect: onApi(connect),
+  'second-run': {
+    slot: 'first/worker',
+    begin: (scene) => run(scene, scene.first.services.worker, anyRoute(scene)),
+  },
+  'second-checkout': {
+    slot: 'second/api',
+    begin: (scene) => run(scene, scene.second.services.api, { ...anyRoute(scene), listen: 3001 }),
+  },
+  file: { slot: 'file', begin: file },
+  labels: { slot: 'labels', begin: labels },
+  filter: { slot: 'filter', begin: filter },
+  capture: { slot: 'capture', begin: capture },
+};

@@ -1,0 +1,204 @@
+// The connections that are held open on every path, and the two rules about them.
+import type { Hub, Peer } from './hub';
+import { clock, until, type Journal } from './journal';
+import type { Expectation } from './scene';
+
+export const ANSWER_MS = 15_000;
+/** In a download the client only listens, and in an upload the server does. */
+const MODES = ['ping', 'download', 'upload'];
+/** In lines, of which a peer writes four a second. Most outlast several steps, and some end by themselves meanwhile. */
+const LENGTHS = [20, 100, 200, 400];
+/** The time for news of a peer's exit to arrive, after the other end has seen the close. */
+const NEWS_MS = 500;
+
+type Side = 'client' | 'server';
+
+/**
+ * - `whole`: a clean close after the end mark. `cut`: one without it. `garbled`: a line was lost.
+ * - `refused`: the call failed before any server greeted it.
+ * - `abandoned`: this end's own process exited first.
+ */
+type Ending = 'whole' | 'reset' | 'cut' | 'garbled' | 'refused' | 'abandoned' | 'hung';
+
+interface End {
+  peer: Peer;
+  /** Whether the other end owes it something. */
+  listens: boolean;
+  /** When the last line that arrived was sent. */
+  heardAt: number;
+  ending?: Ending;
+  endedAt?: number;
+  isJudged?: boolean;
+}
+
+interface Connection {
+  path: Expectation;
+  mode: string;
+  openedAt: number;
+  /** Who greeted it. */
+  place?: string;
+  ends: { client: End; server?: End };
+}
+
+const isOpen = (end?: End) => end !== undefined && end.ending === undefined;
+
+export class HeldConnections {
+  private readonly all: Connection[] = [];
+  /** For each peer that was suspended, when it resumed. */
+  private readonly resumedAt = new Map<string, number>();
+  private readonly timer: NodeJS.Timeout;
+
+  constructor(
+    private readonly hub: Hub,
+    private readonly journal: Journal,
+    private readonly expectations: () => Expectation[],
+  ) {
+    const endOf = (id: number, side: Side) => this.all[id]!.ends[side]!;
+    hub.messages
+      .on('opened', ({ id, side, listens }, peer) => {
+        this.all[id]!.ends[side as Side] = { peer, listens, heardAt: Date.now() };
+      })
+      .on('greeted', ({ id, place }) => this.greet(this.all[id]!, place))
+      .on('heard', ({ heard }) => {
+        for (const { id, side, sentAt } of heard) endOf(id, side).heardAt = sentAt;
+      })
+      .on('finished', ({ id, side }) => {
+        // An end that has only written until now waits for the other's mark.
+        const end = endOf(id, side);
+        if (!end.listens) Object.assign(end, { listens: true, heardAt: Date.now() });
+      })
+      .on('closed', ({ id, side, how }) => this.close(endOf(id, side), how))
+      .on('gone', (peer) => {
+        for (const { end } of this.ends()) if (end.peer === peer) this.close(end, 'abandoned');
+      });
+    this.timer = setInterval(() => (this.judge(), this.open(() => true)), 500).unref();
+  }
+
+  /** The ends that the rules are not done with. */
+  private ends() {
+    return this.all.flatMap((connection) =>
+      Object.entries(connection.ends).flatMap(([side, end]) =>
+        end.isJudged ? [] : { connection, side, end },
+      ),
+    );
+  }
+
+  private close(end: End, ending: Ending) {
+    if (isOpen(end)) Object.assign(end, { ending, endedAt: Date.now() });
+  }
+
+  /** In the midst of a step the container or its stand-in may answer, but never another service or checkout. */
+  private greet(connection: Connection, place: string) {
+    const { title, service } = connection.path;
+    connection.place = place;
+    this.journal.count(`connections held: ${connection.mode}`);
+    if (place.includes('/') && !place.startsWith(`${service.title} `))
+      this.journal.broke('ready', `${title} was answered by ${place}`);
+  }
+
+  /** Opens a connection of each mode on each path, unless one is open that `counts`. */
+  private open(counts: (connection: Connection, path: Expectation) => boolean) {
+    const open = this.all.filter(({ ends }) => isOpen(ends.client));
+    for (const path of this.expectations()) {
+      const [peer] = this.hub.named(path.from);
+      if (!peer || this.resumedAt.get(path.from) === Infinity) continue;
+      const present = open.filter((each) => each.path.title === path.title && counts(each, path));
+      for (const mode of MODES.filter((mode) => !present.some((each) => each.mode === mode))) {
+        const client = { peer, listens: false, heardAt: Date.now() };
+        const id = this.all.push({ path, mode, openedAt: Date.now(), ends: { client } }) - 1;
+        const { address, headers } = path;
+        const length = LENGTHS[id % LENGTHS.length];
+        peer.send({ type: 'hold', id, address, headers, mode, length });
+      }
+    }
+  }
+
+  private describe({ path, mode, place, openedAt, ends }: Connection, side: string) {
+    const states = Object.entries(ends).map(
+      ([side, { ending, endedAt, heardAt }]) =>
+        `${side} ${ending ? `${ending} at ${clock(endedAt)}` : 'open'}, last heard ${clock(heardAt)}`,
+    );
+    return `the ${side} of the ${mode} ${path.title}, opened at ${clock(openedAt)} to ${place ?? 'nobody yet'} (${states.join('; ')})`;
+  }
+
+  /** Since when the end has been owed an answer. A suspended command owes none. */
+  private waitsSince({ path, place = path.place }: Connection, end: End) {
+    const resumed = [...this.resumedAt].filter(
+      ([name]) => name === path.from || place.startsWith(`${name} on `),
+    );
+    return Math.max(end.heardAt, ...resumed.map(([, time]) => time));
+  }
+
+  /** Why a clean close without the mark is not Portside's doing. */
+  private excuse({ path, ends }: Connection, end: End) {
+    const other = end === ends.client ? ends.server : ends.client;
+    if (other?.ending === 'abandoned' && other.endedAt! < end.endedAt! + NEWS_MS)
+      return "the other end's process had exited";
+    if (path.isPublished && end === ends.client) return "by Docker's proxy";
+  }
+
+  private judge() {
+    const { journal } = this;
+    for (const { connection, side, end } of this.ends()) {
+      if (isOpen(end) && end.listens && Date.now() - this.waitsSince(connection, end) > ANSWER_MS) {
+        journal.broke('answers', `nothing came to ${this.describe(connection, side)}`);
+        this.close(end, 'hung');
+      }
+      if (isOpen(end) || (end.ending === 'cut' && Date.now() < end.endedAt! + NEWS_MS)) continue;
+      end.isJudged = true;
+      const excuse = end.ending === 'cut' && this.excuse(connection, end);
+      journal.count(`ends: ${end.ending}${excuse ? `, ${excuse}` : ''}`);
+      if (excuse || !['whole', 'cut', 'garbled'].includes(end.ending!)) continue;
+      journal.checked('whole');
+      if (end.ending !== 'whole') journal.broke('whole', this.describe(connection, side));
+    }
+  }
+
+  /** Waits until each end that listens has heard something new or has ended, so that the next step cannot hide a hang. */
+  async awaitSignsOfLife() {
+    const since = Date.now();
+    const waiting = this.ends().filter(({ end }) => isOpen(end) && end.listens);
+    await until('answers', () => {
+      this.judge();
+      const silent = waiting.filter(({ end }) => isOpen(end) && end.listens && end.heardAt < since);
+      const unjudged = this.ends().filter(({ end }) => end.ending === 'cut');
+      return [...silent, ...unjudged].map(({ connection, side }) =>
+        this.describe(connection, side),
+      );
+    });
+    waiting.forEach(() => this.journal.checked('answers'));
+  }
+
+  /** Waits until every path has connections to the place where it leads now. Older ones may stay with the container. */
+  holdEveryPath() {
+    return until('ready', () => {
+      this.open(({ place }, path) => place === undefined || place === path.place);
+      const pending = this.all.filter(({ place, ends }) => !place && isOpen(ends.client));
+      return pending.map((connection) => this.describe(connection, 'client'));
+    });
+  }
+
+  suspend(peer: string) {
+    this.resumedAt.set(peer, Infinity);
+  }
+
+  resume(peer: string) {
+    this.resumedAt.set(peer, Date.now());
+  }
+
+  /** Opens no more connections. */
+  stop() {
+    clearInterval(this.timer);
+  }
+
+  /** Ends every connection with its mark. */
+  async release() {
+    this.stop();
+    await until('answers', () => {
+      const open = this.ends().filter(({ end }) => isOpen(end));
+      for (const peer of new Set(open.map(({ end }) => end.peer))) peer.send({ type: 'finish' });
+      this.judge();
+      return this.ends().map(({ connection, side }) => this.describe(connection, side));
+    });
+  }
+}

@@ -1,0 +1,153 @@
+// The rules about `status`, and about what is left at the end. held.ts has those about connections.
+import type { SessionInfo } from '../../src/model/api';
+import { holdings, idsOf, nft } from '../support/engine';
+import { must, words } from '../support/run';
+import { ANSWER_MS } from './held';
+import { until, type Rule } from './journal';
+import type { Expectation, Scene, Use } from './scene';
+
+/** The sessions on a path that `status` does not call ready. */
+function unready({ sessions }: Expectation, status: SessionInfo[]) {
+  return sessions.flatMap(({ title, matches }) => {
+    const session = status.find((each) => matches(each, status));
+    if (!session) return `${title} is not listed`;
+    return session.state === 'ready' ? [] : `${title} is ${session.state}: ${session.reason}`;
+  });
+}
+
+/** Sessions that no use accounts for. */
+function strays(paths: Expectation[], status: SessionInfo[]) {
+  const wanted = paths.flatMap(({ sessions }) => sessions);
+  return status
+    .filter((each) => !wanted.some(({ matches }) => matches(each, status)))
+    .map(({ set, name, state }) => `${set}/${name} is still listed, as ${state}`);
+}
+
+/** `ready` does not promise that a service's own server has started. */
+function absentServers({ services, uses, hub }: Scene) {
+  return services
+    .filter((service) => ![...uses.values()].some(({ stops }) => stops === service))
+    .filter(({ peer, replicas }) => hub.named(peer).length !== replicas)
+    .map(({ peer, replicas }) => `${hub.named(peer).length} of ${replicas} ${peer} run`);
+}
+
+/**
+ * Reads `status` and calls the paths in turns, until `isOver`. A path breaks the rule if two calls in a row go wrong
+ * while `status` says ready before, between and after them. One such call could have met a repair between two readings.
+ */
+async function watchStatus(
+  scene: Scene,
+  paths: Expectation[],
+  call: (path: Expectation) => Promise<string[]>,
+  obstacles: (status: SessionInfo[], wrong: string[]) => string[],
+  rule: Rule,
+) {
+  const { journal } = scene;
+  const strikes = new Map<Expectation, string[]>();
+  await until(rule, async () => {
+    const status = await scene.status();
+    const wrong: string[] = [];
+    const check = async (path: Expectation) => {
+      if (unready(path, status).length > 0) return void strikes.delete(path);
+      const earlier = strikes.get(path) ?? [];
+      if (earlier.length === 2 && path.sessions.length > 0)
+        journal.broke(
+          'ready',
+          `${path.title} must reach ${path.place}, and got ${earlier.join(', then ')}`,
+        );
+      const others = await call(path);
+      if (path.sessions.length > 0) journal.checked('ready');
+      if (others.length === 0) return void strikes.delete(path);
+      strikes.set(path, [...earlier, others.join(' and ')]);
+      wrong.push(`${path.title} gets ${others.join(' and ')}`);
+    };
+    await Promise.all(paths.map(check));
+    return obstacles(status, wrong);
+  });
+}
+
+/** Waits until every session is ready and every path leads to its place, and checks the rules on the way. */
+export async function settle(scene: Scene, rule: Rule = 'recovers') {
+  const { hub, held, uses, journal } = scene;
+  const paths = scene.expectations();
+  await until(rule, () => absentServers(scene));
+  await watchStatus(
+    scene,
+    paths,
+    async (path) => (await hub.ask(path, ANSWER_MS)).filter((place) => place !== path.place),
+    (status, wrong) => [
+      ...new Set(paths.flatMap((path) => unready(path, status))),
+      ...strays(paths, status),
+      ...wrong,
+    ],
+    rule,
+  );
+  journal.checked(rule);
+  await Promise.all([held.awaitSignsOfLife(), ...[...uses.values()].map((use) => use.check?.())]);
+}
+
+/**
+ * A suspended command answers nobody, but while `status` says ready, nobody else may answer in its place. A tunnel
+ * gives up after a while, so there this lasts until `status` says so.
+ */
+export async function checkWhileSuspended(scene: Scene, { command, hasTunnel }: Use) {
+  const path = scene
+    .expectations()
+    .find(({ from, place }) => from.endsWith('container') && place.startsWith(`${command} on `))!;
+  const faults = scene.journal.faults.length;
+  await until('recovers', () => absentServers(scene));
+  await watchStatus(
+    scene,
+    [path],
+    async () => (await scene.hub.ask(path, 500)).filter((place) => / on \d+$/.test(place)),
+    (status, wrong) => {
+      if (scene.journal.faults.length > faults || unready(path, status).length > 0) return [];
+      return hasTunnel ? [`status calls the tunnel of the suspended ${command} ready`] : wrong;
+    },
+    'ready',
+  );
+}
+
+/** All that Portside could leave behind in the engine, beside it, and on the user's machine. */
+export async function inventory({ machine }: Scene) {
+  // A replica may come back under another number.
+  const held = (await holdings()).map((item) => item.replace(/-\d+:/, ':'));
+  const tables = await must('nft', words('list tables'));
+  const listeners = (await machine.execute(words('ss -Hltun'))).stdout.split('\n');
+  return [
+    ...held,
+    ...tables.split('\n').filter((table) => table.includes('portside')),
+    ...listeners.map((line) => `a listener on ${line.split(/\s+/)[4]}`),
+    ...machine.stateFiles(),
+  ];
+}
+
+/** Ends every use, and compares the engine and the machine with `before`. */
+export async function checkAfterwards(scene: Scene, before: string[]) {
+  const { uses, services, held, machine, journal } = scene;
+  for (const slot of [...uses.keys()]) await scene.end(slot);
+  await settle(scene, 'asBefore');
+  await held.release();
+  for (const service of services.filter(({ replicas }) => replicas > 1)) {
+    service.replicas = 1;
+    await service.checkout.compose(`up -d ${service.name}`);
+  }
+  await until('asBefore', async () => {
+    const now = await inventory(scene);
+    const keepers = new Set(machine.keeperLog().match(/(?<="pid":)\d+/g));
+    const running = [];
+    for (const pid of keepers) if (await machine.signal('0', Number(pid))) running.push(pid);
+    return [
+      ...now.filter((item) => !before.includes(item)).map((item) => `${item} is left`),
+      ...before.filter((item) => !now.includes(item)).map((item) => `${item} is gone`),
+      ...running.map((pid) => `the keeper ${pid} runs on`),
+    ];
+  });
+  const containers = await idsOf({ label: [`com.docker.compose.project=${scene.first.project}`] });
+  containers.push(
+    ...(await idsOf({ label: [`com.docker.compose.project=${scene.second.project}`] })),
+  );
+  const tables = await Promise.all(containers.map((id) => nft(`container:${id}`, 'list tables')));
+  if (tables.join().includes('portside'))
+    journal.broke('asBefore', `containers have ${tables.join(' ')}`);
+}

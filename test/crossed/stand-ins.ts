@@ -1,0 +1,100 @@
+// `run` and `connect`: a command that takes a service's callers, and calls its neighbours.
+import { join } from 'node:path';
+import type { SessionInfo } from '../../src/model/api';
+import { words } from '../support/run';
+import { Stuck } from './journal';
+import { PORTSIDE } from './machine';
+import type { Service } from './project';
+import type { Path, Scene, Use } from './scene';
+
+interface RunOptions {
+  tunnel?: boolean;
+  stop?: boolean;
+  filter?: boolean;
+  /** The command's port, if it is not the service's. */
+  listen?: number;
+}
+
+let commands = 0;
+
+/** What a command in a service's place adds to the scene. */
+function standIn(service: Service, listen: number, hasNames: boolean, headers?: Path['headers']) {
+  const { checkout, name, port, title } = service;
+  const { web, db, api, worker } = checkout.services;
+  const command = `${title} command ${++commands}`;
+  const isOwn = (session: SessionInfo) =>
+    session.name === name && session.set?.startsWith(`${checkout.project}@`) === true;
+  const session = { title: `${title}'s callers`, matches: isOwn };
+  const via = {
+    title: `${title}'s neighbours`,
+    matches: (each: SessionInfo, all: SessionInfo[]) =>
+      each.name === 'neighbours' && each.set === all.find(isOwn)?.set,
+  };
+  const to = (neighbour: Service, address = `${neighbour.name}:${neighbour.port}`): Path => ({
+    from: command,
+    address,
+    service: neighbour,
+    port: neighbour.port,
+    via,
+  });
+  // A second `run` takes the port of the first one's neighbour, which only a name can follow.
+  const sibling = service === api ? worker : api;
+  const byName = [to(web), ...(sibling ? [to(sibling)] : [])];
+  return {
+    command,
+    concerns: [service, service, db, web],
+    paths: [to(db, '$DB_ADDRESS'), ...(hasNames ? byName : [to(web, '$WEB_ADDRESS')])],
+    diversions: [{ service, port, headers, place: `${command} on ${listen}`, session }],
+  };
+}
+
+export async function run(scene: Scene, service: Service, options: RunOptions): Promise<Use> {
+  const { hub, machine, journal } = scene;
+  const { tunnel, stop, filter, listen = service.port } = options;
+  const use = standIn(service, listen, true, filter ? { 'x-dev': 'alice' } : undefined);
+  const flags = [
+    options.listen && `${service.port}:${listen}`,
+    tunnel && '--route tunnel',
+    stop && '--stop',
+    filter && '--header x-dev:alice',
+  ];
+  const line = ['run', service.name, ...flags.filter(Boolean)].join(' ');
+  const title = `portside ${line} (${use.command})`;
+  journal.note(`  ${title}`);
+  const command = [process.execPath, ...hub.command(use.command, [listen])];
+  const all = [...PORTSIDE, ...words(line), '--', ...command];
+  const running = await machine.start(title, all, service.checkout.folder);
+  await running.until('start its command', () => hub.named(use.command).length > 0);
+  return {
+    ...use,
+    process: running,
+    hasTunnel: tunnel || machine.isDesktop,
+    stops: stop ? service : undefined,
+    async end() {
+      const status = await running.end('TERM');
+      if (status !== 0) throw new Stuck('recovers', `${title} gave ${status}, and its command 0`);
+    },
+  };
+}
+
+/** On the tunnel route, so that it has a carrier. The command starts as from an IDE, with the variables of a file. */
+export async function connect({ hub, machine, held }: Scene, service: Service): Promise<Use> {
+  const { folder } = service.checkout;
+  const use = standIn(service, service.port, false);
+  const file = join(folder, `${service.name}.env`);
+  await machine.portside(`connect ${service.name} --route tunnel --env-file ${file}`, folder);
+  const withFile = ['sh', '-c', `set -a; . ${file}; exec "$@"`, 'sh', process.execPath];
+  const command = [...withFile, ...hub.command(use.command, [service.port])];
+  const running = await machine.start(use.command, command);
+  await running.until('listen', () => hub.named(use.command).length > 0);
+  return {
+    ...use,
+    hasTunnel: true,
+    async end() {
+      // The command is still there, so its connections must be reset.
+      await machine.portside(`disconnect ${service.name}`, folder);
+      await held.awaitSignsOfLife();
+      await running.end('TERM');
+    },
+  };
+}

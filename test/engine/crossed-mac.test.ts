@@ -1,0 +1,4 @@
+import { mac } from '../crossed/machine';
+import { crossedTest } from '../crossed/round';
+
+crossedTest('the Mac stand-in', mac, 1);

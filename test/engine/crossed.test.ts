@@ -1,0 +1,4 @@
+import { linux } from '../crossed/machine';
+import { crossedTest } from '../crossed/round';
+
+crossedTest('Linux', linux, 0);
