@@ -1,6 +1,7 @@
 // What happens to a project and to Portside's processes. To cross another event with the commands, add it to EVENTS.
 import { startController } from './actions';
 import { Stuck, until } from './journal';
+import { PORTSIDE } from './machine';
 import type { Service } from './project';
 import { checkWhileSuspended, settle } from './rules';
 import type { Scene, Use } from './scene';
@@ -89,7 +90,7 @@ export const EVENTS: Record<string, Event> = {
   'kill-carrier': {
     needs: ['connect'],
     async happen({ machine }) {
-      const status = await machine.portside('status');
+      const { stderr: status } = await machine.execute([...PORTSIDE, 'status']);
       const pid = /tunnel.* background process \(pid (\d+)/.exec(status)?.[1];
       if (!pid || !(await machine.signal('KILL', Number(pid))))
         throw new Stuck('ready', `status names no carrier that runs:\n${status}`);
