@@ -71,7 +71,7 @@ export function machineOn(system: System, journal: Journal) {
     child.stderr.on('data', (chunk) => (transcript.text += `${clock()} ${chunk}`));
     child.on('exit', () => (transcript.isRunning = false));
     const pid = parseInt(String(await once(child.stdout, 'data')));
-    onTestFinished(async () => void (transcript.isRunning && (await signal('KILL', pid))));
+    onTestFinished(async () => void (transcript.isRunning && (await signal('TERM', pid))));
     return {
       pid,
       output,

@@ -132,6 +132,8 @@ export async function checkAfterwards(scene: Scene, before: string[]) {
     service.replicas = 1;
     await service.checkout.compose(`up -d ${service.name}`);
   }
+  // The keeper may clear what an earlier test's killed command left.
+  const usersOwn = before.filter((item) => !item.startsWith('portside-'));
   await until('asBefore', async () => {
     const now = await inventory(scene);
     const keepers = new Set(machine.keeperLog().match(/(?<="pid":)\d+/g));
@@ -139,7 +141,7 @@ export async function checkAfterwards(scene: Scene, before: string[]) {
     for (const pid of keepers) if (await machine.signal('0', Number(pid))) running.push(pid);
     return [
       ...now.filter((item) => !before.includes(item)).map((item) => `${item} is left`),
-      ...before.filter((item) => !now.includes(item)).map((item) => `${item} is gone`),
+      ...usersOwn.filter((item) => !now.includes(item)).map((item) => `${item} is gone`),
       ...running.map((pid) => `the keeper ${pid} runs on`),
     ];
   });
