@@ -56,7 +56,9 @@ export class HeldConnections {
     const endOf = (id: number, side: Side) => this.all[id]!.ends[side]!;
     hub.messages
       .on('opened', ({ id, side, listens }, peer) => {
-        this.all[id]!.ends[side as Side] = { peer, listens, heardAt: Date.now() };
+        const { ends } = this.all[id]!;
+        const state = { peer, listens, heardAt: Date.now() };
+        ends[side as Side] = Object.assign(ends[side as Side] ?? {}, state);
       })
       .on('greeted', ({ id, place }) => this.greet(this.all[id]!, place))
       .on('heard', ({ heard }) => {
