@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import ts from 'typescript';
-import { BUNDLE, CODE_CACHE, loadBundle } from '../src/cli/bundle';
+import { BUNDLE, codeCacheName, loadBundle } from '../src/cli/bundle';
 
 const rawText: Plugin = {
   name: 'raw-text',
@@ -140,7 +140,7 @@ await bundled
   .createProgram()
   .parseAsync(warmUp, { from: 'user' })
   .catch(() => undefined);
-writeFileSync(join('dist', CODE_CACHE), script.createCachedData());
+writeFileSync(join('dist', codeCacheName()), script.createCachedData());
 
 // One copy of the library serves both module systems, so that its classes are the same in each.
 await build({
