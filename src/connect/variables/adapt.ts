@@ -6,11 +6,12 @@ import { formatList, shellWord } from '../../util/text';
 import type { Service } from '../service';
 import { HostPaths, type Translated } from './paths';
 import { pathRoleOf } from './roles';
+import { isToolchainVariable } from './toolchain';
 
 const OF_ANY_CONTAINER = /^(PATH|HOME|HOSTNAME|PWD|SHELL|LD_(PRELOAD|LIBRARY_PATH))$/;
 /** These are left out only where the image sets them. */
 const OF_THE_IMAGE =
-  /^(LANG(UAGE)?|LC_\w+|TERM|USER|DEBIAN_FRONTEND|GOTOOLCHAIN|PHP(IZE)?_(DEPS|\w+FLAGS|(ASC_)?URL))$|(_VERSION|_MAJOR|_RELEASE|_SHA\d*|GPG_KEYS?|_DOWNLOAD_URL)$/;
+  /^(LANG(UAGE)?|LC_\w+|TERM|USER|DEBIAN_FRONTEND)$|(_VERSION|_MAJOR|_RELEASE|_SHA\d*|GPG_KEYS?|_DOWNLOAD_URL)$/;
 const SYSTEM_PATH = /^\/(usr|opt|lib|s?bin|etc|var|home|root|go|app|srv|\.?venv)(\/|$)/;
 /** A runtime's flag that loads a file by a relative path or a package's name. */
 const LOADS_BY_NAME =
@@ -61,6 +62,10 @@ export async function adaptVariables(
     const isImages = ofImage.get(name) === given;
     const isUnfit = OF_ANY_CONTAINER.test(name) || (isImages && OF_THE_IMAGE.test(name));
     if (isUnfit || overridden.includes(name)) continue;
+    if (isImages && isToolchainVariable(name)) {
+      leftOut.push(name);
+      continue;
+    }
     const translated = await paths.translate(name, given);
     if (isImages && (await namesImagesFile(service, [name, given], translated))) {
       leftOut.push(name);
@@ -79,7 +84,7 @@ export async function adaptVariables(
   }
   if (leftOut.length > 0) {
     adapted.details.push(
-      `Left out ${formatList(leftOut, 20)}, which the image sets to its own files.`,
+      `Left out ${formatList(leftOut, 20)}, which the image sets for its own files and tools.`,
     );
   }
   adapted.warnings.push(...(await unnamedSecretWarnings(service, paths)));

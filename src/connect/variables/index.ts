@@ -7,6 +7,7 @@ import { formatList, shellWord } from '../../util/text';
 import type { KnownHost } from '../names/known-hosts';
 import type { Service } from '../service';
 import { adaptVariables } from './adapt';
+import { moveListenPorts } from './listen-ports';
 import { overriddenNames, type Overrides } from './overrides';
 import { bypassProxy, usesProxy } from './proxy';
 import { rewrite, type NameSupport } from './rewrite';
@@ -28,7 +29,7 @@ export interface EnvironmentRequest {
 export interface Environment {
   /** These go over the shell's. */
   variables: Variable[];
-  /** The names of those whose hosts were rewritten. */
+  /** The names of those whose hosts or ports were rewritten. */
   rewritten: string[];
   details: string[];
   warnings: string[];
@@ -83,7 +84,11 @@ export async function makeEnvironment(request: EnvironmentRequest): Promise<Envi
     ? await adaptVariables(service, request.folder, overridden)
     : { variables: request.otherwise, details: [], warnings: [] };
   const isLeftToUs = ([name]: Variable): boolean => !overridden.includes(name);
-  const rewritten = rewrite(adapted.variables.filter(isLeftToUs), knownHosts, support);
+  const given = adapted.variables.filter(isLeftToUs);
+  const listening = moveListenPorts(given, request.ports, knownHosts);
+  // The manual promises PORT, so it needs no mention.
+  const moved = listening.map(([name]) => name).filter((name) => name !== 'PORT');
+  const rewritten = rewrite([...new Map([...given, ...listening])], knownHosts, support);
   const own = withOwnPort(rewritten.variables, request.ports);
 
   // The service never met the shell's proxy, so its own `no_proxy` does not have its neighbours.
@@ -93,8 +98,12 @@ export async function makeEnvironment(request: EnvironmentRequest): Promise<Envi
   const bypass = bypassProxy(all, [...rewritten.addresses, ...names]);
   return {
     variables: [...new Map([...[...own, ...bypass].filter(isLeftToUs), ...overrides.set])],
-    rewritten: rewritten.names,
-    details: [...adapted.details, ...rewritten.details],
+    rewritten: unique([...moved, ...rewritten.names]),
+    details: [
+      ...adapted.details,
+      ...moved.map((name) => `Rewrote ${name}: it names your process's port`),
+      ...rewritten.details,
+    ],
     warnings: [...(service?.warnings ?? []), ...adapted.warnings, ...rewritten.warnings],
   };
 }

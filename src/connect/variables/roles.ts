@@ -9,7 +9,7 @@
  */
 export type Role = 'secret' | 'pattern' | 'credential' | 'label' | 'host' | 'unknown';
 
-function oneOf(words: string): RegExp {
+export function oneOf(words: string): RegExp {
   return new RegExp(`^(?:${words.trim().split(/\s+/).join('|')})$`);
 }
 
@@ -35,7 +35,7 @@ const HOST = oneOf(`
 const QUALIFIER = oneOf(String.raw`\d+ READ WRITE RO RW PRIMARY REPLICA MASTER SLAVE LIST`);
 
 /** `Redis__Host`, `redis.host` and `redisHost` all give REDIS and HOST. */
-function wordsOf(name: string): string[] {
+export function wordsOf(name: string): string[] {
   const spaced = name.replace(/(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=\d)/g, ' ');
   return spaced.toUpperCase().match(/[A-Z\d]+/g) ?? [];
 }
