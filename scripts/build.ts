@@ -131,7 +131,9 @@ await build({
   entryPoints: ['src/connect/names/hooks/node.ts'],
   outfile: 'dist/hooks/node.cjs',
 });
-copyFileSync('src/connect/names/hooks/sitecustomize.py', 'dist/hooks/sitecustomize.py');
+for (const name of ['sitecustomize.py', 'portside_names.py']) {
+  copyFileSync(`src/connect/names/hooks/${name}`, `dist/hooks/${name}`);
+}
 
 // V8 caches only what it has compiled, so run a command as far as it gets with no engine.
 const { exports: bundled, script } = loadBundle(resolve('dist'));

@@ -7,6 +7,9 @@ import { namesOf, unique } from '../util/collections';
 import { formatList } from '../util/text';
 import { formatTable, terminalWidth } from './table';
 
+const LIMITS_OF_HOOKS =
+  'The names work in Node and Python. Bun, Deno and drivers written in C need the host in a variable.';
+
 export function neighbourTable({ neighbours }: ConnectionInfo): string {
   const rows = neighbours.map(({ name, names, address, ports, down }) => {
     const at = ports.map(({ protocol, port, listen }) =>
@@ -45,7 +48,7 @@ function neighboursLine({ info, support }: Launch): string {
   };
   const reached = info.neighbours.filter(({ down }) => !down).flatMap(describe);
   if (reached.length === 0) return 'No neighbour has a port yet.';
-  const limit = support === 'node-and-python' ? ' The names work in Node and Python.' : '';
+  const limit = support === 'node-and-python' ? ` ${LIMITS_OF_HOOKS}` : '';
   return `It can reach ${formatList(reached, support === 'none' ? 4 : 8)}.${limit}`;
 }
 

@@ -1,13 +1,16 @@
 import { once } from 'node:events';
+import { existsSync, readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { delimiter, dirname, join } from 'node:path';
+import { createServer as createTlsServer } from 'node:tls';
+import { parseArgs } from 'node:util';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { hostsLines } from '../../src/connect/names/hosts-lines';
 import type { KnownHost } from '../../src/connect/names/known-hosts';
 import { RuntimeHooks } from '../../src/connect/names/runtime-hooks';
 import { testWith } from '../support/lua';
-import { CLI, folderWith, must } from '../support/run';
+import { CLI, folderWith, must, words } from '../support/run';
 import { hostServer, hostUdpServer } from '../support/traffic';
 
 // These run real Node and Python with the hooks of the build, against servers on loopback.
@@ -125,6 +128,62 @@ describe('in Node', () => {
     ]`;
     expect(await evaluate(env, results)).toEqual(['kept', 'db\n', 'dns\n']);
   });
+
+  /** Turborepo's strict mode gives a task NODE_OPTIONS, and none of our other variables. */
+  const STRICT = { PORTSIDE_NAMES: undefined, PYTHONPATH: undefined };
+
+  test('NODE_OPTIONS alone is enough', async () => {
+    const { env } = await neighbours();
+    expect(await evaluate({ ...env, ...STRICT }, `await call(TAKEN, 'db')`)).toBe('db');
+  });
+
+  testWith(
+    ['python3'],
+    'with NODE_OPTIONS alone, a Python that Node starts has the names',
+    async () => {
+      const { env } = await neighbours();
+      const python = `['-B', '-c', 'import socket; print(socket.gethostbyname("cache"))']`;
+      const output = `String((await import('node:child_process')).execFileSync('python3', ${python}))`;
+      expect(await evaluate({ ...env, ...STRICT }, output)).toBe('127.0.0.1\n');
+    },
+  );
+
+  const preload = (name: string) =>
+    join(folderWith({ [name]: `(globalThis.loaded ??= []).push('${name}')` }), name);
+
+  test("the hook is the only --require, and loads the user's in their order", async () => {
+    const [a, b, c] = ['a.cjs', 'b c.cjs', 'd.cjs'].map(preload);
+    const { env } = await neighbours({
+      NODE_OPTIONS: `-r ${a} --no-deprecation --require "${b}" --require=${c}`,
+    });
+    const args = (env as NodeJS.ProcessEnv).NODE_OPTIONS!.split(' ');
+    const { tokens } = parseArgs({ args, strict: false, tokens: true });
+    expect(tokens).toMatchObject([
+      { name: 'require' },
+      { kind: 'positional' },
+      { name: 'no-deprecation' },
+    ]);
+    expect(await evaluate(env, `[loaded, process.noDeprecation, await call(TAKEN, 'db')]`)).toEqual(
+      [['a.cjs', 'b c.cjs', 'd.cjs'], true, 'db'],
+    );
+  });
+
+  test('Next.js finds one --require, also if a script has added its own', async () => {
+    const outer = await neighbours({ NODE_OPTIONS: `--require ${preload('a.cjs')}` });
+    const added = `${(outer.env as NodeJS.ProcessEnv).NODE_OPTIONS} --require ${preload('b.cjs')}`;
+    const next = join(folderWith({ next: 'console.log(process.env.NODE_OPTIONS)' }), 'next');
+    const passed = (await must(process.execPath, [next], { env: { NODE_OPTIONS: added } })).trim();
+    expect(passed.match(/--require/g)).toHaveLength(1);
+    expect(
+      await evaluate({ ...outer.env, NODE_OPTIONS: passed }, `[loaded, await call(TAKEN, 'db')]`),
+    ).toEqual([['a.cjs', 'b.cjs'], 'db']);
+  });
+
+  test("under a second run, that run's names count, and the user's module is loaded", async () => {
+    const outer = await neighbours({ NODE_OPTIONS: `--require ${preload('a.cjs')}` });
+    const { env } = await neighbours(outer.env);
+    expect(await evaluate(env, `[loaded, await call(TAKEN, 'db')]`)).toEqual([['a.cjs'], 'db']);
+  });
 });
 
 describe('in Python', () => {
@@ -171,6 +230,84 @@ def datagram():
       expect(await evaluate(env, results)).toEqual(['kept', 'kept 127.0.0.1\n']);
     },
   );
+
+  // The libraries are Debian's, which only its own Python finds.
+  const PYTHON = '/usr/bin/python3';
+  const withLibrary = (library: string, name: string, body: () => Promise<void>) => {
+    const isInstalled = existsSync(`/usr/lib/python3/dist-packages/${library}`);
+    test.skipIf(!isInstalled && !process.env.CI)(name, body);
+  };
+
+  for (const [library, patch] of [
+    ['gevent', 'import gevent.monkey; gevent.monkey.patch_all()'],
+    ['eventlet', 'import eventlet; eventlet.monkey_patch()'],
+  ] as const) {
+    withLibrary(library, `the names work under ${library}`, async () => {
+      const { env } = await neighbours();
+      const program = `${patch}${PRELUDE}
+print(json.dumps([
+  socket.socket.__module__.split(".")[0], call("cache", KEPT), call("db", TAKEN),
+  call(socket.gethostbyname("db"), TAKEN), datagram(),
+  urllib.request.urlopen("http://web/").read().decode(), call("cache", TAKEN),
+]))`;
+      expect(JSON.parse(await must(PYTHON, ['-B', '-c', program], { env }))).toEqual([
+        library,
+        'cache',
+        'db',
+        'db',
+        'dns',
+        'web',
+        'refused',
+      ]);
+    });
+  }
+
+  withLibrary('uvloop', 'the names work under uvloop, and TLS checks the name', async () => {
+    const { env, hooks } = await neighbours();
+    const cwd = folderWith();
+    const request = 'req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=vault';
+    await must('openssl', words(`${request} -addext subjectAltName=DNS:vault`), { cwd });
+    const [key, cert] = ['key', 'cert'].map((name) => readFileSync(join(cwd, name)));
+    const vault = createTlsServer({ key, cert }, (socket) =>
+      socket.on('error', () => {}).end('vault\n'),
+    );
+    await once(vault.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void vault.close());
+    hooks.set([host('vault', tcp(443, (vault.address() as AddressInfo).port))]);
+    const program = `${PRELUDE}
+import ssl, uvloop
+async def read(*address, **options):
+    try: reader, writer = await asyncio.open_connection(*address, **options)
+    except ConnectionRefusedError: return "refused"
+    return (await reader.readline()).decode().strip()
+class Receiver(asyncio.DatagramProtocol):
+    def datagram_received(self, data, _): answer.set_result(data.decode().strip())
+async def main():
+    found = (await loop.getaddrinfo("db", TAKEN, type=socket.SOCK_STREAM))[0][4]
+    sock = socket.socket()
+    sock.setblocking(False)
+    await loop.sock_connect(sock, ("db", TAKEN))
+    sender, _ = await loop.create_datagram_endpoint(Receiver, remote_addr=("db", 53))
+    sender.sendto(b"hi")
+    return [
+        await read("cache", KEPT), await read("127.0.0.1", KEPT), await read("db", TAKEN),
+        await read(*found), await read(sock=sock), await answer, await read("cache", TAKEN),
+        await read("vault", 443, ssl=ssl.create_default_context(cafile="cert")),
+    ]
+loop = uvloop.new_event_loop()
+answer = loop.create_future()
+print(json.dumps(loop.run_until_complete(main())))`;
+    expect(JSON.parse(await must(PYTHON, ['-B', '-c', program], { env, cwd }))).toEqual([
+      'cache',
+      'cache',
+      'db',
+      'db',
+      'db',
+      'dns',
+      'refused',
+      'vault',
+    ]);
+  });
 });
 
 test('the lines for a hosts file leave out ids, and send a name whose port moved nowhere', () => {

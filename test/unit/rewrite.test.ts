@@ -118,6 +118,32 @@ describe('what is sure is rewritten', () => {
     expect(rewritten({ A: 'https://web/a' }).warnings).toMatch(/^A .* certificate for web/);
     expect(rewritten({ A: 'https://redis:6379' }, 'all').warnings).toBe('');
   });
+
+  test.each([
+    'https://web/a',
+    'git+https://web:443/a',
+    'rediss://postgres:5432',
+    'postgres://u:p@postgres/x?sslmode=verify-full',
+    'Host=postgres;SslMode=VerifyFull',
+    'mongodb://postgres:5432/?tls=true',
+  ])('where the hooks are on, %s keeps its name for the certificate', (A) => {
+    for (const support of ['node-and-python', 'all'] as const) {
+      const { env, warnings } = rewritten({ A }, support);
+      expect(env).toEqual({ A });
+      expect(warnings).toMatch(
+        /^A keeps the name \w+ for its certificate, so it works only in Node/,
+      );
+    }
+    expect(rewritten({ A }).env.A).toContain('127.');
+  });
+
+  test('where the hooks are on, a host whose name no certificate needs is rewritten', () => {
+    const env = { A: 'http://web,https://web', B: 'postgres://postgres/x?sslmode=require' };
+    expect(rewritten(env, 'node-and-python').env).toEqual({
+      A: 'http://127.3.3.3:20080,https://web',
+      B: 'postgres://127.1.1.1:25432/x?sslmode=require',
+    });
+  });
 });
 
 test.each([

@@ -1,9 +1,10 @@
 import { renameSync, writeFileSync } from 'node:fs';
-import { delimiter, dirname, join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { Variable } from '../../model/variables';
 import { makePrivateFolder } from '../../state/folders';
 import { byName, keepsPorts, NOWHERE, type KnownHost } from './known-hosts';
-import { TABLE_VARIABLE, type HookHost, type HookTable } from './table';
+import { withHook } from './node-options';
+import { pythonVariables, type HookHost, type HookTable } from './table';
 
 /** Multicast addresses that are reserved for documentation. No system makes a TCP connection to one. */
 const PLACEHOLDER_NETWORK = '233.252.0';
@@ -62,11 +63,9 @@ export class RuntimeHooks {
 
   /** What to add to a command's variables. Its own options and paths stay, behind the hooks. */
   variables({ NODE_OPTIONS: options, PYTHONPATH: paths }: NodeJS.ProcessEnv): Variable[] {
-    const script = join(this.hooksFolder, 'node.cjs').replace(/["\\]/g, '\\$&');
-    return [
-      [TABLE_VARIABLE, this.path],
-      ['NODE_OPTIONS', [`--require "${script}"`, options].filter(Boolean).join(' ')],
-      ['PYTHONPATH', [this.hooksFolder, paths].filter(Boolean).join(delimiter)],
-    ];
+    return Object.entries({
+      NODE_OPTIONS: withHook(options ?? '', this.hooksFolder, this.path),
+      ...pythonVariables(paths, this.hooksFolder, this.path),
+    });
   }
 }

@@ -1,7 +1,20 @@
 // The file through which Portside tells the hooks in hooks/ where each name leads.
+import { delimiter } from 'node:path';
 
 /** The variable that holds the file's path. */
 export const TABLE_VARIABLE = 'PORTSIDE_NAMES';
+
+/** What makes Python load its hook. The user's own paths stay, behind the hook's. */
+export function pythonVariables(
+  paths: string | undefined,
+  hooksFolder: string,
+  table: string,
+): Record<string, string> {
+  return {
+    [TABLE_VARIABLE]: table,
+    PYTHONPATH: [hooksFolder, paths].filter(Boolean).join(delimiter),
+  };
+}
 
 export interface HookHost {
   /**

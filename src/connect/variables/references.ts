@@ -52,7 +52,11 @@ const USUAL_PORTS = new Map(
     mongodb: 27017,
   }),
 );
-const TLS_SCHEMES = /^(?:https|wss|ldaps|amqps|rediss|mqtts|smtps|grpcs)$/;
+/** Either part of a scheme such as `git+https` or `bolt+s` can ask for TLS. */
+const TLS_SCHEME =
+  /(?:^|\+)(?:(?:http|ws|ldap|amqp|redis|valkey|mqtt|smtp|imap|pop3|ftp|grpc)?s|tls|ssl)(?:\+|$)/i;
+/** The options with which a driver checks the server's name. PostgreSQL's `require` does not. */
+const CHECKS_NAME = /(?<![\w-])(?:ssl-?mode=verify[-_]?(?:full|identity)|(?:tls|ssl)=true)\b/i;
 
 const HOST = String.raw`\w[\w.-]{0,252}`;
 const HOST_END = String.raw`(?![\w.:@=-])`;
@@ -62,7 +66,7 @@ const SECRET_KEY = String.raw`(?:password|passwd|pwd|secret|token)(?:\s{0,9}=|"\
 /** A URL up to its path, or what must stay as it is: a password, or a user before an @. */
 const URL_OR_SECRET = new RegExp(
   [
-    String.raw`(?<![\w+.-])(?<scheme>[a-z][a-z\d]*)(?:[+.-][a-z\d+.-]*)?://(?:[^\s/?#]*@)?(?<hosts>${MEMBER}(?:,${MEMBER})*)`,
+    String.raw`(?<![\w+.-])(?<scheme>[a-z][a-z\d]*)(?<variant>[+.-][a-z\d+.-]*)?://(?:[^\s/?#]*@)?(?<hosts>${MEMBER}(?:,${MEMBER})*)`,
     // Only in a URL's query does a password end at an ampersand.
     String.raw`(?<=[?&])${SECRET_KEY}[^\s&]*`,
     String.raw`${SECRET_KEY}(?:'[^']*'|"[^"]*"|[^\s;]*)`,
@@ -162,7 +166,7 @@ function findUrls(scan: Scan): void {
       const portSpan = port ? { start: span.end + 1, end: start + member.length } : undefined;
       const reference = scan.add(span, 'sure', portSpan, USUAL_PORTS.get(scheme));
       reference.portPlace = afterHost(span);
-      reference.usesTls = TLS_SCHEMES.test(scheme);
+      reference.usesTls = TLS_SCHEME.test(scheme + (match.groups?.variant ?? ''));
       start += member.length + 1;
     }
   });
@@ -232,6 +236,7 @@ function findInValue(name: string, value: string, role: Role): HostReference[] {
   if (role === 'host' || (role === 'unknown' && !isProse && !isDriverName(name, value))) {
     scan.each(LIST_ITEM, (match) => scan.addMatch(match, role));
   }
+  for (const reference of CHECKS_NAME.test(value) ? scan.found : []) reference.usesTls = true;
   return scan.found.sort((a, b) => a.start - b.start);
 }
 

@@ -109,12 +109,15 @@ function flagsFor(name: string, value: string, moves: Move[]): string {
 }
 
 function warningFor(name: string, value: string, left: Move[], support: NameSupport): string {
-  const [{ host, port, reference }] = left as [Move];
+  const [{ host, port, reference, isPossible }] = left as [Move];
   const fails = support === 'none' ? 'will not work' : 'works only in Node and Python';
   const flags = flagsFor(name, value, left);
   if (reference.certainty === 'unsure') {
     const hosts = formatList(unique(left.map((each) => each.reference.host)));
     return `${name} may name ${hosts} as a host. If so, it ${fails}. Add ${flags}.`;
+  }
+  if (isPossible) {
+    return `${name} keeps the name ${reference.host} for its certificate, so it ${fails}. For another program, add ${flags}.`;
   }
   if (reference.port && !port) {
     return `${name} will not work, since ${host.name} has no port ${reference.port} here.`;
@@ -157,8 +160,9 @@ export function rewrite(
       if (host.isSelf && reference.certainty === 'unsure') return [];
       return planMove(reference, host) ?? [];
     });
-    const isDone = (move: Move): boolean =>
-      move.isPossible && move.reference.certainty !== 'unsure';
+    // An address would fail the certificate's check, and the hooks can follow the name.
+    const isDone = ({ isPossible, reference }: Move): boolean =>
+      isPossible && reference.certainty !== 'unsure' && !(reference.usesTls && support !== 'none');
     const done = moves.filter(isDone);
     const left = moves.filter((move) => !isDone(move));
     if (left.length > 0) report.warnings.push(warningFor(name, value, left, support));

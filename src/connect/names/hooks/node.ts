@@ -4,17 +4,28 @@
 import dgram from 'node:dgram';
 import dns from 'node:dns';
 import { readFileSync, statSync } from 'node:fs';
-import { syncBuiltinESMExports } from 'node:module';
+import Module, { syncBuiltinESMExports } from 'node:module';
 import net from 'node:net';
-import { TABLE_VARIABLE, type HookHost, type HookTable } from '../table';
+import { readHookSettings, withHook } from '../node-options';
+import { pythonVariables, TABLE_VARIABLE, type HookHost, type HookTable } from '../table';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 /** Gives the callback's results, or throws. Undefined leaves the call to Node. */
 type Answer = (args: unknown[]) => unknown[] | undefined;
 
+declare const Deno:
+  { permissions: { querySync(of: { name: string }): { state: string } } } | undefined;
+
+/** Deno loads this file too, and stops a program that reads what it was not allowed to. */
+const isAllowed =
+  typeof Deno === 'undefined' ||
+  ['env', 'read'].every((name) => Deno.permissions.querySync({ name }).state === 'granted');
+const nodeOptions = (isAllowed && process.env.NODE_OPTIONS) || '';
+const settings = readHookSettings(nodeOptions);
+
 const NOWHERE = '255.255.255.255';
-const path = process.env[TABLE_VARIABLE] ?? '';
+const path = settings?.table ?? '';
 let table: HookTable = {};
 let version = '';
 
@@ -186,7 +197,15 @@ function listen(original: Method): Method {
   };
 }
 
-if (path) {
+/** Mends what the programs between Portside and this process have done to its children's variables. */
+function passHooksOn({ env, argv }: NodeJS.Process): void {
+  // Turborepo drops Python's variables, and then starts each task through a package manager.
+  if (!env[TABLE_VARIABLE]) Object.assign(env, pythonVariables(env.PYTHONPATH, __dirname, path));
+  // A script or Yarn may have added a `--require`, and Next.js can pass only one on.
+  if (/[\\/]next$/.test(argv[1] ?? '')) env.NODE_OPTIONS = withHook(nodeOptions, __dirname, path);
+}
+
+if (settings) {
   // Reading it now keeps the names for a program that outlasts Portside.
   find('');
   replace(dns, 'lookup', withCallback(lookUp));
@@ -201,4 +220,8 @@ if (path) {
   replace(net.Server.prototype, 'listen', listen);
   for (const name of ['send', 'connect']) replace(dgram.Socket.prototype, name, sendDatagram);
   syncBuiltinESMExports();
+  passHooksOn(process);
+  // This is how Node runs `--require`. Some modules, such as Yarn's, act only when they are loaded so.
+  const loader = Module as unknown as { _preloadModules(requests: string[]): void };
+  if (settings.preloads.length > 0) loader._preloadModules(settings.preloads);
 }
