@@ -29,6 +29,8 @@ export interface DockerConfig {
   credsStore?: string;
   credHelpers?: Record<string, string>;
   auths?: Record<string, { auth?: string; identitytoken?: string }>;
+  /** By the engine's address, or `default`. */
+  proxies?: Record<string, Record<string, string>>;
 }
 
 type Environment = NodeJS.ProcessEnv;

@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream';
+import { stripVTControlCharacters } from 'node:util';
 import { DEFAULT_IMAGE, type Recipe } from '../model/definition';
 import { messageOf, PortsideError } from '../model/errors';
 import type { Labels } from '../model/inventory';
@@ -8,6 +9,7 @@ import { packFiles } from '../tar/header';
 import { cached, ignoreStatus, UnreachableError, type Engine } from './client';
 import type { Context } from './context';
 import { credentialsFor } from './credentials';
+import { hideProxies, proxyArguments } from './proxies';
 import { asReadable, splitLines } from './streams';
 
 interface Report {
@@ -18,28 +20,51 @@ interface Report {
   error?: string;
 }
 
-function offlineHint({ offline }: Recipe): string {
-  return `Without a registry, \`${offline}\` makes the image from this machine.`;
+/** The builder's account of its steps, as against what the steps print. */
+const OF_THE_BUILDER = /^(?:Step \d|-+>|Removing intermediate)/i;
+const MAX_LINES_SHOWN = 20;
+
+function offlineHint({ offline, tag }: Recipe): string {
+  return process.platform === 'linux'
+    ? `Without a registry, \`${offline}\` makes the image from this machine.`
+    : `Without a registry, bring ${tag} from another machine with \`docker save\` and \`docker load\`.`;
 }
 
+/** The engine says only that a step failed. The reason is in what the step printed. */
+function lastLinesOf(output: string): string[] {
+  const lines = output.split('\n').map((line) => line.trim());
+  return lines
+    .filter((line) => line && !OF_THE_BUILDER.test(line))
+    .slice(-MAX_LINES_SHOWN)
+    .map((line) => `  ${line}`);
+}
+
+/** `censor` takes out what must not be shown. */
 async function follow(
   { progress, signal }: Context,
   what: string,
   start: Promise<unknown>,
   hint?: string,
+  censor: (text: string) => string = String,
 ): Promise<void> {
+  const shown = (text: string): string => censor(stripVTControlCharacters(text));
+  let output = '';
   try {
     for await (const line of splitLines(asReadable(await start))) {
       const report = JSON.parse(line.trim() || '{}') as Report;
       const failure = report.errorDetail?.message ?? report.error;
       if (failure) throw new Error(failure);
-      const text = (report.stream ?? report.status)?.trim().split('\n').at(-1);
+      output += report.stream ?? '';
+      // A line may come in pieces, and only a whole one can be censored.
+      const wholeLine = report.stream?.includes('\n') ? output.split('\n').at(-2) : undefined;
+      const text = shown(wholeLine ?? report.status ?? '').trim();
       if (text && !report.progressDetail?.current) progress.detail(text);
     }
   } catch (error) {
     signal.throwIfAborted();
     if (error instanceof UnreachableError) throw error;
-    throw new PortsideError(`cannot ${what}: ${messageOf(error)}`, hint, 'IMAGE_UNAVAILABLE');
+    const lines = [`cannot ${what}: ${shown(messageOf(error))}`, ...lastLinesOf(shown(output))];
+    throw new PortsideError(lines.join('\n'), hint, 'IMAGE_UNAVAILABLE');
   }
 }
 
@@ -91,8 +116,19 @@ export async function buildImage(context: Context, recipe: Recipe = SIDECAR_RECI
     `ENTRYPOINT ${JSON.stringify(entrypoint)}`,
   ];
   const packed = Readable.from([packFiles({ ...files, Dockerfile: lines.join('\n') }, 0o644)]);
-  const build = engine.docker.buildImage(packed, { t: tag, forcerm: true, abortSignal: signal });
-  await follow(context, `build the ${what} image`, build, offlineHint(recipe));
+  const buildargs = proxyArguments(engine.endpoint);
+  // A cached step would keep the packages that an outdated image has.
+  const options = { t: tag, forcerm: true, nocache: true, buildargs, abortSignal: signal };
+  const proxyHint = added
+    ? "The build uses the `proxies` of Docker's config.json, if it has any. "
+    : '';
+  await follow(
+    context,
+    `build the ${what} image`,
+    engine.docker.buildImage(packed, options),
+    proxyHint + offlineHint(recipe),
+    (text) => hideProxies(text, buildargs),
+  );
 }
 
 export async function importImage(context: Context, root: Buffer[], recipe: Recipe): Promise<void> {

@@ -3,38 +3,20 @@ import { isKeeperOff } from '../controller/start-keeper';
 import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
-import { inspectImage } from '../docker/images';
 import { readInfo } from '../docker/platform';
-import { DEFAULT_IMAGE, RENEW_IMAGE } from '../model/definition';
-import { messageOf, PortsideError } from '../model/errors';
+import { RENEW_IMAGE } from '../model/definition';
+import { PortsideError } from '../model/errors';
 import { firstToReachUs, withHostRoute } from '../reconcile/observe/host-route';
 import { readHealth, readListing, unreadableSidecars } from '../reconcile/observe/listing';
 import { findStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
-import { RELAYS } from '../relays';
-import { filter } from '../relays/filter';
-import { tunnel } from '../relays/tunnel';
-import { SIDECAR_RECIPE } from '../sidecar/image';
 import { keeperLog } from '../state/keeper-record';
 import { namesOf } from '../util/collections';
 import { formatCount, formatList } from '../util/text';
+import { finding, type Finding } from './finding';
+import { checkAbilities, checkImage } from './images';
 
-export interface Finding {
-  check: string;
-  status: 'ok' | 'failed' | 'skipped';
-  detail: string;
-  remedy?: string;
-}
-
-async function finding(check: string, run: () => Promise<string>): Promise<Finding> {
-  try {
-    return { check, status: 'ok', detail: await run() };
-  } catch (error) {
-    const remedy =
-      (error instanceof PortsideError && error.hint) || "Look at the engine's own log.";
-    return { check, status: 'failed', detail: messageOf(error), remedy };
-  }
-}
+export type { Finding };
 
 async function checkEngine({ engine }: Context): Promise<string> {
   const info = await readInfo(engine);
@@ -54,28 +36,6 @@ async function checkNft(context: Context): Promise<string> {
   const remedy = `redirect and the kernel relay need nft in the image, and Linux 5.12 with nf_tables. ${RENEW_IMAGE}`;
   const version = await runHelper(context, { script, capabilities: ['NET_ADMIN'] }, remedy);
   return `${version.trim()}, with owned tables`;
-}
-
-const ABILITIES = [
-  ...RELAYS,
-  { name: 'capture', needs: { tcpdump: 'tcpdump' } },
-  { name: 'tunnel', needs: tunnel.needs },
-  { name: 'filters', needs: filter.needs },
-];
-
-/**
- * A missing program is not a failure: sessions use another relay, and `capture` says what it needs.
- */
-async function checkAbilities(context: Context): Promise<string> {
-  const script = 'for program; do command -v "$program" >/dev/null || echo "$program"; done';
-  const args = Object.keys(SIDECAR_RECIPE.packages);
-  const missing = (await runHelper(context, { script, args }, RENEW_IMAGE))
-    .split('\n')
-    .filter(Boolean);
-  const usable = ABILITIES.filter(({ needs }) => !missing.some((program) => program in needs));
-  const lack =
-    missing.length > 0 ? `. The image has no ${missing.join(' or ')}. ${RENEW_IMAGE}` : '';
-  return namesOf(usable).join(', ') + lack;
 }
 
 /** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
@@ -112,12 +72,6 @@ async function checkStrays({ engine }: Context): Promise<string> {
     );
   }
   return `none, beside ${formatCount(listing.sessions.length, 'session')}`;
-}
-
-async function checkImage({ engine, image = DEFAULT_IMAGE }: Context): Promise<string> {
-  if (await inspectImage(engine, image)) return image;
-  const remedy = image === DEFAULT_IMAGE ? RENEW_IMAGE : `Run \`docker pull ${image}\`.`;
-  throw new PortsideError(`${image} is not on the engine yet`, remedy);
 }
 
 async function checkPermissions({ engine }: Context): Promise<string> {

@@ -9,7 +9,12 @@ import fish from '../completion/portside.fish?raw';
 import zsh from '../completion/portside.zsh?raw';
 import { paint, print, printJson, printStyled, progress, type Colour } from '../terminal';
 
-const COLOURS: Record<Finding['status'], Colour> = { ok: 'green', failed: 'red', skipped: 'dim' };
+const COLOURS: Record<Finding['status'], Colour> = {
+  ok: 'green',
+  warning: 'yellow',
+  failed: 'red',
+  skipped: 'dim',
+};
 
 export function addDoctor(program: Cli): void {
   const command = program

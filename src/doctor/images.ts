@@ -1,0 +1,86 @@
+// The checks of what the images hold.
+import { version } from '../../package.json';
+import { inspectContainer } from '../docker/containers';
+import type { Context } from '../docker/context';
+import { runHelper } from '../docker/helpers';
+import { inspectImage } from '../docker/images';
+import { DEFAULT_IMAGE, RENEW_IMAGE, type Definition } from '../model/definition';
+import { PortsideError } from '../model/errors';
+import { managedField } from '../model/labels';
+import { RELAYS } from '../relays';
+import { filter } from '../relays/filter';
+import { tunnel } from '../relays/tunnel';
+import { SIDECAR_RECIPE } from '../sidecar/image';
+import { namesOf } from '../util/collections';
+import type { Outcome } from './finding';
+
+/** From this release on, HAProxy does not close a channel that the filter of silent-clients.lua watches. */
+const SOUND_HAPROXY = '3.2.23';
+
+const ABILITIES = [
+  ...RELAYS,
+  { name: 'capture', needs: { tcpdump: 'tcpdump' } },
+  { name: 'tunnel', needs: tunnel.needs },
+  { name: 'filters', needs: filter.needs },
+];
+
+/** An image is built once, so it keeps the scripts of the release that built it. */
+async function hasOtherScripts(context: Context): Promise<boolean> {
+  const { files } = SIDECAR_RECIPE;
+  const args = Object.keys(files).map((path) => `/${path}`);
+  const found = await runHelper(context, { script: 'cat "$@" || true', args }, RENEW_IMAGE);
+  return found !== Object.values(files).join('');
+}
+
+/** The image of the container that `controller --detach` made, if another release did that. */
+async function otherControllerImage({ engine }: Context): Promise<string | undefined> {
+  const container = await inspectContainer(engine, 'portside-controller');
+  const definition = container && managedField(container, 'definition');
+  const image = definition ? (JSON.parse(definition) as Definition).image : undefined;
+  return image?.includes(`:${version}-`) ? undefined : image;
+}
+
+export async function checkImage(context: Context): Promise<Outcome> {
+  const { engine, image = DEFAULT_IMAGE } = context;
+  if (!(await inspectImage(engine, image))) {
+    const remedy = image === DEFAULT_IMAGE ? RENEW_IMAGE : `Run \`docker pull ${image}\`.`;
+    throw new PortsideError(`${image} is not on the engine yet`, remedy);
+  }
+  const isOutdated = image === DEFAULT_IMAGE && (await hasOtherScripts(context));
+  const ofController = await otherControllerImage(context);
+  const remedies = [
+    ...(isOutdated ? [RENEW_IMAGE] : []),
+    ...(ofController ? ['Run `portside controller --detach` again, with the same flags.'] : []),
+  ];
+  return {
+    detail:
+      image +
+      (isOutdated ? ' is outdated: another release built it' : '') +
+      (ofController ? `. The controller's image ${ofController} is outdated` : ''),
+    remedy: remedies.join(' ') || undefined,
+  };
+}
+
+const SURVEY = `for program; do command -v "$program" >/dev/null || echo "no $program"; done
+haproxy -v 2>/dev/null || true`;
+
+/** A missing program is no failure: sessions use another relay, and `capture` says what it needs. */
+export async function checkAbilities(context: Context): Promise<Outcome> {
+  const programs = Object.keys(SIDECAR_RECIPE.packages);
+  const survey = await runHelper(context, { script: SURVEY, args: programs }, RENEW_IMAGE);
+  const missing = programs.filter((program) => survey.split('\n').includes(`no ${program}`));
+  const haproxy = /Proxy version (\d[\d.]*)/.exec(survey)?.[1] ?? SOUND_HAPROXY;
+  const isOld = haproxy.localeCompare(SOUND_HAPROXY, 'en', { numeric: true }) < 0;
+  const usable = ABILITIES.filter(({ needs }) => !missing.some((program) => program in needs));
+  const faults = [
+    missing.length > 0 && `The image has no ${missing.join(' or ')}`,
+    isOld &&
+      `HAProxy ${haproxy} can drop a client that half-closes before it sends anything, which ${SOUND_HAPROXY} does not`,
+  ].filter((fault) => typeof fault === 'string');
+  const isOurs = (context.image ?? DEFAULT_IMAGE) === DEFAULT_IMAGE;
+  const remedy = isOurs ? RENEW_IMAGE : 'Update that image, or use the default one.';
+  return {
+    detail: [namesOf(usable).join(', ') || 'none', ...faults].join('. '),
+    remedy: faults.length > 0 ? remedy : undefined,
+  };
+}
