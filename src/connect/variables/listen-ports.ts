@@ -76,7 +76,7 @@ export function moveListenPorts(
   ports: PortRequest[],
   knownHosts: KnownHost[],
 ): Variable[] {
-  const moves = new Map(ports.map(({ listen, to }) => [String(listen), String(to)]));
+  const moves = new Map(ports.map(({ listen, to }) => [String(Number(listen)), String(to)]));
   const move = (port: string): string => moves.get(port) ?? port;
   const names = new OwnNames(variables, knownHosts);
   const movedValue = ([name, value]: Variable): string => {
