@@ -1,10 +1,12 @@
 import { constants } from 'node:os';
+import { markInterrupted } from '../util/interruption';
 import { note } from './terminal';
 
 const controller = new AbortController();
 let exitStatus = 0;
 let isCatching = false;
 let isLent = false;
+let wasSignalledWhileLent = false;
 
 /** What an interrupted command exits with: 128 and the signal, or 0 when its reader just left. */
 export function interruptedStatus(): number | undefined {
@@ -24,7 +26,9 @@ export function catchSignals(): AbortSignal {
   let interrupts = 0;
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
     process.on(signal, () => {
+      wasSignalledWhileLent ||= isLent;
       if (isLent) return;
+      markInterrupted();
       exitStatus = 128 + constants.signals[signal];
       controller.abort();
       if (signal !== 'SIGINT') return;
@@ -47,6 +51,7 @@ export function lendSignals(
   for (const signal of signals) process.on(signal, handle);
   return () => {
     isLent = false;
+    if (wasSignalledWhileLent) markInterrupted();
     for (const signal of signals) process.off(signal, handle);
   };
 }

@@ -1,4 +1,4 @@
-import { addressesToFill, type AddressChoice, type AddressPool } from '../model/address-pool';
+import { addressesToFill, type AddressPool } from '../model/address-pool';
 import { familyOf, ipv4Number } from '../model/addresses';
 import { DEFAULT_IMAGE, baseDefinition } from '../model/definition';
 import { networksOfAddresses, type Attachment, type NetworkAddress } from '../model/inventory';
@@ -7,8 +7,17 @@ import type { Engine } from './client';
 import type { Context } from './context';
 import { startAttached, type Attached } from './helpers';
 
+/** How often a container is started in all, when it keeps getting an address that was only just freed. */
+export const MOST_STARTS = 5;
+const MOST_ROUNDS = 32;
+
+interface Pool extends AddressPool {
+  /** The address of each container there, by its id. */
+  members: Map<string, number>;
+}
+
 /** Undefined where the order of a network's addresses is not known. */
-async function readPool({ docker }: Engine, network: string): Promise<AddressPool | undefined> {
+async function readPool({ docker }: Engine, network: string): Promise<Pool | undefined> {
   const info = await docker.getNetwork(network).inspect();
   const [pool, ...others] =
     info.IPAM?.Config?.filter(({ Subnet = '' }) => familyOf(Subnet) === 4) ?? [];
@@ -19,57 +28,95 @@ async function readPool({ docker }: Engine, network: string): Promise<AddressPoo
   // The lowest and the highest address of a subnet are never given out.
   const first = Math.max(ipv4Number(pool.Subnet) + 1, ipv4Number(range));
   const last = Math.min(lastOf(pool.Subnet) - 1, lastOf(range));
-  const given = [
-    ...Object.values(pool.AuxiliaryAddresses ?? {}).map(String),
-    ...Object.values(info.Containers ?? {}).map(({ IPv4Address }) => IPv4Address || '0'),
-  ];
+  const members = new Map(
+    Object.entries(info.Containers ?? {}).map(([id, { IPv4Address }]) => [
+      id,
+      ipv4Number(IPv4Address || '0'),
+    ]),
+  );
+  const auxiliary = Object.values(pool.AuxiliaryAddresses ?? {})
+    .map(String)
+    .map(ipv4Number);
   const gateway = pool.Gateway ? ipv4Number(pool.Gateway) : first;
-  return { first, last, taken: [gateway, ...given.map(ipv4Number)] };
+  return { first, last, members, taken: [gateway, ...auxiliary, ...members.values()] };
 }
 
-/** How each filler joins this network, in the order in which they must start. */
-async function fillersOn(
-  engine: Engine,
-  network: string,
-  { wanted, avoided, count }: AddressChoice<NetworkAddress>,
-): Promise<Attachment[]> {
-  // Keeping an address is optional, so a failure here must not keep a container from starting.
-  const pool = await readPool(engine, network).catch(() => undefined);
-  if (!pool) return [];
-  const here = (all: NetworkAddress[]): NetworkAddress[] =>
-    all.filter((each) => each.network === network);
-  const numberOf = ({ address }: NetworkAddress): number => ipv4Number(address);
-  const choice = {
-    wanted: here(wanted).map(numberOf),
-    avoided: here(avoided).map(numberOf),
-    count,
+async function readPools(engine: Engine, networks: string[]): Promise<Map<string, Pool>> {
+  const read = async (network: string): Promise<[string, Pool][]> => {
+    // Keeping an address is optional, so a failure here must not keep a container from starting.
+    const pool = await readPool(engine, network).catch(() => undefined);
+    return pool ? [[network, pool]] : [];
   };
+  return new Map((await Promise.all(networks.map(read))).flat());
+}
+
+function numbersOn(network: string, all: NetworkAddress[]): number[] {
+  return all.filter((each) => each.network === network).map(({ address }) => ipv4Number(address));
+}
+
+export interface Placement {
+  /** The containers that start, and join the networks. */
+  ids: string[];
+  wanted: NetworkAddress[];
+  avoided: NetworkAddress[];
+}
+
+/** How the next filler joins this network, if one is needed there. */
+function nextFiller(
+  network: string,
+  pool: Pool,
+  { ids, wanted, avoided }: Placement,
+): Attachment[] {
+  const [filled] = addressesToFill(pool, {
+    wanted: numbersOn(network, wanted),
+    avoided: numbersOn(network, avoided),
+    count: ids.length,
+  });
+  if (filled === undefined) return [];
   // Docker 28 announces a new container's hardware address. Callers of an alias that has borrowed the
   // address would believe a filler's for ten seconds, so it gets the one that they know.
-  return addressesToFill(pool, choice).map((filled) => ({
-    network,
-    aliases: [],
-    mac: here(avoided).find((each) => each.mac && numberOf(each) === filled)?.mac,
-  }));
+  const known = avoided.find((each) => each.mac && numbersOn(network, [each]).includes(filled));
+  return [{ network, aliases: [], mac: known?.mac }];
+}
+
+/** Whether a container got an unwanted address that was still another's when the fillers were chosen. */
+async function isMisplaced(
+  engine: Engine,
+  before: Map<string, Pool>,
+  { ids, wanted }: Placement,
+): Promise<boolean> {
+  const after = await readPools(engine, [...before.keys()]);
+  return [...after].some(([network, { members }]) =>
+    ids
+      .flatMap((id) => members.get(id) ?? [])
+      .some(
+        (got) =>
+          before.get(network)?.taken.includes(got) && !numbersOn(network, wanted).includes(got),
+      ),
+  );
 }
 
 /**
  * Starts containers so that they get the chosen addresses if possible. The caller holds the locks of
- * `withAddressLocks`.
+ * `withAddressLocks`. Those do not keep a container from stopping meanwhile, and one of ours may then get
+ * its address. In that case this returns true, and the caller should stop them and try again.
  */
-export async function startWithAddresses<T>(
+export async function startWithAddresses(
   context: Context,
-  choice: AddressChoice<NetworkAddress>,
-  start: () => Promise<T>,
-): Promise<T> {
+  placement: Placement,
+  start: () => Promise<void>,
+): Promise<boolean> {
   const { engine } = context;
-  if (choice.count === 0) return start();
-  const networks = networksOfAddresses([...choice.wanted, ...choice.avoided]);
-  const gaps = await Promise.all(networks.map((network) => fillersOn(engine, network, choice)));
+  const { ids, wanted, avoided } = placement;
+  const networks = ids.length > 0 ? networksOfAddresses([...wanted, ...avoided]) : [];
   const fillers: Attached[] = [];
   try {
-    for (let round = 0; gaps.some((gap) => gap[round]); round++) {
-      const attachments = gaps.flatMap((gap) => gap[round] ?? []);
+    let pools = await readPools(engine, networks);
+    while (fillers.length < MOST_ROUNDS) {
+      const attachments = [...pools].flatMap(([network, pool]) =>
+        nextFiller(network, pool, placement),
+      );
+      if (attachments.length === 0) break;
       const filler = await startAttached(engine, {
         ...baseDefinition(context.image ?? DEFAULT_IMAGE),
         place: { type: 'networks', attachments },
@@ -78,8 +125,10 @@ export async function startWithAddresses<T>(
       // Without a filler the container only gets another address, which its caller reports.
       if (!filler) break;
       fillers.push(filler);
+      pools = await readPools(engine, networks);
     }
-    return await start();
+    await start();
+    return await isMisplaced(engine, pools, placement);
   } finally {
     await settleAll(fillers.map((filler) => filler.close()));
   }

@@ -1,11 +1,16 @@
 import Modem from 'docker-modem';
 import Docker from 'dockerode';
-import { Agent, type ClientRequest } from 'node:http';
+import { AsyncResource } from 'node:async_hooks';
+import type { Agent } from 'node:http';
 import type { Duplex } from 'node:stream';
-import pLimit, { type Limit } from 'p-limit';
+import pLimit from 'p-limit';
 import { codeOf, PortsideError } from '../model/errors';
+import { wasJustInterrupted } from '../util/interruption';
+import { newAgent } from './agent';
 import type { Endpoint } from './endpoint';
-import { transportFor, type Transport } from './transport';
+import { passGuards } from './guards';
+import { transportFor } from './transport';
+import { Watchdog } from './watchdog';
 
 export interface Engine {
   /** Only the files in docker/ may use this. */
@@ -13,7 +18,11 @@ export interface Engine {
   endpoint: Endpoint;
   remoteHost: string | null;
   /** Limits how many calls run at once, since over ssh each one is a login. */
-  limit: Limit;
+  limit: <A extends unknown[], T>(call: (...args: A) => Promise<T>, ...args: A) => Promise<T>;
+  /** Destroys a stream whose end is awaited, if the engine stops answering. */
+  watch: (stream: Duplex) => void;
+  /** How far the engine's clock is ahead of ours, to about a second, once it has answered. */
+  clockOffsetMs?: number;
   /** What has been asked once, and does not change. */
   cache: Map<string, Promise<unknown>>;
 }
@@ -32,6 +41,10 @@ export class UnreachableError extends PortsideError {
   override readonly code = 'ENGINE_UNREACHABLE';
 }
 
+const CHECK_SETTINGS = 'Check that `docker info` works with the same settings.';
+const MAY_BE_LEFT =
+  'Sidecars may be left there, and a container that Portside stopped may still be stopped. Once the engine answers, run `portside prune`, and look at `portside status`.';
+
 function translate(error: Error, url: string): Error {
   if (error instanceof PortsideError || error.name === 'AbortError') return error;
   if ('statusCode' in error) {
@@ -48,7 +61,7 @@ function translate(error: Error, url: string): Error {
     `cannot reach a Docker engine at ${url}${absent ? '' : `: ${error.message.trim()}`}`,
     absent
       ? 'Start Docker, or name another engine with --host, --context or DOCKER_HOST.'
-      : 'Check that `docker info` works with the same settings.',
+      : CHECK_SETTINGS,
   );
 }
 
@@ -76,52 +89,85 @@ class EscapingDocker extends Docker {
   }
 }
 
+/** With a name in the Host header, Node would spend 10 ms compiling its pattern for IPv6 addresses. */
+const HOST = { Host: '127.0.0.1' };
+
 /** The modem's constructor would read DOCKER_HOST in its own way, and fail on what is not its business. */
 function newDocker(agent: Agent): Docker {
-  // With a name in the Host header, Node would spend 10 ms compiling its pattern for IPv6
-  // addresses.
   const settings = {
     socketPath: 'set by the agent',
     protocol: 'http',
     agent,
-    headers: { Host: '127.0.0.1' },
+    headers: HOST,
   };
   return new EscapingDocker({
     modem: Object.assign(Object.create(Modem.prototype) as Modem, settings),
   } as Docker.DockerOptions);
 }
 
-/** Node hands each request to this method of its agent, which the types leave out. */
-type RequestAgent = Agent & { addRequest: (request: ClientRequest, options: object) => void };
+const QUERY_ONLY = /^\/(containers\/[^/]+\/(attach|start|stop|rename|wait)|images\/create)\?/;
 
-function newAgent(transport: Transport): Agent {
-  const agent = new Agent({ keepAlive: true }) as RequestAgent;
-  const addRequest = agent.addRequest.bind(agent);
-  agent.createConnection = (): Duplex => transport.open();
-  agent.addRequest = (request, options): void => {
-    // The modem hears only the request's errors. If an answer is cut short, it would wait for ever.
-    request.once('response', (response) =>
-      response.once('error', (error) => request.emit('error', error)),
-    );
-    addRequest(request, options);
-  };
-  return agent;
+/**
+ * The modem repeats the query of a POST as its body. The engine does not read that body, so behind a
+ * proxy it can become the first input of an attached container.
+ */
+function withoutStrayBody(options: Modem.DialOptions): Modem.DialOptions {
+  if (options.file || !QUERY_ONLY.test(options.path)) return options;
+  // With no body at all, the modem would send an attach in chunks, whose end is stray input too.
+  return { ...options, file: Buffer.alloc(0), headers: { ...HOST, 'Content-Type': 'text/plain' } };
 }
 
 export function connectEngine(endpoint: Endpoint): Engine {
+  const { url } = endpoint;
   const transport = transportFor(endpoint);
-  const docker = newDocker(newAgent(transport));
-  const { modem } = docker;
-  const dial = modem.dial.bind(modem);
-  modem.dial = (options, done): void =>
-    dial(options, (error, result) => done?.(error && translate(error, endpoint.url), result));
-  return {
+  let hasSentChange = false;
+  const silenceError = (reason: string): Error =>
+    new UnreachableError(
+      `cannot reach a Docker engine at ${url}: ${reason}`,
+      hasSentChange ? MAY_BE_LEFT : CHECK_SETTINGS,
+    );
+  const explain = (error: Error): Error => {
+    const known = translate(error, url);
+    const cutsCleanUp = known instanceof UnreachableError && hasSentChange && wasJustInterrupted();
+    return cutsCleanUp ? new UnreachableError(known.message, MAY_BE_LEFT) : known;
+  };
+  const noteClock = (time: number): void => void (engine.clockOffsetMs = time - Date.now());
+  const watchdog = new Watchdog(
+    transport.patience,
+    () => void docker.ping().catch(() => undefined),
+  );
+  const docker = newDocker(newAgent(transport, watchdog, silenceError, noteClock));
+  const dial = docker.modem.dial.bind(docker.modem);
+  docker.modem.dial = (options, done): void => {
+    const isChange = !['GET', 'HEAD'].includes(options.method ?? 'GET');
+    const send = async (): Promise<void> => {
+      if (watchdog.refusal) throw silenceError(watchdog.refusal);
+      if (isChange) await passGuards();
+      hasSentChange ||= isChange;
+      dial(withoutStrayBody(options), (error, result) => done?.(error && explain(error), result));
+    };
+    send().catch((error: unknown) => done?.(error as Error, null));
+  };
+  const limit = pLimit(6);
+  const engine: Engine = {
     docker,
     endpoint,
     remoteHost: transport.remoteHost,
-    limit: pLimit(6),
+    // A call that has waited in the queue must keep its own guards.
+    limit: (call, ...args) => limit(AsyncResource.bind(() => call(...args))),
+    watch: (stream) =>
+      void stream.once(
+        'close',
+        watchdog.watch((reason) => stream.destroy(silenceError(reason))),
+      ),
     cache: new Map(),
   };
+  return engine;
+}
+
+/** The time by the engine's clock, which is the one that its containers' times are by. */
+export function engineTime({ clockOffsetMs = 0 }: Engine): number {
+  return Date.now() + clockOffsetMs;
 }
 
 /** Undefined when the engine answers with one of these statuses. */

@@ -64,7 +64,9 @@ export async function joinNetwork(
   { docker }: Engine,
   id: string,
   attachment: Attachment,
+  fixedAddress?: string,
 ): Promise<void> {
   const network = docker.getNetwork(attachment.network);
-  await network.connect({ Container: id, EndpointConfig: endpointOf(attachment) });
+  const fixed = fixedAddress ? { IPAMConfig: { IPv4Address: fixedAddress } } : {};
+  await network.connect({ Container: id, EndpointConfig: { ...endpointOf(attachment), ...fixed } });
 }

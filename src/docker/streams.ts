@@ -72,13 +72,15 @@ export async function* splitLines(chunks: AsyncIterable<Buffer | Frame>): AsyncG
 
 /** Attach before starting a container, and none of its output is missed. */
 export async function attach(
-  { docker }: Engine,
+  { docker, watch }: Engine,
   id: string,
   stdin: boolean = false,
 ): Promise<Duplex> {
   const options = { stream: true, stdout: true, stderr: true, stdin, hijack: true };
   const stream = await docker.getContainer(id).attach(options);
   if (!(stream instanceof Duplex)) throw new TypeError('expected a connection from the engine');
+  // Whoever writes to a container has a heartbeat of its own, or does not wait for an answer.
+  if (!stdin) watch(stream);
   // A reader still gets the error. This keeps it from ending the process when there is no reader.
   return stream.on('error', () => undefined);
 }
@@ -93,7 +95,9 @@ export async function execute({ docker }: Engine, id: string, command: string[])
 export async function runScript(engine: Engine, id: string, script: string): Promise<string[]> {
   const stream = await ignoreStatus([404, 409], execute(engine, id, ['sh', '-c', script]));
   const lines: string[] = [];
-  if (stream) for await (const line of splitLines(frames(stream))) lines.push(line);
+  if (!stream) return lines;
+  engine.watch(stream);
+  for await (const line of splitLines(frames(stream))) lines.push(line);
   return lines;
 }
 

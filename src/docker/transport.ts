@@ -7,15 +7,24 @@ import { isLoopback } from '../model/addresses';
 import { codeOf, InvalidError } from '../model/errors';
 import { quote } from '../util/text';
 import type { Endpoint } from './endpoint';
+import type { Patience } from './watchdog';
 
 export interface Transport {
   open(): Duplex;
   /** The engine's machine, unless it is this one. */
   remoteHost: string | null;
+  patience: Patience;
 }
 
 /** A laptop that slept or changed its network would otherwise wait for ever on a dead stream of events. */
 const KEEPALIVE_SECONDS = 15;
+
+const DIRECT: Patience = { usual: 20, atFirst: 20, interrupted: 5 };
+
+/** Over ssh even a ping may need a login, and at a terminal the first login may ask the user. */
+function sshPatience(): Patience {
+  return { usual: 30, atFirst: isatty(0) ? 120 : 30, interrupted: 10 };
+}
 
 /** Goes through the user's own ssh, so that their config, keys and known hosts apply. */
 function openSsh(url: URL, host: string): Duplex {
@@ -43,7 +52,11 @@ function openSsh(url: URL, host: string): Duplex {
       done(error);
     },
   });
-  ssh.stdout.on('data', (chunk: Buffer) => stream.push(chunk) || ssh.stdout.pause());
+  const counted = Object.assign(stream, { bytesRead: 0 });
+  ssh.stdout.on('data', (chunk: Buffer) => {
+    counted.bytesRead += chunk.length;
+    if (!stream.push(chunk)) ssh.stdout.pause();
+  });
   ssh.on('error', (error) =>
     stream.destroy(codeOf(error) === 'ENOENT' ? new Error('ssh is not installed') : error),
   );
@@ -75,12 +88,12 @@ function withDeadline(socket: Socket): Socket {
 
 export function transportFor({ url: text, tls }: Endpoint): Transport {
   const [, path] = /^(?:unix|npipe):\/\/(.+)$/.exec(text) ?? [];
-  if (path) return { open: () => connect(path), remoteHost: null };
+  if (path) return { open: () => connect(path), remoteHost: null, patience: DIRECT };
 
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const host = url?.hostname.replace(/^\[(.*)\]$/, '$1') ?? '';
   if (url?.protocol === 'ssh:' && host && /^[\w./-]*$/.test(url.pathname)) {
-    return { open: () => openSsh(url, host), remoteHost: host };
+    return { open: () => openSsh(url, host), remoteHost: host, patience: sshPatience() };
   }
   if (url?.protocol !== 'tcp:' || !host) {
     const hint = 'Write unix:///PATH, tcp://HOST:PORT or ssh://USER@HOST.';
@@ -92,5 +105,6 @@ export function transportFor({ url: text, tls }: Endpoint): Transport {
     open: () =>
       withDeadline(tls ? connectTls({ host, port, servername, ...tls }) : connect({ host, port })),
     remoteHost: host === 'localhost' || isLoopback(host) ? null : host,
+    patience: DIRECT,
   };
 }

@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { ipv4Number } from '../model/addresses';
+import { ipv4Number, isHostName } from '../model/addresses';
 import { messageOf, PORT_IS_TAKEN, PortsideError } from '../model/errors';
 import {
   isActive,
@@ -9,8 +9,9 @@ import {
   type ContainerDetails,
   type SavedAddress,
 } from '../model/inventory';
-import { namesOf, settleAll } from '../util/collections';
+import { namesOf, settleAll, uniqueBy } from '../util/collections';
 import { startWithAddresses } from './addresses';
+import { UnreachableError, type Engine } from './client';
 import { inspectContainer, startContainer, stopContainer } from './containers';
 import type { Context } from './context';
 import { joinNetwork } from './networks';
@@ -34,10 +35,6 @@ export async function stopUserContainers(
 }
 
 export interface RestartOptions {
-  /**
-   * The engine may still be stopping them for a command that was killed, so wait for that first.
-   */
-  mayBeStopping?: boolean;
   /** The networks and names that the containers had between them. */
   attachments?: Attachment[];
   addresses?: SavedAddress[];
@@ -45,18 +42,56 @@ export interface RestartOptions {
   target?: string | null;
 }
 
-/** Docker 29 forgets a container's networks when a start fails on a taken port (moby issue 51758). */
+async function findByName(engine: Engine, names: string[]): Promise<ContainerDetails[]> {
+  const found = await Promise.all(names.map((name) => inspectContainer(engine, name)));
+  // The engine would take a vanished name as an id prefix.
+  return found.filter((each, at): each is ContainerDetails => each?.name === names[at]);
+}
+
+/** Returns once these containers have stopped, whether or not their stop is under way already. */
+export async function finishStopping({ engine }: Context, names: string[]): Promise<void> {
+  await settleAll((await findByName(engine, names)).map(({ id }) => stopContainer(engine, id)));
+}
+
+/** Those of a service's networks that this container should be on. */
+function networksDue(
+  { id, name, networks, state }: ContainerDetails,
+  attachments: Attachment[],
+  saved: SavedAddress[],
+): Attachment[] {
+  const named = attachments.filter(({ aliases }) => aliases.length > 0);
+  if (Object.keys(networks).length === 0) return named;
+  // One that was made anew and has run since may have been given fewer networks on purpose.
+  // The alias has the short id of the original among its names, unless that id reads as a number.
+  const shortId = id.slice(0, 12);
+  const isOriginal = named.some(({ aliases }) => aliases.includes(shortId) || !isHostName(shortId));
+  if (!isOriginal && state !== 'created') return [];
+  // Replicas need not all be on the same networks, and the default bridge has no names.
+  return uniqueBy(
+    [
+      ...named.filter(({ aliases }) => aliases.includes(name)),
+      ...saved.map(
+        ({ network }) => named.find((each) => each.network === network) ?? { network, aliases: [] },
+      ),
+    ],
+    ({ network }) => network,
+  );
+}
+
+/** Docker 29 forgets a container's network when a start fails on a taken port (moby issue 51758). */
 async function rejoin(
   { engine, progress }: Context,
   { id, name, networks }: ContainerDetails,
-  attachments: Attachment[],
+  due: Attachment[],
+  saved: SavedAddress[],
   replicas: ContainerDetails[],
 ): Promise<void> {
-  if (Object.keys(networks).length > 0) return;
   const isPersonal = (alias: string): boolean =>
     replicas.some((replica) => replica.name === alias || replica.id.slice(0, 12) === alias);
-  for (const { network, aliases } of attachments.filter((each) => each.aliases.length > 0)) {
-    await joinNetwork(engine, id, { network, aliases: aliases.filter((a) => !isPersonal(a)) });
+  for (const { network, aliases } of due.filter((each) => !(each.network in networks))) {
+    const fixed = saved.find((each) => each.network === network && each.isFixed);
+    const shared = aliases.filter((alias) => !isPersonal(alias));
+    await joinNetwork(engine, id, { network, aliases: shared }, fixed?.address);
     progress.note(`${name} had lost the network ${network}, and has joined it again.`);
   }
 }
@@ -77,57 +112,73 @@ async function reportAddressChanges(
   }
 }
 
+/** Returns whether it got an address that was only just freed, and should be started once more. */
 async function startAgain(
   context: Context,
-  { id, name }: Container,
-  addresses: SavedAddress[],
-): Promise<void> {
-  context.progress.step(`Starting ${name}`);
-  const wanted = addresses.filter(({ isFixed }) => !isFixed);
-  await startWithAddresses(context, { wanted, avoided: [], count: 1 }, () =>
-    startContainer(context.engine, id),
-  );
-  context.progress.info(`Started ${name} again.`);
+  replica: ContainerDetails,
+  saved: SavedAddress[],
+): Promise<boolean> {
+  const { engine, progress } = context;
+  const { id, name, dnsNames } = replica;
+  progress.step(`Starting ${name}`);
+  const wanted = saved.filter(({ isFixed }) => !isFixed);
+  try {
+    return await startWithAddresses(context, { ids: [id], wanted, avoided: [] }, () =>
+      startContainer(engine, id),
+    );
+  } catch (error) {
+    // The user may start it by hand next, and no session may be left that knows its networks.
+    const now = PORT_IS_TAKEN.test(messageOf(error)) && (await inspectContainer(engine, id));
+    const had = Object.entries(dnsNames).map(([network, aliases]) => ({ network, aliases }));
+    if (now) await rejoin(context, now, had, saved, [replica]);
+    throw error;
+  }
 }
 
+/**
+ * With `mayRepeat`, it returns the names of those that should be stopped and started once more to get their
+ * addresses. The caller holds the locks of `withAddressLocks`.
+ */
 export async function restartUserContainers(
   context: Context,
   names: string[],
-  how: RestartOptions = {},
-): Promise<void> {
+  { attachments = [], addresses = [], target }: RestartOptions,
+  mayRepeat: boolean,
+): Promise<string[]> {
   const { engine, progress } = context;
-  const { mayBeStopping = false, attachments = [], addresses = [] } = how;
-  const found = await Promise.all(names.map((name) => inspectContainer(engine, name)));
-  // The engine would take a vanished name as an id prefix.
-  const replicas = found.filter((each, at): each is ContainerDetails => each?.name === names[at]);
+  const replicas = await findByName(engine, names);
   for (const name of names) {
-    if (!namesOf(replicas).includes(name)) progress.note(removalNote(name, how.target));
+    if (!namesOf(replicas).includes(name)) progress.note(removalNote(name, target));
   }
   const addressesOf = ({ name }: Container): SavedAddress[] =>
     addresses.filter(({ container }) => container === name);
   const lowest = (replica: Container): number =>
     ipv4Number(addressesOf(replica)[0]?.address ?? '0');
   const inTurn = pLimit(1);
-  const restore = async (replica: ContainerDetails): Promise<void> => {
+  const restore = async (replica: ContainerDetails): Promise<string[]> => {
     const { id, name } = replica;
+    const saved = addressesOf(replica);
     try {
-      if (mayBeStopping) await stopContainer(engine, id);
-      // Compose may have started it, with no network, beside the alias.
-      await rejoin(context, replica, attachments, replicas);
-      if (mayBeStopping || !isActive(replica)) {
-        await startAgain(context, replica, addressesOf(replica));
+      // Compose may have started it, without a network, beside the alias.
+      await rejoin(context, replica, networksDue(replica, attachments, saved), saved, replicas);
+      if (!isActive(replica)) {
+        if ((await startAgain(context, replica, saved)) && mayRepeat) return [name];
+        progress.info(`Started ${name} again.`);
       }
     } catch (error) {
+      if (error instanceof UnreachableError) throw error;
       throw new PortsideError(
         `cannot start ${name} again: ${messageOf(error)}`,
         `Once that is mended, run \`docker start ${name}\`.`,
         PORT_IS_TAKEN.test(messageOf(error)) ? 'PORT_IN_USE' : undefined,
       );
     }
-    await reportAddressChanges(context, id, addressesOf(replica));
+    await reportAddressChanges(context, id, saved);
+    return [];
   };
   // One at a time, from the lowest address up, so that none takes another's.
-  await settleAll(
+  const misplaced = await settleAll(
     replicas.sort((a, b) => lowest(a) - lowest(b)).map((each) => inTurn(restore, each)),
   );
+  return misplaced.flat();
 }

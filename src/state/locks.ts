@@ -2,23 +2,41 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Engine } from '../docker/client';
 import { withoutAbort, type Context } from '../docker/context';
+import { currentGuards, withGuards } from '../docker/guards';
 import { describeHolder, holderState, thisHolder } from '../docker/holder';
-import {
-  createRecordVolume,
-  findVolume,
-  listManagedVolumes,
-  removeVolume,
-} from '../docker/volumes';
+import { createRecordVolume, findVolume, removeVolume } from '../docker/volumes';
 import { PortsideError } from '../model/errors';
 import type { Volume } from '../model/inventory';
 import { isManaged, managedField } from '../model/labels';
-import { digest } from '../util/collections';
+import { digest, filterAsync } from '../util/collections';
+import {
+  canExpire,
+  EXPIRY_MS,
+  listLocks,
+  lookAtLocks,
+  RENEW_EVERY_MS,
+  renewalsOf,
+  renewedToken,
+  startTerm,
+  tokenOf,
+} from './leases';
 
 // A lock is an empty volume. Creating one is atomic, the first labels win, and it costs a few
-// milliseconds where a container costs tens.
+// milliseconds where a container costs tens. leases.ts says how a lock is renewed, and when it expires.
+//
+// Whoever holds several locks takes them in this order, so that no two wait for each other:
+//   1. A new connection's session of neighbours.
+//   2. One other session, or a stray volume that is being cleared.
+//   3. The sessions of neighbours that must give up a port to that session, by id.
+//   4. The addresses of networks, by the network's name.
+//   5. The claims on names and redirected ports.
+//   6. The turn to break a lock, or to confirm one that was renewed late.
+// The locks of users' volumes (by id), of the keeper and of the controller's container are held with
+// none of 1 to 5.
 
 /** Longer than any sidecar may take to start. */
 const PATIENCE_MS = 240_000;
+const POLL_MS = 500;
 const held = new Set<string>();
 
 /** A lock's id for anything but a session, which has its own. */
@@ -26,98 +44,251 @@ export function lockId(...what: string[]): string {
   return digest(what).slice(0, 8);
 }
 
+function lockName(id: string): string {
+  return `portside-lock-${id}`;
+}
+
+/** A holder was silent for so long that its lock was taken away. */
+export class LockLostError extends PortsideError {
+  constructor(readonly id: string) {
+    super(
+      'another Portside took over while this one was suspended or cut off from the engine',
+      'See `portside status` for what is left, and try again.',
+      'CONFLICT',
+    );
+  }
+}
+
 export async function isAbandoned(engine: Engine, lock: Volume): Promise<boolean> {
+  const renewed = renewedToken(lock);
+  if (renewed) return !(await listLocks(engine)).some((each) => tokenOf(each) === renewed);
   const state = await holderState(engine, managedField(lock, 'holder'));
-  return state === 'self' ? !held.has(managedField(lock, 'token') ?? '') : state === 'dead';
+  if (state === 'self') return !held.has(tokenOf(lock));
+  if (state === 'dead') return true;
+  return canExpire(lock) && (await lookAtLocks(engine)).silentMs(lock) >= EXPIRY_MS;
 }
 
 /**
- * Several processes may find a lock abandoned at once. They take turns, so that none removes the
- * lock that another has just taken.
+ * Several processes may find a lock abandoned at once, and its holder may wake just then. They take
+ * turns, so that none removes a lock that another has just taken or renewed.
  */
+function inTurn<T>(
+  context: Context,
+  name: string,
+  token: string,
+  work: () => Promise<T>,
+): Promise<T> {
+  return withLock(context, lockId('break', name, token), work);
+}
+
 function breakLock(context: Context, lock: Volume): Promise<void> {
-  const token = managedField(lock, 'token') ?? '';
-  return withLock(context, lockId('break', lock.name, token), async () => {
-    const now = await findVolume(context.engine, lock.name);
-    if (now && digest(now) === digest(lock)) await removeVolume(context.engine, lock.name);
+  const { engine } = context;
+  return inTurn(context, lock.name, tokenOf(lock), async () => {
+    const all = await listLocks(engine);
+    const isSame = all.some((each) => each.name === lock.name && tokenOf(each) === tokenOf(lock));
+    if (!isSame || !(await isAbandoned(engine, lock))) return;
+    for (const { name } of [lock, ...renewalsOf(lock, all)]) await removeVolume(engine, name);
   });
+}
+
+/**
+ * Watches the locks that are held now, until each is released, renewed or known to be abandoned.
+ * Returns the ids of those that expired.
+ */
+export async function awaitExpiries({ engine, signal, progress }: Context): Promise<string[]> {
+  const expired: string[] = [];
+  let open = (await lookAtLocks(engine)).locks.filter(canExpire);
+  while (open.length > 0) {
+    const gone = await filterAsync(open, async (lock) =>
+      ['dead', 'self'].includes(await holderState(engine, managedField(lock, 'holder'))),
+    );
+    open = open.filter((lock) => !gone.includes(lock));
+    const [first] = open;
+    if (!first) break;
+    progress.step(`Waiting for ${describeHolder(managedField(first, 'holder'))}`);
+    await sleep(POLL_MS, undefined, { signal });
+    const { silentMs } = await lookAtLocks(engine);
+    const over = open.filter((lock) => silentMs(lock) >= EXPIRY_MS);
+    expired.push(...over.map(({ name }) => name.slice(lockName('').length)));
+    open = open.filter((lock) => silentMs(lock) > 0 && !over.includes(lock));
+  }
+  return expired;
 }
 
 /** A killed process may have held a lock that nobody asks for again. */
 export async function breakAbandonedLocks(context: Context): Promise<void> {
-  for (const volume of await listManagedVolumes(context.engine)) {
-    if (managedField(volume, 'type') === 'lock' && (await isAbandoned(context.engine, volume))) {
-      await breakLock(context, volume);
-    }
+  await awaitExpiries(context);
+  for (const lock of await listLocks(context.engine)) {
+    if (await isAbandoned(context.engine, lock)) await breakLock(context, lock);
   }
-}
-
-/** Returns whether it had to wait. */
-async function acquire(context: Context, name: string, token: string): Promise<boolean> {
-  const { engine, signal, progress } = context;
-  const holder = await thisHolder(engine);
-  const began = Date.now();
-  for (let tries = 0; ; tries++) {
-    const fields = { type: 'lock', holder, token, since: String(Date.now()) };
-    await createRecordVolume(engine, name, fields);
-    const lock = await findVolume(engine, name);
-    if (!lock) continue;
-    if (!isManaged(lock)) {
-      throw new PortsideError(`the volume ${name} is not Portside's`, 'Use another name.');
-    }
-    if (managedField(lock, 'token') === token) return tries > 0;
-
-    const rival = describeHolder(managedField(lock, 'holder'));
-    if (await isAbandoned(engine, lock)) {
-      await breakLock(context, lock);
-    } else if (Date.now() - Math.min(began, Number(managedField(lock, 'since'))) > PATIENCE_MS) {
-      const hint = `Let it finish, or end it. If it is gone, run \`docker volume rm ${name}\`.`;
-      throw new PortsideError(`${rival} has held the lock for this for minutes`, hint, 'CONFLICT');
-    }
-    if (tries === 5) progress.step(`Waiting for ${rival}`);
-    await sleep(Math.min(tries * 20, 500), undefined, { signal });
-  }
-}
-
-/** Someone may have removed the lock by hand, and then it can be another's by now. */
-async function release({ engine }: Context, name: string, token: string): Promise<void> {
-  const lock = await findVolume(engine, name);
-  if (lock && managedField(lock, 'token') === token) await removeVolume(engine, name);
 }
 
 /**
  * Keeps trying to remove a lock that could not be released, as when the engine was restarting.
- * Otherwise it would block others until this process ends.
+ * Otherwise it would block earlier releases until this process ends.
  */
-function releaseLater(context: Context, name: string, token: string): void {
+function releaseLater(context: Context, token: string): void {
   const retry = async (): Promise<void> => {
-    const lock = await findVolume(context.engine, name);
-    if (lock && managedField(lock, 'token') === token) await breakLock(withoutAbort(context), lock);
+    for (const lock of await listLocks(context.engine)) {
+      if ([tokenOf(lock), renewedToken(lock)].includes(token)) await breakLock(context, lock);
+    }
   };
-  setTimeout(() => void retry().catch(() => releaseLater(context, name, token)), 1000).unref();
+  const attempt = (): void => void withGuards([], retry).catch(() => releaseLater(context, token));
+  setTimeout(attempt, 1000).unref();
 }
 
-/** Lets one process at a time change a thing. */
+/** One holding of a lock, from the wait for it to its release. */
+class Lease {
+  readonly token = randomUUID();
+  isLost = false;
+  private readonly name: string;
+  private holder = '';
+  private isTrusted = (): boolean => false;
+  private isOver = false;
+  private timer: NodeJS.Timeout | undefined;
+  private renewing: Promise<void> | undefined;
+  /** The names of the renewals that may exist, oldest first. */
+  private readonly renewals: string[] = [];
+
+  constructor(
+    private readonly context: Context,
+    private readonly id: string,
+  ) {
+    this.name = lockName(id);
+  }
+
+  /** Returns whether it had to wait. */
+  async acquire(): Promise<boolean> {
+    const { context, name, token } = this;
+    const { engine, signal, progress } = context;
+    const holder = (this.holder = await thisHolder(engine));
+    const began = Date.now();
+    for (let tries = 0; ; tries++) {
+      this.isTrusted = startTerm();
+      const fields = { type: 'lock', holder, token, since: String(Date.now()), renewed: 'true' };
+      await createRecordVolume(engine, name, fields);
+      const lock = await findVolume(engine, name);
+      if (!lock) continue;
+      if (!isManaged(lock)) {
+        throw new PortsideError(`the volume ${name} is not Portside's`, 'Use another name.');
+      }
+      if (tokenOf(lock) === token) {
+        // A renewal that fails is made up for by the next one, or by the guard.
+        const renew = (): void => void this.renew().catch(() => undefined);
+        this.timer = setInterval(renew, RENEW_EVERY_MS).unref();
+        return tries > 0;
+      }
+
+      const rival = describeHolder(managedField(lock, 'holder'));
+      // `since` is by the holder's clock, so it counts only for a lock that cannot expire.
+      const heldMs = canExpire(lock)
+        ? tries * POLL_MS
+        : Date.now() - Math.min(began, Number(managedField(lock, 'since')));
+      if (await isAbandoned(engine, lock)) {
+        await breakLock(context, lock);
+      } else if (heldMs > PATIENCE_MS) {
+        const hint = `Let it finish, or end it. If it is gone, run \`docker volume rm ${name}\`.`;
+        throw new PortsideError(
+          `${rival} has held the lock for this for minutes`,
+          hint,
+          'CONFLICT',
+        );
+      }
+      if (tries === 5) progress.step(`Waiting for ${rival}`);
+      await sleep(Math.min(tries * 20, POLL_MS), undefined, { signal });
+    }
+  }
+
+  /** Runs before each change to the engine. It asks the engine only if a renewal is overdue. */
+  readonly guard = async (): Promise<void> => {
+    // The first renewal may be one that was under way when this process was suspended.
+    for (let tries = 0; tries < 2 && !this.isOver && !this.isTrusted(); tries++) await this.renew();
+    if (this.isLost && !this.isOver) throw new LockLostError(this.id);
+  };
+
+  private renew(): Promise<void> {
+    this.renewing ??= withGuards([], () => this.addRenewal()).finally(
+      () => (this.renewing = undefined),
+    );
+    return this.renewing;
+  }
+
+  private async addRenewal(): Promise<void> {
+    if (this.isLost) return;
+    const { context, holder, token } = this;
+    const isTrusted = startTerm();
+    const name = lockName(lockId(randomUUID()));
+    this.renewals.push(name);
+    await createRecordVolume(context.engine, name, {
+      type: 'lock',
+      holder,
+      token: name,
+      renews: token,
+    });
+    // Someone may have seen the lock expire before this renewal came, and be about to break it.
+    if (!this.isTrusted()) {
+      this.isLost = !(await inTurn(withoutAbort(context), this.name, token, () => this.isOurs()));
+    }
+    this.isTrusted = isTrusted;
+    await this.removeRenewals(1);
+  }
+
+  private async removeRenewals(kept: number): Promise<void> {
+    for (const name of this.renewals.slice(0, this.renewals.length - kept)) {
+      await removeVolume(this.context.engine, name);
+      this.renewals.shift();
+    }
+  }
+
+  private async isOurs(): Promise<boolean> {
+    const lock = await findVolume(this.context.engine, this.name);
+    return lock !== undefined && tokenOf(lock) === this.token;
+  }
+
+  async release(): Promise<void> {
+    clearInterval(this.timer);
+    try {
+      await this.renewing?.catch(() => undefined);
+      // The lock may have expired, or someone may have removed it by hand. It can be another's by now.
+      if (await this.isOurs()) {
+        await withGuards([this.guard], () => removeVolume(this.context.engine, this.name));
+      } else {
+        this.isLost ||= !this.isTrusted();
+      }
+    } finally {
+      this.isOver = true;
+      await withGuards([], () => this.removeRenewals(0));
+    }
+  }
+}
+
+/**
+ * Lets one process at a time change a thing. If the lock is lost meanwhile, the work's further changes
+ * to the engine are refused, and this throws a LockLostError.
+ */
 export async function withLock<T>(
   context: Context,
   id: string,
   work: (hasWaited: boolean) => Promise<T>,
 ): Promise<T> {
-  const name = `portside-lock-${id}`;
-  const token = randomUUID();
+  const lease = new Lease(context, id);
   const mayRemain = (error: unknown): never => {
-    releaseLater(context, name, token);
+    releaseLater(withoutAbort(context), lease.token);
     throw error;
   };
-  held.add(token);
+  const release = async (): Promise<void> => {
+    await lease.release().catch(mayRemain);
+    if (lease.isLost) throw new LockLostError(id);
+  };
+  held.add(lease.token);
   try {
-    const hasWaited = await acquire(context, name, token).catch(mayRemain);
+    const hasWaited = await lease.acquire().catch(mayRemain);
     try {
-      return await work(hasWaited);
+      return await withGuards([...currentGuards(), lease.guard], () => work(hasWaited));
     } finally {
-      await release(context, name, token).catch(mayRemain);
+      await release();
     }
   } finally {
-    held.delete(token);
+    held.delete(lease.token);
   }
 }

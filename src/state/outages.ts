@@ -1,16 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { inspectContainer } from '../docker/containers';
-import { withoutAbort, type Context } from '../docker/context';
+import type { Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
-import {
-  LONGEST_STOP_MS,
-  restartUserContainers,
-  stopUserContainers,
-} from '../docker/user-containers';
+import { LONGEST_STOP_MS, stopUserContainers } from '../docker/user-containers';
 import { createRecordVolume, removeVolume } from '../docker/volumes';
 import { addressesToSave, type ContainerDetails, type Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
-import { withAddressLocks } from './address-locks';
+import { giveBack } from './give-back';
 
 // An outage is a command's stop of users' containers for its own duration. An empty, labelled volume
 // records it, so that `prune` can end the outage of a command that was killed.
@@ -38,9 +34,7 @@ export async function withOutage<T>(
     return await work();
   } finally {
     const addresses = containers.flatMap(addressesToSave);
-    await withAddressLocks(withoutAbort(context), addresses, () =>
-      restartUserContainers(context, Object.keys(starts), { addresses }),
-    );
+    await giveBack(context, Object.keys(starts), { addresses });
     await removeVolume(context.engine, name);
   }
 }
@@ -57,7 +51,7 @@ export async function endOutage(context: Context, record: Volume): Promise<void>
   }
   const isRecent = Date.now() - Number(managedField(record, 'since')) < LONGEST_STOP_MS;
   try {
-    await restartUserContainers(context, names, { mayBeStopping: isRecent });
+    await giveBack(context, names, { mayBeStopping: isRecent });
   } finally {
     await removeVolume(context.engine, record.name);
   }

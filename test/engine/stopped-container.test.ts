@@ -72,3 +72,16 @@ test('an alias gives its container back on a network whose name is no plain word
     'hello',
   );
 });
+
+test('a container that lost one of its networks comes back on it, at its fixed address', async () => {
+  const [kept, lost] = [await network(), await network('--subnet 10.213.8.0/24')];
+  const api = await container(`--network ${kept}`, hello);
+  await docker(`network connect --alias second --ip 10.213.8.77 ${lost} ${api}`);
+  const { id } = await start(`alias ${api} 80:3000`);
+  await docker(`network disconnect ${lost} ${api}`);
+  await ok(`stop ${id}`);
+  const client = await container(`--network ${lost}`);
+  expect([await fetchFrom(client, 'second:80'), await fetchFrom(client, '10.213.8.77:80')]).toEqual(
+    ['hello', 'hello'],
+  );
+});

@@ -117,9 +117,12 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
   )) {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
     await stopSidecars(context, due.flatMap(runningSidecarIds));
-    await mapLimited(steps, async (step) =>
-      done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) })),
-    );
+    const apply = async (step: Step): Promise<void> =>
+      void done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) }));
+    // A step that stops a user's container mostly waits, so it takes no other's turn.
+    const slow = steps.filter(({ change }) => change?.stopContainers.length);
+    const quick = steps.filter((step) => !slow.includes(step));
+    await Promise.all([...slow.map(apply), mapLimited(quick, apply)]);
   }
   for (const step of yielding.filter((each) => done.get(each)?.error)) {
     await launchAll(withoutAbort(context), runningSidecarIds(step)).catch((error: unknown) =>

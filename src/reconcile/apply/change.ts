@@ -1,18 +1,23 @@
 import { randomBytes } from 'node:crypto';
-import { startWithAddresses } from '../../docker/addresses';
-import type { Engine } from '../../docker/client';
+import { MOST_STARTS, startWithAddresses } from '../../docker/addresses';
+import { UnreachableError, type Engine } from '../../docker/client';
 import { endRestarts, removeContainer, renameContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { createContainer } from '../../docker/create';
 import { createHelper, removeHelper } from '../../docker/helpers';
 import { ensureImage } from '../../docker/images';
 import { runScript, uploadArchive } from '../../docker/streams';
-import { restartUserContainers, stopUserContainers } from '../../docker/user-containers';
+import { stopUserContainers } from '../../docker/user-containers';
 import { createManagedVolume, removeVolume } from '../../docker/volumes';
 import { isWildcard } from '../../model/addresses';
 import { imageOf, type Definition } from '../../model/definition';
 import { messageWithHint } from '../../model/errors';
-import { isRunning, type Container } from '../../model/inventory';
+import {
+  isRunning,
+  networksOfAddresses,
+  type Container,
+  type NetworkAddress,
+} from '../../model/inventory';
 import { LEAVING, OUTDATED } from '../../model/labels';
 import { isPlaceholder, recordOf, type Session } from '../../model/session';
 import { secretName, SHARED } from '../../relays/relay';
@@ -20,9 +25,12 @@ import type { Issued } from '../../sidecar/certificates';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
 import { LEAVE_SCRIPT } from '../../sidecar/supervisor';
 import { withAddressLocks } from '../../state/address-locks';
+import { giveBack } from '../../state/give-back';
+import { LockLostError } from '../../state/locks';
 import { sidecarLabels } from '../../state/sidecars';
 import { packFiles } from '../../tar/header';
 import { settleAll, unique } from '../../util/collections';
+import { readSessions } from '../observe/listing';
 import type { Change } from '../plan/steps';
 import { launchAll } from './launch';
 import { stopSidecars } from './stop-sidecars';
@@ -39,7 +47,7 @@ async function issueCertificate(session: Session): Promise<Issued | undefined> {
 
 /** Each method adds to `undo` the action that reverses it. */
 class Transaction {
-  readonly undo: (() => Promise<unknown>)[] = [];
+  private readonly undo: (() => Promise<unknown>)[] = [];
 
   constructor(
     private readonly context: Context,
@@ -101,33 +109,88 @@ class Transaction {
 
   async switchTo(ids: string[]): Promise<void> {
     const { context, undo, change } = this;
-    const { addresses = [], stopped } = change.session;
+    const { displaced, stopContainers, reserved, session } = change;
+    const { addresses = [] } = session;
+    const atStake = [...reserved, ...addresses];
+    const cleanUp = withoutAbort(context);
+    const displace = async (): Promise<void> => {
+      context.signal.throwIfAborted();
+      if (displaced.length === 0) return;
+      undo.push(() => withAddressLocks(cleanUp, atStake, () => launchAll(cleanUp, displaced)));
+      await stopSidecars(context, displaced);
+    };
+    // A user's container stops for as long as it likes, so no network is locked meanwhile.
+    if (stopContainers.length > 0) {
+      await displace();
+      undo.push(() => giveBack(context, stopContainers, { addresses }));
+      await stopUserContainers(context, stopContainers, 'the alias stops');
+    }
+    await withAddressLocks(context, atStake, async () => {
+      if (stopContainers.length === 0) await displace();
+      context.signal.throwIfAborted();
+      undo.push(() => stopSidecars(cleanUp, ids));
+      await this.startSidecars(ids);
+    });
     context.signal.throwIfAborted();
-    undo.push(() => launchAll(withoutAbort(context), change.displaced));
-    await stopSidecars(context, change.displaced);
-    undo.push(() => restartUserContainers(context, change.stopContainers, { addresses }));
-    await stopUserContainers(context, change.stopContainers, 'the alias stops');
+  }
 
-    context.signal.throwIfAborted();
-    undo.push(() => stopSidecars(withoutAbort(context), ids));
+  private async startSidecars(ids: string[]): Promise<void> {
+    const { create, session } = this.change;
+    const { addresses = [], stopped } = session;
+    const idsOf = (some: typeof create): string[] =>
+      some.flatMap((sidecar) => ids[create.indexOf(sidecar)] ?? []);
     // The sidecar takes the stopped container's address. That way it gets the callers that cached
     // the address, and no other container can take it.
     const vacated = addresses.filter(({ container }) => container === stopped[0]);
-    const joining = change.create.filter(({ definition }) => definition.place.type === 'networks');
-    const late = vacated.length > 0 ? joining.filter(isFarEnd) : [];
-    const lateIds = late.flatMap((sidecar) => ids[change.create.indexOf(sidecar)] ?? []);
-    const firstIds = ids.filter((id) => !lateIds.includes(id));
+    const joining = create.filter(({ definition }) => definition.place.type === 'networks');
+    const late = idsOf(vacated.length > 0 ? joining.filter(isFarEnd) : []);
+    const isFirst = (id: string): boolean => !late.includes(id);
     const wanted = vacated.filter(({ isFixed }) => !isFixed);
-    const avoided = change.reserved;
-    await startWithAddresses(
-      context,
-      { wanted, avoided, count: joining.length - late.length },
-      () => launchAll(context, firstIds),
+    await this.startGroup(ids.filter(isFirst), idsOf(joining).filter(isFirst), wanted);
+    await this.startGroup(late, late, []);
+  }
+
+  /** Starts them together, and again if one of those that join a network took a just freed address. */
+  private async startGroup(
+    ids: string[],
+    joining: string[],
+    wanted: NetworkAddress[],
+  ): Promise<void> {
+    const { context } = this;
+    for (let tries = 1; ; tries++) {
+      const avoided = joining.length > 0 ? await this.reservedNow() : [];
+      const isMisplaced = await startWithAddresses(context, { ids: joining, wanted, avoided }, () =>
+        launchAll(context, ids),
+      );
+      if (!isMisplaced || tries === MOST_STARTS) return;
+      await stopSidecars(context, ids);
+      // A splitter exits with its last filter.
+      await this.startSplitters();
+    }
+  }
+
+  /** Another alias may have begun, and stopped its container, since the plan was made. */
+  private async reservedNow(): Promise<NetworkAddress[]> {
+    const { reserved } = this.change;
+    if (reserved.length === 0) return [];
+    const locked = networksOfAddresses(reserved);
+    const saved = (await readSessions(this.context.engine)).flatMap(
+      ({ addresses = [] }) => addresses,
     );
-    await startWithAddresses(context, { wanted: [], avoided, count: late.length }, () =>
-      launchAll(context, lateIds),
-    );
-    context.signal.throwIfAborted();
+    return [...reserved, ...saved.filter(({ network }) => locked.includes(network))];
+  }
+
+  /** Stops where the session is no longer ours or the engine is lost. The sidecars then stay, as a record for `prune`. */
+  async rollBack(): Promise<void> {
+    for (const step of this.undo.reverse()) {
+      try {
+        await step();
+      } catch (fault) {
+        if (fault instanceof UnreachableError) throw fault;
+        if (fault instanceof LockLostError) return;
+        this.context.progress.note(`Could not undo a step: ${messageWithHint(fault)}`);
+      }
+    }
   }
 }
 
@@ -171,11 +234,7 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
     await transaction.startSplitters();
     await transaction.switchTo(isPlaceholder(session) ? [] : ids);
   } catch (error) {
-    for (const step of transaction.undo.reverse()) {
-      await step().catch((fault: unknown) =>
-        progress.note(`Could not undo a step: ${messageWithHint(fault)}`),
-      );
-    }
+    await transaction.rollBack();
     throw error;
   }
   try {
@@ -185,11 +244,7 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
       ),
     );
     await settleAll(change.leave.map(({ container }) => drainFarEnd(engine, container)));
-    await restartUserContainers(
-      context,
-      change.restartContainers.stopped,
-      change.restartContainers,
-    );
+    await giveBack(context, change.restartContainers.stopped, change.restartContainers);
   } finally {
     await removeReplaced(withoutAbort(context), change);
     if (volume.exists && !volume.needed) await removeVolume(engine, sessionVolume(session.id));
@@ -198,13 +253,7 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
 
 /** Carries out a change, or leaves all as it was. */
 export async function applyChange(given: Context, change: Change, claim: WithClaim): Promise<void> {
-  const { session, reserved, restartContainers } = change;
-  const context = { ...given, image: imageOf(session) };
+  const context = { ...given, image: imageOf(change.session) };
   await ensureImage(context);
-  const atStake = [
-    ...reserved,
-    ...(session.addresses ?? []),
-    ...(restartContainers.addresses ?? []),
-  ];
-  await withAddressLocks(context, atStake, () => carryOut(context, change, claim));
+  await carryOut(context, change, claim);
 }

@@ -1,13 +1,14 @@
+import { engineTime, UnreachableError } from '../../docker/client';
 import { removeContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
-import { LONGEST_STOP_MS, restartUserContainers } from '../../docker/user-containers';
+import { LONGEST_STOP_MS } from '../../docker/user-containers';
 import { removeVolume } from '../../docker/volumes';
 import { imageOf } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
 import { isRunning, type Container } from '../../model/inventory';
 import { fullName, type Session } from '../../model/session';
 import { sessionVolume } from '../../sidecar/layout';
-import { withAddressLocks } from '../../state/address-locks';
+import { giveBack } from '../../state/give-back';
 import { removeFolder, sessionFolder } from '../../state/session-files';
 import { settleAll } from '../../util/collections';
 import { stopSidecars } from './stop-sidecars';
@@ -18,17 +19,18 @@ function containersOf({ sidecars, leaving = [] }: Session): Container[] {
 
 async function giveServiceBack(context: Context, session: Session): Promise<void> {
   const containers = containersOf(session);
-  // The sidecars stop first, to free their ports.
-  await stopSidecars(
-    withoutAbort(context),
-    containers.map(({ id }) => id),
-  );
+  const now = engineTime(context.engine);
   const wasCutShort = containers.some(
-    ({ state, createdAt }) => state === 'created' && Date.now() - createdAt < LONGEST_STOP_MS,
+    ({ state, createdAt }) => state === 'created' && now - createdAt < LONGEST_STOP_MS,
   );
-  await restartUserContainers({ ...context, image: imageOf(session) }, session.stopped, {
+  await giveBack({ ...context, image: imageOf(session) }, session.stopped, {
     ...session,
     mayBeStopping: wasCutShort,
+    vacate: () =>
+      stopSidecars(
+        withoutAbort(context),
+        containers.map(({ id }) => id),
+      ),
   });
 }
 
@@ -50,9 +52,7 @@ export async function removeSession(context: Context, session: Session): Promise
   context.progress.step(`Stopping ${session.name}`);
   try {
     if (session.stopped.length > 0) {
-      await withAddressLocks(withoutAbort(context), session.addresses ?? [], () =>
-        giveServiceBack(context, session),
-      );
+      await giveServiceBack(context, session);
     } else {
       const running = containersOf(session).filter(isRunning);
       await stopSidecars(
@@ -66,7 +66,8 @@ export async function removeSession(context: Context, session: Session): Promise
       const hint = `The session ${name} stays. Free the port, and run \`portside stop ${name}\`.`;
       throw new PortsideError(error.message, hint, error.code);
     }
-    await removeParts(context, session);
+    // The sidecars' labels are the only record of a service that is still to be started.
+    if (!(error instanceof UnreachableError)) await removeParts(context, session);
     throw error;
   }
   await removeParts(context, session);

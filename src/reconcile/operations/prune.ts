@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Engine } from '../../docker/client';
 import { removeContainer, untilRemoved } from '../../docker/containers';
 import type { Context } from '../../docker/context';
@@ -7,10 +8,10 @@ import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
 import { isLeaving, isSplitter, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
-import { runningSidecars, type Health, type Session } from '../../model/session';
+import { isPlaceholder, runningSidecars, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
-import { sessionId } from '../../model/spec';
-import { isAbandoned, withLock } from '../../state/locks';
+import { isSameStart, isTunnelled, sessionId } from '../../model/spec';
+import { awaitExpiries, isAbandoned, withLock } from '../../state/locks';
 import { clearStopMark } from '../../state/marks';
 import { endOutage } from '../../state/outages';
 import { findAbandonedFolders, removeFolder } from '../../state/session-files';
@@ -23,10 +24,13 @@ import {
   readSessions,
   unreadableSidecars,
 } from '../observe/listing';
+import { makerState } from '../observe/orphans';
 import { dependencies, healthOf } from '../plan/health';
 import { toSessionInfo } from '../report/info';
 
 const DAY_MS = 86_400_000;
+/** How much longer than a lock's expiry a tunnel must be silent to count as lost. */
+const TUNNEL_LAG_MS = 7000;
 /** How many connections of one project are looked for among the folders of release 0.1. */
 const OLD_SETS_OF_A_PROJECT = 20;
 
@@ -137,13 +141,39 @@ function isDead(session: Session, listing: Listing): boolean {
   return session.source !== 'file' && dependencies(session).some(isGone);
 }
 
+/**
+ * Waits until the work of a machine that has died can be told from work under way. Returns the tunnelled
+ * sessions that a command of another machine was changing when its locks expired.
+ */
+async function awaitDeserted(context: Context): Promise<Session[]> {
+  const { engine, signal } = context;
+  const expired = await awaitExpiries(context);
+  if (expired.length === 0) return [];
+  const deserted = await filterAsync(
+    (await readSessions(engine)).filter(
+      ({ id, spec, origin }) => expired.includes(id) && isTunnelled(spec) && origin.attached,
+    ),
+    async (session) => (await makerState(engine, session)) === 'unknown',
+  );
+  if (deserted.length > 0) await sleep(TUNNEL_LAG_MS, undefined, { signal });
+  return deserted;
+}
+
 /** The sessions that are dead, or only the one with this id. */
-async function readDead(engine: Engine, id?: string): Promise<[Session, Health][]> {
+async function readDead(
+  engine: Engine,
+  deserted: Session[],
+  id?: string,
+): Promise<[Session, Health][]> {
   const listing = await readListing(engine);
   const sessions = listing.sessions.filter((session) => !id || session.id === id);
   await readHealth(engine, listing, sessions);
+  // A placeholder has no sidecar that could tell of its tunnel's silence.
+  const isDeserted = (session: Session): boolean =>
+    isPlaceholder(session) &&
+    deserted.some((each) => each.id === session.id && isSameStart(each.origin, session.origin));
   return sessions
-    .filter((each) => isDead(each, listing))
+    .filter((each) => isDead(each, listing) || isDeserted(each))
     .map((each) => [each, healthOf(each, listing)]);
 }
 
@@ -166,11 +196,12 @@ export interface Pruned {
 
 export async function prune(context: Context): Promise<Pruned> {
   const sessions: SessionInfo[] = [];
-  const dead = (await readDead(context.engine)).map(([session]) => session);
+  const deserted = await awaitDeserted(context);
+  const dead = (await readDead(context.engine, deserted)).map(([session]) => session);
   for (const { id } of dead.sort(inOrderOfRemoval)) {
     await withLock(context, id, async () => {
       // Check again under the lock, since a session that is still starting looks broken.
-      for (const [session, health] of await readDead(context.engine, id)) {
+      for (const [session, health] of await readDead(context.engine, deserted, id)) {
         await removeSession(context, session);
         sessions.push(toSessionInfo(session, health));
       }
