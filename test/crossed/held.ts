@@ -69,7 +69,14 @@ export class HeldConnections {
         const end = endOf(id, side);
         if (!end.listens) Object.assign(end, { listens: true, heardAt: Date.now() });
       })
-      .on('closed', ({ id, side, how }) => this.close(endOf(id, side), how))
+      .on('closed', ({ id, side, how }) => {
+        // This tells a slow repair from one that never comes.
+        if (endOf(id, side).ending === 'hung')
+          journal.note(
+            `  ${how} at last: the ${side} of the ${this.all[id]!.mode} ${this.all[id]!.path.title}`,
+          );
+        this.close(endOf(id, side), how);
+      })
       .on('gone', (peer) => {
         for (const { end } of this.ends()) if (end.peer === peer) this.close(end, 'abandoned');
       });
