@@ -77,7 +77,7 @@ async function describeTunnels(context: Context, sessions: Session[]): Promise<s
       const [{ origin }] = members;
       const carriers = await Promise.all(members.map((each) => describeCarrier(context, each)));
       const carrier = carriers.find(Boolean);
-      return `${name} goes through a tunnel to ${origin.user ?? 'its user'}${carrier ? `, in ${carrier}` : ''}.`;
+      return `${name} goes through a tunnel to ${origin.user ?? 'its user'}${carrier ? `, ${carrier}` : ''}.`;
     }),
   );
 }

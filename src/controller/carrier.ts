@@ -39,13 +39,16 @@ async function findCarrier(
   return record && (await isAlive(context, record)) ? record : undefined;
 }
 
-/** Undefined unless one runs for this session on this machine. */
+/** Ends a sentence about a connection's tunnel. Undefined unless this machine has started a carrier for the session. */
 export async function describeCarrier(
   context: Context,
   neighbours: Session,
 ): Promise<string | undefined> {
-  const record = await findCarrier(context, neighbours);
-  return record && describeHolder(record.holder, 'a background process');
+  const record = await readCarrierRecord(context, neighbours);
+  if (!record) return undefined;
+  return (await isAlive(context, record))
+    ? `in ${describeHolder(record.holder, 'a background process')}`
+    : 'whose background process has ended. Unless the keeper starts it, run `portside connect` again';
 }
 
 /** Returns once the carrier's ports are free. The record goes first, so that the keeper starts no other. */

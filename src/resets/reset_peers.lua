@@ -1,6 +1,6 @@
 -- reset_peers CONNECTION...: resets connections of this network namespace whose other end has lost its
 -- network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT, where a
--- remote port of 0 stands for any.
+-- remote port of 0 stands for any, unless PORT is a server's.
 --
 -- Only the kernel knows a connection's sequence numbers. So each socket gets a stray ACK, which it answers
 -- with its numbers, and an nft rule turns that answer into a reset.
@@ -32,10 +32,12 @@ local function find_connections(arguments)
     wanted[table.concat({ ip_of(address), port, ip_of(remote), remote_port }, ' ')] = { address, remote }
   end
   local tables = system.read '/proc/net/tcp' .. (system.read '/proc/net/tcp6' or '')
+  local listens = {}
+  for port_hex in tables:gmatch ':(%x+) 0+:0000 0A ' do listens[tonumber(port_hex, 16)] = true end
   for own_hex, port_hex, remote_hex, remote_port_hex in tables:gmatch '%d: (%x+):(%x+) (%x+):(%x+) ' do
     local port, remote_port = tonumber(port_hex, 16), tonumber(remote_port_hex, 16)
     local key = table.concat({ ip_of_hex(own_hex), port, ip_of_hex(remote_hex), '' }, ' ')
-    local ends = wanted[key .. remote_port] or wanted[key .. 0]
+    local ends = wanted[key .. remote_port] or (not listens[port] and wanted[key .. 0])
     if ends then found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port } end
   end
   return found

@@ -75,10 +75,10 @@ function outOfReach({ container, connections, isStranded }: BusySidecar): TcpCon
   );
 }
 
-/** A connection as its peer knows it. A caller that was diverted does not know the relay's port. */
-function asPeerSeesIt({ local, remote }: TcpConnection): string {
-  const port = local.port >= PRIVATE_PORTS.first ? 0 : local.port;
-  return [remote.address, remote.port, local.address, port].join();
+/** How its peer may know a connection. A caller that was diverted does not know the relay's port. */
+function asPeerSeesIt({ local, remote }: TcpConnection): string[] {
+  const ports = local.port >= PRIVATE_PORTS.first ? [local.port, 0] : [local.port];
+  return ports.map((port) => [remote.address, remote.port, local.address, port].join());
 }
 
 class Resets {
@@ -124,7 +124,7 @@ class Resets {
     await settleAll(
       [...byPeer].map(async ([peer, same]) => {
         if (!peer) return;
-        const connections = unique(same.map(asPeerSeesIt));
+        const connections = unique(same.flatMap(asPeerSeesIt));
         await this.attempt(peer, resetAtPeer(this.context.engine, image, peer, connections));
       }),
     );
