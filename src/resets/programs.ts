@@ -11,7 +11,7 @@ import resetPeers from './reset_peers.lua?raw';
 import resetSockets from './reset_sockets.lua?raw';
 import script from './run-program.sh?raw';
 
-/** Removes a helper. */
+/** Lets a helper's program go on to its end, and removes the helper. */
 export type Close = () => Promise<void>;
 
 type Job = Pick<Definition, 'image' | 'args' | 'capabilities'> & Partial<Definition>;
@@ -23,10 +23,18 @@ async function startProgram(engine: Engine, program: string, job: Job): Promise<
   const { stream, close } = await startAttached(engine, definition);
   // Leaving a loop over the lines would close the stream, and so the helper's input.
   const lines = splitLines(frames(stream));
-  const { value } = (await lines.next().catch(() => ({}))) as { value?: string };
-  if (value === 'done') return close;
-  await close();
-  throw new PortsideError(value?.replace(/^portside: /, '') ?? 'its helper gave no reason');
+  const nextLine = async (): Promise<string | undefined> =>
+    ((await lines.next().catch(() => ({}))) as { value?: string }).value;
+  const first = await nextLine();
+  if (first !== 'done') {
+    await close();
+    throw new PortsideError(first?.replace(/^portside: /, '') ?? 'its helper gave no reason');
+  }
+  return async () => {
+    stream.write('\n');
+    await nextLine();
+    await close();
+  };
 }
 
 function resetSocketsOf(engine: Engine, sidecar: Container, args: string[]): Promise<Close> {
@@ -41,6 +49,11 @@ function resetSocketsOf(engine: Engine, sidecar: Container, args: string[]): Pro
 /** Pauses a sidecar's relays, so that stopping it resets their connections. Stop it before closing the helper. */
 export function resetOnExit(engine: Engine, sidecar: Container): Promise<Close> {
   return resetSocketsOf(engine, sidecar, ['on-exit']);
+}
+
+/** Pauses a sidecar's relays. Closing the helper resets the connections whose other sidecar has stopped since. */
+export function resetOnHangUp(engine: Engine, sidecar: Container): Promise<Close> {
+  return resetSocketsOf(engine, sidecar, ['on-hang-up']);
 }
 
 /** Resets some sockets of a sidecar that goes on running. */

@@ -1,7 +1,9 @@
 -- Resets connections of the sidecar whose processes this helper can see. socat and HAProxy cannot be told to,
 -- and the kernel closes a killed process's sockets as if their streams were whole.
---   reset_sockets now INODE...   resets these sockets, and the relay then ends their other sides
---   reset_sockets on-exit        pauses the relays, and makes all their connections end in a reset
+--   now INODE...   resets these sockets, and the relay then ends their other sides
+--   on-exit        pauses the relays, and makes all their connections end in a reset
+--   on-hang-up     pauses the relays, and then resets the connections whose other sidecar has gone meanwhile
+-- The last two go on when a line or the end comes on standard input.
 local ffi = require 'ffi'
 local system = require 'system'
 local C = ffi.C
@@ -10,7 +12,8 @@ ffi.cdef 'long syscall(long, long, long, long); long readlink(const char *, char
 
 -- These two have the same numbers on every architecture.
 local PIDFD_OPEN, PIDFD_GETFD = 434, 438
-local ESRCH, EBADF, ACCEPTCONN, SIGCONT, SIGSTOP, EVERYONE = 3, 9, 30, 18, 19, -1
+local ESRCH, EBADF, SIGCONT, SIGSTOP, EVERYONE = 3, 9, 18, 19, -1
+local ACCEPTCONN, DOMAIN, HUNG_UP = 30, 39, 16
 local GRACE_SECONDS = 10
 
 local link = ffi.new 'char[64]'
@@ -26,7 +29,7 @@ local function call(number, first, second)
   system.check(result, "reach the relay's sockets")
 end
 
---- Calls `use` with a copy of each connected socket, and its inode. A listener is left out, since it would
+--- Calls `use` with a copy of each connected socket, its inode and its process. A listener is left out, since it would
 --- pass a setting on to the clients of another sidecar.
 local function each_connection(use)
   for _, folder in ipairs(system.glob '/proc/[0-9]*') do
@@ -34,33 +37,69 @@ local function each_connection(use)
     for _, path in ipairs(process and system.glob(folder .. '/fd/*') or {}) do
       local inode = ffi.string(link, math.max(0, tonumber(C.readlink(path, link, 64)))):match '^socket:%[(%d+)'
       local fd = inode and call(PIDFD_GETFD, process, tonumber(path:match '%d+$'))
-      if fd and system.get(fd, system.SOCKET, ACCEPTCONN) == 0 then use(fd, inode) end
+      if fd and system.get(fd, system.SOCKET, ACCEPTCONN) == 0 then use(fd, inode, folder) end
       if fd then C.close(fd) end
     end
     if process then C.close(process) end
   end
 end
 
-local function reset_now(...)
-  local wanted, no_address = {}, ('\0'):rep(16)
+local function is_unix(fd) return system.get(fd, system.SOCKET, DOMAIN) == system.UNIX end
+
+--- Connecting a TCP socket to no address resets it.
+local function reset(fd) C.connect(fd, ('\0'):rep(16), 16) end
+
+--- A relay that still ran would see another sidecar go, and pass that on as a clean close.
+local function pause_relays() C.kill(EVERYONE, SIGSTOP) end
+
+--- The wait has a bound, since Portside may be suspended before it has stopped the sidecars.
+local function await_portside()
+  print 'done'
+  io.flush()
+  system.await(0, system.now() + GRACE_SECONDS)
+end
+
+--- The Unix sockets whose other end has closed, each with its process.
+local function find_hung_up()
+  local processes = {}
+  each_connection(function(fd, inode, process)
+    local state = ffi.new('struct pollfd', fd)
+    C.poll(state, 1, 0)
+    if is_unix(fd) and bit.band(state.happened, HUNG_UP) ~= 0 then processes[inode] = process end
+  end)
+  return processes
+end
+
+local modes = {}
+
+function modes.now(...)
+  local wanted = {}
   for _, inode in ipairs { ... } do wanted[inode] = true end
   each_connection(function(fd, inode)
-    -- Connecting a TCP socket to no address resets it.
-    if wanted[inode] then C.connect(fd, no_address, #no_address) end
+    if wanted[inode] then reset(fd) end
   end)
   print 'done'
 end
 
-local function reset_on_exit()
-  -- A relay that still ran would see another sidecar go, and pass that on as a clean close.
-  C.kill(EVERYONE, SIGSTOP)
+--- This helper dies with the sidecar, so it only gets past the wait if that was not stopped after all.
+modes['on-exit'] = function()
+  pause_relays()
   each_connection(function(fd) system.reset_on_close(fd, true) end)
-  print 'done'
-  io.flush()
-  -- This helper dies with the sidecar. If it still lives, Portside was killed or suspended before it stopped that.
-  system.await(0, system.now() + GRACE_SECONDS)
+  await_portside()
   each_connection(function(fd) system.reset_on_close(fd, false) end)
   C.kill(EVERYONE, SIGCONT)
 end
 
-if ... == 'now' then reset_now(select(2, ...)) else reset_on_exit() end
+--- socat has a process for each connection, whose Unix socket leads to the hop's other end.
+modes['on-hang-up'] = function()
+  pause_relays()
+  local before, cut_off = find_hung_up(), {}
+  await_portside()
+  for inode, process in pairs(find_hung_up()) do cut_off[process] = cut_off[process] or not before[inode] end
+  each_connection(function(fd, _, process)
+    if cut_off[process] and not is_unix(fd) and system.read(process .. '/comm') == 'socat\n' then reset(fd) end
+  end)
+  C.kill(EVERYONE, SIGCONT)
+end
+
+modes[...](select(2, ...))

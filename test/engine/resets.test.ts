@@ -29,7 +29,7 @@ async function shopWithRun(flags: string) {
   });
   const before = await holdings();
   const shell = await runShell(`api ${flags}`, shop.folder);
-  const atCommand = await idleServerHere(port);
+  const server = await idleServerHere(port);
   const [address] = (await shell.ask('getent hosts db')).split(' ');
   const db = shop.replica('db');
   /** Opens a connection each way. The result tells how each of the four ends sees it. */
@@ -41,7 +41,7 @@ async function shopWithRun(flags: string) {
       commandToDb: toDb(),
       dbFromCommand: await endingAt(db, 5432),
       callerToApi: await toApi(),
-      commandFromCaller: atCommand(),
+      commandFromCaller: server.endings().at(-1),
     });
   };
   return { shop, shell, hold, before };
@@ -155,3 +155,27 @@ tidyTest("a redirect's callers are reset while its target stays stopped", async 
   await docker(`start ${api}`);
   await expect.poll(() => ok('status')).toContain('ready');
 });
+
+tidyTest(
+  "a replica's restart resets its own connections at both ends, and no other's",
+  async () => {
+    withKeeper();
+    const shop = await composeProject({
+      services: { api: service([serve.greeting('container')], { scale: 2 }), web: service([]) },
+    });
+    const before = await holdings();
+    const port = await freePort();
+    const { endings } = await idleServerHere(port);
+    const { id } = await start(`redirect ${shop.target('api')} 80:${port}`);
+    const callers = [
+      await idleFromContainer(shop.replica('web'), `${shop.replica('api', 1)}:80`),
+      await idleFromContainer(shop.replica('web'), `${shop.replica('api', 2)}:80`),
+    ];
+    await docker(`restart -t 0 ${shop.replica('api', 1)}`);
+    await expect
+      .poll(async () => [await callers[0]!(), await callers[1]!(), ...endings()])
+      .toEqual(['reset', 'open', 'reset', 'open']);
+    await ok(`stop ${id}`);
+    await expect.poll(holdings).toEqual(before);
+  },
+);

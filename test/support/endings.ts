@@ -24,20 +24,20 @@ export async function idleFromHere(port: number, host = '127.0.0.1') {
   return ending;
 }
 
-/** A server on this machine that greets, and then only listens. Returns how its last connection has ended. */
+/** A server on this machine that greets, and then only listens. */
 export async function idleServerHere(port: number) {
-  let last: () => Ending | undefined = () => undefined;
   const sockets: Socket[] = [];
+  const endings: Ending[] = [];
   onTestFinished(() => sockets.forEach((socket) => socket.destroy()));
   const serve = (socket: Socket) => {
-    let ending: Ending = 'open';
-    socket.on('end', () => (ending = 'closed')).on('error', () => (ending = 'reset'));
+    const index = endings.push('open') - 1;
+    socket.on('end', () => (endings[index] = 'closed'));
+    socket.on('error', () => (endings[index] = 'reset'));
     sockets.push(socket.resume());
     socket.write('host\n');
-    last = () => ending;
   };
   await tcpServer(serve, '127.0.0.1', port);
-  return () => last();
+  return { endings: () => [...endings] };
 }
 
 async function endingIn(container: string, log: string): Promise<Ending | undefined> {

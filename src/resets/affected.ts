@@ -1,0 +1,118 @@
+// Finds the connections that stopping some sidecars would cut, and who has their sockets.
+import type { Engine } from '../docker/client';
+import { inspectContainer, listContainers } from '../docker/containers';
+import { isLoopback } from '../model/addresses';
+import {
+  hasOwnNamespace,
+  isRunning,
+  namespaceOwner,
+  type Container,
+  type ContainerDetails,
+} from '../model/inventory';
+import { isSplitter, managedField } from '../model/labels';
+import { hasOutlivedOwner } from '../reconcile/plan/health';
+import { settleAll } from '../util/collections';
+import { readConnections, type TcpConnection } from './connections';
+
+/** One of Portside's containers whose network namespace has connections. */
+interface Busy {
+  container: ContainerDetails;
+  connections: TcpConnection[];
+  /** The container whose namespace it shares has stopped, and Docker has taken the network away. */
+  isStranded: boolean;
+}
+
+export interface Affected {
+  /** Those that go, and whose own processes have connections. */
+  relaying: Container[];
+  /** Those that stay, and may have the other halves of such connections. */
+  partners: Container[];
+  /** Far ends that stay, each with the inodes of the sockets that it may have in a namespace with no network. */
+  handedOver: [Container, number[]][];
+  /** The connections whose peers no packet from a sidecar will reach any more. */
+  outOfReach: TcpConnection[];
+  /** The ids of the splitters in a namespace with no network, which would wait for their callers for ever. */
+  splitters: string[];
+  running: Container[];
+  /** An image for the helpers. */
+  image: string;
+}
+
+async function readOne(engine: Engine, id: string): Promise<Busy[]> {
+  const connections = await readConnections(engine, id);
+  const container = connections.length > 0 ? await inspectContainer(engine, id) : undefined;
+  if (!container) return [];
+  const owner = namespaceOwner(container);
+  const isStranded =
+    owner !== undefined && hasOutlivedOwner(container, await inspectContainer(engine, owner));
+  return [{ container, connections, isStranded }];
+}
+
+async function readBusy(engine: Engine, ids: string[]): Promise<Busy[]> {
+  return (await settleAll(ids.map((id) => readOne(engine, id)))).flat();
+}
+
+function isRelaying({ connections }: Busy): boolean {
+  return connections.some(({ isOwn }) => isOwn);
+}
+
+function isOfSameSession(one: Container, other: Container): boolean {
+  return managedField(one, 'id') === managedField(other, 'id');
+}
+
+function outOfReach({ container, connections, isStranded }: Busy): TcpConnection[] {
+  // The kernel would deliver what a relay has left in a closed socket, but the namespace goes first.
+  const isLost = ({ inode, unsent }: TcpConnection): boolean =>
+    hasOwnNamespace(container) && inode === 0 && unsent > 0;
+  return connections.filter(
+    (each) => (isStranded || isLost(each)) && !isLoopback(each.remote.address),
+  );
+}
+
+/** The containers that stay, and may share connections with one that goes. */
+function relatedTo(going: Busy, others: Container[]): Container[] {
+  const { container, isStranded } = going;
+  if (!isStranded && !isRelaying(going)) return [];
+  return others.filter(
+    (each) =>
+      isOfSameSession(each, container) ||
+      (isStranded && isSplitter(each) && namespaceOwner(each) === namespaceOwner(container)),
+  );
+}
+
+/** Undefined where no connection needs a reset, which is the usual case. */
+export async function readAffected(engine: Engine, ids: string[]): Promise<Affected | undefined> {
+  const going = (await readBusy(engine, ids)).filter(
+    (each) => each.isStranded || isRelaying(each) || outOfReach(each).length > 0,
+  );
+  const [first] = going;
+  if (!first) return undefined;
+  const running = (await listContainers(engine)).filter(
+    (each) => isRunning(each) && !ids.includes(each.id),
+  );
+  const relatedIds = new Set(going.flatMap((each) => relatedTo(each, running)).map(({ id }) => id));
+  // A stranded sidecar that stays is read now too, since a far end's sockets in its namespace go with that.
+  const related = await readBusy(engine, [...relatedIds]);
+  const splitters = related.filter((each) => each.isStranded && isSplitter(each.container));
+  const staying = related.filter((each) => !isSplitter(each.container) && isRelaying(each));
+  const sharesWith = ({ container }: Busy): Busy[] =>
+    going.filter((each) => isOfSameSession(each.container, container));
+  const foreignInodes = ({ connections, isStranded }: Busy): number[] =>
+    connections.flatMap(({ inode, isOwn }) => (isStranded && !isOwn && inode ? inode : []));
+  return {
+    relaying: [...going, ...splitters].filter(isRelaying).map(({ container }) => container),
+    partners: staying
+      .filter((each) => sharesWith(each).some(isRelaying))
+      .map(({ container }) => container),
+    handedOver: staying
+      .map((each): [Container, number[]] => [
+        each.container,
+        sharesWith(each).flatMap(foreignInodes),
+      ])
+      .filter(([, inodes]) => inodes.length > 0),
+    outOfReach: [...going, ...related.filter(({ isStranded }) => isStranded)].flatMap(outOfReach),
+    splitters: splitters.map(({ container }) => container.id),
+    running,
+    image: first.container.imageId,
+  };
+}
