@@ -3,14 +3,15 @@ import type { Context } from '../docker/context';
 import type { ConnectionInfo } from '../model/api';
 import { formatHostPort, formatPort, type PortRequest } from '../model/ports';
 import type { Listing } from '../model/snapshot';
-import { variablesOf } from '../model/variables';
+import { variablesOf, type Variable } from '../model/variables';
 import type { Invocation } from '../spec/text-file';
 import { formatList } from '../util/text';
-import { addressesByName, type KnownHost } from './names/known-hosts';
+import { addressesByName, byName, type KnownHost } from './names/known-hosts';
 import { PrivateHosts } from './names/private-hosts';
 import { RuntimeHooks } from './names/runtime-hooks';
 import type { OpenConnection } from './open-connection';
 import { hiddenShellWarning } from './variables';
+import { findReferences } from './variables/references';
 import type { NameSupport } from './variables/rewrite';
 
 /** What starts a user's command, and what to tell the user about it. */
@@ -43,6 +44,11 @@ function movedPortWarnings(neighbours: KnownHost[]): string[] {
   });
 }
 
+/** The hosts that these variables may name. */
+function hostsIn(variables: Variable[]): string[] {
+  return [...findReferences(variables).values()].flat().map(({ host }) => host);
+}
+
 /** Gives a command its names and variables, and keeps the names up to date for as long as `use` runs. */
 export async function withLaunch<T>(
   { progress, signal }: Context,
@@ -56,13 +62,19 @@ export async function withLaunch<T>(
   const hosts = wantsNames ? await PrivateHosts.open(folder, invocation) : undefined;
   const hooks = wantsNames ? new RuntimeHooks(join(folder, 'names.json')) : undefined;
   const reported = new Set<string>();
+  const named = service && hostsIn([...service.environment, ...overrides.set]);
   const publish = (): void => {
     const { knownHosts, neighbours } = connection;
     hosts?.set(addressesByName(knownHosts));
     hooks?.set(knownHosts);
-    for (const text of hosts ? movedPortWarnings(neighbours) : []) {
-      if (!reported.has(text)) progress.note(text);
+    const known = byName(neighbours);
+    const called = named?.map((name) => known.get(name)) ?? neighbours;
+    for (const neighbour of hosts ? neighbours : []) {
+      const [text] = movedPortWarnings([neighbour]);
+      if (!text || reported.has(text)) continue;
       reported.add(text);
+      // A service is unlikely to call a neighbour that none of its variables names.
+      progress[called.includes(neighbour) ? 'note' : 'info'](text);
     }
   };
   // If it fails, the next look at the engine tries again.

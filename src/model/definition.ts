@@ -5,7 +5,9 @@ import type { Declaration } from './spec';
 export const DEFAULT_IMAGE = 'portside-sidecar:1';
 
 export const RENEW_IMAGE =
-  'Run `portside image build`, or `portside image build --from-host` without a registry.';
+  process.platform === 'linux'
+    ? 'Run `portside image build`, or `portside image build --from-host` without a registry.'
+    : 'Run `portside image build`.';
 
 export type Place =
   | { type: 'networks'; attachments: Attachment[] }

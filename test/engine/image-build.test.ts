@@ -76,6 +76,9 @@ ownEngineTest(
       expect(stderr).toMatch(/cannot (build|pull) [^]*docker load/);
       expect(stderr).not.toContain('--from-host');
     }
+    const { stdout } = await portside('doctor --image portside-test-socat-1.7', onMac());
+    expect(stdout).toContain('Run `portside image build`.');
+    expect(stdout).not.toContain('--from-host');
   },
 );
 
