@@ -1,7 +1,7 @@
 import { appendFileSync, renameSync, statSync } from 'node:fs';
 import { pino, type DestinationStream, type Logger } from 'pino';
 import { tryOrUndefined, PortsideError } from '../model/errors';
-import { printable, quote } from '../util/text';
+import { printable, printableJson, quote } from '../util/text';
 import { paint, type Colour } from './terminal';
 
 const MAX_LOG_BYTES = 256 * 1024;
@@ -29,7 +29,7 @@ function loggerTo(destination: DestinationStream, level: string): Logger {
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino(
     { level, formatters, base: null, timestamp: pino.stdTimeFunctions.isoTime },
-    destination,
+    { write: (line) => destination.write(printableJson(line)) },
   );
 }
 

@@ -3,7 +3,7 @@ import { styleText } from 'node:util';
 import createSpinner, { type Spinner } from 'yocto-spinner';
 import { messageOf, PortsideError, ProblemsError } from '../model/errors';
 import type { Progress } from '../operator';
-import { printable } from '../util/text';
+import { printable, printableJson } from '../util/text';
 
 export type Colour = 'red' | 'green' | 'yellow' | 'dim';
 
@@ -41,10 +41,7 @@ export function print(text: string): void {
 }
 
 export function toJson(value: unknown, indent?: number): string {
-  // JSON leaves DEL and the C1 controls as they are, and a terminal obeys some of those.
-  const escape = (character: string): string =>
-    `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value, null, indent).replace(/[\x7f-\x9f]/g, escape);
+  return printableJson(JSON.stringify(value, null, indent));
 }
 
 export function printJson(value: unknown): void {

@@ -1,11 +1,22 @@
 import { distance } from 'fastest-levenshtein';
 
+/** The characters that drive a terminal, reorder text or break a line where no line feed is. */
+const UNPRINTABLE = /(?![\n\t])[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
+
+function hexOf(character: string, digits: number): string {
+  return character.charCodeAt(0).toString(16).padStart(digits, '0');
+}
+
 /** Makes control and direction characters visible, so that foreign text cannot drive a terminal. */
 export function printable(text: string): string {
-  return text.replace(/(?![\n\t])[\p{Cc}\p{Bidi_Control}]/gu, (character) => {
-    const code = character.charCodeAt(0);
-    return code < 256 ? `\\x${code.toString(16).padStart(2, '0')}` : `\\u${code.toString(16)}`;
-  });
+  return text.replace(UNPRINTABLE, (character) =>
+    character <= '\xff' ? `\\x${hexOf(character, 2)}` : `\\u${hexOf(character, 4)}`,
+  );
+}
+
+/** Escapes the same characters in JSON text, which keeps its value. JSON itself escapes only the first 32. */
+export function printableJson(json: string): string {
+  return json.replace(UNPRINTABLE, (character) => `\\u${hexOf(character, 4)}`);
 }
 
 /** A user's value inside a message: quoted, on one line, and short. */
