@@ -1,5 +1,7 @@
 import { CommanderError, type Command } from 'commander';
+import { Socket } from 'node:net';
 import { basename } from 'node:path';
+import { fileError } from '../model/errors';
 import { hasTerminal } from './commands/menu';
 import { PLUGIN_FILE } from './commands/plugin';
 import { interruptedStatus, watchOutput } from './interrupt';
@@ -42,8 +44,14 @@ function exitStatusFor(error: unknown): number {
   return interrupted === undefined || (interrupted === 0 && !isOnlyTheInterrupt) ? 1 : interrupted;
 }
 
+function flushed(stream: NodeJS.WriteStream): Promise<unknown> {
+  return new Promise((done) => stream.write('', done));
+}
+
 export async function main(): Promise<void> {
   watchOutput();
+  let outputError: Error | undefined;
+  process.stdout.on('error', (error: Error) => (outputError ??= error));
   const program = createProgram();
   try {
     await program.parseAsync(argumentsFor(program), { from: 'user' });
@@ -53,8 +61,12 @@ export async function main(): Promise<void> {
   }
   stopSpinner();
   // Connections to the engine may still be open. Leave as soon as the output is written.
-  await Promise.all(
-    [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))),
-  );
+  await flushed(process.stdout);
+  // A pipe or a terminal is a socket, and its reader may leave. A file that takes no more is a failure.
+  if (outputError && !(process.stdout instanceof Socket)) {
+    printError(fileError('write', 'the output', outputError));
+    process.exitCode = 1;
+  }
+  await flushed(process.stderr);
   process.exit();
 }
