@@ -4,16 +4,16 @@ import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { watchEngine } from '../docker/events';
 import { codeOf, PortsideError } from '../model/errors';
-import { isActive, isRunning, namespaceOf, type ContainerDetails } from '../model/inventory';
-import { containersOf, requireTarget } from '../model/names';
+import { isRunning, namespaceOf, type ContainerDetails } from '../model/inventory';
 import { detailsOf } from '../model/snapshot';
 import { readDetails, readFirstRunning, readListing } from '../reconcile/observe/listing';
 import { keepingAlive } from '../util/keep-alive';
 import { Reassembler } from './connections';
-import { filterFor } from './filter';
+import { allOf, filterFor } from './filter';
 import { OwnCalls } from './own-calls';
 import { readPacket } from './packets';
 import { Peers } from './peers';
+import { findTarget, sourcesOf, type Source } from './sources';
 import { tap } from './tap';
 import type { TrafficEvent } from './traffic-event';
 
@@ -27,15 +27,25 @@ export interface CaptureTally {
   dropped: number;
   /** How often a tcpdump was cut off. What passed then is in neither count. */
   interruptions: number;
+  /** How many containers started during the capture. Each ran for a moment before its tcpdump did. */
+  lateStarts: number;
 }
 
-/** Keeps a tcpdump in each running replica of a target, through restarts and re-creations. */
+interface Tap {
+  label: string;
+  stop: AbortController;
+  isReady: boolean;
+}
+
+/** Keeps a tcpdump in each running replica and stand-in of a target, through restarts and re-creations. */
 class Capture {
-  readonly tally: CaptureTally = { packets: 0, dropped: 0, interruptions: 0 };
+  readonly tally: CaptureTally = { packets: 0, dropped: 0, interruptions: 0, lateStarts: 0 };
   readonly peers = new Peers();
   readonly ownCalls = new OwnCalls();
   /** By container and start, since each start has a new namespace. */
-  private readonly taps = new Map<string, { name: string; stop: AbortController }>();
+  private readonly taps = new Map<string, Tap>();
+  /** The keys of all taps so far, once the first look is over. */
+  private known?: Set<string>;
   private readonly running = new Set<Promise<void>>();
   private readonly failure = new AbortController();
   private readonly signal: AbortSignal;
@@ -85,8 +95,9 @@ class Capture {
   private async look(): Promise<void> {
     const { engine, progress } = this.context;
     const listing = await readListing(engine);
-    const replicas = containersOf(listing.containers, this.reference).filter(isActive);
-    const networks = replicas.flatMap((each) =>
+    const sources = sourcesOf(listing, this.reference);
+    const tapped = sources.map(({ container }) => container);
+    const networks = tapped.flatMap((each) =>
       Object.keys(namespaceOf(each, listing.containers).networks),
     );
     const sidecars = listing.sessions.flatMap((session) =>
@@ -98,35 +109,53 @@ class Capture {
     await readDetails(
       engine,
       listing,
-      [...replicas, ...near].map(({ id }) => id),
+      [...tapped, ...near].map(({ id }) => id),
     );
-    this.peers.learn(listing, detailsOf(listing, near));
-    this.ownCalls.learn(listing.sessions, replicas);
+    this.peers.learn(listing, detailsOf(listing, near), sources);
+    this.ownCalls.learn(listing.sessions, tapped);
 
-    const wanted = new Map(
-      detailsOf(listing, replicas)
-        .filter(({ pid }) => pid)
-        .map((each) => [`${each.id} ${each.startedAt}`, each]),
+    const wanted = new Map<string, { source: Source; details: ContainerDetails }>(
+      sources.flatMap((source) =>
+        detailsOf(listing, [source.container])
+          .filter(({ pid }) => pid)
+          .map((details) => [`${details.id} ${details.startedAt}`, { source, details }] as const),
+      ),
     );
-    for (const [key, { name, stop }] of this.taps) {
+    for (const [key, { label, stop }] of this.taps) {
       if (wanted.has(key)) continue;
-      progress.note(`${name} has stopped. The capture goes on when it is back.`);
       this.taps.delete(key);
       stop.abort();
+      if (this.tapsOf(label).length > 0) continue;
+      progress.note(`No longer capturing ${label}, which has stopped. The capture goes on.`);
     }
     if (this.signal.aborted) return;
-    for (const [key, replica] of wanted) if (!this.taps.has(key)) this.start(key, replica);
+    this.known ??= new Set(wanted.keys());
+    for (const [key, { source, details }] of wanted) {
+      if (!this.known.has(key)) this.tally.lateStarts++;
+      this.known.add(key);
+      if (!this.taps.has(key)) this.start(key, source, details);
+    }
   }
 
-  private start(key: string, { id, name, startedAt }: ContainerDetails): void {
+  /** A stand-in may be several sidecars, and messages speak of them as one. */
+  private tapsOf(label: string): Tap[] {
+    return [...this.taps.values()].filter((each) => each.label === label);
+  }
+
+  private start(key: string, { label, filter = '' }: Source, details: ContainerDetails): void {
     const { engine, progress } = this.context;
-    const stop = new AbortController();
-    this.taps.set(key, { name, stop });
-    const signal = AbortSignal.any([this.signal, stop.signal]);
+    const { id, startedAt } = details;
+    const own: Tap = { label, stop: new AbortController(), isReady: false };
+    this.taps.set(key, own);
+    const signal = AbortSignal.any([this.signal, own.stop.signal]);
     const work = tap({ ...this.context, signal }, id, {
-      filter: this.filter,
-      onReady: () =>
-        this.write([]).then(() => progress.note(`Capturing ${name}. Press Ctrl-C to stop.`)),
+      filter: allOf([this.filter, filter]),
+      onReady: async () => {
+        await this.write([]);
+        own.isReady = true;
+        if (own.stop.signal.aborted || this.tapsOf(label).some(({ isReady }) => !isReady)) return;
+        progress.note(`Capturing ${label}. Press Ctrl-C to stop.`);
+      },
       onRecords: (records) => {
         this.tally.packets += records.length;
         return this.write(records);
@@ -145,7 +174,9 @@ class Capture {
         if (!isWhole) this.tally.interruptions++;
         if (signal.aborted) return;
         if (!isWhole) {
-          progress.note(`The capture of ${name} was cut off, and misses packets until it is back.`);
+          progress.note(
+            `The capture of ${label} was cut off, and misses packets until it is back.`,
+          );
         }
         await sleep(1000);
         this.taps.delete(key);
@@ -157,9 +188,15 @@ class Capture {
   }
 }
 
-async function findTarget({ engine }: Context, target: string, hasPorts: boolean): Promise<string> {
+async function checkTarget(
+  { engine }: Context,
+  target: string,
+  hasPorts: boolean,
+): Promise<string> {
   const listing = await readListing(engine);
-  const match = requireTarget(listing.containers, target);
+  const match = findTarget(listing, target);
+  const hasStandIn = sourcesOf(listing, match.reference).some(({ standsFor }) => standsFor);
+  if (hasStandIn) return match.reference;
   const first = await readFirstRunning(engine, listing, match);
   if (hasPorts || namespaceOf(first, listing.containers).networkMode !== 'host') {
     return match.reference;
@@ -180,7 +217,7 @@ export async function capture(
   output: CaptureOutput,
 ): Promise<CaptureTally> {
   const filter = filterFor(ports, 'onTraffic' in output);
-  const reference = await findTarget(context, target, ports.length > 0);
+  const reference = await checkTarget(context, target, ports.length > 0);
   const connections = new Reassembler(
     (address, time) => work.peers.nameOf(address, time),
     (from, to) => work.ownCalls.includes(from, to),

@@ -27,7 +27,10 @@ interface Connection {
   directions: [Direction, Direction];
 }
 
-type Emit = (direction: Direction, what: Pick<TrafficEvent, 'data' | 'event' | 'isWhole'>) => void;
+type Emit = (
+  direction: Direction,
+  what: Pick<TrafficEvent, 'data' | 'event' | 'isWhole' | 'lost'>,
+) => void;
 
 function emitterFor({ number, isOwn }: Connection, time: number, events: TrafficEvent[]): Emit {
   return ({ from, to }, what) =>
@@ -195,7 +198,7 @@ export class Reassembler {
       // A gap of one at the end may be just the FIN.
       if (lost <= (segment ? 0 : 1)) break;
       own.next = (from + lost) >>> 0;
-      emit(own, { event: `${formatCount(lost, 'byte')} not captured` });
+      emit(own, { event: `${formatCount(lost, 'byte')} not captured`, lost });
     }
     if (own.hasEnded || own.last === undefined || distance(own.next ?? 0, own.last) > 0) return;
     own.hasEnded = true;

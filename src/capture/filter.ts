@@ -22,3 +22,22 @@ export function filterFor(ports: string[], isShown: boolean): string {
   if (terms.length > 0) return terms.map((term) => `(${term})`).join(' or ');
   return isShown ? `(tcp or udp) and not host ${DOCKER_RESOLVER}` : '';
 }
+
+/** tcpdump's filter for the calls that come to these ports, and not for those that go out to them. */
+export function servedFilter(ports: number[]): string {
+  const served = new Set(ports);
+  const ranges = [...served]
+    .filter((port) => !served.has(port - 1))
+    .map((first) => {
+      let last = first;
+      while (served.has(last + 1)) last++;
+      return `${first}-${last}`;
+    });
+  const on = (end: string): string => ranges.map((each) => `${end} portrange ${each}`).join(' or ');
+  return `(inbound and (${on('dst')})) or (outbound and (${on('src')}))`;
+}
+
+/** The filter for the packets that pass all of these. An empty one passes every packet. */
+export function allOf(filters: string[]): string {
+  return filters.flatMap((each) => (each ? `(${each})` : [])).join(' and ');
+}

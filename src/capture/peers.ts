@@ -2,6 +2,7 @@ import { bracketed, isLoopback } from '../model/addresses';
 import { composeService, type ContainerDetails } from '../model/inventory';
 import { managedField } from '../model/labels';
 import type { Listing } from '../model/snapshot';
+import type { Source } from './sources';
 
 const OWNERS_KEPT = 4;
 
@@ -13,7 +14,11 @@ export class Peers {
   private readonly owners = new Map<string, { since: number; name: string }[]>();
   private gateways: string[] = [];
 
-  learn({ networks, containers }: Listing, running: ContainerDetails[]): void {
+  learn(
+    { networks, containers }: Listing,
+    running: ContainerDetails[],
+    sources: Source[] = [],
+  ): void {
     this.gateways = networks.flatMap(({ gateways }) => gateways);
     const services = containers.map((each) => composeService(each)?.name);
     for (const container of running) {
@@ -21,9 +26,13 @@ export class Peers {
       const isSole = service && services.indexOf(service) === services.lastIndexOf(service);
       const session = managedField(container, 'name');
       const ownName = isSole ? service : container.name;
-      const name = session ? `portside/${session}` : ownName;
+      const { standsFor } = sources.find((each) => each.container.id === container.id) ?? {};
+      const name = standsFor?.name ?? (session ? `portside/${session}` : ownName);
       const since = container.startedAt;
-      for (const address of Object.values(container.networks).flat()) {
+      for (const address of [
+        ...Object.values(container.networks),
+        standsFor?.borrowed ?? [],
+      ].flat()) {
         const others = (this.owners.get(address) ?? []).filter((each) => each.since !== since);
         this.owners.set(address, [...others, { since, name }].slice(-OWNERS_KEPT));
       }

@@ -9,6 +9,8 @@ export interface TrafficEvent {
   /** The data is one datagram, and no part of a stream. */
   isWhole?: boolean;
   event?: string;
+  /** The event is a gap of so many bytes that were not captured. */
+  lost?: number;
   /** The container has called itself. */
   isOwn?: boolean;
 }

@@ -1,11 +1,15 @@
-import { once } from 'node:events';
-import { closeSync, createWriteStream, fchmodSync, fstatSync, openSync, writeSync } from 'node:fs';
-import type { Writable } from 'node:stream';
-import { finished } from 'node:stream/promises';
-import { fileError } from '../model/errors';
-import { fileHeader } from '../operator';
-
-// Each file is opened at its first write, once the capture runs. So one that fails to start replaces nothing.
+import {
+  closeSync,
+  fchmodSync,
+  fstatSync,
+  ftruncateSync,
+  lstatSync,
+  openSync,
+  rmSync,
+  writeSync,
+} from 'node:fs';
+import { fileError, PortsideError, tryOrUndefined } from '../model/errors';
+import { formatCount } from '../util/text';
 
 /** Traffic holds passwords, so a file that was there becomes private too. */
 function openPrivately(path: string): number {
@@ -14,72 +18,87 @@ function openPrivately(path: string): number {
   return fd;
 }
 
-export class PcapFile {
-  private file: Writable | undefined;
-
-  constructor(private readonly path: string) {}
-
-  private open(): Writable {
-    const file = createWriteStream('', { fd: openPrivately(this.path), highWaterMark: 8 << 20 });
-    file.on('error', () => undefined).write(fileHeader());
-    return file;
-  }
-
-  async write(records: Buffer[]): Promise<void> {
-    try {
-      const file = (this.file ??= this.open());
-      if (file.errored) throw file.errored;
-      for (const record of records) file.write(record);
-      if (file.writableNeedDrain) await once(file, 'drain');
-    } catch (error) {
-      throw fileError('write', this.path, error);
-    }
-  }
-
-  async close(): Promise<void> {
-    if (!this.file) return;
-    await finished(this.file.end()).catch((error: unknown) => {
-      throw fileError('write', this.path, error);
-    });
-  }
+export interface FileFormat {
+  /** What one item is called in messages. */
+  noun: string;
+  start: Buffer;
+  /** What follows the last item. It is written anew after each. */
+  end?: Buffer;
 }
 
-/** A JSON document with a list that grows. Its end is written anew with each item, so it is always whole. */
-export class GrowingJsonFile {
+/**
+ * A file of items that is whole after every write, also after one that fails. It is opened at its
+ * first write, so a capture that fails to start replaces nothing.
+ */
+export class CaptureFile {
+  count = 0;
   private fd: number | undefined;
-  private endsAt = 0;
-  private isEmpty = true;
+  /** The size of the start and the whole items. */
+  private size = 0;
+  private failure: PortsideError | undefined;
+  private readonly end: Buffer;
 
   constructor(
     private readonly path: string,
-    private readonly start: string,
-    private readonly end: string,
-  ) {}
+    private readonly format: FileFormat,
+  ) {
+    this.end = format.end ?? Buffer.alloc(0);
+  }
 
-  private append(text: string): void {
-    const bytes = Buffer.from(text + this.end);
-    try {
-      const fd = (this.fd ??= openPrivately(this.path));
-      for (let at = 0; at < bytes.length;) {
-        at += writeSync(fd, bytes, at, undefined, this.endsAt + at);
-      }
-    } catch (error) {
-      throw fileError('write', this.path, error);
+  /** A format with no end is written in sequence, so the file may be a pipe. */
+  private write(fd: number, pieces: Buffer[]): void {
+    const bytes = Buffer.concat([...pieces, this.end]);
+    for (let at = 0; at < bytes.length;) {
+      at += writeSync(fd, bytes, at, undefined, this.format.end ? this.size + at : null);
     }
-    this.endsAt += Buffer.byteLength(text);
+    this.size += bytes.length - this.end.length;
   }
 
-  open(): void {
-    if (this.fd === undefined) this.append(this.start);
+  /** Cuts off the item that was written in part, and returns what the user should know of the file. */
+  private salvage(fd: number, items: Buffer[]): string | undefined {
+    const { path, end, format } = this;
+    const stats = fstatSync(fd);
+    if (!stats.isFile()) return undefined;
+    if (this.size === 0) {
+      // Not even the start has fitted, and no program could read such a file.
+      if (lstatSync(path).isFile()) rmSync(path);
+      return undefined;
+    }
+    for (const { length } of items) {
+      if (this.size + length + end.length > stats.size) break;
+      this.size += length;
+      this.count++;
+    }
+    ftruncateSync(fd, this.size + end.length);
+    this.write(fd, []);
+    return `The file is valid, and holds the first ${formatCount(this.count, format.noun)}.`;
   }
 
-  add(item: object): void {
-    this.open();
-    this.append(`${this.isEmpty ? '' : ','}\n${JSON.stringify(item)}`);
-    this.isEmpty = false;
+  add(items: Buffer[]): void {
+    if (this.failure) throw this.failure;
+    try {
+      if (this.fd === undefined) {
+        this.fd = openPrivately(this.path);
+        this.write(this.fd, [this.format.start]);
+      }
+      if (items.length > 0) this.write(this.fd, items);
+      this.count += items.length;
+    } catch (error) {
+      const { fd } = this;
+      const hint = fd === undefined ? undefined : tryOrUndefined(() => this.salvage(fd, items));
+      const { message, code } = fileError('write', this.path, error);
+      this.failure = new PortsideError(message, hint, code);
+      throw this.failure;
+    }
   }
 
+  /** Throws if any write has failed, since a capture that is ending takes no notice of errors. */
   close(): void {
-    if (this.fd !== undefined) closeSync(this.fd);
+    try {
+      if (this.fd !== undefined) closeSync(this.fd);
+    } catch (error) {
+      this.failure ??= fileError('write', this.path, error);
+    }
+    if (this.failure) throw this.failure;
   }
 }

@@ -1,70 +1,24 @@
 import fc from 'fast-check';
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import {
-  decodeTraffic,
-  HAR_END,
-  HAR_START,
-  recordExchanges,
-  type ExchangeInfo,
-} from '../../src/capture/http';
 import { BODY_LIMIT } from '../../src/capture/http/bodies';
-import type { TrafficEvent } from '../../src/capture/traffic-event';
-import { harEntries } from '../support/har';
+import {
+  answers,
+  asks,
+  bytesOf,
+  chunked,
+  CHUNKED,
+  CLIENT,
+  get,
+  OK,
+  recorded,
+  SERVER,
+  SERVER_CLOSES,
+  shown,
+} from '../support/http-capture';
 import { cut } from '../support/tunnel';
 
 const SEEDED = { seed: 1, numRuns: 100 };
-const [CLIENT, SERVER] = ['web:40000', 'api:80'];
-const bytesOf = (parts: (string | Buffer)[]) =>
-  Buffer.concat(parts.map((part) => Buffer.from(part)));
-const asks = (...parts: (string | Buffer)[]) => ({
-  from: CLIENT,
-  to: SERVER,
-  data: bytesOf(parts),
-});
-const answers = (...parts: (string | Buffer)[]) => ({
-  from: SERVER,
-  to: CLIENT,
-  data: bytesOf(parts),
-});
-const SERVER_CLOSES = { from: SERVER, to: CLIENT, event: 'closes' };
-const get = (path = '/', more = '') => `GET ${path} HTTP/1.1\r\nHost: api\r\n${more}\r\n`;
-const OK = 'HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok';
-const CHUNKED = 'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n';
-const chunked = (pieces: Buffer[]) =>
-  bytesOf([
-    ...pieces.flatMap((each) => [`${each.length.toString(16)}\r\n`, each, '\r\n']),
-    '0\r\n\r\n',
-  ]);
-
-type Said = Omit<TrafficEvent, 'time' | 'connection'>;
-const timed = (said: Said[]) => said.map((each, time) => ({ time, connection: '1', ...each }));
-
-async function shown(said: Said[]) {
-  const events: TrafficEvent[] = [];
-  const sink = decodeTraffic(async (more) => void events.push(...more));
-  await sink.onTraffic(timed(said));
-  await sink.finish();
-  const from = (sender: string) =>
-    Buffer.concat(events.flatMap((each) => (each.from === sender && each.data) || []));
-  return { events, client: from(CLIENT), server: from(SERVER) };
-}
-
-async function recorded(said: Said[], paths?: string[]) {
-  const [exchanges, entries] = [[] as ExchangeInfo[], [] as string[]];
-  const sink = recordExchanges({
-    paths,
-    onExchanges: async (more) => void exchanges.push(...more),
-    onHarEntry: (entry) => entries.push(JSON.stringify(entry)),
-  });
-  await sink.onTraffic(timed(said));
-  await sink.finish();
-  const lines = exchanges.map(
-    ({ method, path, status, size, isComplete }) =>
-      `${method} ${path} ${status} ${size}${isComplete ? '' : ' unfinished'}`,
-  );
-  return { exchanges, lines, har: harEntries(HAR_START + entries.join() + HAR_END) };
-}
 
 const ENCODINGS = [
   ['identity', (body: Buffer) => body],

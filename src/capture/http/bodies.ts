@@ -2,6 +2,7 @@
 import type { Transform } from 'node:stream';
 import { constants, createBrotliDecompress, createInflateRaw, createUnzip } from 'node:zlib';
 import { headerOf, type Message } from './message';
+import { decodeZstd } from './zstd';
 
 /** The most that is kept of one body, both as it was sent and decoded. */
 export const BODY_LIMIT = 1024 * 1024;
@@ -31,6 +32,11 @@ function decoderFor(encoding: string, start: Buffer): Transform | undefined {
 
 /** It stops at the limit, so a body that inflates a thousandfold costs no more than that. */
 async function decode(body: Body, encoding: string, limit: number): Promise<Body> {
+  if (encoding === 'zstd') {
+    const decoded = decodeZstd(body.data, limit);
+    if (!decoded) return { ...body, isEncoded: true };
+    return { data: decoded.data, isCut: body.isCut || decoded.isCut };
+  }
   const decoder = decoderFor(encoding, body.data);
   if (!decoder) return { ...body, isEncoded: true };
   const pieces: Buffer[] = [];

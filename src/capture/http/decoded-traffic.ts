@@ -1,6 +1,6 @@
 import type { TrafficEvent } from '../traffic-event';
 import { Bodies, encodingOf } from './bodies';
-import type { Part } from './conversation';
+import type { Part } from './parts';
 import type { Message } from './message';
 import { FrameReader } from './websocket';
 
@@ -56,8 +56,8 @@ export class DecodedTraffic {
       if (part.type === 'other') {
         if (event.event) this.forgetFrames(event);
         events.push(event);
-      } else if (part.type === 'head') {
-        events.push({ ...event, data: part.message.head });
+      } else if (part.type === 'text') {
+        events.push(event);
       } else if (part.type === 'body') {
         if (encodingOf(part.message)) this.bodies.add(part.message, part.data);
         else events.push({ ...event, data: part.data });

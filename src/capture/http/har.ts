@@ -2,7 +2,7 @@
 import { isUtf8 } from 'node:buffer';
 import { version } from '../../../package.json';
 import type { Body } from './bodies';
-import { asText, durationOf, headerOf, type Exchange, type Message } from './message';
+import { asText, durationOf, headerOf, HTTP2, type Exchange, type Message } from './message';
 
 /** The entries stand between these two, with commas between them. */
 export const HAR_START = `{"log":{"version":"1.2","creator":{"name":"Portside","version":"${version}"},"entries":[`;
@@ -36,8 +36,10 @@ function urlOf({ request, server }: Exchange): URL {
   const { url } = request;
   const path = asText(url.startsWith('/') ? url : '/');
   const candidates = [
-    ...(/^https?:/i.test(url) ? [url] : []),
-    ...[headerOf(request, 'host'), server].map((host) => `http://${host ?? ' '}${path}`),
+    ...(/^https?:/i.test(url) ? [asText(url)] : []),
+    ...[headerOf(request, ':authority'), headerOf(request, 'host'), server].map(
+      (host) => `http://${host ?? ' '}${path}`,
+    ),
   ];
   return new URL(candidates.find((each) => URL.canParse(each)) ?? `http://unknown${path}`);
 }
@@ -69,7 +71,7 @@ function commonOf(message: Message): Record<string, unknown> {
     httpVersion: message.version,
     headers,
     cookies: cookiesOf(headers),
-    headersSize: message.head.length,
+    headersSize: message.version === HTTP2 ? -1 : message.head.length,
     bodySize: message.bodySize,
   };
 }

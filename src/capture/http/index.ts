@@ -2,10 +2,11 @@
 import { isBelowAny } from '../../model/filter';
 import type { TrafficEvent } from '../traffic-event';
 import { Bodies, BODY_LIMIT } from './bodies';
-import type { Part } from './conversation';
 import { DecodedTraffic } from './decoded-traffic';
 import { harEntry } from './har';
-import { durationOf, pathOf, type Exchange } from './message';
+import { LeftOut } from './left-out';
+import { durationOf, headerOf, pathOf, type Exchange } from './message';
+import type { Part } from './parts';
 import { HttpReader } from './reader';
 
 export { HAR_END, HAR_START } from './har';
@@ -34,6 +35,8 @@ export interface ExchangeInfo {
   durationMs: number;
   /** The whole answer was seen. */
   isComplete: boolean;
+  /** The status of a gRPC call, which is 0 if the call has succeeded. */
+  grpcStatus?: number;
 }
 
 export interface ExchangeOptions {
@@ -42,8 +45,13 @@ export interface ExchangeOptions {
   onExchanges(exchanges: ExchangeInfo[]): Promise<void>;
   /** With this, the bodies are kept too. */
   onHarEntry?: (entry: object) => void;
-  /** For each request that is left out because the container called itself. */
-  onOwnCall?: () => void;
+  /** Gets a sentence the first time that traffic cannot be shown for some reason. */
+  onFirstOmission?: (sentence: string) => void;
+}
+
+export interface ExchangeSink extends TrafficSink {
+  /** Sentences that count all the traffic which was not reported. */
+  leftOut(): string[];
 }
 
 function toSink(onParts: (parts: Part[]) => Promise<void>): TrafficSink {
@@ -67,6 +75,7 @@ export function decodeTraffic(
 
 function toInfo(exchange: Exchange): ExchangeInfo {
   const { request, response, client, server } = exchange;
+  const grpcStatus = (response && headerOf(response, 'grpc-status')) ?? '';
   return {
     time: new Date(request.startTime).toISOString(),
     from: client.slice(0, client.lastIndexOf(':')),
@@ -77,12 +86,14 @@ function toInfo(exchange: Exchange): ExchangeInfo {
     size: response?.bodySize ?? 0,
     durationMs: Math.round(1000 * durationOf(exchange)) / 1000,
     isComplete: response?.isComplete ?? false,
+    ...(/^\d{1,9}$/.test(grpcStatus) && { grpcStatus: Number(grpcStatus) }),
   };
 }
 
-export function recordExchanges(options: ExchangeOptions): TrafficSink {
+export function recordExchanges(options: ExchangeOptions): ExchangeSink {
   const { paths, onHarEntry } = options;
   const bodies = new Bodies(BODY_LIMIT);
+  const leftOut = new LeftOut(options.onFirstOmission);
   const isWanted = ({ isOwn, request }: Exchange): boolean =>
     !isOwn && (!paths || isBelowAny(paths, pathOf(request).split('?', 1).join()));
   const record = async (exchange: Exchange): Promise<void> => {
@@ -90,7 +101,7 @@ export function recordExchanges(options: ExchangeOptions): TrafficSink {
     const sent = await bodies.take(request);
     onHarEntry?.(harEntry(exchange, sent, response && (await bodies.take(response))));
   };
-  return toSink(async (parts) => {
+  const sink = toSink(async (parts) => {
     const done: ExchangeInfo[] = [];
     for (const part of parts) {
       if (part.type === 'body' && onHarEntry && part.exchange && isWanted(part.exchange)) {
@@ -98,10 +109,15 @@ export function recordExchanges(options: ExchangeOptions): TrafficSink {
       } else if (part.type === 'exchange' && isWanted(part.exchange)) {
         done.push(toInfo(part.exchange));
         if (onHarEntry) await record(part.exchange);
-      } else if (part.type === 'exchange' && part.exchange.isOwn) {
-        options.onOwnCall?.();
+      } else if (part.type === 'exchange') {
+        leftOut.addRequest(part.exchange);
+      } else if (part.type === 'other' || part.type === 'websocket') {
+        leftOut.addTraffic(part.event, part.type === 'other' ? part.reason : 'upgraded');
+      } else if (part.type === 'unasked') {
+        leftOut.addTraffic(part.event, 'unasked');
       }
     }
     await options.onExchanges(done);
   });
+  return { ...sink, leftOut: () => leftOut.summary() };
 }

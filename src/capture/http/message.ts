@@ -1,6 +1,8 @@
+export const HTTP2 = 'HTTP/2.0';
+
 /** A request or a response. Its body is not in here, since that may be of any size. */
 export interface Message {
-  /** Its start line and headers, as they were sent. */
+  /** Its start line and headers, as they were sent. Those of HTTP/2 are written out as text. */
   head: Buffer;
   /** Names and values in turn, with a character for each byte. */
   headers: string[];
@@ -16,6 +18,24 @@ export interface Message {
   /** Of the body so far, with the chunking undone. */
   bodySize: number;
   isComplete: boolean;
+}
+
+/** A message of which only the start has passed. */
+export function newMessage(time: number, start: Partial<Message>): Message {
+  return {
+    head: Buffer.alloc(0),
+    headers: [],
+    version: '',
+    method: '',
+    url: '',
+    status: 0,
+    statusText: '',
+    startTime: time,
+    endTime: time,
+    bodySize: 0,
+    isComplete: false,
+    ...start,
+  };
 }
 
 export interface Exchange {

@@ -1,44 +1,53 @@
 import { MOST_CONNECTIONS } from '../connections';
 import type { TrafficEvent } from '../traffic-event';
-import { Conversation, type Part } from './conversation';
+import { ConnectionReader } from './connection-reader';
+import type { Part } from './parts';
 
-/** A request's first line, or as much of a long one as came in one piece. */
-const REQUEST_START = /^[A-Z-]+ (?:\S+ HTTP\/1\.\d\r?\n|\/\S*$)/;
-const MOST_SNIFFED_BYTES = 2048;
+/** Of all open exchanges, and all heads and frames that are not whole yet. */
+export const MAX_HELD_BYTES = 64 << 20;
 
-function beginsRequest({ data, isWhole }: TrafficEvent): boolean {
-  return !isWhole && REQUEST_START.test(data?.toString('latin1', 0, MOST_SNIFFED_BYTES) ?? '');
-}
-
-/**
- * Finds the HTTP in a capture. A connection counts as HTTP from any piece that begins with a request,
- * so it does not matter if it was opened before the capture, or if packets were lost.
- */
+/** Finds the HTTP in a capture, in bounded memory. Every byte ends up in some part. */
 export class HttpReader {
   /** By connection, with the one that has been quiet for longest first. */
-  private readonly conversations = new Map<string, Conversation>();
+  private readonly readers = new Map<string, ConnectionReader>();
+  private heldBytes = 0;
 
   read(event: TrafficEvent): Part[] {
-    const { conversations } = this;
-    const conversation =
-      conversations.get(event.connection) ?? (beginsRequest(event) && new Conversation(event));
-    if (!conversation) return [{ type: 'other', event }];
-    const parts = conversation.read(event);
-    conversations.delete(event.connection);
-    if (!conversation.isOver) conversations.set(event.connection, conversation);
-    if (conversations.size <= MOST_CONNECTIONS) return parts;
-    const [quietest = ''] = conversations.keys();
-    return [...this.forget(quietest), ...parts];
+    if (event.isWhole) return [{ type: 'other', event, reason: 'udp' }];
+    const { readers } = this;
+    const reader = readers.get(event.connection) ?? new ConnectionReader();
+    const parts = this.counting(reader, () => reader.read(event));
+    readers.delete(event.connection);
+    if (!reader.hasEnded) readers.set(event.connection, reader);
+    const evicted = readers.size > MOST_CONNECTIONS ? this.forgetQuietest() : [];
+    const shed = this.heldBytes > MAX_HELD_BYTES ? this.abandonLargest() : [];
+    return evicted.length + shed.length > 0 ? [...evicted, ...parts, ...shed] : parts;
   }
 
-  private forget(connection: string): Part[] {
-    const parts = this.conversations.get(connection)?.finish() ?? [];
-    this.conversations.delete(connection);
+  /** Keeps `heldBytes` right through a change to one reader. */
+  private counting(reader: ConnectionReader, change: () => Part[]): Part[] {
+    const before = reader.heldBytes;
+    const parts = change();
+    this.heldBytes += reader.heldBytes - before;
     return parts;
+  }
+
+  private forgetQuietest(): Part[] {
+    const [[connection, reader] = []] = this.readers;
+    if (connection === undefined || !reader) return [];
+    this.readers.delete(connection);
+    return this.counting(reader, () => reader.abandon());
+  }
+
+  private abandonLargest(): Part[] {
+    const largest = [...this.readers.values()].reduce((a, b) =>
+      b.heldBytes > a.heldBytes ? b : a,
+    );
+    return this.counting(largest, () => largest.abandon());
   }
 
   /** Call it when no more traffic will come. */
   finish(): Part[] {
-    return [...this.conversations.keys()].flatMap((connection) => this.forget(connection));
+    return [...this.readers.values()].flatMap((reader) => reader.giveUp('malformed'));
   }
 }

@@ -10,7 +10,7 @@ import {
   type TrafficSink,
 } from '../../operator';
 import { formatCount, printable } from '../../util/text';
-import { GrowingJsonFile, PcapFile } from '../capture-files';
+import { CaptureFile } from '../capture-files';
 import { collect, type Cli, type JsonOption } from '../command';
 import { note, stream, toJson } from '../terminal';
 import { TrafficView } from '../traffic-view';
@@ -24,11 +24,13 @@ interface Flags extends JsonOption {
 
 type Run = (output: CaptureOutput) => Promise<CaptureTally>;
 
-async function toPcapFile(run: Run, path: string): Promise<CaptureTally> {
-  const file = new PcapFile(path);
-  const tally = await run({ pcap: (records) => file.write(records) });
-  await file.close();
-  return tally;
+function toPcapFile(run: Run, path: string): Promise<CaptureTally> {
+  const file = new CaptureFile(path, { noun: 'packet', start: fileHeader() });
+  const pcap = (records: Buffer[]): Promise<void> => {
+    file.add(records);
+    return Promise.resolve();
+  };
+  return run({ pcap }).finally(() => file.close());
 }
 
 function toPipe(run: Run): Promise<CaptureTally> {
@@ -59,32 +61,38 @@ async function toView(run: Run, isFull?: boolean): Promise<CaptureTally> {
 
 function exchangeLine(exchange: ExchangeInfo): string {
   const { time, from, to, method, path, status, size, durationMs, isComplete } = exchange;
-  const answer = `${status} ${size} B ${durationMs.toFixed(1)} ms${isComplete ? '' : ' (unfinished)'}`;
-  return printable(`${time} ${from} > ${to} ${method} ${path} ${status ? answer : '(no answer)'}`);
+  const remarks = [
+    exchange.grpcStatus === undefined ? '' : ` (gRPC status ${exchange.grpcStatus})`,
+    isComplete ? '' : ' (unfinished)',
+  ];
+  const answer = `${status} ${size} B ${durationMs.toFixed(1)} ms${remarks.join('')}`;
+  const line = `${time} ${from} > ${to} ${method} ${path} ${status ? answer : '(no answer)'}`;
+  // HTTP/2 can carry a line feed in a path.
+  return printable(line).replaceAll('\n', '\\x0a');
 }
 
 async function toExchanges(run: Run, { output, http, json, path }: Flags): Promise<CaptureTally> {
   const paths = path && parsePaths(path);
   const { recordExchanges, HAR_START, HAR_END } = await loadHttp();
-  const har = output ? new GrowingJsonFile(output, HAR_START, HAR_END) : undefined;
+  const harFormat = { noun: 'request', start: Buffer.from(HAR_START), end: Buffer.from(HAR_END) };
+  const har = output ? new CaptureFile(output, harFormat) : undefined;
   const prints = !har || Boolean(http ?? json);
   const format = json ? (exchange: ExchangeInfo): string => toJson(exchange) : exchangeLine;
-  let ownCalls = 0;
   const sink = recordExchanges({
     paths,
-    onOwnCall: () => ownCalls++,
-    onHarEntry: har && ((entry): void => har.add(entry)),
+    onFirstOmission: note,
+    onHarEntry:
+      har &&
+      ((entry): void => har.add([Buffer.from(`${har.count > 0 ? ',' : ''}\n${toJson(entry)}`)])),
     async onExchanges(exchanges) {
-      har?.open();
+      har?.add([]);
       if (prints && exchanges.length > 0) await stream(`${exchanges.map(format).join('\n')}\n`);
     },
   });
-  const tally = await toSink(run, sink).finally(() => har?.close());
-  if (ownCalls > 0) {
-    const requests = formatCount(ownCalls, 'request');
-    note(`Left out ${requests} from inside the container. A capture with no flags shows all.`);
-  }
-  return tally;
+  return toSink(run, sink).finally(() => {
+    for (const sentence of sink.leftOut()) note(sentence);
+    har?.close();
+  });
 }
 
 function captureTo(run: Run, flags: Flags): Promise<CaptureTally> {
@@ -130,6 +138,11 @@ export function addCapture(program: Cli): void {
     .imageOption();
   command.action(async (target: string, ports: string[], flags: Flags) => {
     const run: Run = (output) => command.portside().capture(target, ports, output);
-    note(summarize(await captureTo(run, flags)));
+    const tally = await captureTo(run, flags);
+    note(summarize(tally));
+    if (tally.lateStarts > 0) {
+      const starts = formatCount(tally.lateStarts, 'container');
+      note(`${starts} started during the capture, which misses about the first second of each.`);
+    }
   });
 }

@@ -1,0 +1,36 @@
+import hpack from 'hpack.js';
+import { MAX_HEAD_BYTES, UnreadableError } from '../parts';
+
+const FIRST_TABLE_BYTES = 4096;
+/** Browsers allow this much, and servers less. */
+const MAX_TABLE_BYTES = 65_536;
+
+/** Decodes the header blocks of one direction (RFC 7541). Each may refer to the ones before it. */
+export class HeaderDecoder {
+  private readonly decompressor = hpack.decompressor.create({
+    table: { maxSize: MAX_TABLE_BYTES },
+  });
+
+  constructor() {
+    this.decompressor.updateTableSize(FIRST_TABLE_BYTES);
+    this.decompressor.on('error', () => {
+      throw new UnreadableError('malformed');
+    });
+  }
+
+  /** Returns names and values in turn. */
+  decode(block: Buffer): string[] {
+    const { decompressor } = this;
+    if (block.length > 0) decompressor.write(block);
+    decompressor.execute();
+    const headers: string[] = [];
+    let size = 0;
+    for (let field = decompressor.read(); field; field = decompressor.read()) {
+      // One byte of a block can stand for a long header.
+      size += field.name.length + field.value.length + ': \r\n'.length;
+      if (size > MAX_HEAD_BYTES) throw new UnreadableError('limit');
+      headers.push(field.name, field.value);
+    }
+    return headers;
+  }
+}

@@ -1,0 +1,62 @@
+import type { TrafficEvent } from '../traffic-event';
+import type { Exchange, Message } from './message';
+
+/** Why traffic is not a part of any exchange. */
+export type Reason =
+  | 'tls'
+  | 'udp'
+  | 'refused'
+  | 'not-http'
+  /** The connection is older than the capture. */
+  | 'joined'
+  | 'gap'
+  | 'malformed'
+  | 'limit'
+  /** It follows an upgrade or a CONNECT. */
+  | 'upgraded'
+  /** It is an answer whose request was not seen. */
+  | 'unasked';
+
+/** What a piece of traffic turns out to be. `event` says when it passed, and which way. */
+export type Part = { event: TrafficEvent } & (
+  | { type: 'other'; reason: Reason }
+  /** The event holds a head, or other HTTP that is no body. */
+  | { type: 'text' }
+  /** It has no exchange if that was reported already, or if the request was not seen. */
+  | { type: 'body'; message: Message; data: Buffer; exchange?: Exchange }
+  /** It is whole, or no more of it will come. */
+  | { type: 'end'; message: Message }
+  | { type: 'exchange'; exchange: Exchange }
+  /** An answer has begun that belongs to no exchange. */
+  | { type: 'unasked' }
+  | { type: 'websocket'; isFromClient: boolean; isCompressed: boolean }
+);
+
+/** The reader of one protocol on one connection. What it finds goes to the connection's Transcript. */
+export interface Conversation {
+  /** Set once it can read no more. The connection's later bytes are left out for this reason. */
+  readonly endReason: Reason | undefined;
+  /** The size of what it keeps, besides the open exchanges. */
+  readonly heldBytes: number;
+  /** Returns the conversation that reads the connection from here, if the protocol has changed. */
+  read(data: Buffer): Conversation | undefined;
+  /** One side has closed, or has bytes missing. */
+  endDirection(reason: 'closes' | 'gap'): void;
+  /** Reports all that is unfinished as it is. */
+  giveUp(reason: Reason): void;
+}
+
+/** Thrown by a reader that cannot go on. */
+export class UnreadableError extends Error {
+  constructor(readonly reason: 'malformed' | 'limit') {
+    super(reason);
+  }
+}
+
+/** The most of a head that is read. Few servers take more. */
+export const MAX_HEAD_BYTES = 1 << 20;
+
+/** Some clients send an empty line between requests, and servers skip it. */
+export function isBlank(data: Buffer): boolean {
+  return data.length <= 8 && /^[\r\n]*$/.test(data.toString('latin1'));
+}
