@@ -5,8 +5,11 @@ import { frames, splitLines } from '../docker/streams';
 import { baseDefinition, type Definition } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
+import { PRIVATE_PORTS } from '../model/ports';
 import nftTable from '../relays/handover/nft_table.lua?raw';
 import system from '../relays/handover/system.lua?raw';
+import { unique } from '../util/collections';
+import type { TcpConnection } from './connections';
 import resetPeers from './reset_peers.lua?raw';
 import resetSockets from './reset_sockets.lua?raw';
 import script from './run-program.sh?raw';
@@ -61,17 +64,20 @@ export function resetNow(engine: Engine, sidecar: Container, inodes: number[]): 
   return resetSocketsOf(engine, sidecar, ['now', ...inodes.map(String)]);
 }
 
-/** Resets connections within a container's network namespace. reset_peers.lua says how they are written. */
+/** Resets the other ends of these connections, which are in the network namespace of `peer`. */
 export function resetAtPeer(
   engine: Engine,
   image: string,
   peer: Container,
-  connections: string[],
+  lost: TcpConnection[],
 ): Promise<Close> {
+  const connections = lost.map(({ local, remote }) =>
+    [remote.address, remote.port, local.address, local.port].join(),
+  );
   return startProgram(engine, resetPeers, {
     image,
     place: { type: 'container', id: peer.id },
     capabilities: ['NET_ADMIN', 'NET_RAW'],
-    args: connections,
+    args: [String(PRIVATE_PORTS.first), ...unique(connections)],
   });
 }

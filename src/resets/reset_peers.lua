@@ -1,6 +1,6 @@
--- reset_peers CONNECTION...: resets connections of this network namespace whose other end has lost its
--- network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT, where a
--- remote port of 0 stands for any, unless PORT is a server's.
+-- reset_peers FIRST_RELAY_PORT CONNECTION...: resets connections of this network namespace whose other end
+-- has lost its network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT
+-- as that other end knew it. Where a caller was diverted to a relay, the two ends disagree about one port.
 --
 -- Only the kernel knows a connection's sequence numbers. So each socket gets a stray ACK, which it answers
 -- with its numbers, and an nft rule turns that answer into a reset.
@@ -25,19 +25,26 @@ local function ip_of_hex(hex)
   return (swapped:gsub('..', function(byte) return string.char(tonumber(byte, 16)) end))
 end
 
-local function find_connections(arguments)
+local function find_connections(first_relay_port, ...)
   local wanted, found = {}, {}
-  for _, argument in ipairs(arguments) do
+  local function key(address, port, remote, remote_port) return table.concat({ address, port, remote, remote_port }) end
+  for _, argument in ipairs { ... } do
     local address, port, remote, remote_port = argument:match '^(.+),(%d+),(.+),(%d+)$'
-    wanted[table.concat({ ip_of(address), port, ip_of(remote), remote_port }, ' ')] = { address, remote }
+    local ends, own_ip, remote_ip = { address, remote }, ip_of(address), ip_of(remote)
+    wanted[key(own_ip, port, remote_ip, remote_port)] = ends
+    wanted[key(own_ip, 'relay', remote_ip, remote_port)] = ends
+    if tonumber(remote_port) >= first_relay_port then wanted[key(own_ip, port, remote_ip, 'relay')] = ends end
   end
   local tables = system.read '/proc/net/tcp' .. (system.read '/proc/net/tcp6' or '')
   local listens = {}
   for port_hex in tables:gmatch ':(%x+) 0+:0000 0A ' do listens[tonumber(port_hex, 16)] = true end
   for own_hex, port_hex, remote_hex, remote_port_hex in tables:gmatch '%d: (%x+):(%x+) (%x+):(%x+) ' do
-    local port, remote_port = tonumber(port_hex, 16), tonumber(remote_port_hex, 16)
-    local key = table.concat({ ip_of_hex(own_hex), port, ip_of_hex(remote_hex), '' }, ' ')
-    local ends = wanted[key .. remote_port] or (not listens[port] and wanted[key .. 0])
+    local own_ip, port = ip_of_hex(own_hex), tonumber(port_hex, 16)
+    local remote_ip, remote_port = ip_of_hex(remote_hex), tonumber(remote_port_hex, 16)
+    -- A caller's port tells its connection from all others, and a server's does not.
+    local ends = wanted[key(own_ip, port, remote_ip, remote_port)]
+      or not listens[port] and wanted[key(own_ip, port, remote_ip, 'relay')]
+      or listens[port] and port >= first_relay_port and wanted[key(own_ip, 'relay', remote_ip, remote_port)]
     if ends then found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port } end
   end
   return found
@@ -60,18 +67,23 @@ local function stray_ack(connection)
   return '\x60\0\0\0' .. two_bytes(#segment) .. string.char(TCP, HOP_LIMIT) .. ends .. segment
 end
 
-local function rule_for(connection)
-  local family = connection.address:find ':' and 'ip6' or 'ip'
-  return ('%s daddr %s tcp sport %d tcp dport %d reject with tcp reset;'):format(
-    family, connection.remote, connection.port, connection.remote_port)
+--- The stray ACKs go untracked, since the kernel would translate one that is for a relay's port.
+local function table_for(name, connections)
+  local untracked, resets = {}, {}
+  for index, each in ipairs(connections) do
+    local remote = (each.address:find ':' and 'ip6 %s ' or 'ip %s ') .. each.remote .. ' tcp sport %d tcp dport %d'
+    untracked[index] = remote:format('saddr', each.remote_port, each.port) .. ' notrack;'
+    resets[index] = remote:format('daddr', each.port, each.remote_port) .. ' reject with tcp reset;'
+  end
+  local chain = 'chain %s { type filter hook output priority %d; %s };'
+  return ('table inet %s { flags owner; %s %s }\n'):format(name,
+    chain:format('stray', -300, table.concat(untracked, ' ')), chain:format('answer', 0, table.concat(resets, ' ')))
 end
 
-local connections, rules = find_connections { ... }, {}
-for index, connection in ipairs(connections) do rules[index] = rule_for(connection) end
+local connections = find_connections(tonumber(arg[1]), select(2, ...))
 if #connections > 0 then
   local name = 'portside_reset_' .. system.instance
-  local nft = nft_table.hold(name, ('table inet %s { flags owner; chain reset_peers { %s %s }; }\n'):format(
-    name, 'type filter hook output priority 0;', table.concat(rules, ' ')))
+  local nft = nft_table.hold(name, table_for(name, connections))
   for _, connection in ipairs(connections) do
     local packet, to = stray_ack(connection), system.parse_address(connection.address, 0)
     local fd = system.check(C.socket(to:byte(), RAW, IPPROTO_RAW), 'open a raw socket')

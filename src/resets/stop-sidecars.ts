@@ -4,17 +4,9 @@ import { inspectContainer, stopContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { messageOf } from '../model/errors';
 import { containersByAddress, hasNamespace, type Container } from '../model/inventory';
-import { PRIVATE_PORTS } from '../model/ports';
-import { groupBy, settleAll, unique } from '../util/collections';
+import { groupBy, settleAll } from '../util/collections';
 import { readAffected, type Affected } from './affected';
-import type { TcpConnection } from './connections';
 import { resetAtPeer, resetNow, resetOnExit, resetOnHangUp, type Close } from './programs';
-
-/** How its peer may know a connection. A caller that was diverted does not know the relay's port. */
-function asPeerSeesIt({ local, remote }: TcpConnection): string[] {
-  const ports = local.port >= PRIVATE_PORTS.first ? [local.port, 0] : [local.port];
-  return ports.map((port) => [remote.address, remote.port, local.address, port].join());
-}
 
 /** The helpers of one stop. */
 class Resets {
@@ -58,8 +50,7 @@ class Resets {
         this.attempt(farEnd, resetNow(engine, farEnd, inodes)),
       ),
       ...[...byPeer].map(async ([peer, lost]) => {
-        const connections = unique(lost.flatMap(asPeerSeesIt));
-        if (peer) await this.attempt(peer, resetAtPeer(engine, image, peer, connections));
+        if (peer) await this.attempt(peer, resetAtPeer(engine, image, peer, lost));
       }),
     ]);
   }

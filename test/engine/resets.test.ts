@@ -9,7 +9,7 @@ import {
   idleServer,
   idleServerHere,
 } from '../support/endings';
-import { container, holdings, network, serve, start, tidyTest } from '../support/engine';
+import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
 import { withKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
 import { freePort } from '../support/traffic';
@@ -177,5 +177,27 @@ tidyTest(
       .toEqual(['reset', 'open', 'reset', 'open']);
     await ok(`stop ${id}`);
     await expect.poll(holdings).toEqual(before);
+  },
+);
+
+tidyTest(
+  'a connection between two redirected containers is reset when the caller restarts, over IPv4 and IPv6',
+  async () => {
+    withKeeper();
+    const net = await network('--ipv6 --subnet fd00:29::/64');
+    const [api, db] = [await container(`--network ${net}`), await container(`--network ${net}`)];
+    const [caller, port] = [await container(`--network ${net}`), await freePort()];
+    const { endings } = await idleServerHere(port);
+    await start(`redirect ${db} 5432:${port} --relay haproxy`);
+    // This relay calls from within `api`, so both of its connections lose their network.
+    await start(`redirect ${api} 80:5432 --to ${await addressOf(db, net)} --relay haproxy`);
+    const callers = [
+      await idleFromContainer(caller, `${api}:80`, 'TCP4'),
+      await idleFromContainer(caller, `${api}:80`, 'TCP6'),
+    ];
+    await docker(`restart -t 0 ${api}`);
+    await expect
+      .poll(async () => [await callers[0]!(), await callers[1]!(), ...endings()])
+      .toEqual(['reset', 'reset', 'reset', 'reset']);
   },
 );

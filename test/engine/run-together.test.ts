@@ -120,6 +120,9 @@ tidyTest(
     });
     const [before, here] = [await holdings(), { cwd: shop.folder }];
     await hostServer('host', { port });
+    // A controller leaves tunnels alone, so the keeper must stay beside it.
+    const controller = portsideInBackground('controller');
+    await expect.poll(() => controller.output().stderr).toContain('watching the engine');
     const info = JSON.parse(await ok('connect api --route tunnel --json', here)) as ConnectionInfo;
     const calls = async () => [
       await fetchFrom(shop.replica('db'), `api:${port}`),
@@ -134,6 +137,8 @@ tidyTest(
       await expect.poll(calls).toEqual(['host', 'db']);
     }
 
+    controller.child.kill();
+    await controller.done;
     await keeper.kill();
     process.kill(await carrier(), 'SIGKILL');
     await expect.poll(calls).toEqual(['container', '']);

@@ -48,11 +48,11 @@ async function endingIn(container: string, log: string): Promise<Ending | undefi
 }
 
 /** A connection from a container to a server that greets. */
-export async function idleFromContainer(container: string, address: string) {
+export async function idleFromContainer(container: string, address: string, protocol = 'TCP') {
   const log = `/tmp/${uniqueName('call')}`;
   await docker(
     `exec -d ${container} sh -c`,
-    `socat -d -d -u TCP:${address} - >${log}.out 2>${log}`,
+    `socat -d -d -u ${protocol}:${address} - >${log}.out 2>${log}`,
   );
   await expect.poll(() => runScript(engine, container, `cat ${log}.out`)).toEqual(['host']);
   return () => endingIn(container, log);
