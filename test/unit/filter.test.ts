@@ -62,3 +62,43 @@ test('a pattern is one word of plain characters, and matches just what its filte
   );
   fc.assert(property, { seed: 1, numRuns: 500 });
 });
+
+test.for([
+  ['baggage: dev=alice', 'baggage: dev=alice', true],
+  ['baggage: dev=alice', 'baggage: a=1, dev=alice;prop, b=2', true],
+  ['baggage: dev=alice', 'baggage: a=1\r\nbaggage: b=2,\tdev=alice ,c=3', true],
+  ['baggage: dev=alice', 'baggage: dev = alice', true],
+  ['baggage: dev=alice', 'baggage: dev=alice2', false],
+  ['baggage: dev=alice', 'baggage: xdev=alice', false],
+  ['baggage: dev=alice', 'baggage: a=1;dev=alice', false],
+  ['baggage: dev=alice', 'baggage: a=1\r\nother: b,dev=alice', false],
+  ['baggage: dev=alice', 'x-baggage: dev=alice', false],
+  ['baggage: a=1;p, b=2', 'baggage: a=1;p, b=2', true],
+  ['baggage: a=1, b=2', 'baggage: b=2,c=3,a=1', true],
+  ['baggage: a=1, b=2', 'baggage: a=1', false],
+  ['baggage: ,', 'baggage: a=1', false],
+  ['tracestate: dev=alice', 'tracestate: a=1,dev=alice', true],
+  ['tracestate: dev=alice', 'tracestate: dev=alice;2', false],
+  ['Cookie: dev=alice', 'cookie: a=1; dev=alice; b=2', true],
+  ['Cookie: dev=alice', 'cookie: a=1,dev=alice', false],
+  ['Cookie: dev=alice', 'cookie: dev=alice,bob', false],
+  ['Cookie: a=1\u00a0; b=2', 'cookie: a=1\xc2\xa0; b=2', true],
+  ['x-dev: alice', 'x-dev: bob, alice', false],
+] as const)('the filter %j, for %j: %s', ([filter, sent, matches]) => {
+  const pattern = patternOf({ header: parseHeaders([filter]) });
+  expect(new RegExp(pattern).test(`/\r\n${sent}\r\n\r\n`)).toBe(matches);
+});
+
+test('the longest pattern fits into a message to the splitter of any release', () => {
+  const members = Array.from({ length: 30 }, (_, index) => `${index}=${'é'.repeat(64)}`);
+  const largest = { ...REDIRECT, header: `tracestate: ${[...members, 'a=1', 'b=2'].join()}` };
+  const { spec, problems } = checkSpec(largest);
+  expect(problems).toEqual([]);
+  expect(patternOf(spec!).length).toBeLessThan(32_000);
+
+  const many = Array.from({ length: 600 }, (_, index) => `${index}=a`).join();
+  const long = checkSpec({ ...REDIRECT, header: `baggage: ${many}` });
+  expect(long.problems).toEqual([]);
+  expect(patternOf(long.spec!).length).toBeLessThan(32_000);
+  expect(new RegExp(patternOf(long.spec!)).test(`/\r\nbaggage: ${many}\r\n\r\n`)).toBe(true);
+});

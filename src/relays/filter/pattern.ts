@@ -9,12 +9,45 @@ function literal(text: string): string {
   return Array.from(new TextEncoder().encode(text), escape).join('');
 }
 
+const SPACES = '[\\x20\\x09]*';
+
+/** The headers that list members, with what comes before a member and what may follow it. */
+const LISTS = new Map([
+  ['baggage', { separator: ',', ends: ',;' }],
+  ['tracestate', { separator: ',', ends: ',' }],
+  ['cookie', { separator: ';', ends: ';' }],
+]);
+
+/** A filter with more is matched by whole values, since its pattern must fit into a message to the splitter. */
+const MAX_MEMBERS = 64;
+
+function wholeHeader(line: string): string {
+  return `${literal(line)}\\r`;
+}
+
+/** A list must have each member that the filter names. Any other header must have just that value. */
+function headerPatterns(line: string): string[] {
+  const name = line.slice(0, line.indexOf(':'));
+  const list = LISTS.get(name);
+  const values = list ? line.slice(name.length + 1).split(list.separator) : [];
+  const members = values.flatMap((value) => /[^ ](?:.*[^ ])?/s.exec(value) ?? []);
+  if (!list || members.length === 0) return [wholeHeader(line)];
+  const start = `${name}:(?:|[^\\r]*${list.separator})${SPACES}`;
+  return members.map((member) => {
+    const pair = literal(member).replace('\\x3d', `${SPACES}=${SPACES}`);
+    return `${start}${pair}${SPACES}[${list.ends}\\r]`;
+  });
+}
+
 /**
  * The regular expression for the requests that a filter takes. It is matched against the request's path
- * and then its headers, each on a line that ends with CR and LF. HAProxy writes their names in lower case.
+ * and then its headers, each on a line that ends with CR and LF. Their names are in lower case.
+ * matcher.lua reads it too, and knows only the forms that are written here.
  */
 export function patternOf({ header = [], path = ['/'] }: Filter): string {
   const paths = path.includes('/') ? '' : `(?=(?:${path.map(literal).join('|')})[/\\r])`;
-  const headers = header.map((line) => `(?=[\\s\\S]*?\\n${literal(line)}\\r)`);
+  const byMember = header.flatMap(headerPatterns);
+  const lines = byMember.length > MAX_MEMBERS ? header.map(wholeHeader) : byMember;
+  const headers = lines.map((each) => `(?=[\\s\\S]*?\\n${each})`);
   return `^${paths}${headers.join('')}`;
 }
