@@ -7,7 +7,9 @@ import type { Declaration, SessionSet } from '../model/spec';
 import { bringUp, planSet, takeSetDown } from '../reconcile/operations/sets';
 import type { Plan } from '../reconcile/plan/steps';
 import { toStepInfo } from '../reconcile/report/info';
+import { notesAfter } from '../reconcile/report/older-connections';
 import { requireFile } from '../spec/text-file';
+import { mapLimited } from '../util/collections';
 import { contextFor, withContext, type Client } from './client';
 import { requestKeeper } from './mending';
 
@@ -56,7 +58,10 @@ export function up(client: Client, options: FileOptions = {}): Promise<StepInfo[
   return withFile(client, options, async (context, path) => {
     const steps = await bringUp(context, await load(client, path), options.sessions);
     await requestKeeper(client, context);
-    return steps;
+    return mapLimited(steps, async (step) => ({
+      ...step,
+      notes: await notesAfter(context.engine, step),
+    }));
   });
 }
 

@@ -22,6 +22,7 @@ import { makePlan } from '../apply/make-plan';
 import { readHealth, readListing, readSession } from '../observe/listing';
 import { isOrphan, makerState } from '../observe/orphans';
 import type { Step } from '../plan/steps';
+import { notesAfter } from '../report/older-connections';
 import { stopSession } from './stop';
 
 /**
@@ -61,9 +62,9 @@ export async function converge(
   const mustStart = !kindOf(declaration.spec).discovery;
   const step: Step = { action: 'check', declaration, current, mustStart };
   const [planned = step] = await makePlan(context, listing, [step]);
-  const { session, notes = [] } = await applyLockedStep(context, planned);
-  for (const text of notes) context.progress.note(text);
-  return session ?? newSession(declaration);
+  const applied = await applyLockedStep(context, planned);
+  for (const text of await notesAfter(context.engine, applied)) context.progress.note(text);
+  return applied.session ?? newSession(declaration);
 }
 
 /**

@@ -1,0 +1,42 @@
+// A redirect takes new connections only, so a caller with a pool can make it seem to do nothing.
+import type { Engine } from '../../docker/client';
+import { kindOf } from '../../kinds';
+import { isLoopback } from '../../model/addresses';
+import { hasFilter } from '../../model/filter';
+import { shortName } from '../../model/references';
+import { hasStarted, runningSidecars, type Session } from '../../model/session';
+import { readConnections, type TcpConnection } from '../../resets/connections';
+import { mapLimited } from '../../util/collections';
+import type { Step } from '../plan/steps';
+
+/** A diverted connection has another port, and a splitter calls from the container's own address. */
+function isOlder({ routes }: Session, { local, remote, isEstablished }: TcpConnection): boolean {
+  const isCaller = !isLoopback(remote.address) && remote.address !== local.address;
+  const isTaken = routes.some(
+    ({ protocol, listen }) => protocol === 'tcp' && listen === local.port,
+  );
+  return isEstablished && isCaller && isTaken;
+}
+
+function describe({ spec }: Session, count: number): string {
+  const target = shortName(spec.target ?? '');
+  const [fact, callers] =
+    count === 1
+      ? [`1 connection to ${target} was open before, and stays`, 'its caller']
+      : [`${count} connections to ${target} were open before, and stay`, 'their callers'];
+  return hasFilter(spec)
+    ? `${fact} with the container, whatever the filter says. Restart ${callers} to reconnect.`
+    : `${fact} with the container. Restart ${callers}, or use --cut.`;
+}
+
+/** The notes of a step that was applied. If it started a redirect, one counts the connections that it left. */
+export async function notesAfter(engine: Engine, step: Step): Promise<string[]> {
+  const { session, current, notes = [] } = step;
+  if (!hasStarted(session) || session.spec.cut) return notes;
+  if (kindOf(session.spec).listens !== 'target') return notes;
+  if (hasStarted(current) && step.action !== 'replace') return notes;
+  const inside = runningSidecars([session]).filter(({ role }) => role.startsWith('in-'));
+  const read = await mapLimited(inside, ({ container }) => readConnections(engine, container.id));
+  const count = read.flat().filter((connection) => isOlder(session, connection)).length;
+  return count > 0 ? [...notes, describe(session, count)] : notes;
+}
