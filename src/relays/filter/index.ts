@@ -6,14 +6,20 @@ import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
 import nftTable from '../handover/nft_table.lua?raw';
 import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
 import type { SidecarProgram } from '../relay';
+import dial from './dial.lua?raw';
 import program from './filter.lua?raw';
 import script from './filter.sh?raw';
 import config from './haproxy.cfg?raw';
+import http1 from './http1.lua?raw';
+import matcher from './matcher.lua?raw';
 import { patternOf } from './pattern';
+import splitCallers from './split_callers.lua?raw';
+import splitConnection from './split_connection.lua?raw';
 import splitPort from './split_port.lua?raw';
 import splitterProgram from './splitter.lua?raw';
 import splitterScript from './splitter.sh?raw';
 import client from './splitter_client.lua?raw';
+import streamSocket from './stream_socket.lua?raw';
 
 /** The part of a session's sidecar that joins the splitter. */
 export const filter: SidecarProgram = {
@@ -34,6 +40,12 @@ export const SPLITTER_ENVIRONMENT = {
   ...HANDOVER_ENVIRONMENT,
   LUA_nft_table: nftTable,
   LUA_splitter_client: client,
+  LUA_stream_socket: streamSocket,
+  LUA_dial: dial,
+  LUA_http1: http1,
+  LUA_matcher: matcher,
+  LUA_split_connection: splitConnection,
+  LUA_split_callers: splitCallers,
   LUA_split_port: splitPort,
   LUA_splitter: splitterProgram,
   HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,

@@ -1,11 +1,13 @@
--- One port of the container, while it has filters: an HAProxy, and the nft table that diverts the port to it.
+-- One port of the container, while it has filters: its callers, an HAProxy for those that speak HTTP/2, and
+-- the nft table that diverts the port.
 local bind_all = require 'listeners'
 local ffi = require 'ffi'
 local nft_table = require 'nft_table'
+local split_callers = require 'split_callers'
 local system = require 'system'
 local C = ffi.C
 
-local SETFD, NOHANG, SOFT_STOP = 2, 1, 10
+local NOHANG, SOFT_STOP = 1, 10
 local MAP = '/tmp/filters.map'
 -- How long a connection that was diverted may take to arrive, and then to be told that it is to close.
 local ARRIVAL_SECONDS, CLOSING_SECONDS = 0.2, 3
@@ -34,21 +36,15 @@ end
 
 function Port:has_exited() return C.waitpid(self.pid, nil, NOHANG) ~= 0 end
 
-function Port:start_haproxy(port, inner)
-  local sockets = 'v4=0.0.0.0,%inner%,4'
-  if (system.read '/proc/net/if_inet6' or '') ~= '' then sockets = sockets .. ' v6=::,%inner%,6' end
-  local _, fds = bind_all('tcp', fill(sockets, { inner = inner }))
-  local binds = 'bind fd@' .. table.concat(fds, ',fd@')
-  system.write(self.config, fill(os.getenv 'HAPROXY_CONFIG', { port = port, sockets = binds }))
+function Port:start_haproxy(port)
+  system.write(self.config, fill(os.getenv 'HAPROXY_CONFIG', { port = port }))
   self.pid = system.check(C.fork(), 'start haproxy')
   if self.pid == 0 then
-    for _, fd in ipairs(fds) do C.fcntl(fd, SETFD, 0) end
     C.setenv('STATS', self.stats, 1)
-    C.setenv('HALF_CLOSED', self.half_closed, 1)
+    C.setenv('HTTP2', self.http2, 1)
     C.execlp('haproxy', 'haproxy', '-db', '-f', self.config, nil)
     os.exit(1)
   end
-  for _, fd in ipairs(fds) do C.close(fd) end
   while not self:command 'show version' do
     if self:has_exited() then system.fail 'haproxy did not start' end
     C.usleep(3000)
@@ -57,6 +53,7 @@ end
 
 --- Each filter has a `pattern` and the port of its `relay`. The first that matches wins. All change at once.
 function Port:set_filters(filters)
+  self.callers:set_filters(filters)
   local version = self:command('prepare map ' .. MAP):match '%d+'
   for _, filter in ipairs(filters) do
     self:command(('add map @%s %s <<\n%s %d\n'):format(version, MAP, filter.pattern, filter.relay))
@@ -70,6 +67,7 @@ function Port:counts()
   for relay, count in self:command('show table counts'):gmatch 'key=(%d+) [^\n]*http_req_cnt=(%d+)' do
     counts[tonumber(relay)] = tonumber(count)
   end
+  for relay, count in pairs(self.callers.counts) do counts[relay] = counts[relay] + count end
   return counts
 end
 
@@ -77,29 +75,36 @@ end
 --- The table itself stays, since the kernel could otherwise stop translating the open connections.
 function Port:give_back()
   self.nft:write(('flush chain inet %s divert\n'):format(self.table))
-  self:command 'add acl /tmp/state.acl closing'
+  self.callers.is_closing = true
   self.given_back_at = system.now()
 end
 
-function Port:is_time_to_stop()
-  local waited = system.now() - self.given_back_at
-  if waited < ARRIVAL_SECONDS then return false end
-  return waited > CLOSING_SECONDS or (self:command 'show info' or ''):find '\nCurrConns: 0\n'
+function Port:is_time_to_stop(has_callers)
+  return system.now() - self.given_back_at > (has_callers and CLOSING_SECONDS or ARRIVAL_SECONDS)
 end
 
---- Returns whether the port is still in use. HAProxy closes idle connections, and ends with the last busy one.
+--- Returns whether the port is still in use. Idle connections are closed, and the last busy one ends it.
 function Port:tend()
+  local has_callers = self.callers:tend()
   if self:has_exited() then
-    if not self.is_stopping then system.fail 'haproxy ended' end
+    if not self.callers.is_stopped then system.fail 'haproxy ended' end
+    if has_callers then return true end
     self.nft:close()
-    for _, path in ipairs { self.config, self.stats, self.half_closed } do os.remove(path) end
+    for _, path in ipairs { self.config, self.stats, self.http2 } do os.remove(path) end
     return false
   end
-  if self.given_back_at and not self.is_stopping and self:is_time_to_stop() then
-    self.is_stopping = true
+  if self.given_back_at and not self.callers.is_stopped and self:is_time_to_stop(has_callers) then
+    self.callers:stop()
     C.kill(self.pid, SOFT_STOP)
   end
   return true
+end
+
+local function listen(inner)
+  local sockets = 'v4=0.0.0.0,%inner%,4'
+  if (system.read '/proc/net/if_inet6' or '') ~= '' then sockets = sockets .. ' v6=::,%inner%,6' end
+  local _, listeners = bind_all('tcp', fill(sockets, { inner = inner }))
+  return listeners
 end
 
 local function free_port(first, last)
@@ -110,7 +115,7 @@ local function free_port(first, last)
   system.fail 'no port is free for the splitter'
 end
 
---- HAProxy listens on a port from `first` to `last`.
+--- The splitter listens on a port from `first` to `last`.
 return function(port, first, last)
   made = made + 1
   local name = ('%s_%d'):format(system.instance, made)
@@ -118,10 +123,11 @@ return function(port, first, last)
     table = 'portside_split_' .. name,
     config = '/tmp/' .. name .. '.cfg',
     stats = '/tmp/' .. name .. '.sock',
-    half_closed = '/tmp/' .. name .. '-half-closed.sock',
+    http2 = '/tmp/' .. name .. '-http2.sock',
   }, Port)
   local inner = free_port(first, last)
-  self:start_haproxy(port, inner)
+  self:start_haproxy(port)
+  self.callers = split_callers(listen(inner), port, system.unix(self.http2))
   local rules = fill(os.getenv 'RULES', { table = self.table, port = port, inner = inner })
   self.nft = nft_table.hold(self.table, rules .. '\n')
   return self
