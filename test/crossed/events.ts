@@ -78,9 +78,10 @@ export const EVENTS: Record<string, Event> = {
   'kill-run': {
     needs: RUNS,
     async happen(scene, use, slot) {
-      const { uses, hub, machine } = scene;
+      const { uses, hub, held, machine } = scene;
       uses.delete(slot);
-      await use.process!.end('KILL');
+      const kill = () => use.process!.end('KILL');
+      await (use.hasTunnel ? held.killingTunnelOf(use.command!, kill) : kill());
       // The command runs on while the keeper cleans up, so its connections must be reset.
       await settle(scene);
       for (const { pid } of hub.named(use.command!)) await machine.signal('TERM', pid);
@@ -89,11 +90,14 @@ export const EVENTS: Record<string, Event> = {
   },
   'kill-carrier': {
     needs: ['connect'],
-    async happen({ machine }) {
+    async happen({ machine, held, journal }, { command }) {
       const { stderr: status } = await machine.execute([...PORTSIDE, 'status']);
       const pid = /tunnel.* background process \(pid (\d+)/.exec(status)?.[1];
-      if (!pid || !(await machine.signal('KILL', Number(pid))))
-        throw new Stuck('ready', `status names no carrier that runs:\n${status}`);
+      journal.note(`  kill -KILL of the carrier of ${command}`);
+      await held.killingTunnelOf(command!, async () => {
+        if (!pid || !(await machine.signal('KILL', Number(pid))))
+          throw new Stuck('ready', `status names no carrier that runs:\n${status}`);
+      });
     },
   },
   'kill-controller': {

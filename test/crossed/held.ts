@@ -1,15 +1,15 @@
 // The connections that are held open on every path, and the two rules about them.
 import type { Hub, Peer } from './hub';
 import { clock, until, type Journal } from './journal';
-import type { Expectation } from './scene';
+import type { Expectation, SessionMatch } from './scene';
 
 export const ANSWER_MS = 15_000;
 /** In a download the client only listens, and in an upload the server does. */
 const MODES = ['ping', 'download', 'upload'];
 /** In lines, of which a peer writes four a second. Most outlast several steps, and some end by themselves meanwhile. */
 const LENGTHS = [20, 100, 200, 400];
-/** The time for news of a peer's exit to arrive, after the other end has seen the close. */
-const NEWS_MS = 500;
+/** How much later than its cause a peer's message may arrive. */
+const NEWS_MS = 2000;
 
 type Side = 'client' | 'server';
 
@@ -33,6 +33,8 @@ interface End {
 
 interface Connection {
   path: Expectation;
+  /** The sessions that it has had to do with, from the client's side on. */
+  sessions: SessionMatch[];
   mode: string;
   openedAt: number;
   /** Who greeted it. */
@@ -46,6 +48,8 @@ export class HeldConnections {
   private readonly all: Connection[] = [];
   /** For each peer that was suspended, when it resumed. */
   private readonly resumedAt = new Map<string, number>();
+  /** For each command whose tunnel's process was killed, when that last was. */
+  private readonly tunnelKills = new Map<string, { from: number; to: number }>();
   private readonly timer: NodeJS.Timeout;
 
   constructor(
@@ -80,7 +84,7 @@ export class HeldConnections {
       .on('gone', (peer) => {
         for (const { end } of this.ends()) if (end.peer === peer) this.close(end, 'abandoned');
       });
-    this.timer = setInterval(() => (this.judge(), this.open(() => true)), 500).unref();
+    this.timer = setInterval(() => (this.watchForHangs(), this.open(() => true)), 500).unref();
   }
 
   /** The ends that the rules are not done with. */
@@ -114,7 +118,14 @@ export class HeldConnections {
       const present = open.filter((each) => each.path.title === path.title && counts(each, path));
       for (const mode of MODES.filter((mode) => !present.some((each) => each.mode === mode))) {
         const client = { peer, listens: false, heardAt: Date.now() };
-        const id = this.all.push({ path, mode, openedAt: Date.now(), ends: { client } }) - 1;
+        const id =
+          this.all.push({
+            path,
+            sessions: path.sessions,
+            mode,
+            openedAt: Date.now(),
+            ends: { client },
+          }) - 1;
         const { address, headers } = path;
         const length = LENGTHS[id % LENGTHS.length];
         peer.send({ type: 'hold', id, address, headers, mode, length });
@@ -138,24 +149,46 @@ export class HeldConnections {
     return Math.max(end.heardAt, ...resumed.map(([, time]) => time));
   }
 
-  /** Why a clean close without the mark is not Portside's doing. */
-  private excuse({ path, ends }: Connection, end: End) {
-    const other = end === ends.client ? ends.server : ends.client;
-    if (other?.ending === 'abandoned' && other.endedAt! < end.endedAt! + NEWS_MS)
+  /** Which known limit explains a clean close without the mark, if one does. */
+  private excuse({ path, sessions, ends }: Connection, end: End) {
+    const isClient = end === ends.client;
+    const other = isClient ? ends.server : ends.client;
+    const endedAt = end.endedAt!;
+    if (other?.ending === 'abandoned' && other.endedAt! < endedAt + NEWS_MS)
       return "the other end's process had exited";
-    if (path.isPublished && end === ends.client) return "by Docker's proxy";
+    if (path.isPublished && isClient) return "by Docker's proxy";
+    const kill = this.tunnelKills.get(end.peer.name);
+    if (kill && kill.from <= endedAt && endedAt <= kill.to)
+      return "by the kernel, for a killed tunnel's command";
+    // A cut at the other end is judged there.
+    const isOtherBroken = ['reset', 'cut', 'hung'].includes(other?.ending ?? '');
+    if (isOtherBroken && sessions.length > 1 && !sessions.at(isClient ? 0 : -1)!.passesResets)
+      return "by a relay, for another session's reset";
   }
 
+  private watchForHangs() {
+    const paths = this.expectations();
+    for (const { connection, side, end } of this.ends().filter(({ end }) => isOpen(end))) {
+      if (!end.listens || Date.now() - this.waitsSince(connection, end) <= ANSWER_MS) continue;
+      this.journal.broke('answers', `nothing came to ${this.describe(connection, side)}`);
+      this.close(end, 'hung');
+    }
+    for (const { connection } of this.ends()) {
+      const { sessions = [] } = paths.find(({ title }) => title === connection.path.title) ?? {};
+      if (sessions.length > connection.sessions.length) connection.sessions = sessions;
+    }
+  }
+
+  /** Judges the ends that have closed. It waits with a cut until the other end's fate is known. */
   private judge() {
     const { journal } = this;
-    for (const { connection, side, end } of this.ends()) {
-      if (isOpen(end) && end.listens && Date.now() - this.waitsSince(connection, end) > ANSWER_MS) {
-        journal.broke('answers', `nothing came to ${this.describe(connection, side)}`);
-        this.close(end, 'hung');
-      }
-      if (isOpen(end) || (end.ending === 'cut' && Date.now() < end.endedAt! + NEWS_MS)) continue;
+    this.watchForHangs();
+    for (const { connection, side, end } of this.ends().filter(({ end }) => !isOpen(end))) {
+      const isCut = end.ending === 'cut';
+      const isRecent = Date.now() < end.endedAt! + ANSWER_MS;
+      if (isCut && isRecent && Object.values(connection.ends).some(isOpen)) continue;
       end.isJudged = true;
-      const excuse = end.ending === 'cut' && this.excuse(connection, end);
+      const excuse = isCut && this.excuse(connection, end);
       journal.count(`ends: ${end.ending}${excuse ? `, ${excuse}` : ''}`);
       if (excuse || !['whole', 'cut', 'garbled'].includes(end.ending!)) continue;
       journal.checked('whole');
@@ -185,6 +218,13 @@ export class HeldConnections {
       const pending = this.all.filter(({ place, ends }) => !place && isOpen(ends.client));
       return pending.map((connection) => this.describe(connection, 'client'));
     });
+  }
+
+  /** The kernel closes a killed tunnel's sockets on the user's machine cleanly, and Node cannot ask for a reset instead. */
+  async killingTunnelOf(command: string, kill: () => Promise<unknown>) {
+    const from = Date.now();
+    await kill();
+    this.tunnelKills.set(command, { from, to: Date.now() + NEWS_MS });
   }
 
   suspend(peer: string) {

@@ -10,10 +10,12 @@ import { machineOn, type Process, type System } from './machine';
 import { checkOut, PORTS, type Service } from './project';
 
 /** Picks one session out of `status`. */
-export type SessionMatch = {
+export interface SessionMatch {
   title: string;
   matches(session: SessionInfo, all: SessionInfo[]): boolean;
-};
+  /** A tunnel passes a peer's reset on as one. socat and HAProxy make a clean close of it. */
+  passesResets?: boolean;
+}
 
 /** A call to a service's port. */
 export interface Path extends Call {

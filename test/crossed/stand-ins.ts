@@ -15,18 +15,30 @@ interface RunOptions {
   listen?: number;
 }
 
+interface StandIn {
+  listen: number;
+  hasNames: boolean;
+  hasTunnel: boolean;
+  headers?: Path['headers'];
+}
+
 let commands = 0;
 
 /** What a command in a service's place adds to the scene. */
-function standIn(service: Service, listen: number, hasNames: boolean, headers?: Path['headers']) {
+function standIn(service: Service, { listen, hasNames, hasTunnel, headers }: StandIn) {
   const { checkout, name, port, title } = service;
   const { web, db, api, worker } = checkout.services;
   const command = `${title} command ${++commands}`;
   const isOwn = (session: SessionInfo) =>
     session.name === name && session.set?.startsWith(`${checkout.project}@`) === true;
-  const session = { title: `${title}'s callers`, matches: isOwn };
+  const session = {
+    title: `${title}'s callers`,
+    matches: isOwn,
+    passesResets: hasTunnel && !headers,
+  };
   const via = {
     title: `${title}'s neighbours`,
+    passesResets: hasTunnel,
     matches: (each: SessionInfo, all: SessionInfo[]) =>
       each.name === 'neighbours' && each.set === all.find(isOwn)?.set,
   };
@@ -42,6 +54,7 @@ function standIn(service: Service, listen: number, hasNames: boolean, headers?: 
   const byName = [to(web), ...(sibling ? [to(sibling)] : [])];
   return {
     command,
+    hasTunnel,
     concerns: [service, service, db, web],
     paths: [to(db, '$DB_ADDRESS'), ...(hasNames ? byName : [to(web, '$WEB_ADDRESS')])],
     diversions: [{ service, port, headers, place: `${command} on ${listen}`, session }],
@@ -51,7 +64,12 @@ function standIn(service: Service, listen: number, hasNames: boolean, headers?: 
 export async function run(scene: Scene, service: Service, options: RunOptions): Promise<Use> {
   const { hub, machine, journal } = scene;
   const { tunnel, stop, filter, listen = service.port } = options;
-  const use = standIn(service, listen, true, filter ? { 'x-dev': 'alice' } : undefined);
+  const use = standIn(service, {
+    listen,
+    hasNames: true,
+    hasTunnel: tunnel || machine.isDesktop,
+    headers: filter ? { 'x-dev': 'alice' } : undefined,
+  });
   const flags = [
     options.listen && `${service.port}:${listen}`,
     tunnel && '--route tunnel',
@@ -68,7 +86,6 @@ export async function run(scene: Scene, service: Service, options: RunOptions): 
   return {
     ...use,
     process: running,
-    hasTunnel: tunnel || machine.isDesktop,
     stops: stop ? service : undefined,
     async end() {
       const status = await running.end('TERM');
@@ -80,7 +97,7 @@ export async function run(scene: Scene, service: Service, options: RunOptions): 
 /** On the tunnel route, so that it has a carrier. The command starts as from an IDE, with the variables of a file. */
 export async function connect({ hub, machine, held }: Scene, service: Service): Promise<Use> {
   const { folder } = service.checkout;
-  const use = standIn(service, service.port, false);
+  const use = standIn(service, { listen: service.port, hasNames: false, hasTunnel: true });
   const file = join(folder, `${service.name}.env`);
   await machine.portside(`connect ${service.name} --route tunnel --env-file ${file}`, folder);
   const withFile = ['sh', '-c', `set -a; . ${file}; exec "$@"`, 'sh', process.execPath];
@@ -89,7 +106,6 @@ export async function connect({ hub, machine, held }: Scene, service: Service): 
   await running.until('listen', () => hub.named(use.command).length > 0);
   return {
     ...use,
-    hasTunnel: true,
     async end() {
       // The command is still there, so its connections must be reset.
       await machine.portside(`disconnect ${service.name}`, folder);

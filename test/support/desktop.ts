@@ -23,6 +23,16 @@ const SET_UP = `
   echo ready
   while :; do sleep 3600 & wait; done`;
 
+/** Portside starts its keeper and its carriers without NODE_OPTIONS, and they too must find themselves on a Mac. */
+const AS_DARWIN = `
+  Object.defineProperty(process, 'platform', { value: 'darwin' });
+  const processes = require('node:child_process');
+  const { spawn } = processes;
+  processes.spawn = (program, args, options) => {
+    if (options?.env) options.env.NODE_OPTIONS ??= '--require=' + __filename;
+    return spawn(program, args, options);
+  };`;
+
 function splice(one: Socket, other: Socket) {
   one.on('error', () => other.destroy()).pipe(other);
   other.on('error', () => one.destroy()).pipe(one);
@@ -105,9 +115,7 @@ async function serveApi(path: string, onCall: (call: string) => Promise<void>) {
 }
 
 export async function macWithDesktop() {
-  const folder = folderWith({
-    'darwin.cjs': "Object.defineProperty(process, 'platform', { value: 'darwin' });",
-  });
+  const folder = folderWith({ 'darwin.cjs': AS_DARWIN });
   const namespaces = ['--net', '--pid', '--uts', '--mount', '--kill-child'];
   const holder = background('unshare', [...namespaces, 'sh', '-ec', SET_UP]);
   // With `--kill-child`, unshare ignores the usual signal.
