@@ -88,22 +88,24 @@ export async function settle(scene: Scene, rule: Rule = 'recovers') {
 
 /**
  * A suspended command answers nobody, but while `status` says ready, nobody else may answer in its place. A tunnel
- * gives up after a while, so there this lasts until `status` says so.
+ * keeps its callers waiting until it gives up, so the check begins then.
  */
 export async function checkWhileSuspended(scene: Scene, { command, hasTunnel }: Use) {
   const path = scene
     .expectations()
     .find(({ from, place }) => from.endsWith('container') && place.startsWith(`${command} on `))!;
+  const call = async () =>
+    (await scene.hub.ask(path, 1000)).filter((place) => place !== 'Error: no answer');
   const faults = scene.journal.faults.length;
   await until('recovers', () => absentServers(scene));
+  if (hasTunnel)
+    await until('answers', async () => ((await call()).length > 0 ? [] : ['the tunnel holds on']));
   await watchStatus(
     scene,
     [path],
-    async () => (await scene.hub.ask(path, 500)).filter((place) => / on \d+$/.test(place)),
-    (status, wrong) => {
-      if (scene.journal.faults.length > faults || unready(path, status).length > 0) return [];
-      return hasTunnel ? [`status calls the tunnel of the suspended ${command} ready`] : wrong;
-    },
+    call,
+    (status, wrong) =>
+      scene.journal.faults.length > faults || unready(path, status).length > 0 ? [] : wrong,
     'ready',
   );
 }
