@@ -79,7 +79,9 @@ tidyTest(
     gate.sent.length = 0;
     child.kill('SIGCONT');
     expect(await done).toMatchObject({ status: 1, stderr: expect.stringContaining('took over') });
-    expect(gate.sent.filter((text) => /^(POST|DELETE) \/containers/.test(text))).toEqual([]);
+    // The other sidecar's attach may have been on its way already.
+    const changes = gate.sent.filter((text) => /^(POST|DELETE) \/containers/.test(text));
+    expect(changes.filter((text) => !isAttach(text))).toEqual([]);
     expect(await holdings()).toEqual(before);
   },
 );
