@@ -12,7 +12,7 @@ import {
 import { isSplitter, managedField } from '../model/labels';
 import { hasOutlivedOwner } from '../reconcile/plan/health';
 import { settleAll } from '../util/collections';
-import { readConnections, type TcpConnection } from './connections';
+import { readConnections, readLastConnections, type TcpConnection } from './connections';
 
 /** One of Portside's containers whose network namespace has connections. */
 interface Busy {
@@ -38,8 +38,10 @@ export interface Affected {
   image: string;
 }
 
-async function readOne(engine: Engine, id: string): Promise<Busy[]> {
-  const connections = await readConnections(engine, id);
+type Read = typeof readConnections;
+
+async function readOne(engine: Engine, id: string, read: Read): Promise<Busy[]> {
+  const connections = await read(engine, id);
   const container = connections.length > 0 ? await inspectContainer(engine, id) : undefined;
   if (!container) return [];
   const owner = namespaceOwner(container);
@@ -48,8 +50,8 @@ async function readOne(engine: Engine, id: string): Promise<Busy[]> {
   return [{ container, connections, isStranded }];
 }
 
-async function readBusy(engine: Engine, ids: string[]): Promise<Busy[]> {
-  return (await settleAll(ids.map((id) => readOne(engine, id)))).flat();
+async function readBusy(engine: Engine, ids: string[], read: Read): Promise<Busy[]> {
+  return (await settleAll(ids.map((id) => readOne(engine, id, read)))).flat();
 }
 
 function isRelaying({ connections }: Busy): boolean {
@@ -80,9 +82,9 @@ function relatedTo(going: Busy, others: Container[]): Container[] {
   );
 }
 
-/** Undefined where no connection needs a reset, which is the usual case. */
+/** Pauses the sidecars' relays. Undefined where no connection needs a reset, which is the usual case. */
 export async function readAffected(engine: Engine, ids: string[]): Promise<Affected | undefined> {
-  const going = (await readBusy(engine, ids)).filter(
+  const going = (await readBusy(engine, ids, readLastConnections)).filter(
     (each) => each.isStranded || isRelaying(each) || outOfReach(each).length > 0,
   );
   const [first] = going;
@@ -92,7 +94,7 @@ export async function readAffected(engine: Engine, ids: string[]): Promise<Affec
   );
   const relatedIds = new Set(going.flatMap((each) => relatedTo(each, running)).map(({ id }) => id));
   // A stranded sidecar that stays is read now too, since a far end's sockets in its namespace go with that.
-  const related = await readBusy(engine, [...relatedIds]);
+  const related = await readBusy(engine, [...relatedIds], readConnections);
   const splitters = related.filter((each) => each.isStranded && isSplitter(each.container));
   const staying = related.filter((each) => !isSplitter(each.container) && isRelaying(each));
   const sharesWith = ({ container }: Busy): Busy[] =>

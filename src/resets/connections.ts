@@ -48,8 +48,20 @@ export function parseConnections(lines: string[]): TcpConnection[] {
   });
 }
 
-/** The connections of a sidecar's network namespace, which it may share. Empty if the sidecar has stopped. */
-export async function readConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
+/** The relays go on by themselves, in case Portside is killed before it has stopped the sidecar. */
+const PAUSE_SCRIPT = 'kill -STOP -1; (sleep 30; kill -CONT -1) </dev/null >/dev/null 2>&1 &';
+
+async function read(engine: Engine, id: string, text: string): Promise<TcpConnection[]> {
   // The engine fails an exec in a sidecar that stops just then.
-  return parseConnections((await ignoreStatus([500], runScript(engine, id, script))) ?? []);
+  return parseConnections((await ignoreStatus([500], runScript(engine, id, text))) ?? []);
+}
+
+/** The connections of a sidecar's network namespace, which it may share. Empty if the sidecar has stopped. */
+export function readConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
+  return read(engine, id, script);
+}
+
+/** The same for a sidecar that is about to be stopped. Its relays are paused first, so that they take no more. */
+export function readLastConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
+  return read(engine, id, `${PAUSE_SCRIPT}\n${script}`);
 }

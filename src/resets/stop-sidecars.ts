@@ -69,7 +69,10 @@ export async function stopSidecars(context: Context, ids: string[]): Promise<voi
   const resets = new Resets(context, affected);
   try {
     await resets.beforeStop();
-    await stop([...ids, ...affected.splitters]);
+    // A diverted caller gets its reset only while the near end still holds the table that translates it.
+    const first = affected.relaying.map(({ id }) => id);
+    await stop(first);
+    await stop([...ids, ...affected.splitters].filter((id) => !first.includes(id)));
     await settleAll([resets.closeHelpers(), resets.afterStop()]);
   } finally {
     await resets.closeHelpers();

@@ -201,3 +201,18 @@ tidyTest(
       .toEqual(['reset', 'reset', 'reset', 'reset']);
   },
 );
+
+tidyTest(
+  'containers are reset even if the tunnel has ended between the restart and the repair',
+  async () => {
+    const { shop, shell, hold } = await shopWithRun('--route tunnel');
+    const endings = await hold();
+    shell.child.kill('SIGSTOP');
+    await shop.compose('restart -t 0 api');
+    shell.child.kill('SIGKILL');
+    await expect.poll(() => ok('status')).toContain('broken');
+    await ok('prune');
+    await expect.poll(endings).toMatchObject({ dbFromCommand: 'reset', callerToApi: 'reset' });
+    shell.child.stdin.end();
+  },
+);

@@ -120,6 +120,8 @@ tidyTest(
     });
     const [before, here] = [await holdings(), { cwd: shop.folder }];
     await hostServer('host', { port });
+    // A `run` starts the keeper in a way of its own, and this one keeps that alive.
+    const shell = await runShell('', shop.folder);
     // A controller leaves tunnels alone, so the keeper must stay beside it.
     const controller = portsideInBackground('controller');
     await expect.poll(() => controller.output().stderr).toContain('watching the engine');
@@ -137,6 +139,7 @@ tidyTest(
       await expect.poll(calls).toEqual(['host', 'db']);
     }
 
+    await shell.end();
     controller.child.kill();
     await controller.done;
     await keeper.kill();

@@ -27,13 +27,24 @@ local is_congested, on_room = false, nil
 
 function stream.refuse(problem) system.fail('the tunnel got a bad frame: ' .. problem) end
 
+--- Ends the program. If the namespace has lost its network, the resets of its sockets go nowhere. So it leaves
+--- a list of them, from which the repair resets their other ends.
+function stream.finish()
+  if not (system.read '/proc/net/route' or ''):find '\n.' then
+    local list = assert(io.open(system.SCRATCH .. '/lost-connections', 'a'))
+    list:write(system.read '/proc/net/tcp' or '', system.read '/proc/net/tcp6' or '')
+    list:close()
+  end
+  os.exit(0)
+end
+
 function stream.is_congested() return is_congested end
 
 local on_writable
 
 local function flush()
   local written = tonumber(C.write(OUTPUT, output:ref()))
-  if written < 0 and ffi.errno() ~= system.EAGAIN then os.exit(0) end
+  if written < 0 and ffi.errno() ~= system.EAGAIN then stream.finish() end
   if written > 0 then output:skip(written) end
   is_congested = is_congested or #output > MOST_BACKLOG
   system.watch(OUTPUT, on_writable, (#output > 0 or is_congested) and system.WRITABLE or 0)
@@ -102,7 +113,7 @@ function stream.start(on_frame, on_drained)
   system.watch(INPUT, function()
     local size = tonumber(C.read(INPUT, input:reserve(stream.MAX_DATA_SIZE)))
     if size < 0 and ffi.errno() == system.EAGAIN then return end
-    if size <= 0 then os.exit(0) end
+    if size <= 0 then stream.finish() end
     stream.heard_at = system.now()
     input:commit(size)
     read_frames(on_frame)

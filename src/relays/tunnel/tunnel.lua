@@ -48,7 +48,7 @@ end)
 
 system.loop(function()
   local now = system.now()
-  if now - stream.heard_at > SILENCE_SECONDS then os.exit(0) end
+  if now - stream.heard_at > SILENCE_SECONDS then stream.finish() end
   callers.tick()
   stream.send(0, stream.HEARTBEAT)
   -- From this, any machine can tell that Portside has gone.
