@@ -55,7 +55,9 @@ tidyTest(
 
     // The second takes the first one's place, and the first must leave its secrets and sessions alone.
     const first = await start('');
-    await removeSidecars();
+    // Its own loop would repair a session of which only some sidecars have gone.
+    first.child.kill('SIGSTOP');
+    await removeSidecars().finally(() => first.child.kill('SIGCONT'));
     const second = await start('');
     await first.end();
     expect([existsSync(first.copy), existsSync(second.copy)]).toEqual([false, true]);

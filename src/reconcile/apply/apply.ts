@@ -4,6 +4,7 @@ import { messageWithHint } from '../../model/errors';
 import { runningSidecars, type Session } from '../../model/session';
 import type { Obstacles } from '../../model/snapshot';
 import { isSameSpec, isSameStart } from '../../model/spec';
+import { stopSidecars } from '../../resets/stop-sidecars';
 import { refuseConflictingSessions } from '../../routing/conflicts';
 import { lockId, withLock } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
@@ -16,7 +17,6 @@ import { makePlan } from './make-plan';
 import { withRoomFor } from './make-room';
 import { recordObstacle, noObstacles } from './obstacles';
 import { removeSession } from './remove';
-import { stopSidecars } from './stop-sidecars';
 
 const MAX_ATTEMPTS = 20;
 

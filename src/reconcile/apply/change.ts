@@ -21,6 +21,7 @@ import {
 import { LEAVING, OUTDATED } from '../../model/labels';
 import { isPlaceholder, recordOf, type Session } from '../../model/session';
 import { secretName, SHARED } from '../../relays/relay';
+import { stopSidecars } from '../../resets/stop-sidecars';
 import type { Issued } from '../../sidecar/certificates';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
 import { LEAVE_SCRIPT } from '../../sidecar/supervisor';
@@ -33,7 +34,6 @@ import { settleAll, unique } from '../../util/collections';
 import { readSessions } from '../observe/listing';
 import type { Change } from '../plan/steps';
 import { launchAll } from './launch';
-import { stopSidecars } from './stop-sidecars';
 
 /** A self-signed certificate is made once, and the session keeps it. */
 async function issueCertificate(session: Session): Promise<Issued | undefined> {

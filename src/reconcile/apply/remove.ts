@@ -7,11 +7,11 @@ import { imageOf } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
 import { isRunning, type Container } from '../../model/inventory';
 import { fullName, type Session } from '../../model/session';
+import { stopSidecars } from '../../resets/stop-sidecars';
 import { sessionVolume } from '../../sidecar/layout';
 import { giveBack } from '../../state/give-back';
 import { removeFolder, sessionFolder } from '../../state/session-files';
 import { settleAll } from '../../util/collections';
-import { stopSidecars } from './stop-sidecars';
 
 function containersOf({ sidecars, leaving = [] }: Session): Container[] {
   return [...sidecars, ...leaving].map(({ container }) => container);

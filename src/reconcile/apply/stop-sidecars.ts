@@ -1,1 +1,0 @@
-export { stopSidecars } from '../../resets/stop-sidecars';
