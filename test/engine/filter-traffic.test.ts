@@ -7,7 +7,7 @@ import { expect, onTestFinished } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { addressOf, idsOf, nodeImage, serve, start, tidyTest, useSidecar } from '../support/engine';
 import { grpcClient, hostHttpService, httpClient, httpService } from '../support/http';
-import { answer, get, MARK, post, rawCaller, rawServer } from '../support/raw-http';
+import { answer, get, post, rawCaller, rawServer } from '../support/raw-http';
 import { docker, folderWith, ok, portside, words } from '../support/run';
 import { exchange, freePort, heldConnection } from '../support/traffic';
 import { tcpServer } from '../support/tunnel';
@@ -91,11 +91,12 @@ for (const [variant, relay] of [
 
     // Docker's proxy on a published port would turn a reset into a close.
     const address = await addressOf(replica('api'), `${name}_default`);
+    const marked = (offer: string) => `GET / HTTP/1.1\r\nhost: app\r\nx-dev: one\r\n${offer}\r\n`;
     const begin = async (part: string, offer = '') => {
       const caller = rawCaller(80, address);
-      caller.send(get(MARK + offer));
+      caller.send(marked(offer));
       const server = await mine.next();
-      await server.gets(get(MARK));
+      await server.gets(marked(''));
       server.send(part);
       await caller.gets(part);
       return { caller, server };
