@@ -25,6 +25,10 @@ function only({ family }: Route): string {
   return family ? `meta nfproto ipv${family} ` : '';
 }
 
+function isNew({ protocol }: Route): string {
+  return protocol === 'tcp' ? NEW_TCP : 'meta l4proto udp';
+}
+
 function ports(routes: Route[], key: 'listen' | 'inner'): string {
   return setOf(routes.map((route) => route[key]));
 }
@@ -92,7 +96,7 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
   const table = `portside_${id}`;
   if (hasFilter(spec)) {
     // The splitter diverts the ports, and calls the relays on loopback.
-    const hidden = `iifname != "lo" tcp dport ${setOf(routes.map(({ inner }) => inner))} drop`;
+    const hidden = `iifname != "lo" ${NEW_TCP} tcp dport ${ports(routes, 'inner')} drop`;
     return [['own', table, ownedTable(table, [guardChain([hidden])])]];
   }
   const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
@@ -104,12 +108,14 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
       same.map(({ listen, inner }) => [listen, inner]),
     ),
   );
-  const diverted = groups.map(([first]) => {
-    const isNew = first.protocol === 'tcp' ? NEW_TCP : 'meta l4proto udp';
-    return `${only(first)}${isNew} redirect to : ${first.protocol} dport map @inner_${nameOf(first)}`;
-  });
+  const diverted = groups.map(
+    ([first]) =>
+      `${only(first)}${isNew(first)} redirect to : ${first.protocol} dport map @inner_${nameOf(first)}`,
+  );
+  // A connection that goes out may have had a relay's port before the relay did, and its answers must pass.
   const hide = groups.map(
-    (same) => `${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
+    (same) =>
+      `${isNew(same[0])} ${same[0].protocol} dport ${ports(same, 'inner')} ct status & dnat == 0 drop`,
   );
   const chains = [
     chain(

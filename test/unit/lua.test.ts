@@ -4,10 +4,11 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { declare } from '../../src/model/spec';
 import { decide } from '../../src/reconcile/plan/plan';
 import { SHARED } from '../../src/relays/relay';
 import { dnsServer, luaSidecar, testWith, type DnsAnswer } from '../support/lua';
-import { declared, snapshotOf } from '../support/snapshot';
+import { declared, running, snapshotOf } from '../support/snapshot';
 import { freePort, greeting, heldConnection, hostServer, udpClient } from '../support/traffic';
 
 const PATIENT = { timeout: 20_000, interval: 20 };
@@ -128,7 +129,12 @@ describe('the HAProxy relay', () => {
       definition.args.slice(1).map((value) => value.replace(SHARED, sidecar.folder)),
     );
     await sidecar.start('handover/hold.lua', ...near!);
-    const farEnd = await sidecar.start('haproxy/haproxy.lua', ...far!);
+    // As haproxy.sh does, this puts the configuration's parts into a file.
+    const [way, , folder, routes, tap, head, ...rest] = far!;
+    const config = join(sidecar.folder, 'haproxy.template');
+    writeFileSync(config, head! + way!);
+    const args = [folder!, routes!, tap!, config, ...rest];
+    const farEnd = await sidecar.start('haproxy/haproxy.lua', ...args);
     return { port, to, farEnd, folder: sidecar.folder };
   }
 
@@ -137,6 +143,38 @@ describe('the HAProxy relay', () => {
     const [step] = decide([{ action: 'start', declaration: declared('a', spec) }], snapshotOf([]));
     const config = step!.change!.create.flatMap(({ definition }) => definition.args).join('\n');
     expect(config).toContain('hold valid 100ms\ntimeout resolve 100ms\n');
+  });
+
+  test('no argument is longer than Linux allows, with 250 neighbours', () => {
+    const labels = (service: string) => ({
+      'com.docker.compose.project': 'a',
+      'com.docker.compose.service': service,
+      'com.docker.compose.oneoff': 'False',
+    });
+    const services = Array.from({ length: 251 }, (_, index) => `s${index}`).map((name) =>
+      running(`a-${name}-1`, 'shop', '0.0.0.0', {
+        labels: labels(name),
+        dnsNames: { shop: [`a-${name}-1`, name] },
+      }),
+    );
+    const neighbours = {
+      project: 'a',
+      service: 's0',
+      networks: ['shop'],
+      links: {},
+      expected: [],
+      own: [],
+      reserved: [],
+    };
+    const spec = { kind: 'forward', ports: 'auto' as const, neighbours };
+    const declaration = {
+      ...declare({ source: 'connect', set: 'a@1', name: 'neighbours' }, spec),
+      origin: { relay: 'haproxy' },
+    };
+    const [step] = decide([{ action: 'start', declaration }], snapshotOf(services));
+    const args = step!.change!.create.flatMap(({ definition }) => definition.args);
+    expect(args.join()).toContain('listen way250\n');
+    expect(Math.max(...args.map(({ length }) => length))).toBeLessThan(128 * 1024);
   });
 
   testWith(PROGRAMS, 'a client waits for a destination that is not there yet', async () => {

@@ -3,6 +3,7 @@ import { hostOf, type Route, type SessionRecord } from '../../model/session';
 import { certifiedName, familyToward, lookupOf, mayCallContainer } from '../ends';
 import { groupByDestination } from '../handover';
 import { recordsTraffic, secretPath, type RelayJob } from '../relay';
+import { busyBackend, type Call } from './busy-backend';
 import readToTheEnd from './read-to-the-end.cfg?raw';
 
 // Every value here is a number, a checked address or name, or a path of Portside's own.
@@ -67,6 +68,11 @@ const RESOLVERS = [
   `timeout resolve ${ANSWER_LIFETIME}`,
 ];
 
+/** With that source, a call fails if the address has passed to another container. */
+const OWN_ADDRESS = '"$OWN" source "$OWN"';
+
+const LATE_SERVER = 'server late "unix@$LATE" send-proxy';
+
 function bindOptions(record: SessionRecord): string {
   const { tls, tls_ca } = record.spec;
   const demand = tls_ca ? ` verify required ca-file ${secretPath(record, 'tls_ca')}` : '';
@@ -89,12 +95,10 @@ function serverOptions(record: SessionRecord, route: Route): string[] {
  * certificate is that check.
  */
 function byName(record: SessionRecord, route: Route, name: string): string[] {
-  const { to_tls, to_insecure } = record.spec;
-  if (mayCallContainer(route) && to_insecure) return [];
+  if (mayCallContainer(route) && record.spec.to_insecure) return [];
   const family = familyToward(record, route) ?? 4;
   return [
     'retries 1',
-    ...(mayCallContainer(route) && !to_tls ? ['timeout connect 500ms'] : []),
     'tcp-request inspect-delay 2s',
     `tcp-request content do-resolve(txn.to,dns,ipv${family}) str(${name}) unless { env(IN_HOSTS) -m len 1 }`,
     'tcp-request content set-dst var(txn.to)',
@@ -111,8 +115,7 @@ function guesses(record: SessionRecord, route: Route): string[] {
   const host = hostOf(route.via);
   if (host) return [bracketed(host)];
   const { families, scope } = lookupOf(record, route);
-  // With that source, it fails if the address has passed to another container.
-  if (scope === 'own') return ['"$OWN" source "$OWN"', '127.0.0.1'];
+  if (scope === 'own') return [OWN_ADDRESS, '127.0.0.1'];
   return Array.from(String(families), (family) => (family === '4' ? '127.0.0.1' : '[::1]'));
 }
 
@@ -129,29 +132,60 @@ function servers(job: RelayJob, route: Route): string[] {
   ];
 }
 
-/** haproxy.lua fills in the sockets, and names each after its destination's port. */
-export function configFor(job: RelayJob): string {
+/** What a way tries first, unless that is late.lua or loopback, where Linux reuses source ports by itself. */
+function firstCall(job: RelayJob, route: Route): Call | undefined {
+  const host = hostOf(route.via);
+  if (servers(job, route).length === 0) return undefined;
+  if (!host) {
+    if (lookupOf(job.session, route).scope !== 'own') return undefined;
+    // A client that went on to the second guess shows that nothing listens on the first.
+    return { to: '"$OWN"', unbound: OWN_ADDRESS, when: '{ srv_sess_rate(guess1) eq 0 }' };
+  }
+  if (isLoopback(host)) return undefined;
+  if (!isHostName(host)) return { to: bracketed(host), unbound: bracketed(host) };
+  // Only late.lua may repeat a call to a container's name, since it checks the name again.
+  return {
+    to: '0.0.0.0',
+    resolved: 'txn.to',
+    unbound: mayCallContainer(route) ? undefined : '0.0.0.0',
+  };
+}
+
+function way(job: RelayJob, route: Route, number: number): string[] {
   const { session } = job;
-  const ways = groupByDestination(job);
-  const sections = ways.flatMap(([route], index) => [
-    `listen way${index + 1}`,
-    `bind %${index + 1}${bindOptions(session)}`,
+  const name = `way${number}`;
+  const options = [
+    ...(isLoopback(hostOf(route.via) ?? '::1') ? [] : KEEPALIVE),
+    ...(mayCallContainer(route) && !session.spec.to_tls && !recordsTraffic(job)
+      ? ['timeout connect 500ms']
+      : []),
+    ...serverOptions(session, route),
+  ];
+  const call = firstCall(job, route);
+  return [
+    `listen ${name}`,
+    `bind %${number}${bindOptions(session)}`,
     'tcp-request connection set-dst-port so_name',
     // Two neighbours can have the same port, so late.lua is told the way too.
-    `tcp-request connection set-src-port int(${index + 1})`,
+    `tcp-request connection set-src-port int(${number})`,
     ...whereFilterHelps('filter lua.silent_clients'),
-    ...(isLoopback(hostOf(route.via) ?? '::1') ? [] : KEEPALIVE),
-    ...serverOptions(session, route),
+    ...options,
     ...servers(job, route),
-    'server late "unix@$LATE" send-proxy',
-  ]);
-  const resolves = sections.some((line) => line.includes('do-resolve'));
-  const usesTls = session.spec.tls ?? session.spec.to_tls;
-  const lines = [
-    ...COMMON,
-    ...(usesTls ? TLS_LOG : []),
-    ...(resolves ? RESOLVERS : []),
-    ...sections,
+    LATE_SERVER,
+    ...(call ? busyBackend(name, call, options, LATE_SERVER) : []),
   ];
-  return `${lines.join('\n')}\n`;
+}
+
+/**
+ * The start of the configuration, and then the sections of each way. haproxy.lua fills in the sockets, and names
+ * each after its destination's port.
+ */
+export function configFor(job: RelayJob): { head: string; ways: string[] } {
+  const { session } = job;
+  const text = (lines: string[]): string => `${lines.join('\n')}\n`;
+  const ways = groupByDestination(job).map(([route], index) => text(way(job, route, index + 1)));
+  const resolves = ways.some((each) => each.includes('do-resolve'));
+  const usesTls = session.spec.tls ?? session.spec.to_tls;
+  const head = text([...COMMON, ...(usesTls ? TLS_LOG : []), ...(resolves ? RESOLVERS : [])]);
+  return { head, ways };
 }

@@ -1,4 +1,4 @@
--- haproxy FOLDER ROUTES TAP CONFIG NAME PATIENCE: runs HAProxy on each holder's sockets. In CONFIG, a
+-- haproxy FOLDER ROUTES TAP CONFIG NAME PATIENCE: runs HAProxy on each holder's sockets. In the file CONFIG, a
 -- line `bind %N OPTIONS` stands for the sockets of the Nth line of ROUTES. A sidecar that takes this
 -- one's place has the same NAME. A client waits PATIENCE seconds for a destination that is not there.
 local ffi = require 'ffi'
@@ -7,10 +7,13 @@ local system = require 'system'
 local take = require 'take'
 local C = ffi.C
 
-local folder, listed, tap, config, name, patience = ...
+local folder, listed, tap, template, name, patience = ...
 local SETFD, SET_PDEATHSIG, NOHANG, SOFT_STOP = 2, 1, 1, 10
 -- Each connection takes two files, so under a low limit two processes share the work.
 local COPIES = system.most_files < 32768 and 2 or 1
+-- A range for each copy, below the splitter's ports. Both are above the ports that Linux gives to clients, since a
+-- port that HAProxy has bound is lost to every other client for a minute.
+local SOURCE_PORTS = { '61000-63199', '63200-65399' }
 
 local routes = require('routes').parse('tcp', listed)
 local sidecar = {
@@ -26,6 +29,12 @@ for _, route in pairs(routes) do
   sidecar.by_line_and_port[route.line .. ' ' .. route.to] = route
 end
 C.setenv('LATE', sidecar.late_socket, 1)
+
+-- A line with %address% stands for one line for each address in the variable ADDRESSES.
+local config = system.read(template):gsub('[^\n]+', function(line)
+  if not line:find('%address%', 1, true) then return line end
+  return (os.getenv('ADDRESSES'):gsub('%S+', function(address) return (line:gsub('%%address%%', address)) end))
+end)
 
 -- By process id: true for an HAProxy that must run, and false for whatever may end.
 local children = {}
@@ -51,7 +60,7 @@ end
 local function config_file(pid) return ('%s/haproxy-%d.cfg'):format(system.SCRATCH, pid) end
 local function stats_socket(pid) return ('%s/stats-%d.sock'):format(system.SCRATCH, pid) end
 
-local function become_haproxy(sockets)
+local function become_haproxy(sockets, copy)
   C.prctl(SET_PDEATHSIG, SOFT_STOP)
   for fd in pairs(sockets) do C.fcntl(fd, SETFD, 0) end
   local path = config_file(C.getpid())
@@ -65,6 +74,7 @@ local function become_haproxy(sockets)
     return binds[1] and table.concat(binds, '\n') or 'disabled'
   end)))
   C.setenv('STATS', stats_socket(C.getpid()), 1)
+  C.setenv('SOURCE_PORTS', SOURCE_PORTS[copy], 1)
   -- glibc would give each large buffer back to the kernel, and fetch it again for the next client.
   C.setenv('MALLOC_MMAP_THRESHOLD_', '1048576', 1)
   C.setenv('MALLOC_TRIM_THRESHOLD_', '33554432', 1)
@@ -82,7 +92,7 @@ end
 local function serve(sockets)
   local pids = {}
   for copy = 1, COPIES do
-    pids[copy] = system.check(spawn(true, function() become_haproxy(sockets) end), 'start haproxy')
+    pids[copy] = system.check(spawn(true, function() become_haproxy(sockets, copy) end), 'start haproxy')
     -- One is enough to serve, and two that start together hold each other up.
     if copy == 1 then await_start(pids[1]) end
   end

@@ -86,6 +86,7 @@ export const haproxy: Relay = {
   verbs: {
     hold: LISTEN_VERB,
     pem: { values: 3, describe: () => '' },
+    way: { values: 1, describe: () => '' },
     haproxy: {
       values: 6,
       describe: ([, routes = '']) => `haproxy: ${describeDestinations(routes)}`,
@@ -95,19 +96,15 @@ export const haproxy: Relay = {
   refuses,
   choosePath: (finder) => drainingPath(finder, finder.hasManyHostPorts),
   directives(job) {
-    const carries = job.end === 'far' || job.routes.some(({ far }) => !far);
+    const carried = job.routes.filter(({ far }) => job.end === 'far' || !far);
+    const { head, ways } = configFor({ ...job, routes: carried });
     const name = digest(job.routes.map(({ address, listen, to }) => [address, listen, to]));
     // A neighbour that is down refuses at once, as it would for the service's container.
     const patience = job.resolved.kind.discovery ? 0 : PATIENCE_SECONDS;
     return [
-      ...(carries ? pemFiles(job) : []),
-      ...handOver(job, (part, values) => [
-        'haproxy',
-        ...values,
-        configFor(part),
-        name,
-        String(patience),
-      ]),
+      ...(carried.length > 0 ? pemFiles(job) : []),
+      ...ways.map((way) => ['way', way]),
+      ...handOver(job, (_, values) => ['haproxy', ...values, head, name, String(patience)]),
     ];
   },
 };
