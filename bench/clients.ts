@@ -52,10 +52,19 @@ async function redis(
 export const roundTrips = (port: number, host?: string, start?: Runner): Promise<number> =>
   redis(port, '-c 1 -n 10000', host, start);
 
+/** New connections a second, over this many of them. */
+export function connectionRate(
+  count: number,
+  port: number,
+  host?: string,
+  start?: Runner,
+): Promise<number> {
+  return redis(port, `-c 4 -k 0 -n ${Math.ceil(count)}`, host, start);
+}
+
 /** A first short run tells how many fit into about a second. */
 export async function newConnections(port: number, host?: string, start?: Runner): Promise<number> {
-  const rate = (count: number): Promise<number> =>
-    redis(port, `-c 4 -k 0 -n ${Math.ceil(count)}`, host, start);
+  const rate = (count: number): Promise<number> => connectionRate(count, port, host, start);
   return rate(Math.min(await rate(40), 2000));
 }
 

@@ -4,6 +4,7 @@ import { connect } from './connect';
 import { idle, ranges } from './crowds';
 import { captureHttp, filter } from './http';
 import { keeper } from './keeper';
+import { lasting } from './lasting';
 import { cleanUp, docker, SIDECAR } from './measure';
 import { runTraffic } from './run-traffic';
 import { scale } from './scale';
@@ -28,6 +29,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   keeper,
   connect,
   run: runTraffic,
+  lasting,
   tunnel,
   volumes,
   window,

@@ -19,11 +19,11 @@ import {
   type Goal,
 } from './measure';
 
-const PROJECT = 'bench-run';
+export const PROJECT = 'bench-run';
 const IPERF = 5201;
-const REDIS_PORT = 6379;
+export const REDIS_PORT = 6379;
 /** What each port of the servers is added to, where they are published and where they are on this machine. */
-const PUBLISHED = 10_000;
+export const PUBLISHED = 10_000;
 const HERE = 11_000;
 
 const MEASURES = [
@@ -32,7 +32,8 @@ const MEASURES = [
   ['round trips', REDIS_PORT, roundTrips],
 ] as const;
 
-const inCaller: Runner = (program, line) => docker(`exec ${PROJECT}-caller-1 ${program} ${line}`);
+export const inCaller: Runner = (program, line) =>
+  docker(`exec ${PROJECT}-caller-1 ${program} ${line}`);
 
 function composeFile(): string {
   const service = (script: string): object => ({
@@ -45,12 +46,12 @@ function composeFile(): string {
     ports: [IPERF, REDIS_PORT].map((port) => `127.0.0.1:${PUBLISHED + port}:${port}`),
   };
   const api = { ...service(''), environment: { DB_HOST: 'db' } };
-  return JSON.stringify({ services: { api, caller: service(''), db } });
+  // Without this the caller itself runs out of source ports, whatever it calls.
+  const caller = { ...service(''), sysctls: { 'net.ipv4.tcp_tw_reuse': 1 } };
+  return JSON.stringify({ services: { api, caller, db } });
 }
 
-/** Both names are looked up once, as none is for a call to 127.0.0.1. */
-async function measure(neighbour: string): Promise<void> {
-  const api = await addressOf(`${PROJECT}-api-1`);
+async function compare(neighbour: string, api: string): Promise<void> {
   const results: Record<string, number>[] = [];
   const all: Goal[] = [];
   for (const [what, port, client] of MEASURES) {
@@ -71,8 +72,10 @@ async function measure(neighbour: string): Promise<void> {
   goals(all);
 }
 
-/** Traffic through a `portside run`, in both directions, beside this machine's calls through -p. */
-export async function runTraffic(): Promise<void> {
+/** `measure` gets the addresses of `db` and of `api`. Neither is looked up again, as none is for a call to 127.0.0.1. */
+export async function duringRun(
+  measure: (neighbour: string, api: string) => Promise<void>,
+): Promise<void> {
   const folder = temporaryFolder();
   const compose = (line: string): Promise<string> =>
     docker(`compose -p ${PROJECT} --project-directory ${folder} ${line}`);
@@ -93,10 +96,15 @@ export async function runTraffic(): Promise<void> {
       `${redis} iperf3 -s -B 127.0.0.1 -p ${HERE + IPERF} >/dev/null &`,
     );
     await until(() => pings(HERE + REDIS_PORT));
-    await measure(String(address).trim());
+    await measure(String(address).trim(), await addressOf(`${PROJECT}-api-1`));
   } finally {
     child.stdin.end();
     await ended;
     await compose('down -t 0');
   }
+}
+
+/** Traffic through a `portside run`, in both directions, beside this machine's calls through -p. */
+export function runTraffic(): Promise<void> {
+  return duringRun(compare);
 }
