@@ -1,14 +1,26 @@
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { once } from 'node:events';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+} from 'node:fs';
+import { createServer } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseEnv } from 'node:util';
-import { afterAll, expect, test } from 'vitest';
+import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import {
   container,
   fetchFrom,
   holdings,
+  idsOf,
   inVolume,
+  kindsAndStates,
   network,
   serve,
   sessions,
@@ -18,11 +30,13 @@ import {
   volume,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
+import { httpClient } from '../support/http';
 import { withKeeper } from '../support/keeper';
-import { docker, folderWith, must, ok, ROOT, words, type Options } from '../support/run';
+import { docker, folderWith, must, ok, portside, ROOT, words, type Options } from '../support/run';
 import { exchange, freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
-const RELEASES = ['d8da772', '3161bfe'];
+const BEFORE_FILTERS = ['d8da772', '3161bfe'];
+const RELEASES = [...BEFORE_FILTERS, '7827622'];
 
 const builds = new Map<string, string>();
 afterAll(() => builds.forEach((folder) => rmSync(folder, { recursive: true })));
@@ -110,58 +124,151 @@ test.for(RELEASES)('what %s made keeps working, and keeps its connections', asyn
   expect(await inVolume(restored, 'cat file')).toBe('kept');
 });
 
+for (const commit of ['3161bfe', '7827622']) {
+  tidyTest(
+    `a connection of ${commit} keeps its addresses, its file and its secrets, and its keeper gives way`,
+    async () => {
+      const old = await commandOf(commit);
+      const keeper = withKeeper();
+      const port = await freePort();
+      const shop = await composeProject({
+        services: {
+          api: service([serve.greeting('container', port)], {
+            environment: { DB_HOST: 'db', DB_PORT: '7007', KEY_FILE: '/etc/key' },
+            configs: [{ source: 'key', target: '/etc/key' }],
+          }),
+          db: service([serve.echo(7007)]),
+        },
+        configs: { key: { content: 'sesame' } },
+      });
+      const [cwd, before] = [shop.folder, await holdings()];
+      const connect = 'connect api --env-file api.env';
+      const readFile = () =>
+        parseEnv(readFileSync(join(cwd, 'api.env'), 'utf8')) as Record<string, string>;
+      await old(connect, { cwd });
+      const [written, oldKeepers] = [readFile(), await keeper.pids()];
+      const echoes = await heldConnection(7007, written.DB_HOST);
+
+      await ok(connect, { cwd });
+      await ok('prune');
+      expect(readFile()).toEqual(written);
+      expect(readFileSync(written.KEY_FILE!, 'utf8')).toBe('sesame');
+      expect(await echoes('still open')).toBe(true);
+      await expect
+        .poll(keeper.pids)
+        .toSatisfy((pids: number[]) => pids.length === 1 && pids[0] !== oldKeepers[0]);
+
+      await shop.compose('restart -t 0 api');
+      await hostServer('host', { port });
+      await expect.poll(() => fetchFrom(shop.replica('db'), `api:${port}`)).toBe('host');
+      await ok('disconnect', { cwd });
+      expect(existsSync(written.KEY_FILE!)).toBe(false);
+      await expect.poll(holdings).toEqual(before);
+
+      await expect.poll(keeper.pids).toEqual([]);
+      await old(`${connect} --no-keeper`, { cwd });
+      await docker(
+        'rm -f',
+        ...(await docker('ps -aq --filter label=portside.managed.id')).split('\n'),
+      );
+      await ok('prune');
+      expect(existsSync(written.KEY_FILE!)).toBe(false);
+    },
+  );
+}
+
 tidyTest(
-  'a connection of 3161bfe keeps its addresses, its file and its secrets, and its keeper gives way',
+  "a filter of 7827622 shares a splitter with a new one, whichever release's that is",
   async () => {
-    const old = await commandOf('3161bfe');
-    const keeper = withKeeper();
-    const port = await freePort();
-    const shop = await composeProject({
-      services: {
-        api: service([serve.greeting('container', port)], {
-          environment: { DB_HOST: 'db', DB_PORT: '7007', KEY_FILE: '/etc/key' },
-          configs: [{ source: 'key', target: '/etc/key' }],
-        }),
-        db: service([serve.echo(7007)]),
-      },
-      configs: { key: { content: 'sesame' } },
-    });
-    const [cwd, before] = [shop.folder, await holdings()];
-    const connect = 'connect api --env-file api.env';
-    const readFile = () =>
-      parseEnv(readFileSync(join(cwd, 'api.env'), 'utf8')) as Record<string, string>;
-    await old(connect, { cwd });
-    const [written, oldKeepers] = [readFile(), await keeper.pids()];
-    const echoes = await heldConnection(7007, written.DB_HOST);
+    const [old, port] = [await commandOf('7827622'), await freePort()];
+    const app = await container(`-p 127.0.0.1:${port}:80`, [serve.page('container')]);
+    const before = await holdings();
+    const filterFor = async (name: string) => {
+      const server = createServer((_, response) => response.end(name));
+      const to = await freePort();
+      await once(server.listen(to, '127.0.0.1'), 'listening');
+      onTestFinished(() => void server.close().closeAllConnections());
+      return `redirect ${app} 80:${to} --path /${name} --name ${app}-${name}`;
+    };
+    const [older, newer] = [await filterFor('old'), await filterFor('new')];
+    const answers = () =>
+      Promise.all(['/old', '/new', '/'].map((path) => httpClient(port)(path).catch(String)));
+    const splitters = () => idsOf({ label: ['portside.managed.type=splitter'] });
+    const { id } = JSON.parse(await old(`${older} --json`));
+    const [made, [oldSplitter], keptAlive] = [
+      await sidecars(id),
+      await splitters(),
+      httpClient(port),
+    ];
+    expect(await keptAlive('/old')).toBe('old');
 
-    await ok(connect, { cwd });
-    await ok('prune');
-    expect(readFile()).toEqual(written);
-    expect(readFileSync(written.KEY_FILE!, 'utf8')).toBe('sesame');
-    expect(await echoes('still open')).toBe(true);
-    await expect
-      .poll(keeper.pids)
-      .toSatisfy((pids: number[]) => pids.length === 1 && pids[0] !== oldKeepers[0]);
+    await start(newer);
+    expect((await start(older)).id).toBe(id);
+    expect([await keptAlive('/old'), await keptAlive('/new')]).toEqual(['old', 'new']);
+    expect(keptAlive.connections()).toBe(1);
+    expect(await answers()).toEqual(['old', 'new', 'container\n']);
+    await expect.poll(splitters).toEqual([oldSplitter]);
 
-    await shop.compose('restart -t 0 api');
-    await hostServer('host', { port });
-    await expect.poll(() => fetchFrom(shop.replica('db'), `api:${port}`)).toBe('host');
-    await ok('disconnect', { cwd });
-    expect(existsSync(written.KEY_FILE!)).toBe(false);
+    await docker(`kill ${oldSplitter}`);
+    await expect.poll(splitters).toEqual([]);
+    await ok(newer);
+    await expect.poll(answers).toEqual(['old', 'new', 'container\n']);
+    expect(await sidecars(id)).toEqual(made);
+    expect(await kindsAndStates()).toEqual(['redirect ready', 'redirect ready']);
+    await ok('stop --all');
     await expect.poll(holdings).toEqual(before);
-
-    await expect.poll(keeper.pids).toEqual([]);
-    await old(`${connect} --no-keeper`, { cwd });
-    await docker(
-      'rm -f',
-      ...(await docker('ps -aq --filter label=portside.managed.id')).split('\n'),
-    );
-    await ok('prune');
-    expect(existsSync(written.KEY_FILE!)).toBe(false);
   },
 );
 
-for (const commit of RELEASES) {
+tidyTest(
+  "a tunnel of 7827622 works with its own carrier, and then with this release's",
+  async () => {
+    const [old, port] = [await commandOf('7827622'), await freePort()];
+    const shop = await composeProject({
+      services: {
+        api: service([serve.greeting('container', port)], { environment: { DB_HOST: 'db' } }),
+        db: service([serve.echo(7007)]),
+      },
+    });
+    const options = { cwd: shop.folder, env: { XDG_STATE_HOME: folderWith() } };
+    const before = await holdings();
+    const connect = 'connect api --route tunnel --env-file api.env';
+    const dbHost = () => parseEnv(readFileSync(join(shop.folder, 'api.env'), 'utf8')).DB_HOST;
+    const call = () => fetchFrom(shop.replica('db'), `api:${port}`);
+    const carrier = () => {
+      const home = options.env.XDG_STATE_HOME;
+      const paths = readdirSync(home, { recursive: true, encoding: 'utf8' });
+      const record = paths.find((path) => path.endsWith('carrier.json'))!;
+      return JSON.parse(readFileSync(join(home, record), 'utf8')).pid;
+    };
+    await old(connect, options);
+    onTestFinished(async () => void (await portside('disconnect', options)));
+    await hostServer('host', { port });
+    const [host, oldCarrier] = [dbHost(), carrier()];
+    const echoes = await heldConnection(7007, host);
+
+    await ok('prune', options);
+    await ok(connect, options);
+    expect((await sessions('', options)).map(({ state }) => state)).toEqual(['ready', 'ready']);
+    expect([dbHost(), carrier(), await call()]).toEqual([host, oldCarrier, 'host']);
+    expect(await echoes('still open')).toBe(true);
+
+    const running = () => idsOf({ label: ['portside.managed.id'] });
+    const oldSidecars = await running();
+    process.kill(oldCarrier, 'SIGKILL');
+    await expect.poll(call).toBe('container');
+    await ok(connect, options);
+    expect(await running()).toEqual(oldSidecars);
+    expect([dbHost(), await call()]).toEqual([host, 'host']);
+    expect(await (await heldConnection(7007, host))('carried')).toBe(true);
+
+    await ok('disconnect', options);
+    expect([await call(), await greeting(7007, host)]).toEqual(['container', '']);
+    await expect.poll(holdings).toEqual(before);
+  },
+);
+
+for (const commit of BEFORE_FILTERS) {
   tidyTest(`${commit} leaves a filter alone, since it would take every request`, async () => {
     const [old, port] = [await commandOf(commit), await freePort()];
     const app = await container(`-p 127.0.0.1:${port}:80`, [serve.echo(80)]);
