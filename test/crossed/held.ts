@@ -16,9 +16,10 @@ type Side = 'client' | 'server';
 /**
  * - `whole`: a clean close after the end mark. `cut`: one without it. `garbled`: a line was lost.
  * - `refused`: the call failed before any server greeted it.
+ * - `untold`: a known limit. A server that is no container learns of the target's restart only when it next sends.
  * - `abandoned`: this end's own process exited first.
  */
-type Ending = 'whole' | 'reset' | 'cut' | 'garbled' | 'refused' | 'abandoned' | 'hung';
+type Ending = 'whole' | 'reset' | 'cut' | 'garbled' | 'refused' | 'untold' | 'abandoned' | 'hung';
 
 interface End {
   peer: Peer;
@@ -39,6 +40,8 @@ interface Connection {
   openedAt: number;
   /** Who greeted it. */
   place?: string;
+  /** A container of the service that it calls has stopped since it was opened. */
+  hasLostTarget?: boolean;
   ends: { client: End; server?: End };
 }
 
@@ -82,7 +85,10 @@ export class HeldConnections {
         this.close(endOf(id, side), how);
       })
       .on('gone', (peer) => {
-        for (const { end } of this.ends()) if (end.peer === peer) this.close(end, 'abandoned');
+        for (const { connection, end } of this.ends()) {
+          if (end.peer === peer) this.close(end, 'abandoned');
+          if (connection.path.service.peer === peer.name) connection.hasLostTarget = true;
+        }
       });
     this.timer = setInterval(() => (this.watchForHangs(), this.open(() => true)), 500).unref();
   }
@@ -169,6 +175,11 @@ export class HeldConnections {
   private watchForHangs() {
     const paths = this.expectations();
     for (const { connection, side, end } of this.ends().filter(({ end }) => isOpen(end))) {
+      const { path, hasLostTarget, ends } = connection;
+      if (path.isOutside && hasLostTarget && ends.client.ending === 'reset') {
+        this.close(end, 'untold');
+        continue;
+      }
       if (!end.listens || Date.now() - this.waitsSince(connection, end) <= ANSWER_MS) continue;
       this.journal.broke('answers', `nothing came to ${this.describe(connection, side)}`);
       this.close(end, 'hung');

@@ -34,6 +34,8 @@ export interface Diversion {
   /** It takes only the calls with these headers. */
   headers?: Record<string, string>;
   place: string;
+  /** The place is no container, and the relay calls it from the target's own network, which a restart takes away. */
+  isOutside?: boolean;
   session: SessionMatch;
 }
 
@@ -41,6 +43,7 @@ export interface Diversion {
 export interface Expectation extends Path {
   title: string;
   place: string;
+  isOutside?: boolean;
   sessions: SessionMatch[];
 }
 
@@ -106,6 +109,7 @@ export async function setScene(system: System, seed: number, journal: Journal) {
       ...path,
       title: `${from} > ${address}${headers ? ` with ${JSON.stringify(headers)}` : ''}`,
       place: taker?.place ?? `${service.peer} on ${port}`,
+      isOutside: taker?.isOutside,
       sessions: [...(via ? [via] : []), ...onPort.map(({ session }) => session)],
     };
   }
