@@ -185,8 +185,10 @@ export class HeldConnections {
       this.close(end, 'hung');
     }
     for (const { connection } of this.ends()) {
-      const { sessions = [] } = paths.find(({ title }) => title === connection.path.title) ?? {};
+      const { sessions = [], isPublished } =
+        paths.find(({ title }) => title === connection.path.title) ?? {};
       if (sessions.length > connection.sessions.length) connection.sessions = sessions;
+      if (isPublished) connection.path = { ...connection.path, isPublished };
     }
   }
 

@@ -97,6 +97,7 @@ export async function setScene(system: System, seed: number, journal: Journal) {
   /** By what each occupies, since a service can have only one `run`. */
   const uses = new Map<string, Use>();
   const diversions = () => [...uses.values()].flatMap((use) => use.diversions ?? []);
+  const ownPaths = () => [...uses.values()].flatMap((use) => use.paths ?? []);
   const usualPaths = services
     .filter(({ name }) => name !== 'web')
     .flatMap((service) => PORTS[service.name].slice(0, 2).map((port) => fromWeb(service, port)));
@@ -105,8 +106,12 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     const { from, address, headers, service, port, via } = path;
     const onPort = diversions().filter((each) => each.service === service && each.port === port);
     const taker = onPort.find((each) => !each.headers || each.headers === headers);
+    // With one loopback address, a command calls its neighbour through a port that is exposed under the same number.
+    const isShared = (each: Path) =>
+      each.isPublished && each.service === service && each.address === `127.0.0.1:${port}`;
     return {
       ...path,
+      isPublished: path.isPublished || (machine.isDesktop && via && ownPaths().some(isShared)),
       title: `${from} > ${address}${headers ? ` with ${JSON.stringify(headers)}` : ''}`,
       place: taker?.place ?? `${service.peer} on ${port}`,
       isOutside: taker?.isOutside,
@@ -118,8 +123,7 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     const marked = diversions().flatMap(({ service, port, headers }) =>
       headers ? { ...fromWeb(service, port), headers } : [],
     );
-    const own = [...uses.values()].flatMap((use) => use.paths ?? []);
-    return [...usualPaths, ...marked, ...own].map(expectationOf);
+    return [...usualPaths, ...marked, ...ownPaths()].map(expectationOf);
   }
 
   return {
