@@ -27,17 +27,10 @@ const exposed = (service: Service, port: number, listen: number, session: string
   via: named(session),
 });
 
-const toStub = (
-  { machine, stubPorts }: Scene,
-  service: Service,
-  port: number,
-  use: keyof Scene['stubPorts'],
-  session: string,
-) => ({
+const toStub = (service: Service, port: number, to: number, session: string) => ({
   service,
   port,
-  place: `${STUB} on ${stubPorts[use]}`,
-  isOutside: machine.engineHost !== 'host',
+  place: `${STUB} on ${to}`,
   session: named(session),
 });
 
@@ -57,7 +50,7 @@ async function file(scene: Scene): Promise<Use> {
   return {
     concerns: [db, mail],
     paths: [{ ...exposed(db, db.port, db.port, 'file-db'), isPublished: true }],
-    diversions: [toStub(scene, mail, mail.port, 'file', 'file-mail')],
+    diversions: [toStub(mail, mail.port, stubPorts.file, 'file-mail')],
     end: () => machine.portside('down', first.folder),
   };
 }
@@ -89,7 +82,7 @@ async function labels(scene: Scene): Promise<Use> {
     concerns: [mail],
     process: await startController(scene),
     paths: [{ ...exposed(mail, open, listen, 'label-open'), isPublished: machine.isDesktop }],
-    diversions: [toStub(scene, mail, taken, 'label', 'label-taken')],
+    diversions: [toStub(mail, taken, stubPorts.label, 'label-taken')],
     async end() {
       await relabel({});
       await until('recovers', async () =>
@@ -120,7 +113,7 @@ async function filter(scene: Scene): Promise<Use> {
   const headers = { 'x-dev': 'bob' };
   return {
     concerns: [db],
-    diversions: [{ ...toStub(scene, db, db.port, 'filter', 'filter'), headers }],
+    diversions: [{ ...toStub(db, db.port, scene.stubPorts.filter, 'filter'), headers }],
     end: () => scene.machine.portside('stop filter'),
   };
 }

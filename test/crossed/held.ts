@@ -59,6 +59,8 @@ export class HeldConnections {
     private readonly hub: Hub,
     private readonly journal: Journal,
     private readonly expectations: () => Expectation[],
+    /** The peers that are no container, and that a relay calls from its target's own network. */
+    private readonly outsiders: string[],
   ) {
     const endOf = (id: number, side: Side) => this.all[id]!.ends[side]!;
     hub.messages
@@ -175,8 +177,12 @@ export class HeldConnections {
   private watchForHangs() {
     const paths = this.expectations();
     for (const { connection, side, end } of this.ends().filter(({ end }) => isOpen(end))) {
-      const { path, hasLostTarget, ends } = connection;
-      if (path.isOutside && hasLostTarget && ends.client.ending === 'reset') {
+      const { hasLostTarget, ends } = connection;
+      if (
+        this.outsiders.includes(end.peer.name) &&
+        hasLostTarget &&
+        ends.client.ending === 'reset'
+      ) {
         this.close(end, 'untold');
         continue;
       }

@@ -34,8 +34,6 @@ export interface Diversion {
   /** It takes only the calls with these headers. */
   headers?: Record<string, string>;
   place: string;
-  /** The place is no container, and the relay calls it from the target's own network, which a restart takes away. */
-  isOutside?: boolean;
   session: SessionMatch;
 }
 
@@ -43,7 +41,6 @@ export interface Diversion {
 export interface Expectation extends Path {
   title: string;
   place: string;
-  isOutside?: boolean;
   sessions: SessionMatch[];
 }
 
@@ -114,7 +111,6 @@ export async function setScene(system: System, seed: number, journal: Journal) {
       isPublished: path.isPublished || (machine.isDesktop && via && ownPaths().some(isShared)),
       title: `${from} > ${address}${headers ? ` with ${JSON.stringify(headers)}` : ''}`,
       place: taker?.place ?? `${service.peer} on ${port}`,
-      isOutside: taker?.isOutside,
       sessions: [...(via ? [via] : []), ...onPort.map(({ session }) => session)],
     };
   }
@@ -136,7 +132,12 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     stubPorts,
     uses,
     expectations,
-    held: new HeldConnections(hub, journal, expectations),
+    held: new HeldConnections(
+      hub,
+      journal,
+      expectations,
+      machine.engineHost === 'host' ? [] : [STUB],
+    ),
     pick: seededPicker(seed),
     status: async (): Promise<SessionInfo[]> => JSON.parse(await machine.portside('status --json')),
     /** Ends the use that occupies this, if there is one. */
