@@ -40,7 +40,7 @@ interface Connection {
   openedAt: number;
   /** Who greeted it. */
   place?: string;
-  /** A container of the service that it calls has stopped since it was opened. */
+  /** A container of the service that it calls has stopped or started since it was opened. */
   hasLostTarget?: boolean;
   ends: { client: End; server?: End };
 }
@@ -87,11 +87,11 @@ export class HeldConnections {
         this.close(endOf(id, side), how);
       })
       .on('gone', (peer) => {
-        for (const { connection, end } of this.ends()) {
-          if (end.peer === peer) this.close(end, 'abandoned');
-          if (connection.path.service.peer === peer.name) connection.hasLostTarget = true;
-        }
-      });
+        for (const { end } of this.ends()) if (end.peer === peer) this.close(end, 'abandoned');
+        this.noteRestart(peer);
+      })
+      // A container keeps its network for a moment after its peer has gone, and a relay there still takes calls.
+      .on('hello', (_, peer) => this.noteRestart(peer));
     this.timer = setInterval(() => (this.watchForHangs(), this.open(() => true)), 500).unref();
   }
 
@@ -102,6 +102,11 @@ export class HeldConnections {
         end.isJudged ? [] : { connection, side, end },
       ),
     );
+  }
+
+  private noteRestart({ name }: Peer) {
+    for (const { connection } of this.ends())
+      if (connection.path.service.peer === name) connection.hasLostTarget = true;
   }
 
   private close(end: End, ending: Ending) {

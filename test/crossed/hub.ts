@@ -42,7 +42,7 @@ export async function startHub() {
       .on('line', (line) => {
         const { type, ...message } = JSON.parse(line);
         if (type === 'hello') peers.add(Object.assign(peer, message));
-        else messages.emit(type, message, peer);
+        messages.emit(type, message, peer);
       });
   });
   await once(server.listen(join(folder, 'hub.sock')), 'listening');

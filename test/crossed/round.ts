@@ -8,7 +8,7 @@
 import { ownEngineTest } from '../support/engine';
 import { ACTIONS } from './actions';
 import { EVENTS } from './events';
-import { Journal, Stuck } from './journal';
+import { Journal, RULES, Stuck } from './journal';
 import type { System } from './machine';
 import { describeFailure } from './report';
 import { checkAfterwards, inventory, settle } from './rules';
@@ -118,7 +118,7 @@ export function crossedTest(where: string, makeSystem: () => Promise<System>, of
     // This ends the commands, which would otherwise outlast a killed `run` and hold up the clean-up.
     scene.hub.close();
     if (failure) throw new Error(failure);
-    const idle = journal.idleRules;
+    const idle = journal.idleRules.filter((rule) => rule !== RULES.captures || isWanted('capture'));
     if (idle.length > 0) throw new Error(`These rules had nothing to check: ${idle.join('; ')}`);
   };
   ownEngineTest(title, body, 900_000 + (STEPS ?? 0) * 30_000);
