@@ -68,7 +68,7 @@ async function ratesOf(start: (name: string) => Promise<unknown>, path: string):
   }
   await portside('redirect bench-filtered 80:3000 --header x-dev:one --name bench-filter');
   const splitter = await docker('ps -lq --filter name=portside-splitter');
-  const haproxy = Number(/(\d+) +haproxy/.exec(await docker(`top ${splitter} -o pid,comm`))![1]);
+  const pid = Number(/(\d+) +luajit/.exec(await docker(`top ${splitter} -o pid,comm`))![1]);
   let requests = 0;
   const rates = await interleave({
     plain: async () => (await load('bench-plain', '-D 2', path)).rate,
@@ -78,7 +78,7 @@ async function ratesOf(start: (name: string) => Promise<unknown>, path: string):
       return rate;
     },
   });
-  const cost = (1e6 * cpuSeconds(haproxy)) / requests;
+  const cost = (1e6 * cpuSeconds(pid)) / requests;
   await portside('stop bench-filter');
   await docker('rm -f bench-plain bench-filtered');
   return { ...rates, cost };
@@ -92,7 +92,7 @@ export async function filter(): Promise<void> {
     'nginx, one word': await ratesOf(startNginx, '/'),
   });
   table(
-    ['Server', 'Requests/s with no session', 'With a filter', "HAProxy's CPU, µs a request"],
+    ['Server', 'Requests/s with no session', 'With a filter', "The splitter's CPU, µs a request"],
     all.map(([server, { plain, filtered, cost }]) => [server, plain, filtered, cost]),
   );
   goals(all.map(([server, { plain, filtered }]) => [server, filtered / plain, 'at least', 0.6]));

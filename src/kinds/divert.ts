@@ -36,13 +36,25 @@ function ports(routes: Route[], key: 'listen' | 'inner'): string {
 /** The lengths that a TCP header can have, in words of 32 bits. */
 const HEADER_WORDS = [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
 
+/** A bit of a connection's mark, which says that the container has been sent a reset. */
+const IS_RESET = '0x10000000';
+
+/** It writes the byte of TCP's flags. `tcp flags set` writes the header's length too, which recent kernels refuse. */
+const MAKE_RESET = '@th,104,8 set 4';
+
+/** One packet can tell only one end. So the first becomes the container's reset, and the next, or its repeat, brings the caller's. */
+const RESET_BOTH_ENDS = [
+  `ct mark & ${IS_RESET} == 0 ct mark set ct mark | ${IS_RESET} ${MAKE_RESET} accept`,
+  'reject with tcp reset',
+];
+
 /**
  * Resets a connection from before at its client's next byte, so an answer that is under way still arrives.
  * A rule that reads past the end of a packet does not match, which tells data from a bare acknowledgement.
  */
 function cutRules(groups: Group[]): string[] {
   const resets = HEADER_WORDS.map(
-    (words) => `tcp doff ${words} @th,${words * 32},8 >= 0 reject with tcp reset`,
+    (words) => `tcp doff ${words} @th,${words * 32},8 >= 0 goto reset_both_ends`,
   );
   const sets = groups.map((same) =>
     portSet(
@@ -60,6 +72,7 @@ function cutRules(groups: Group[]): string[] {
   );
   return [
     ...sets,
+    chain('reset_both_ends', '', RESET_BOTH_ENDS),
     chain('reset_on_data', '', resets),
     chain('cut_translated', '', translated),
     chain('cut', 'type filter hook input priority 0', [

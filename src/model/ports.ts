@@ -22,7 +22,7 @@ export interface PortRequest {
 }
 
 /** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
-export const PRIVATE_PORTS: PortRange = { first: 61000, last: 65535 };
+export const PRIVATE_PORTS: PortRange = { first: 61000, last: 65399 };
 
 /** Where a splitter listens, inside a user's container. */
 export const SPLITTER_PORTS: PortRange = { first: 65400, last: 65499 };

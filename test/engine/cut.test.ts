@@ -4,6 +4,7 @@ import { connect } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
+import { endingAt, idleServer } from '../support/endings';
 import { addressOf, container, image, serve, start, tidyTest } from '../support/engine';
 import { background, docker } from '../support/run';
 import { exchange, freePort, greeting, hostServer } from '../support/traffic';
@@ -92,4 +93,14 @@ tidyTest('a kernel that cannot reset connections gets a warning', async () => {
   expect(stderr).toMatch(warning);
   const address = await addressOf(shop.replica('api'), `${shop.name}_default`);
   expect(await greeting(7, address)).toBe('host');
+});
+
+test("the container's end of an old connection is reset too", async () => {
+  const api = await container('', [idleServer(7)]);
+  const socket = connect(7, await addressOf(api, 'bridge'));
+  await once(socket, 'data');
+  await start(`redirect ${api} 7:${await freePort()} --cut`);
+  socket.write('one more');
+  expect(String(await once(socket, 'error'))).toContain('ECONNRESET');
+  await expect.poll(() => endingAt(api, 7)).toBe('reset');
 });

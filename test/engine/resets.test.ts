@@ -12,7 +12,7 @@ import {
 import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
 import { withKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
-import { freePort } from '../support/traffic';
+import { freePort, greeting } from '../support/traffic';
 
 const ROUTES = [
   ['on this machine', ''],
@@ -44,7 +44,7 @@ async function shopWithRun(flags: string) {
       commandFromCaller: server.endings().at(-1),
     });
   };
-  return { shop, shell, hold, before };
+  return { shop, shell, hold, before, address };
 }
 
 const all = (ending: string) => ({
@@ -214,5 +214,20 @@ tidyTest(
     await ok('prune');
     await expect.poll(endings).toMatchObject({ dbFromCommand: 'reset', callerToApi: 'reset' });
     shell.child.stdin.end();
+  },
+);
+
+tidyTest(
+  "while the whole project is stopped, a run's connections are reset and new ones refused",
+  async () => {
+    const { shop, shell, hold, address } = await shopWithRun('');
+    const endings = await hold();
+    await docker(`kill ${shop.replica('api')}`);
+    await docker(`kill ${shop.replica('db')}`);
+    await expect.poll(async () => (await endings()).commandToDb).toBe('reset');
+    await expect.poll(() => greeting(5432, address, 1000)).toBe('');
+    await shop.compose('start');
+    await expect.poll(() => greeting(5432, address, 1000)).toBe('hi');
+    expect((await shell.end()).status).toBe(0);
   },
 );

@@ -49,11 +49,20 @@ export function isStranded({ container }: Sidecar, { details }: Listing): boolea
   return owner !== undefined && hasOutlivedOwner(details.get(container.id), details.get(owner));
 }
 
-/** The running sidecars whose connections lead nowhere any more, and must be reset. */
+/**
+ * Whether it has lost its network, and so its connections lead nowhere. The far end of a hop calls only its
+ * own container, which has closed those. That one stays, for the clients that wait for the container.
+ */
+export function hasLostConnections(sidecar: Sidecar, listing: Listing): boolean {
+  const isHop =
+    isFarEnd(sidecar) &&
+    sidecar.routes.every(({ far, neighbour }) => far === 'container' && !neighbour);
+  return isRunning(sidecar.container) && isStranded(sidecar, listing) && !isHop;
+}
+
+/** The sidecars that must be stopped, so that their connections are reset. */
 export function strandedSidecars({ sidecars, leaving = [] }: Session, listing: Listing): Sidecar[] {
-  return [...sidecars, ...leaving].filter(
-    (each) => isRunning(each.container) && isStranded(each, listing),
-  );
+  return [...sidecars, ...leaving].filter((each) => hasLostConnections(each, listing));
 }
 
 export function sidecarFault(

@@ -10,6 +10,7 @@ import {
   isPlaceholder,
   newSession,
   routesInTheWay,
+  runningSidecars,
   type NewSidecar,
   type Session,
   type Sidecar,
@@ -21,8 +22,14 @@ import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
 import { splittersFor, type Splitter } from '../../sidecar/splitter';
-import { digest, namesOf } from '../../util/collections';
-import { isStranded, lostDestination, sidecarFault, strandedSidecars } from './health';
+import { digest, namesOf, unique } from '../../util/collections';
+import {
+  hasLostConnections,
+  isStranded,
+  lostDestination,
+  sidecarFault,
+  strandedSidecars,
+} from './health';
 import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
@@ -92,7 +99,7 @@ function changeTo(
     Boolean(kindOf(session.spec).discovery) && hasStarted(session) && isSameSpec(current, session);
   const mayFinish = (old: Sidecar): boolean =>
     isRunning(old.container) &&
-    !isStranded(old, snapshot) &&
+    !hasLostConnections(old, snapshot) &&
     (keepsConnections
       ? canFinishConnections(old.routes)
       : keptNearEnds.length > 0 && nearEndOnlyListens(old.routes));
@@ -129,8 +136,12 @@ function changeTo(
 
 /** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
 function stopStranded(session: Session, snapshot: Snapshot): Change | undefined {
-  const displaced = strandedSidecars(session, snapshot).map(({ container }) => container.id);
-  if (displaced.length === 0) return undefined;
+  const stranded = strandedSidecars(session, snapshot);
+  if (stranded.length === 0) return undefined;
+  // A near end with no far end would take clients, and never answer them.
+  const roles = stranded.filter(isFarEnd).flatMap(({ peers }) => peers);
+  const partners = runningSidecars([session]).filter(({ role }) => roles.includes(role));
+  const displaced = unique([...stranded, ...partners]).map(({ container }) => container.id);
   return {
     session,
     displaced,
