@@ -14,7 +14,8 @@ export const BUNDLE = 'main.cjs';
  * name, and any other compiles the source.
  */
 export function codeCacheName(): string {
-  const { size, mtimeMs } = statSync(process.execPath);
+  // Without /proc, Node may not know its own path.
+  const { size, mtimeMs } = statSync(process.execPath, { throwIfNoEntry: false }) ?? {};
   // The tag stands for V8's flags and the CPU's features.
   const maker = [process.version, process.execPath, size, mtimeMs, cachedDataVersionTag()];
   return `main-${createHash('sha256').update(maker.join()).digest('hex').slice(0, 16)}.cache`;

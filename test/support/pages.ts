@@ -84,7 +84,7 @@ export async function runPage(page: string, options: PageOptions = {}) {
       // The command must not read the lines that are meant for the shell.
       type(`{ ${command}\n} </dev/null; echo "<status $?>"`);
     }
-    await expect.poll(status, patience).toBeDefined();
+    await expect.poll(() => status() ?? output(), patience).toMatch(/^\d+$/);
     const fails = lines.some((line) => line.startsWith('error:'));
     expect({ status: status(), missing: missing() }, `${page}: ${command}\n${output()}`).toEqual({
       status: fails ? '1' : '0',
