@@ -10,7 +10,7 @@ import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
 import { variablesOf, type Variable } from '../model/variables';
 import { LaunchError } from '../reconcile/apply/launch';
-import { readListing } from '../reconcile/observe/listing';
+import { readListing, readSessions } from '../reconcile/observe/listing';
 import { listingWithoutOrphans } from '../reconcile/operations/start';
 import { FASTEST_RELAY } from '../relays';
 import { readFlags } from '../spec/session-input';
@@ -149,10 +149,14 @@ async function openOnRoute(
   return connection.closingOnFailure(async () => {
     const now = onThisMachine(await readListing(context.engine), origin);
     await refuseIfOvertaken(context, now, claim, sessions);
-    await releasePorts(context, now, scope.own);
+    if (await releasePorts(context, now, claim)) {
+      // Connections that start together make room for each other, which changes this one's routes too.
+      const all = await readSessions(context.engine);
+      parts.sessions = sessions.map((own) => all.find(({ id }) => id === own.id) ?? own);
+    }
     if (route && made.attached) await connection.openTunnels();
     else if (route) await ensureCarrier(context, sessions, ports, invocation.env);
-    await connection.refresh(listing, sessions);
+    await connection.refresh(listing, parts.sessions);
     return connection;
   });
 }

@@ -1,12 +1,13 @@
 import { type Context } from '../docker/context';
-import { bindFault, describePortUser, listenFault } from '../docker/port-occupants';
+import { describePortUser, listenFault } from '../docker/port-occupants';
 import { PortsideError } from '../model/errors';
 import { formatPort, type Port } from '../model/ports';
-import { describeConnection, hostPortOf, routesInTheWay, type Route } from '../model/session';
+import { describeConnection, mayHaveRealPort, type Route, type Session } from '../model/session';
 import { withLocalPorts, type Listing } from '../model/snapshot';
 import { isSameMachine, type Origin } from '../model/spec';
 import { applyLockedStep } from '../reconcile/apply/apply';
-import { withRoomFor } from '../reconcile/apply/make-room';
+import { awaitRelease, withRoomFor } from '../reconcile/apply/make-room';
+import type { PortClaim } from './port-claims';
 import type { Service } from './service';
 import { anotherPort, type StandIn } from './stand-in';
 
@@ -16,29 +17,39 @@ export function onThisMachine(listing: Listing, origin: Origin): Listing {
   return { ...withLocalPorts(listing, origin), sessions };
 }
 
-/** The routes of other connections that keep a process from binding one of these ports on every address. */
-function routesOnPorts({ sessions }: Listing, ports: number[]): Map<string, Route[]> {
-  return routesInTheWay(sessions, ({ listen }) => ports.includes(listen));
+/** The routes of other connections that keep a process from binding this port on every address. */
+function routesOnPort({ sessions }: Listing, port: number): Route[] {
+  return sessions
+    .flatMap(({ routes }) => routes)
+    .filter(({ neighbour, listen }) => neighbour && listen === port);
 }
 
-/** Makes other connections give up the ports that this one's process needs. Their open connections go on. */
+/**
+ * Makes other connections give up the ports that this one's process needs. Their open connections go on.
+ * Returns whether there were any.
+ */
 export async function releasePorts(
   context: Context,
-  here: Listing,
-  ports: number[],
-): Promise<void> {
-  const inTheWay = routesOnPorts(here, ports);
-  await withRoomFor(context, [], inTheWay, applyLockedStep, () => Promise.resolve());
-  for (const session of here.sessions) {
-    for (const route of inTheWay.get(session.id) ?? []) {
-      const port = `port ${formatPort(route.listen, route.protocol)}`;
-      if (route.near === 'local' && (await bindFault(hostPortOf(route))) === 'EADDRINUSE') {
-        const fault = `${describeConnection(session)}, has not given up ${port}`;
-        throw new PortsideError(fault, 'Resume it if it is suspended, or end it.', 'PORT_IN_USE');
-      }
-      context.progress.info(`${session.set ?? ''} gave up ${port}.`);
-    }
+  { sessions }: Listing,
+  { ports, forCommand }: PortClaim,
+): Promise<boolean> {
+  const isNeeded = (port: number): boolean => ports.some(({ to }) => to === port);
+  const inTheWay = ({ routes }: Session): Route[] =>
+    routes.flatMap((route) => {
+      const listen = mayHaveRealPort(route) && isNeeded(route.to) ? route.to : route.listen;
+      return route.neighbour && isNeeded(listen) ? { ...route, listen } : [];
+    });
+  const holders = sessions.filter((each) => inTheWay(each).length > 0);
+  const ids = holders.map(({ id }) => id);
+  await withRoomFor(context, [], ids, applyLockedStep, () => Promise.resolve());
+  // The process of a `connect` may have bound its port already.
+  for (const session of forCommand ? holders : []) {
+    const [bound] = await awaitRelease(context, inTheWay(session));
+    if (!bound) continue;
+    const fault = `port ${formatPort(bound.listen, bound.protocol)} is still in use by ${describeConnection(session)}`;
+    throw new PortsideError(fault, 'Resume that if it is suspended, or end it.', 'PORT_IN_USE');
   }
+  return holders.length > 0;
 }
 
 /** Why a command could not have this port on every address, as an error code. */
@@ -48,7 +59,7 @@ export async function commandBindFault(
   system: NodeJS.Platform,
 ): Promise<string | undefined> {
   // Another connection will let go, and until then no other program can have its address.
-  const held = [...routesOnPorts(listing, [port]).values()].flat();
+  const held = routesOnPort(listing, port);
   if (held.some((route) => route.protocol === protocol && route.address === '127.0.0.1')) {
     return undefined;
   }

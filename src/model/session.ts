@@ -184,6 +184,11 @@ export function routeKey({ protocol, address, listen }: Route): string {
   return `${protocol} ${address} ${listen}`;
 }
 
+/** Whether a neighbour's route has its real port, or may be taking it back at this moment. */
+export function mayHaveRealPort({ neighbour, listen, to, hasYielded }: Route): boolean {
+  return neighbour !== undefined && (listen === to || hasYielded === true);
+}
+
 export function hostPortOf({ protocol, address, listen }: Route): HostPort {
   return { protocol, address, port: listen };
 }
@@ -211,19 +216,7 @@ export function hostOf(via: Via): string | undefined {
   return via.type === 'name' ? `${via.name}.` : via.host;
 }
 
-/** The routes of sessions of neighbours that `isInTheWay` picks, by the id of their session. */
-export function routesInTheWay(
-  sessions: Session[],
-  isInTheWay: (route: Route) => boolean,
-): Map<string, Route[]> {
-  const picked = sessions.map(({ id, spec, routes }): [string, Route[]] => [
-    id,
-    spec.neighbours ? routes.filter(isInTheWay) : [],
-  ]);
-  return new Map(picked.filter(([, routes]) => routes.length > 0));
-}
-
-/** Names a connection by its command, as in: shop@1, the `portside run` of api. */
+/** Names a connection by its set, its command and its service. */
 export function describeConnection({ set, spec, origin }: Session): string {
   const command = origin.attached ? '`portside run`' : 'connection';
   const service = spec.neighbours?.service;

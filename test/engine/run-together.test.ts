@@ -243,3 +243,28 @@ ownEngineTest(
     await command('down');
   },
 );
+
+for (const flags of ['', '--route tunnel']) {
+  tidyTest(
+    `runs that start together, or one after another, each get their port ${flags}`,
+    async () => {
+      const ports = { api: await freePort(), worker: await freePort() };
+      const shop = await composeProject({
+        services: {
+          api: service([serve.greeting('api', ports.api)]),
+          worker: service([serve.greeting('worker', ports.worker)]),
+        },
+      });
+      const start = async (name: keyof typeof ports) => {
+        const shell = await runShell(`${name} ${flags}`, shop.folder);
+        const server = await hostServer(name, { port: ports[name], host: '0.0.0.0' });
+        return () => (server.close(), shell.end());
+      };
+      const [endApi, endWorker] = await Promise.all([start('api'), start('worker')]);
+      // The other run takes the port back as this one ends, and must give it up again.
+      expect((await endApi()).status).toBe(0);
+      expect((await (await start('api'))()).status).toBe(0);
+      expect((await endWorker()).status).toBe(0);
+    },
+  );
+}

@@ -10,7 +10,7 @@ import { lockId, withLock } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
 import { groupBy, mapLimited } from '../../util/collections';
 import { readHealth, readListing, readSession } from '../observe/listing';
-import { idOf, type Plan, type Step } from '../plan/steps';
+import { idOf, takesNewPort, type Plan, type Step } from '../plan/steps';
 import { applyChange, type WithClaim } from './change';
 import { launchAll } from './launch';
 import { makePlan } from './make-plan';
@@ -96,7 +96,7 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
       if (step.action === 'remove') {
         return now ? removeSession(context, now).then(() => step) : step;
       }
-      const isStale = hasWaited || stateOf(now) !== stateOf(step.current);
+      const isStale = hasWaited || stateOf(now) !== stateOf(step.current) || takesNewPort(step);
       return applyLockedStep(context, isStale ? await replan(context, step) : step);
     });
   } catch (error) {

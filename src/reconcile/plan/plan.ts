@@ -1,5 +1,5 @@
 import { kindOf } from '../../kinds';
-import { yieldsTo } from '../../kinds/neighbours/exposed';
+import { exposes } from '../../kinds/neighbours/exposed';
 import { NoPortsError } from '../../kinds/served-ports';
 import { attachmentsOf } from '../../model/definition';
 import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../../model/errors';
@@ -8,10 +8,11 @@ import {
   hasStarted,
   isOutdated,
   isPlaceholder,
+  mayHaveRealPort,
   newSession,
-  routesInTheWay,
   runningSidecars,
   type NewSidecar,
+  type Route,
   type Session,
   type Sidecar,
 } from '../../model/session';
@@ -125,13 +126,21 @@ function changeTo(
       attachments: current?.attachments ?? [],
       addresses: current?.addresses,
     },
-    inTheWay: new Map(),
+    inTheWay: [],
     reserved: [],
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
       needed: wanted.some(({ definition }) => definition.mounts?.length),
     },
   };
+}
+
+function sessionsInTheWay(session: Session, others: Session[], snapshot: Snapshot): string[] {
+  const isInTheWay = (route: Route): boolean =>
+    mayHaveRealPort(route) && exposes(session, route, snapshot.containers);
+  return others
+    .filter(({ origin, routes }) => !origin.remoteMachine && routes.some(isInTheWay))
+    .map(({ id }) => id);
 }
 
 /** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
@@ -152,7 +161,7 @@ function stopStranded(session: Session, snapshot: Snapshot): Change | undefined 
     outdate: [],
     stopContainers: [],
     restartContainers: { stopped: [], attachments: [] },
-    inTheWay: new Map(),
+    inTheWay: [],
     reserved: [],
     volume: { exists: false, needed: false },
   };
@@ -187,12 +196,7 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
     const change = changeTo(session, wanted, step, snapshot, stopping, splittersFor(resolved));
-    if (change) {
-      change.inTheWay = routesInTheWay(
-        others.filter(({ origin }) => !origin.remoteMachine),
-        (route) => yieldsTo(session, route, snapshot.containers),
-      );
-    }
+    if (change) change.inTheWay = sessionsInTheWay(session, others, snapshot);
     return { ...step, session, notes, change, waitsFor: undefined };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };

@@ -1,11 +1,12 @@
+import { kindOf } from '../../kinds';
 import type { Definition } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
 import type { NetworkAddress } from '../../model/inventory';
 import {
   isPlaceholder,
+  routeKey,
   type Health,
   type NewSidecar,
-  type Route,
   type Session,
   type Sidecar,
 } from '../../model/session';
@@ -40,8 +41,8 @@ export interface Change {
   stopContainers: string[];
   /** Those that the session had stopped, and no longer needs stopped. */
   restartContainers: Pick<Session, 'stopped' | 'attachments' | 'addresses'>;
-  /** The routes of sessions of neighbours that must give their ports up first, by the id of their session. */
-  inTheWay: Map<string, Route[]>;
+  /** The ids of the sessions of neighbours that must first give up a port, or must not take it back. */
+  inTheWay: string[];
   /** The addresses that any session keeps for a container, on the networks that the new sidecars join. */
   reserved: NetworkAddress[];
   volume: { exists: boolean; needed: boolean };
@@ -138,4 +139,11 @@ export function isUndecided({ action, error }: Step): boolean {
 
 export function idOf({ declaration }: Step): string {
   return sessionId(declaration);
+}
+
+/** Whether a session that discovers its ports takes a new one. Another may have come to need that since the plan was made. */
+export function takesNewPort({ declaration, current, change }: Step): boolean {
+  if (!change || !kindOf(declaration.spec).discovery) return false;
+  const before = new Set(current?.routes.map(routeKey));
+  return change.session.routes.some((route) => !before.has(routeKey(route)));
 }
