@@ -40,19 +40,23 @@ class Resets {
     ]);
   }
 
-  async afterStop(): Promise<void> {
-    const { engine } = this.context;
-    const { handedOver, outOfReach, running, image } = this.affected;
+  async resetAtPeers(): Promise<void> {
+    const { outOfReach, running, image } = this.affected;
     const owners = containersByAddress(running);
     const byPeer = groupBy(outOfReach, ({ remote }) => owners.get(remote.address));
-    await settleAll([
-      ...handedOver.map(([farEnd, inodes]) =>
-        this.attempt(farEnd, resetNow(engine, farEnd, inodes)),
-      ),
-      ...[...byPeer].map(async ([peer, lost]) => {
-        if (peer) await this.attempt(peer, resetAtPeer(engine, image, peer, lost));
+    await settleAll(
+      [...byPeer].map(async ([peer, lost]) => {
+        if (peer) await this.attempt(peer, resetAtPeer(this.context.engine, image, peer, lost));
       }),
-    ]);
+    );
+  }
+
+  async afterStop(): Promise<void> {
+    await settleAll(
+      this.affected.handedOver.map(([farEnd, inodes]) =>
+        this.attempt(farEnd, resetNow(this.context.engine, farEnd, inodes)),
+      ),
+    );
   }
 
   async closeHelpers(): Promise<void> {
@@ -60,20 +64,25 @@ class Resets {
   }
 }
 
+async function stopAll({ engine }: Context, ids: string[]): Promise<void> {
+  await settleAll(ids.map((id) => stopContainer(engine, id, 0)));
+}
+
 /** Stops sidecars that go together, and resets their connections. Some may have ended already, or never started. */
 export async function stopSidecars(context: Context, ids: string[]): Promise<void> {
-  const stop = (all: string[]): Promise<unknown> =>
-    settleAll(all.map((id) => stopContainer(context.engine, id, 0)));
   const affected = await readAffected(context.engine, ids);
-  if (!affected) return void (await stop(ids));
+  if (!affected) return stopAll(context, ids);
   const resets = new Resets(context, affected);
-  try {
+  const stop = async (): Promise<void> => {
     await resets.beforeStop();
     // A diverted caller gets its reset only while the near end still holds the table that translates it.
     const first = affected.relaying.map(({ id }) => id);
-    await stop(first);
-    await stop([...ids, ...affected.splitters].filter((id) => !first.includes(id)));
-    await settleAll([resets.closeHelpers(), resets.afterStop()]);
+    const rest = [...ids, ...affected.splitters].filter((id) => !first.includes(id));
+    await stopAll(context, first);
+    await settleAll([stopAll(context, rest), resets.closeHelpers(), resets.afterStop()]);
+  };
+  try {
+    await settleAll([stop(), resets.resetAtPeers()]);
   } finally {
     await resets.closeHelpers();
   }

@@ -30,6 +30,8 @@ test('the tunnel comes back after a cut cable and a restart, for TCP and UDP', a
   await expect.poll(() => helpersIn(target)).toBe('');
   expect(await greeting(port)).toBe('');
   await cable.plugIn();
+  // The first client opens the new tunnel, which may take longer than a datagram is waited for.
+  expect(await greeting(port)).toBe('hello');
   expect(await answers()).toEqual(['hi', 'hello']);
 
   await docker(`restart ${target}`);

@@ -107,7 +107,8 @@ class Transaction {
     await settleAll(change.splitters.map(start));
   }
 
-  async switchTo(ids: string[]): Promise<void> {
+  /** `resetting` is the stop of the stranded sidecars, whose connections the displaced ones may share. */
+  async switchTo(ids: string[], resetting: Promise<void>): Promise<void> {
     const { context, undo, change } = this;
     const { displaced, stopContainers, reserved, session } = change;
     const { addresses = [] } = session;
@@ -116,6 +117,7 @@ class Transaction {
     const displace = async (): Promise<void> => {
       context.signal.throwIfAborted();
       if (displaced.length === 0) return;
+      await resetting;
       undo.push(() => withAddressLocks(cleanUp, atStake, () => launchAll(cleanUp, displaced)));
       await stopSidecars(context, displaced);
     };
@@ -206,9 +208,12 @@ async function drainFarEnd(engine: Engine, { id, name }: Container): Promise<voi
     : removeContainer(engine, id));
 }
 
-async function removeReplaced(context: Context, { remove, displaced }: Change): Promise<void> {
+async function removeReplaced(context: Context, change: Change): Promise<void> {
+  const { remove, displaced, stranded } = change;
   const containers = remove.map(({ container }) => container);
-  const running = containers.filter((each) => isRunning(each) && !displaced.includes(each.id));
+  const running = containers.filter(
+    (each) => isRunning(each) && ![...displaced, ...stranded].includes(each.id),
+  );
   await stopSidecars(
     context,
     running.map(({ id }) => id),
@@ -227,12 +232,17 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
   const { session, volume } = change;
   const { engine, progress } = context;
   const transaction = new Transaction(context, change);
-  try {
+  // Peers wait for these resets, so they do not wait in turn for the new sidecars.
+  const resetting = stopSidecars(withoutAbort(context), change.stranded);
+  const start = async (): Promise<void> => {
     progress.step(`Starting ${session.name}`);
     if (volume.needed && !volume.exists) await transaction.makeVolume();
     const ids = await claim(() => transaction.makeSidecars());
     await transaction.startSplitters();
-    await transaction.switchTo(isPlaceholder(session) ? [] : ids);
+    await transaction.switchTo(isPlaceholder(session) ? [] : ids, resetting);
+  };
+  try {
+    await settleAll([start(), resetting]);
   } catch (error) {
     await transaction.rollBack();
     throw error;

@@ -121,6 +121,7 @@ function changeTo(
     displaced: replaced
       .filter((old) => isActive(old.container) && !isStranded(old, snapshot))
       .map(({ container }) => container.id),
+    stranded: stranded.map(({ container }) => container.id),
     restartContainers: {
       stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
       attachments: current?.attachments ?? [],
@@ -150,10 +151,10 @@ function stopStranded(session: Session, snapshot: Snapshot): Change | undefined 
   // A near end with no far end would take clients, and never answer them.
   const roles = stranded.filter(isFarEnd).flatMap(({ peers }) => peers);
   const partners = runningSidecars([session]).filter(({ role }) => roles.includes(role));
-  const displaced = unique([...stranded, ...partners]).map(({ container }) => container.id);
   return {
     session,
-    displaced,
+    stranded: unique([...stranded, ...partners]).map(({ container }) => container.id),
+    displaced: [],
     create: [],
     splitters: [],
     remove: [],

@@ -37,6 +37,8 @@ export interface Change {
    * ports.
    */
   displaced: string[];
+  /** The ids of old sidecars whose connections lead nowhere. They stop at once, whatever becomes of the change. */
+  stranded: string[];
   /** Users' containers to stop. */
   stopContainers: string[];
   /** Those that the session had stopped, and no longer needs stopped. */
