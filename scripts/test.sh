@@ -41,6 +41,14 @@ test_units() {
   work && return $status
 }
 
+# These allow 15 s for a repair, so they get the machine to themselves afterwards. A folder claims a file.
+CROSSED=(crossed.test.ts crossed-mac.test.ts)
+for name in "${CROSSED[@]}"; do mkdir "$claims/$name"; done
+
+cross() {
+  with_engine npx vitest run "test/engine/$1" || { echo "test/engine/$1" >>"$claims/failed" && return 1; }
+}
+
 workers=()
 test_units &
 workers+=($!)
@@ -53,6 +61,13 @@ work &
 workers+=($!)
 
 status=0
+for worker in "${workers[@]}"; do wait "$worker" || status=1; done
+
+workers=()
+for name in "${CROSSED[@]}"; do
+  cross "$name" &
+  workers+=($!)
+done
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
 
 if [[ -e $claims/failed ]]; then

@@ -81,3 +81,7 @@ export function nearEndOnlyListens(routes: Route[]): boolean {
 export function canFinishConnections(routes: Route[]): boolean {
   return routes.some(({ relay }) => relayNamed(relay)?.canFinishConnections);
 }
+
+export function resetsWhenKilled(routes: Route[]): boolean {
+  return routes.some(({ relay }) => relayNamed(relay)?.resetsWhenKilled);
+}

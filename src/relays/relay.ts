@@ -73,6 +73,8 @@ export interface Relay extends SidecarProgram {
   mechanism: 'streams' | 'handover' | 'draining' | 'packets';
   /** Its far end can finish its open connections after another sidecar has taken its place. */
   canFinishConnections?: true;
+  /** Its connections end in a reset when it is killed. */
+  resetsWhenKilled?: true;
   /** The drawback to mention when it is used in place of the preferred relay. */
   drawback?: Record<Protocol, string>;
   /** A script for its sidecars that prints what it has carried, and how to read that. */

@@ -11,6 +11,8 @@ import {
 } from '../model/inventory';
 import { isSplitter, managedField } from '../model/labels';
 import { hasOutlivedOwner } from '../reconcile/plan/health';
+import { resetsWhenKilled } from '../relays';
+import { readSidecar } from '../state/sidecars';
 import { settleAll } from '../util/collections';
 import { readConnections, readLastConnections, type TcpConnection } from './connections';
 
@@ -54,8 +56,10 @@ async function readBusy(engine: Engine, ids: string[], read: Read): Promise<Busy
   return (await settleAll(ids.map((id) => readOne(engine, id, read)))).flat();
 }
 
-function isRelaying({ connections }: Busy): boolean {
-  return connections.some(({ isOwn }) => isOwn);
+/** Whether its own processes have connections, which a kill would close cleanly. */
+function isRelaying({ container, connections }: Busy): boolean {
+  const routes = readSidecar(container)?.routes ?? [];
+  return connections.some(({ isOwn }) => isOwn) && !resetsWhenKilled(routes);
 }
 
 function isOfSameSession(one: Container, other: Container): boolean {

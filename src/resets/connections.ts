@@ -2,6 +2,7 @@ import { ignoreStatus, type Engine } from '../docker/client';
 import { runScript } from '../docker/streams';
 import { decodeAddress } from '../model/listeners';
 import script from './connections.sh?raw';
+import pause from './pause.sh?raw';
 
 export interface SocketAddress {
   address: string;
@@ -48,9 +49,6 @@ export function parseConnections(lines: string[]): TcpConnection[] {
   });
 }
 
-/** The relays go on by themselves, in case Portside is killed before it has stopped the sidecar. */
-const PAUSE_SCRIPT = 'kill -STOP -1; (sleep 30; kill -CONT -1) </dev/null >/dev/null 2>&1 &';
-
 async function read(engine: Engine, id: string, text: string): Promise<TcpConnection[]> {
   // The engine fails an exec in a sidecar that stops just then.
   return parseConnections((await ignoreStatus([500], runScript(engine, id, text))) ?? []);
@@ -63,5 +61,5 @@ export function readConnections(engine: Engine, id: string): Promise<TcpConnecti
 
 /** The same for a sidecar that is about to be stopped. Its relays are paused first, so that they take no more. */
 export function readLastConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
-  return read(engine, id, `${PAUSE_SCRIPT}\n${script}`);
+  return read(engine, id, `${pause}\n${script}`);
 }

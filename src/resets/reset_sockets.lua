@@ -50,7 +50,13 @@ local function is_unix(fd) return system.get(fd, system.SOCKET, DOMAIN) == syste
 local function reset(fd) C.connect(fd, ('\0'):rep(16), 16) end
 
 --- A relay that still ran would see another sidecar go, and pass that on as a clean close.
-local function pause_relays() C.kill(EVERYONE, SIGSTOP) end
+--- As in pause.sh, only the processes of the supervisor's session are paused.
+local function pause_relays()
+  for _, folder in ipairs(system.glob '/proc/[0-9]*') do
+    local pid = (system.read(folder .. '/stat') or ''):match '^(%d+) %b() %a %d+ %d+ 1 '
+    if pid then C.kill(tonumber(pid), SIGSTOP) end
+  end
+end
 
 --- The wait has a bound, since Portside may be suspended before it has stopped the sidecars.
 local function await_portside()

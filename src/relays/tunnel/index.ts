@@ -17,6 +17,7 @@ export const tunnel: Relay = {
   name: 'tunnel',
   mechanism: 'streams',
   canFinishConnections: true,
+  resetsWhenKilled: true,
   needs: { luajit: 'luajit' },
   script: `${HANDOVER_SCRIPT}\n${script}`,
   environment: {
