@@ -17,11 +17,12 @@ export function onThisMachine(listing: Listing, origin: Origin): Listing {
   return { ...withLocalPorts(listing, origin), sessions };
 }
 
-/** The routes of other connections that keep a process from binding this port on every address. */
-function routesOnPort({ sessions }: Listing, port: number): Route[] {
-  return sessions
-    .flatMap(({ routes }) => routes)
-    .filter(({ neighbour, listen }) => neighbour && listen === port);
+/** The routes of a connection that keep a process from binding this port on every address, or are about to. */
+function routesOnPort({ routes }: Session, port: number): Route[] {
+  return routes.flatMap((route) => {
+    const isOnPort = route.listen === port || (mayHaveRealPort(route) && route.to === port);
+    return route.neighbour && isOnPort ? { ...route, listen: port } : [];
+  });
 }
 
 /**
@@ -33,12 +34,8 @@ export async function releasePorts(
   { sessions }: Listing,
   { ports, forCommand }: PortClaim,
 ): Promise<boolean> {
-  const isNeeded = (port: number): boolean => ports.some(({ to }) => to === port);
-  const inTheWay = ({ routes }: Session): Route[] =>
-    routes.flatMap((route) => {
-      const listen = mayHaveRealPort(route) && isNeeded(route.to) ? route.to : route.listen;
-      return route.neighbour && isNeeded(listen) ? { ...route, listen } : [];
-    });
+  const inTheWay = (session: Session): Route[] =>
+    ports.flatMap(({ to }) => routesOnPort(session, to));
   const holders = sessions.filter((each) => inTheWay(each).length > 0);
   const ids = holders.map(({ id }) => id);
   await withRoomFor(context, [], ids, applyLockedStep, () => Promise.resolve());
@@ -59,7 +56,7 @@ export async function commandBindFault(
   system: NodeJS.Platform,
 ): Promise<string | undefined> {
   // Another connection will let go, and until then no other program can have its address.
-  const held = routesOnPort(listing, port);
+  const held = listing.sessions.flatMap((session) => routesOnPort(session, port));
   if (held.some((route) => route.protocol === protocol && route.address === '127.0.0.1')) {
     return undefined;
   }
