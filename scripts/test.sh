@@ -45,10 +45,6 @@ test_units() {
 CROSSED=(crossed.test.ts crossed-mac.test.ts)
 for name in "${CROSSED[@]}"; do mkdir "$claims/$name"; done
 
-cross() {
-  with_engine npx vitest run "test/engine/$1" || { echo "test/engine/$1" >>"$claims/failed" && return 1; }
-}
-
 workers=()
 test_units &
 workers+=($!)
@@ -63,12 +59,8 @@ workers+=($!)
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
 
-workers=()
-for name in "${CROSSED[@]}"; do
-  cross "$name" &
-  workers+=($!)
-done
-for worker in "${workers[@]}"; do wait "$worker" || status=1; done
+with_engine npx vitest run "${CROSSED[@]/#/test/engine/}" ||
+  { status=1 && echo 'the crossed test' >>"$claims/failed"; }
 
 if [[ -e $claims/failed ]]; then
   printf '\nThese failed:\n%s\n\n' "$(<"$claims/failed")"
