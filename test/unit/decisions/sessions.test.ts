@@ -144,7 +144,8 @@ describe('health', () => {
     memory.restart('web');
     memory.history = [];
     await start({ ...REDIRECT, name: 'it' });
-    expect(memory.history).toEqual(['start in-web', 'stop in-web', 'remove in-web']);
+    // The old one has lost its network, so it stops at once, but its labels stay until the new one runs.
+    expect(memory.history).toEqual(['stop in-web', 'start in-web', 'remove in-web']);
     expect(await states()).toEqual({ it: 'ready' });
   });
 });
