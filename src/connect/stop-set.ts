@@ -30,9 +30,10 @@ export async function stopSet(
     return now ? awaitDelivery(context, now, tunnels && (() => tunnels.flush(now))) : [];
   };
   const deliveries = sessions.map(deliver);
+  const waits = deliveries.map((delivery) => Promise.allSettled([delivery]));
   const stop = async (session: Session): Promise<void> => {
     // Callers go back to their service as soon as they have their answers, even while a neighbour is slow.
-    await Promise.allSettled([deliveries[sessions.indexOf(session)]]);
+    await waits[sessions.indexOf(session)];
     tunnels?.release(session);
     await stopCarrier(cleanUp, session);
     await stopSession(cleanUp, session.id, false, session.origin);
