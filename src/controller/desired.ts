@@ -50,7 +50,7 @@ export class DesiredState {
 
   /** The sessions whose service has stopped, and those that wait with sidecars to stop. */
   private readonly stopped = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
-  private readonly stranded = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
+  private readonly disconnected = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
 
   constructor(
     private readonly context: Context,
@@ -156,7 +156,7 @@ export class DesiredState {
   /** Resetting a waiting session's connections takes a moment, which would hold up its repair after a restart. */
   private withoutEarlyResets(steps: Step[]): Step[] {
     const resets = steps.filter(({ action, waitsFor }) => action === 'mend' && waitsFor);
-    const lasting = this.stranded.update(resets.map(idOf), Date.now());
+    const lasting = this.disconnected.update(resets.map(idOf), Date.now());
     return steps.filter((step) => !resets.includes(step) || lasting.has(idOf(step)));
   }
 

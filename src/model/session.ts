@@ -184,6 +184,12 @@ export function routeKey({ protocol, address, listen }: Route): string {
   return `${protocol} ${address} ${listen}`;
 }
 
+/** The routes that listen where none of `others` does. */
+export function routesBesides(routes: Route[], others: Route[] = []): Route[] {
+  const taken = new Set(others.map(routeKey));
+  return routes.filter((route) => !taken.has(routeKey(route)));
+}
+
 /** Whether a neighbour's route has its real port, or may be taking it back at this moment. */
 export function mayHaveRealPort({ neighbour, listen, to, hasYielded }: Route): boolean {
   return neighbour !== undefined && (listen === to || hasYielded === true);

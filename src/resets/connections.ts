@@ -32,7 +32,7 @@ function toSocketAddress(text: string): SocketAddress {
   return { address: decodeAddress(address), port: parseInt(port, 16) };
 }
 
-export function parseConnections(lines: string[]): TcpConnection[] {
+function parseConnections(lines: string[]): TcpConnection[] {
   return lines.flatMap((line) => {
     const [, local, remote = '', state, unsent = '', unread = '', inode, isOwn] =
       LINE.exec(line) ?? [];

@@ -107,7 +107,7 @@ class Transaction {
     await settleAll(change.splitters.map(start));
   }
 
-  /** `resetting` is the stop of the stranded sidecars, whose connections the displaced ones may share. */
+  /** `resetting` is the stop of the disconnected sidecars, whose connections the displaced ones may share. */
   async switchTo(ids: string[], resetting: Promise<void>): Promise<void> {
     const { context, undo, change } = this;
     const { displaced, stopContainers, reserved, session } = change;
@@ -209,10 +209,10 @@ async function drainFarEnd(engine: Engine, { id, name }: Container): Promise<voi
 }
 
 async function removeReplaced(context: Context, change: Change): Promise<void> {
-  const { remove, displaced, stranded } = change;
+  const { remove, displaced, disconnected } = change;
   const containers = remove.map(({ container }) => container);
   const running = containers.filter(
-    (each) => isRunning(each) && ![...displaced, ...stranded].includes(each.id),
+    (each) => isRunning(each) && ![...displaced, ...disconnected].includes(each.id),
   );
   await stopSidecars(
     context,
@@ -233,7 +233,7 @@ async function carryOut(context: Context, change: Change, claim: WithClaim): Pro
   const { engine, progress } = context;
   const transaction = new Transaction(context, change);
   // Peers wait for these resets, so they do not wait in turn for the new sidecars.
-  const resetting = stopSidecars(withoutAbort(context), change.stranded);
+  const resetting = stopSidecars(withoutAbort(context), change.disconnected);
   const start = async (): Promise<void> => {
     progress.step(`Starting ${session.name}`);
     if (volume.needed && !volume.exists) await transaction.makeVolume();

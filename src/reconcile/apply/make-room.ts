@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context } from '../../docker/context';
 import { bindFault } from '../../docker/port-occupants';
-import { hostPortOf, routeKey, type Route, type Session } from '../../model/session';
+import { hostPortOf, routeKey, routesBesides, type Route, type Session } from '../../model/session';
 import { withLock } from '../../state/locks';
 import { filterAsync, uniqueBy } from '../../util/collections';
 import { readHealth, readListing } from '../observe/listing';
@@ -44,8 +44,7 @@ async function giveWay(
   const foreseen = { ...listing, sessions: [...others, ...newcomers] };
   const [planned = step] = await makePlan(context, foreseen, [step]);
   const { session = current } = await apply(context, planned);
-  const kept = new Set(session.routes.map(routeKey));
-  return current.routes.filter((route) => !kept.has(routeKey(route)));
+  return routesBesides(current.routes, session.routes);
 }
 
 /**

@@ -3,7 +3,7 @@ import { ownContainerId } from '../../docker/holder';
 import { bindFault, describePortOccupant, listenFault } from '../../docker/port-occupants';
 import { listensOnHost } from '../../kinds';
 import { hasFilter } from '../../model/filter';
-import { hostPortOf, routeKey } from '../../model/session';
+import { hostPortOf, routesBesides } from '../../model/session';
 import type { Obstacles, PortOccupant, Snapshot } from '../../model/snapshot';
 import { RELAYS, requiredRelay } from '../../relays';
 import { filter } from '../../relays/filter';
@@ -88,11 +88,9 @@ export async function probeHostPorts(
 /** Tries the new ports that Portside's own process is to listen on. Returns whether it found one that it cannot have. */
 export async function probeLocalPorts(plan: Plan, { busyPorts }: Snapshot): Promise<boolean> {
   const known = busyPorts.size;
-  const added = plan.flatMap(({ change, current }) => {
-    const before = new Set(current?.routes.map(routeKey));
-    const routes = change?.session.routes ?? [];
-    return routes.filter((route) => route.near === 'local' && !before.has(routeKey(route)));
-  });
+  const added = plan
+    .flatMap(({ change, current }) => routesBesides(change?.session.routes ?? [], current?.routes))
+    .filter(({ near }) => near === 'local');
   for (const port of added.map(hostPortOf)) {
     const fault = await listenFault(port, process.platform);
     if (fault === 'EADDRINUSE' || fault === 'EACCES') {

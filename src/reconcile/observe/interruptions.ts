@@ -1,29 +1,26 @@
 // A session's sidecars can be sound while the user's end of it is away.
-import type { Engine } from '../../docker/client';
 import { parseHolder } from '../../docker/holder';
 import { isSuspended } from '../../docker/processes';
-import { runScript } from '../../docker/streams';
 import { runningSidecars, type Session } from '../../model/session';
 import { isTunnelled } from '../../model/spec';
-import { ATTACHED_SCRIPT } from '../../relays/tunnel';
 import { makerHolder } from './orphans';
+import type { TunnelReader, TunnelState } from './tunnel-state';
 
-async function isTunnelDown(engine: Engine, session: Session): Promise<boolean> {
-  const answers = await Promise.all(
-    runningSidecars([session]).map(({ container }) =>
-      runScript(engine, container.id, ATTACHED_SCRIPT),
-    ),
-  );
-  return answers.some(([answer]) => answer === 'no');
+/** A sound tunnel may have missed one of Portside's heartbeats. */
+const MAX_QUIET_SECONDS = 6;
+
+function isTunnelDown({ isAbsent, silentSeconds }: TunnelState): boolean {
+  return isAbsent || silentSeconds > MAX_QUIET_SECONDS;
 }
 
 /** Why a session carries nothing at the moment, though it needs no repair. */
 export async function readInterruption(
-  engine: Engine,
   session: Session,
+  readTunnels: TunnelReader,
 ): Promise<string | undefined> {
   const { spec, origin, routes } = session;
-  const isDown = isTunnelled(spec) && (await isTunnelDown(engine, session));
+  const isDown =
+    isTunnelled(spec) && (await readTunnels(runningSidecars([session]))).some(isTunnelDown);
   const isStopped = origin.attached && (await isSuspended(parseHolder(makerHolder(session) ?? '')));
   // Sidecars alone carry a plain `--attach`, but the command of a `run` is suspended with it.
   const cause =

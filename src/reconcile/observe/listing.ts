@@ -27,6 +27,7 @@ import { groupBy, filterAsync, unique, uniqueBy } from '../../util/collections';
 import { networksOfNames } from '../plan/health';
 import { readInterruption } from './interruptions';
 import { hasLostItsTunnel, isOrphan } from './orphans';
+import { tunnelReader, type TunnelReader } from './tunnel-state';
 
 /**
  * An interrupted replacement leaves old and new sidecars. The session is read from a running one,
@@ -158,24 +159,25 @@ async function readOrphans(
   engine: Engine,
   listing: Listing,
   sessions: Session[],
-  asksSidecars: boolean,
+  readTunnels: TunnelReader | undefined,
 ): Promise<void> {
   const orphans = await filterAsync(
     sessions,
     async (session) =>
       (await isOrphan(engine, session)) ||
-      (asksSidecars && hasLostItsTunnel(engine, session, listing.sessions)),
+      (readTunnels !== undefined &&
+        hasLostItsTunnel(engine, session, listing.sessions, readTunnels)),
   );
   for (const { id } of orphans) listing.orphans.add(id);
 }
 
 async function readInterruptions(
-  engine: Engine,
   { interruptions }: Listing,
   sessions: Session[],
+  readTunnels: TunnelReader,
 ): Promise<void> {
   const read = async (session: Session): Promise<void> => {
-    const reason = await readInterruption(engine, session);
+    const reason = await readInterruption(session, readTunnels);
     if (reason) interruptions.set(session.id, reason);
   };
   await Promise.all(sessions.map(read));
@@ -201,9 +203,10 @@ export async function readHealth(
     listing,
     sessions.flatMap((session) => networksOfNames(session, listing)),
   );
+  const readTunnels = withLogs ? tunnelReader(engine) : undefined;
   await Promise.all([
-    readOrphans(engine, listing, sessions, withLogs),
-    readInterruptions(engine, listing, withLogs ? sessions : []),
+    readOrphans(engine, listing, sessions, readTunnels),
+    readTunnels && readInterruptions(listing, sessions, readTunnels),
     readDetails(engine, listing, [...sharing, ...members]),
     ...(withLogs ? running.map(({ id }) => readRelays(engine, listing, id)) : []),
   ]);

@@ -1,9 +1,8 @@
 import type { Engine } from '../../docker/client';
 import { describeHolder, holderState } from '../../docker/holder';
-import { runScript } from '../../docker/streams';
 import { isOfConnection, runningSidecars, type Session, type Sidecar } from '../../model/session';
 import { isTunnelled } from '../../model/spec';
-import { SILENCE_SCRIPT } from '../../relays/tunnel';
+import type { TunnelReader } from './tunnel-state';
 
 /** The process that will stop a session again. Its label has a client's id first. */
 export function makerHolder({ origin }: Session): string | undefined {
@@ -28,13 +27,6 @@ export async function isOrphan(engine: Engine, session: Session): Promise<boolea
 /** Longer than a tunnel takes to give up, and to be made again. */
 const MOST_SILENT_SECONDS = 15;
 
-async function areAllSilent(engine: Engine, sidecars: Sidecar[]): Promise<boolean> {
-  const answers = await Promise.all(
-    sidecars.map(({ container }) => runScript(engine, container.id, SILENCE_SCRIPT)),
-  );
-  return answers.every(([seconds]) => Number(seconds) > MOST_SILENT_SECONDS);
-}
-
 /** The other sessions of its connection. */
 function companionsOf(session: Session, all: Session[]): Session[] {
   if (session.source !== 'connect') return [];
@@ -49,6 +41,7 @@ export async function hasLostItsTunnel(
   engine: Engine,
   session: Session,
   all: Session[],
+  readTunnels: TunnelReader,
 ): Promise<boolean> {
   if (!isTunnelled(session.spec)) return false;
   // A command of this machine that is only suspended will come back.
@@ -56,5 +49,7 @@ export async function hasLostItsTunnel(
   const own = runningSidecars([session]);
   const others = runningSidecars(companionsOf(session, all));
   if (own.length + others.length === 0) return false;
-  return (await areAllSilent(engine, own)) && areAllSilent(engine, others);
+  const areAllSilent = async (sidecars: Sidecar[]): Promise<boolean> =>
+    (await readTunnels(sidecars)).every(({ silentSeconds }) => silentSeconds > MOST_SILENT_SECONDS);
+  return (await areAllSilent(own)) && areAllSilent(others);
 }

@@ -61,7 +61,10 @@ export function hasLostConnections(sidecar: Sidecar, listing: Listing): boolean 
 }
 
 /** The sidecars that must be stopped, so that their connections are reset. */
-export function strandedSidecars({ sidecars, leaving = [] }: Session, listing: Listing): Sidecar[] {
+export function disconnectedSidecars(
+  { sidecars, leaving = [] }: Session,
+  listing: Listing,
+): Sidecar[] {
   return [...sidecars, ...leaving].filter((each) => hasLostConnections(each, listing));
 }
 

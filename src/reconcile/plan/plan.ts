@@ -29,7 +29,7 @@ import {
   isStranded,
   lostDestination,
   sidecarFault,
-  strandedSidecars,
+  disconnectedSidecars,
 } from './health';
 import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
 
@@ -88,8 +88,8 @@ function changeTo(
   const splitters = allSplitters.filter(
     ({ place }) => sidecars.create.length > 0 || !hasSplitter(snapshot, place.id),
   );
-  const stranded = current ? strandedSidecars(current, snapshot) : [];
-  const work = [sidecars.create, sidecars.remove, stopContainers, splitters, stranded];
+  const disconnected = current ? disconnectedSidecars(current, snapshot) : [];
+  const work = [sidecars.create, sidecars.remove, stopContainers, splitters, disconnected];
   if (work.every(({ length }) => length === 0)) return undefined;
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   const keptNearEnds = existing.filter(
@@ -121,7 +121,7 @@ function changeTo(
     displaced: replaced
       .filter((old) => isActive(old.container) && !isStranded(old, snapshot))
       .map(({ container }) => container.id),
-    stranded: stranded.map(({ container }) => container.id),
+    disconnected: disconnected.map(({ container }) => container.id),
     restartContainers: {
       stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
       attachments: current?.attachments ?? [],
@@ -145,15 +145,15 @@ function sessionsInTheWay(session: Session, others: Session[], snapshot: Snapsho
 }
 
 /** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
-function stopStranded(session: Session, snapshot: Snapshot): Change | undefined {
-  const stranded = strandedSidecars(session, snapshot);
-  if (stranded.length === 0) return undefined;
+function stopDisconnected(session: Session, snapshot: Snapshot): Change | undefined {
+  const disconnected = disconnectedSidecars(session, snapshot);
+  if (disconnected.length === 0) return undefined;
   // A near end with no far end would take clients, and never answer them.
-  const roles = stranded.filter(isFarEnd).flatMap(({ peers }) => peers);
+  const roles = disconnected.filter(isFarEnd).flatMap(({ peers }) => peers);
   const partners = runningSidecars([session]).filter(({ role }) => roles.includes(role));
   return {
     session,
-    stranded: unique([...stranded, ...partners]).map(({ container }) => container.id),
+    disconnected: unique([...disconnected, ...partners]).map(({ container }) => container.id),
     displaced: [],
     create: [],
     splitters: [],
@@ -205,7 +205,7 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const waitsFor = near ? `${error.message}. ${near}` : error.message;
     // A running session keeps its ports and routes until the target returns.
     if (isSameSpec(current, declaration) && !(error instanceof NoPortsError)) {
-      const change = stopStranded(current, snapshot);
+      const change = stopDisconnected(current, snapshot);
       return { ...step, waitsFor, change, session: change && current };
     }
     const session = newSession(declaration);

@@ -4,7 +4,7 @@ import { PortsideError } from '../../model/errors';
 import type { NetworkAddress } from '../../model/inventory';
 import {
   isPlaceholder,
-  routeKey,
+  routesBesides,
   type Health,
   type NewSidecar,
   type Session,
@@ -18,7 +18,7 @@ import {
   type Secrets,
   type SetOwner,
 } from '../../model/spec';
-import { healthOf, strandedSidecars, whyPlaceholderWaits } from './health';
+import { healthOf, disconnectedSidecars, whyPlaceholderWaits } from './health';
 
 /** What is done to the engine for one session. */
 export interface Change {
@@ -38,7 +38,7 @@ export interface Change {
    */
   displaced: string[];
   /** The ids of old sidecars whose connections lead nowhere. They stop at once, whatever becomes of the change. */
-  stranded: string[];
+  disconnected: string[];
   /** Users' containers to stop. */
   stopContainers: string[];
   /** Those that the session had stopped, and no longer needs stopped. */
@@ -98,7 +98,7 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
     }
     const health = healthOf(current, listing);
     if (health.state === 'broken') return { action: 'mend', declaration, current };
-    if (strandedSidecars(current, listing).length > 0) {
+    if (disconnectedSidecars(current, listing).length > 0) {
       return { action: 'mend', declaration, current, waitsFor: health.reason ?? undefined };
     }
     if (needsCheck(current, health, listing)) return { action: 'check', declaration, current };
@@ -146,6 +146,5 @@ export function idOf({ declaration }: Step): string {
 /** Whether a session that discovers its ports takes a new one. Another may have come to need that since the plan was made. */
 export function takesNewPort({ declaration, current, change }: Step): boolean {
   if (!change || !kindOf(declaration.spec).discovery) return false;
-  const before = new Set(current?.routes.map(routeKey));
-  return change.session.routes.some((route) => !before.has(routeKey(route)));
+  return routesBesides(change.session.routes, current?.routes).length > 0;
 }

@@ -50,11 +50,9 @@ export const ATTACH_SCRIPT = 'until [ -e /tmp/ready ]; do sleep 0.01; done; . /t
 /** For a container that is one tunnel, on its own standard streams, and no more. */
 export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/attach.sh`;
 
-/** Prints for how many seconds a session's sidecar has heard nothing from Portside. */
-export const SILENCE_SCRIPT = 'echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))';
-
-/** Prints `no` unless a session's sidecar has a tunnel that has missed at most one of Portside's heartbeats. */
-export const ATTACHED_SCRIPT = `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && [ $(${SILENCE_SCRIPT}) -le 6 ] || echo no`;
+/** Prints whether a sidecar's tunnel runs, and then for how many seconds it has heard nothing from Portside. */
+export const TUNNEL_STATE_SCRIPT = `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
+echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`;
 
 /** The destination that is whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {
