@@ -45,7 +45,7 @@ export class CaptureFile {
     this.end = format.end ?? Buffer.alloc(0);
   }
 
-  /** A format with no end is written in sequence, so the file may be a pipe. */
+  /** A format with no end is written in sequence, so the file may be a device. */
   private write(fd: number, pieces: Buffer[]): void {
     const bytes = Buffer.concat([...pieces, this.end]);
     for (let at = 0; at < bytes.length;) {

@@ -1,7 +1,7 @@
-import { readFileSync, statSync } from 'node:fs';
+import { closeSync, constants, openSync, readFileSync, readSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
 import {
@@ -125,4 +125,24 @@ test('a broken connection to the engine is reported, and the capture goes on', a
   expect(stdout).toContain('hello');
   expect(stderr).toMatch(/cut off 1 time, so it may have missed more/);
   await expect.poll(holdings).toEqual(before);
+});
+
+test('Ctrl-C ends a capture into a named pipe whose reader has stalled', async () => {
+  const net = await network();
+  const [server, client] = [
+    await container(`--network ${net}`, [serve.redis]),
+    await container(`--network ${net}`),
+  ];
+  const cwd = folderWith({});
+  await must('mkfifo', ['pipe'], { cwd });
+  const reader = openSync(join(cwd, 'pipe'), constants.O_RDONLY | constants.O_NONBLOCK);
+  onTestFinished(() => closeSync(reader));
+  const capture = await capturing(`${server} -o pipe`, cwd);
+  await docker(
+    `exec ${client} sh -c`,
+    `head -c 1000000 /dev/zero | redis-cli -h ${server} -x set big`,
+  );
+  await sleep(500);
+  expect((await capture.interrupt()).stderr).toMatch(/Captured \d+ packets/);
+  expect(readSync(reader, Buffer.alloc(65_536))).toBeGreaterThan(24);
 });

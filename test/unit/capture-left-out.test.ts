@@ -75,6 +75,24 @@ test('each of 1,000 pipelined requests gets its own answer', async () => {
   expect(lines).toEqual(numbers.map((at) => `GET /${at} 200 ${at}`));
 });
 
+test('requests show after a refused one whose body was never sent', async () => {
+  const upload = 'POST /up HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 5000\r\n\r\n';
+  const denial = 'HTTP/1.1 401 \r\nContent-Length: 0\r\n\r\n';
+  const { lines, leftOut } = await recorded([
+    asks(upload),
+    answers(denial),
+    asks(get('/2')),
+    answers(OK),
+  ]);
+  expect([lines, leftOut]).toEqual([['POST /up 401 0', 'GET /2 200 2'], []]);
+});
+
+test('the trailers of a chunked body show', async () => {
+  const answer = 'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\ngrpc-status: 5\r\n\r\n';
+  const { server } = await shown([asks(get()), answers(answer)]);
+  expect(server.toString()).toContain('grpc-status: 5');
+});
+
 const REFUSAL = 'HTTP/1.1 431 \r\nContent-Length: 0\r\n\r\n';
 const SWITCH = 'HTTP/1.1 101 \r\nUpgrade: websocket\r\n\r\n';
 

@@ -126,6 +126,7 @@ describe('what is sure is rewritten', () => {
     'postgres://u:p@postgres/x?sslmode=verify-full',
     'Host=postgres;SslMode=VerifyFull',
     'mongodb://postgres:5432/?tls=true',
+    '-Xmx1g -Ddb.url=jdbc:postgresql://postgres:5432/x?ssl=true',
   ])('where the hooks are on, %s keeps its name for the certificate', (A) => {
     for (const support of ['node-and-python', 'all'] as const) {
       const { env, warnings } = rewritten({ A }, support);
@@ -143,6 +144,13 @@ describe('what is sure is rewritten', () => {
       A: 'http://127.3.3.3:20080,https://web',
       B: 'postgres://127.1.1.1:25432/x?sslmode=require',
     });
+  });
+
+  test.for([
+    '-Ddb.url=jdbc:postgresql://postgres:5432/x -Dmail.smtp.ssl=true',
+    'mongodb://postgres:5432/?tls=true&tlsAllowInvalidHostnames=true',
+  ])('no certificate needs the name in %s', (A) => {
+    expect(rewritten({ A }, 'node-and-python').env.A).toContain('//127.1.1.1:25432/');
   });
 });
 

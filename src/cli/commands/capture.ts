@@ -1,5 +1,7 @@
 import { Option } from 'commander';
-import { InvalidError } from '../../model/errors';
+import { openSync, statSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { fileError, InvalidError, tryOrUndefined } from '../../model/errors';
 import { parsePaths } from '../../model/filter';
 import {
   fileHeader,
@@ -12,6 +14,7 @@ import {
 import { formatCount, printable } from '../../util/text';
 import { CaptureFile } from '../capture-files';
 import { collect, type Cli, type JsonOption } from '../command';
+import { catchSignals } from '../interrupt';
 import { note, stream, toJson } from '../terminal';
 import { TrafficView } from '../traffic-view';
 
@@ -31,6 +34,27 @@ function toPcapFile(run: Run, path: string): Promise<CaptureTally> {
     return Promise.resolve();
   };
   return run({ pcap }).finally(() => file.close());
+}
+
+/** A write to a named pipe waits for its reader, which must not keep Ctrl-C from ending the command. */
+async function toNamedPipe(run: Run, path: string): Promise<CaptureTally> {
+  const pipe = new Socket({ fd: openSync(path, 'w'), readable: false });
+  const signal = catchSignals();
+  const write = (records: Buffer[]): Promise<void> =>
+    new Promise((resolve, reject) => {
+      const giveUp = (): void => resolve();
+      signal.addEventListener('abort', giveUp);
+      pipe.write(Buffer.concat(records), (error) => {
+        signal.removeEventListener('abort', giveUp);
+        if (error) reject(fileError('write', path, error));
+        else resolve();
+      });
+      if (signal.aborted) giveUp();
+    });
+  // The callback of a write gets its error.
+  pipe.on('error', () => undefined);
+  await write([fileHeader()]);
+  return run({ pcap: write });
 }
 
 function toPipe(run: Run): Promise<CaptureTally> {
@@ -106,7 +130,9 @@ function captureTo(run: Run, flags: Flags): Promise<CaptureTally> {
       'To save requests, give a name that ends with .har.',
     );
   }
-  return output === '-' ? toPipe(run) : toPcapFile(run, output);
+  if (output === '-') return toPipe(run);
+  const isPipe = tryOrUndefined(() => statSync(output).isFIFO());
+  return (isPipe ? toNamedPipe : toPcapFile)(run, output);
 }
 
 function summarize({ packets, dropped, interruptions }: CaptureTally): string {

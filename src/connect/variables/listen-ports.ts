@@ -33,6 +33,10 @@ const LOCAL_PORT = portAfter(`${WILDCARD}|${LOOPBACK}`);
 /** A property among a runtime's options, such as `-Dserver.port=8080`. */
 const PROPERTY = /(?<=(?:^|\s)(?:-D|--)([\w.-]{1,100})=)\d{1,5}(?!\S)/g;
 
+function beginsWithOneOf(words: string[], phrases: Set<string>): boolean {
+  return words.some((_, index) => phrases.has(words.slice(0, index + 1).join(' ')));
+}
+
 class OwnNames {
   private readonly own: Set<string>;
   private readonly neighbours: Set<string>;
@@ -53,13 +57,15 @@ class OwnNames {
 
   private isOwn(prefix: string[]): boolean {
     const isOwnWord = (word: string): boolean => OWN_WORD.test(word) || this.own.has(word);
-    return prefix.every(isOwnWord) && !this.neighbours.has(prefix.join(' '));
+    return prefix.every(isOwnWord) && !beginsWithOneOf(prefix, this.neighbours);
   }
 
   isPort(name: string): boolean {
     const words = wordsOf(name);
     const isPort = /^PORTS?$/.test(words.pop() ?? '') && name !== REDIRECT_PORT;
-    return isPort && this.isOwn(words) && !this.elsewhere.has(words.join(' '));
+    const isElsewhere =
+      words.length > 0 ? beginsWithOneOf(words, this.elsewhere) : this.elsewhere.has('');
+    return isPort && this.isOwn(words) && !isElsewhere;
   }
 
   /** Elsewhere, as in PUBLIC_URL, localhost means the port that Docker publishes for a browser. */

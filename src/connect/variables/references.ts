@@ -57,6 +57,7 @@ const TLS_SCHEME =
   /(?:^|\+)(?:(?:http|ws|ldap|amqp|redis|valkey|mqtt|smtp|imap|pop3|ftp|grpc)?s|tls|ssl)(?:\+|$)/i;
 /** The options with which a driver checks the server's name. PostgreSQL's `require` does not. */
 const CHECKS_NAME = /(?<![\w-])(?:ssl-?mode=verify[-_]?(?:full|identity)|(?:tls|ssl)=true)\b/i;
+const SKIPS_NAME = /\b(?:tls|ssl)(?:AllowInvalidHostnames|Insecure)=true\b/i;
 
 const HOST = String.raw`\w[\w.-]{0,252}`;
 const HOST_END = String.raw`(?![\w.:@=-])`;
@@ -222,6 +223,20 @@ function isDriverName(name: string, value: string): boolean {
   return /_CONNECTION$/.test(name) && (USUAL_PORTS.has(value) || value === 'rabbitmq');
 }
 
+/** A connection string's options hold for all its hosts. Among a program's flags, each stands alone. */
+function markCheckedNames(references: HostReference[], value: string): void {
+  const flags = [...value.matchAll(/(?<=^|\s)-\S+/g)];
+  const rest = value.replace(/(?<=^|\s)-\S+/g, '');
+  const checks = (text: string): boolean => CHECKS_NAME.test(text) && !SKIPS_NAME.test(text);
+  const checking = flags.filter(([flag]) => checks(flag));
+  const isAllChecked = checks(rest);
+  for (const reference of references) {
+    const { start } = reference;
+    reference.usesTls ||=
+      isAllChecked || checking.some((flag) => start >= flag.index && start < matchEnd(flag));
+  }
+}
+
 function findInValue(name: string, value: string, role: Role): HostReference[] {
   const scan = new Scan(value);
   findUrls(scan);
@@ -236,7 +251,7 @@ function findInValue(name: string, value: string, role: Role): HostReference[] {
   if (role === 'host' || (role === 'unknown' && !isProse && !isDriverName(name, value))) {
     scan.each(LIST_ITEM, (match) => scan.addMatch(match, role));
   }
-  for (const reference of CHECKS_NAME.test(value) ? scan.found : []) reference.usesTls = true;
+  markCheckedNames(scan.found, value);
   return scan.found.sort((a, b) => a.start - b.start);
 }
 

@@ -77,6 +77,8 @@ test('the variables that say where the service listens follow its ports', async 
 test("the same number stays where it is another host's port, a browser's, or no port", async () => {
   const given = {
     WEB_PORT: '8080',
+    WEB_HTTP_PORT: '8080',
+    SERVER_GRPC_PORT: '8080',
     PAYMENTS_PORT: '8080',
     SERVER_HOST: 'example.com',
     SERVER_PORT: '8080',

@@ -3,7 +3,7 @@ import { headerOf, type Exchange, type Message } from '../message';
 import type { Conversation, Reason } from '../parts';
 import type { Transcript } from '../transcript';
 import { MessageReader } from './message-reader';
-import { parseRequestLine, parseStatusLine } from './start-line';
+import { beginsRequest, parseRequestLine, parseStatusLine } from './start-line';
 
 function switchesProtocol({ status }: Message, request?: Message): boolean {
   return status === 101 || (request?.method === 'CONNECT' && status >= 200 && status < 300);
@@ -26,6 +26,8 @@ export class Http1Conversation implements Conversation {
   /** Why the client's bytes are no longer read. Its earlier requests may still get their answers. */
   private requestsEndReason: Reason | undefined;
   private upgrade: Message | undefined;
+  /** A request that asked for leave to send its body, and got its final answer instead. */
+  private refused: Message | undefined;
 
   constructor(private readonly transcript: Transcript) {
     const { unanswered } = this;
@@ -37,6 +39,7 @@ export class Http1Conversation implements Conversation {
         return false;
       },
       onBody: (request, data) => transcript.addBody(request, data, unanswered.at(-1)),
+      onTrailer: (line) => transcript.addText(line),
       onEnd: (request) => {
         transcript.complete(request);
         return false;
@@ -47,6 +50,7 @@ export class Http1Conversation implements Conversation {
       onStart: (response) => this.onResponseStart(response),
       onHead: (response) => this.onResponseHead(response),
       onBody: (response, data) => transcript.addBody(response, data, this.exchangeOf(response)),
+      onTrailer: (line) => transcript.addText(line),
       onEnd: (response) => this.onResponseEnd(response),
     });
   }
@@ -71,6 +75,7 @@ export class Http1Conversation implements Conversation {
   private onResponseHead(response: Message): boolean {
     const exchange = this.exchangeOf(response);
     this.transcript.addHead(response, exchange);
+    if (exchange && headerOf(exchange.request, 'expect')) this.refused = exchange.request;
     const isEmpty = response.status < 200 || [204, 304].includes(response.status);
     return (
       isEmpty ||
@@ -117,7 +122,11 @@ export class Http1Conversation implements Conversation {
   }
 
   private readRequests(data: Buffer): void {
-    const { transcript, requests } = this;
+    const { transcript, requests, refused } = this;
+    this.refused = undefined;
+    // The client may send that body all the same, or go on to its next request.
+    const isBodyDue = refused?.bodySize === 0 && !refused.isComplete;
+    if (isBodyDue && beginsRequest(data, false)) requests.skipBody();
     const rest = this.requestsEndReason ? data : requests.read(data, transcript.event.time);
     this.requestsEndReason ??= requests.endReason;
     if (this.requestsEndReason) transcript.leaveOut(rest, true, this.requestsEndReason);

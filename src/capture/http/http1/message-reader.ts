@@ -11,6 +11,8 @@ export interface MessageHandlers {
   /** Returns true if no body follows, whatever the headers say. */
   onHead(message: Message): boolean;
   onBody(message: Message, data: Buffer): void;
+  /** Gets each line of the headers that follow a chunked body. */
+  onTrailer(line: Buffer): void;
   /** Returns true if what follows is another protocol. */
   onEnd(message: Message): boolean;
 }
@@ -94,6 +96,8 @@ export class MessageReader {
       this.expected = 'chunk-size';
     } else if (line === '') {
       this.endMessage(message);
+    } else {
+      this.handlers.onTrailer(this.takeUnread());
     }
     this.lines = '';
   }
@@ -139,6 +143,11 @@ export class MessageReader {
       this.endReason = error.reason;
       return Buffer.concat([this.takeUnread(), data.subarray(at)]);
     }
+  }
+
+  /** Ends the current message, whose body will not be sent. */
+  skipBody(): void {
+    if (this.message) this.endMessage(this.message);
   }
 
   /** The sender has closed, which ends a body that has no length. */

@@ -5,6 +5,15 @@ const FIRST_TABLE_BYTES = 4096;
 /** Browsers allow this much, and servers less. */
 const MAX_TABLE_BYTES = 65_536;
 
+/**
+ * The library builds a string one character at a time, and V8 then keeps about 32 bytes for each. Reading
+ * it as a number makes V8 join the pieces in place, so the library's table gains too.
+ */
+function flattened(text: string): string {
+  Number(text);
+  return text;
+}
+
 /** Decodes the header blocks of one direction (RFC 7541). Each may refer to the ones before it. */
 export class HeaderDecoder {
   private readonly decompressor = hpack.decompressor.create({
@@ -29,7 +38,7 @@ export class HeaderDecoder {
       // One byte of a block can stand for a long header.
       size += field.name.length + field.value.length + ': \r\n'.length;
       if (size > MAX_HEAD_BYTES) throw new UnreadableError('limit');
-      headers.push(field.name, field.value);
+      headers.push(flattened(field.name), flattened(field.value));
     }
     return headers;
   }
