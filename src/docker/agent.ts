@@ -8,7 +8,7 @@ type RequestAgent = Agent & { addRequest: (request: ClientRequest, options: obje
 
 /** These take as long as a container, a registry or the size of some data makes them. */
 const OPEN_ENDED =
-  /^(POST \/(build|images\/create|containers\/[^/]+\/(stop|wait))|(GET|PUT) \/containers\/[^/]+\/archive|DELETE \/volumes\/[^?]+)(\?|$)/;
+  /^(POST \/(build|images\/create|containers\/[^/]+\/(stop|wait))|(GET|PUT) \/containers\/[^/]+\/(archive|logs)|DELETE \/volumes\/[^?]+)(\?|$)/;
 /** Only the start of these answers is awaited. The rest comes when something happens. */
 const SUBSCRIPTION = /^\/events\b|\/logs\?.*\bfollow=true/;
 const READ_SECONDS = 60;

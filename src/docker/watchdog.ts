@@ -6,6 +6,8 @@ import { wasJustInterrupted } from '../util/interruption';
 // Seconds are counted by a timer, so that the time for which this process was suspended does not count.
 
 const PING_AFTER_SECONDS = 3;
+/** One ping can fail by itself, as on a kept-alive connection that was just closed. */
+const PING_EVERY_SECONDS = 6;
 /** Each step of a clean-up would otherwise wait out the same silence again. */
 const REFUSE_FOR_MS = 3000;
 
@@ -85,7 +87,7 @@ export class Watchdog {
       this.quietSeconds = 0;
     } else if (this.quietSeconds >= this.allowedSeconds()) {
       this.giveUp();
-    } else if (this.quietSeconds === PING_AFTER_SECONDS) {
+    } else if (this.quietSeconds % PING_EVERY_SECONDS === PING_AFTER_SECONDS) {
       this.ping();
     }
   }

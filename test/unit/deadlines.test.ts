@@ -12,9 +12,10 @@ import { findEndpoint } from '../../src/docker/endpoint';
 import { watchEngine } from '../../src/docker/events';
 
 /** A server that takes every request, and answers at most its pings. */
-async function stalledEngine(answersPings: boolean) {
+async function stalledEngine(answersPings: boolean, pingsToDrop = 0) {
   const open: ServerResponse[] = [];
   const server = createServer(({ url = '' }, response) => {
+    if (url === '/_ping' && pingsToDrop-- > 0) return void response.destroy();
     if (url === '/_ping' && answersPings) return void response.end('OK');
     if (/^\/events|\/wait/.test(url)) response.flushHeaders();
     open.push(response);
@@ -61,4 +62,13 @@ test('while the engine answers pings, only what should be quick has a deadline',
   ]);
   for (const response of open) response.end();
   expect(await Promise.all(long)).toEqual(['done', 'done', 'done']);
+});
+
+test('one lost ping does not end a long stop or a long download of a log', async () => {
+  const { engine, open } = await stalledEngine(true, 1);
+  const log = engine.docker.getContainer('a').logs({ stdout: true });
+  const long = [stopContainer(engine, 'a'), log].map(outcome);
+  await pass(100);
+  for (const response of open) response.end();
+  expect(await Promise.all(long)).toEqual(['done', 'done']);
 });

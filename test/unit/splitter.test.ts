@@ -1,10 +1,13 @@
 // The splitter's HTTP/1 side, between real sockets on loopback.
 import fc from 'fast-check';
+import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { parseHeaders, parsePaths, type Filter } from '../../src/model/filter';
 import { patternOf } from '../../src/relays/filter/pattern';
 import { luaSidecar, testWith } from '../support/lua';
@@ -307,4 +310,19 @@ test('Lua reads a pattern as a regular expression does', async () => {
   const wanted = cases.map(([pattern, subject]) => (new RegExp(pattern).test(subject) ? 'y' : 'n'));
   expect(found).toBe(wanted.join(''));
   expect(new Set(wanted).size).toBe(2);
+});
+
+test('the splitter outlasts a process that answers and closes before it has read a request', async () => {
+  const canned = spawn('python3', ['-u', 'test/fixtures/canned-server.py', answer('ok')]);
+  onTestFinished(() => void canned.kill());
+  const [line] = await once(canned.stdout, 'data');
+  const container = await rawServer();
+  const { port } = await splitterBetween(container.port, Number(line), { header: ['x-dev: one'] });
+  for (let count = 0; count < 500; count++) {
+    const socket = connect(port, '127.0.0.1').on('error', () => undefined);
+    socket.end(get(MARK));
+    await new Promise((closed) => socket.resume().on('close', closed));
+  }
+  rawCaller(port).send(get());
+  await (await container.next()).gets(get());
 });

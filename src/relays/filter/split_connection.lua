@@ -40,7 +40,7 @@ end
 
 --- Whether the server has had whole requests only, and owes this many answers.
 function Connection:is_owed(answers)
-  return self.asked - self.answered == answers and not (self.is_in_body or self.is_unframed)
+  return self.asked - self.answered == answers and not (self.is_sending or self.is_unframed)
 end
 
 function Connection:drop_server()
@@ -225,7 +225,7 @@ function Connection:pass_request()
   if not self:turn_to(address) then return self:discard_requests() end
   self.callers:count(relay)
   decline_http2(request)
-  self.asked, self.is_in_body = self.asked + 1, framing ~= 0
+  self.asked, self.is_sending = self.asked + 1, true
   self.may_switch = request.method == 'CONNECT' or #request:list 'upgrade' > 0
   self.requests[self.asked] =
     { method = request.method, keeps_alive = request:keeps_alive(), may_switch = self.may_switch }
@@ -236,9 +236,8 @@ function Connection:pass_request()
     if relay and not caller.has_ended then return self:finish 'reset' end
     return self:pass_rest_of_requests(address, '')
   end
-  self.is_in_body = false
   self.server:flush()
-  self.is_in_request = false
+  self.is_sending, self.is_in_request = false, false
   return true
 end
 

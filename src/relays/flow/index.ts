@@ -39,5 +39,5 @@ export const flow: Relay = {
     // With a near end on the host, many ports need no publishing, and can still be called by name.
     return finder.hasManyHostPorts && path.near === 'network' ? finder.withFarEnd(path) : path;
   },
-  directives: (job) => handOver(job, (_, values) => ['flow', ...values]),
+  directives: (job) => handOver(job, (values) => ['flow', ...values]),
 };

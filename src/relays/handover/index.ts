@@ -86,15 +86,12 @@ function farEndValues(job: RelayJob, folder: string): string[] {
  * The directives for one end. `carry` makes the relay's own directive, from the values FOLDER,
  * ROUTES and TAP.
  */
-export function handOver(
-  job: RelayJob,
-  carry: (job: RelayJob, values: string[]) => string[],
-): string[][] {
-  if (job.end === 'far') return [carry(job, farEndValues(job, SHARED))];
+export function handOver(job: RelayJob, carry: (values: string[]) => string[]): string[][] {
+  if (job.end === 'far') return [carry(farEndValues(job, SHARED))];
   return [...groupBy(job.routes, ({ far }) => Boolean(far))].flatMap(([hasFar, same]) => {
     const part = { ...job, routes: same };
     if (hasFar) return [listenDirective(part, SHARED)];
-    return [listenDirective(part, '/tmp'), carry(part, farEndValues(part, '/tmp'))];
+    return [listenDirective(part, '/tmp'), carry(farEndValues(part, '/tmp'))];
   });
 }
 

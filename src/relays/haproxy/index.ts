@@ -104,7 +104,7 @@ export const haproxy: Relay = {
     return [
       ...(carried.length > 0 ? pemFiles(job) : []),
       ...ways.map((way) => ['way', way]),
-      ...handOver(job, (_, values) => ['haproxy', ...values, head, name, String(patience)]),
+      ...handOver(job, (values) => ['haproxy', ...values, head, name, String(patience)]),
     ];
   },
 };
