@@ -9,6 +9,7 @@ import { isTunnelled } from '../model/spec';
 import { readListing, readSessions } from '../reconcile/observe/listing';
 import { describeRoute, toSessionInfo } from '../reconcile/report/info';
 import { readLogs } from '../reconcile/report/logs';
+import { describeOlderConnections } from '../reconcile/report/older-connections';
 import { findSession } from '../reconcile/report/select';
 import { readStatus } from '../reconcile/report/status';
 import { readRequests, readTraffic } from '../reconcile/report/traffic';
@@ -23,6 +24,8 @@ export interface Overview {
   sessions: [Session, Health][];
   /** The ids of the sessions whose command was killed. */
   orphans: Set<string>;
+  /** Whether the keeper or a controller is there to mend the sessions. */
+  isKept: boolean;
   /** Sentences about filters, tunnels, the keeper and the controller. */
   remarks: string[];
 }
@@ -89,8 +92,10 @@ async function describeRequests({ engine }: Context, sessions: Session[]): Promi
     if (!counts) return [];
     const taken = formatCount(counts.toDestination, 'request');
     const rest = `${counts.toContainer} went to the container`;
+    const older = await describeOlderConnections(engine, session);
     return [
       `${fullName(session)} has taken ${taken} ${describeFilter(session.spec)}, and ${rest}.`,
+      ...(older ? [older] : []),
     ];
   };
   return (await Promise.all(sessions.map(describe))).flat();
@@ -111,7 +116,7 @@ export function overview(client: Client, name?: string, withStopped?: boolean): 
       ...(await describeTunnels(context, shown)),
       ...describeKeeperStatus(keeping, hasOthers),
     ];
-    return { sessions, orphans: listing.orphans, remarks };
+    return { sessions, orphans: listing.orphans, isKept: keeping.by !== undefined, remarks };
   });
 }
 

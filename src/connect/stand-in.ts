@@ -3,6 +3,7 @@ import { isLoopback, isWildcard } from '../model/addresses';
 import type { FilterOptions } from '../model/api';
 import { NotUpError, PortsideError } from '../model/errors';
 import {
+  DISCARD_PORT,
   formatPort,
   parsePorts,
   splitMappings,
@@ -26,8 +27,7 @@ export interface StandIn {
   warning?: string;
 }
 
-/** An alias needs at least one port, so a service without any gets the discard port. */
-const DISCARD = '9';
+const DISCARD = String(DISCARD_PORT);
 const ASKED = 'you asked to stop it';
 
 export function isDiscard({ ports }: Spec): boolean {

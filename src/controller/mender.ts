@@ -8,6 +8,7 @@ import { isSameStart, type Origin } from '../model/spec';
 import { isStandingIn } from '../reconcile/plan/follow-service';
 import { dependencies } from '../reconcile/plan/health';
 import type { Step } from '../reconcile/plan/steps';
+import { describeOlderConnections } from '../reconcile/report/older-connections';
 import { keepingAlive } from '../util/keep-alive';
 import { unique } from '../util/collections';
 import { formatList } from '../util/text';
@@ -17,11 +18,20 @@ interface Followed {
   origin: Origin;
   isWaiting: boolean;
   isAlias: boolean;
+  /** Its sidecars when it was last ready. */
+  sidecars: string;
   /**
    * The notes that were shown already. Those of the first check were shown when the session
    * started.
    */
   notes?: string[];
+}
+
+function sidecarsOf({ sidecars }: Session): string {
+  return sidecars
+    .map(({ container }) => container.id)
+    .sort()
+    .join();
 }
 
 /** Mends some sessions for as long as this process lives, and does not keep it alive. */
@@ -40,7 +50,12 @@ export class Mender {
 
   add(session: Session): void {
     if (!this.find(session)) {
-      this.followed.set(session.id, { origin: session.origin, isWaiting: false, isAlias: false });
+      this.followed.set(session.id, {
+        origin: session.origin,
+        isWaiting: false,
+        isAlias: false,
+        sidecars: sidecarsOf(session),
+      });
     }
     if (this.running) return;
     const stop = new AbortController();
@@ -49,6 +64,7 @@ export class Mender {
     const reporter: Reporter = {
       passed: (sessions, listing) => {
         for (const each of sessions) this.reportTarget(...each);
+        for (const each of sessions) this.reportOlderConnections(...each);
         for (const watcher of this.watchers) watcher(listing);
       },
       looked: (step) => this.reportNotes(step),
@@ -88,6 +104,19 @@ export class Mender {
       else progress.note(text);
     }
     followed.isWaiting = isWaiting;
+  }
+
+  /** A caller may have connected to a restarted container before the repair, whichever process made that. */
+  private reportOlderConnections(session: Session, { state }: Health): void {
+    const followed = this.find(session);
+    if (!followed || state !== 'ready' || followed.sidecars === sidecarsOf(session)) return;
+    followed.sidecars = sidecarsOf(session);
+    const { engine, progress } = this.context;
+    describeOlderConnections(engine, session).then(
+      (text) => text && progress.note(text),
+      // The sidecar has gone again, and its next repair brings another look.
+      () => undefined,
+    );
   }
 
   /** A neighbour may open more ports than are carried while the command runs. */

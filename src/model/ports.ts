@@ -30,6 +30,9 @@ export const SPLITTER_PORTS: PortRange = { first: 65400, last: 65499 };
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
 export const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 
+/** An alias needs at least one port, so that of a service without any gets the discard port. */
+export const DISCARD_PORT = 9;
+
 export interface Port {
   protocol: Protocol;
   port: number;

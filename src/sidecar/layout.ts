@@ -95,7 +95,11 @@ function networkFront(job: RelayJob, onBridge: boolean): Definition {
             hostPortsOf(route).map((port) => ({ ...port, containerPort: route.inner })),
           )
         : takenPorts,
-    sysctls: sysctlsFor(routes),
+    // Callers may have learnt the sidecar's hardware address before it takes the service's, so the kernel must tell them.
+    sysctls: {
+      ...sysctlsFor(routes),
+      ...(spec.borrowed && { 'net.ipv4.conf.all.arp_notify': '1' }),
+    },
     // On Podman the setting would replace the resolver for container names too.
     localDnsOnly:
       !onBridge &&

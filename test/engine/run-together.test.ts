@@ -8,7 +8,16 @@ import { runShell } from '../support/connection';
 import { macWithDesktop } from '../support/desktop';
 import { fetchFrom, holdings, ownEngineTest, refused, serve, tidyTest } from '../support/engine';
 import { withKeeper } from '../support/keeper';
-import { background, CLI, ok, portside, portsideInBackground, run, words } from '../support/run';
+import {
+  background,
+  CLI,
+  docker,
+  ok,
+  portside,
+  portsideInBackground,
+  run,
+  words,
+} from '../support/run';
 import { freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
 const addressOf = async (shell: Awaited<ReturnType<typeof runShell>>, name: string) =>
@@ -178,7 +187,7 @@ tidyTest(
     expect(await addressOf(second, 'db')).toBe(db);
     expect(await answers()).toBe(true);
     await ok('down', here);
-    await expect.poll(() => answers().catch(() => false)).toBe(true);
+    expect(await answers()).toBe(true);
     expect(first.output().stderr + second.output().stderr).not.toContain('in use');
     await second.end();
   },
@@ -268,3 +277,51 @@ for (const flags of ['', '--route tunnel']) {
     },
   );
 }
+
+tidyTest('callers that keep trying reach a run soon after its service has stopped', async () => {
+  const port = await freePort();
+  const shop = await composeProject({
+    services: { api: service([serve.greeting('container', port)]), web: service([]) },
+  });
+  const shell = await runShell('api', shop.folder);
+  await hostServer('host', { port });
+  const web = shop.replica('web');
+  const call = `socat -u TCP4:api:${port},connect-timeout=0.05 -`;
+  await docker(`exec -d ${web} sh -c`, `while :; do ${call}; sleep 0.01; done`);
+  for (let round = 1; round <= 3; round++) {
+    await shop.compose('stop -t 0 api');
+    await expect.poll(() => shell.output().stderr.split('An alias takes').length - 1).toBe(round);
+    expect(await fetchFrom(web, `api:${port}`, 'TCP', 2)).toBe('host');
+    await shop.compose('start api');
+    await expect.poll(() => shell.output().stderr.split('api is back').length - 1).toBe(round);
+  }
+});
+
+tidyTest('a filter says so when a caller has connected before its repair', async () => {
+  const port = await freePort();
+  const shop = await composeProject({
+    services: { api: service([serve.echo(port)]), web: service([]) },
+  });
+  const shell = await runShell(`api --path /mine`, shop.folder);
+  shell.child.kill('SIGSTOP');
+  try {
+    await shop.compose('restart -t 0 api');
+    const hold = `(echo; sleep 600) | socat - TCP4:api:${port},retry=50,interval=0.1 >/tmp/echo`;
+    await docker(`exec -d ${shop.replica('web')} sh -c`, hold);
+    await docker(`exec ${shop.replica('web')} sh -c`, 'until [ -s /tmp/echo ]; do sleep 0.1; done');
+  } finally {
+    shell.child.kill('SIGCONT');
+  }
+  const warning = '1 connection to api was open before, and stays with the container';
+  await expect.poll(() => shell.output().stderr).toContain(warning);
+  expect((await portside('status')).stderr).toContain(warning);
+});
+
+tidyTest('a worker that a run has stopped shows no port to other runs', async () => {
+  const shop = await composeProject({
+    services: { api: service([]), worker: service([]), db: service([serve.echo(5432)]) },
+  });
+  await runShell('worker --stop', shop.folder);
+  const api = await runShell('api', shop.folder);
+  expect(api.output().stderr).toContain('It can reach db:5432.');
+});

@@ -46,7 +46,9 @@ export class LeftOut {
     if (!count) {
       count = { connections: 0, bytes: 0, recent: new Set() };
       this.counts.set(reason, count);
-      this.onFirst?.(`Leaving out ${SUBJECTS[reason]}, first seen in ${from} > ${to}.`);
+      // A refusal comes from the side that was called.
+      const way = reason === 'refused' ? `${to} > ${from}` : `${from} > ${to}`;
+      this.onFirst?.(`Leaving out ${SUBJECTS[reason]}, first seen in ${way}.`);
     }
     const { recent } = count;
     count.bytes += bytes;

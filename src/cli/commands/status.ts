@@ -51,9 +51,12 @@ const SOURCES = {
   connect: { name: '`portside run` or `connect`', mend: 'end it, and start it again' },
 };
 
-function remedyFor({ id, source }: Session, orphans: Set<string>): string {
+function remedyFor({ id, source, origin }: Session, orphans: Set<string>, isKept: boolean): string {
   if (orphans.has(id)) return 'To put back what a killed command changed, run `portside prune`.';
-  return `To mend a session from ${SOURCES[source].name}, ${SOURCES[source].mend}.`;
+  const { name, mend } = SOURCES[source];
+  return isKept || origin.attached
+    ? `A repair is under way. If a session from ${name} stays broken, ${mend}.`
+    : `To mend a session from ${name}, ${mend}.`;
 }
 
 function trafficLines(traffic: Traffic): string[] {
@@ -119,6 +122,7 @@ export function addStatus(program: Cli): void {
         sessions: found,
         remarks,
         orphans,
+        isKept,
       } = await portside.overview(name, name === undefined || all);
       const shown = found.map((each) => toSessionInfo(...each));
       if (name === undefined) printTable(shown, !portside.remoteHost());
@@ -127,7 +131,7 @@ export function addStatus(program: Cli): void {
         await printDetails(portside, named[0], toSessionInfo(...named));
       }
       const broken = found.flatMap(([session, { state }]) => (state === 'broken' ? session : []));
-      const remedies = unique(broken.map((each) => remedyFor(each, orphans)));
+      const remedies = unique(broken.map((each) => remedyFor(each, orphans, isKept)));
       for (const text of [
         ...connectionLines(found.flatMap(([session]) => (orphans.has(session.id) ? [] : session))),
         ...remarks,

@@ -2,6 +2,7 @@ import { isWildcard } from '../../model/addresses';
 import { PortsideError } from '../../model/errors';
 import { isRunning, type Network } from '../../model/inventory';
 import {
+  DISCARD_PORT,
   firstFree,
   FREE_PORTS,
   MAX_PORTS,
@@ -40,7 +41,7 @@ function portsOf(resolved: ResolvedSpec, scope: Neighbourhood, neighbour: Neighb
   const { replicas, names, aliased } = neighbour;
   const first = replicas.find(isRunning) ?? replicas[0];
   const served = first ? servedPorts(first, socketsOf(snapshot, replicas), others, true) : [];
-  const found = [...aliased, ...served];
+  const found = [...aliased.filter(({ port }) => port !== DISCARD_PORT), ...served];
   const expected = scope.expected
     .filter(({ host }) => names.includes(host))
     .flatMap(({ port, isGuess }): Port[] => {

@@ -10,6 +10,7 @@ import { applyPlan } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
 import { readHealth, readListing } from '../observe/listing';
 import { compare, idOf, protectOtherFiles, type Plan, type Step } from '../plan/steps';
+import { returnPorts } from './return-ports';
 import { stopSession } from './stop';
 
 /** The sessions that a command names. With none, it means all. */
@@ -69,7 +70,13 @@ export async function planSet(context: Context, set: SessionSet, only: Only = []
 export async function bringUp(context: Context, set: SessionSet, only: Only = []): Promise<Plan> {
   const compared = await compareSet(context, set, only);
   await clearMarks(context, set, only);
-  return applyPlan(context, await makePlan(context, ...compared));
+  const done = await applyPlan(context, await makePlan(context, ...compared));
+  const changed = done.filter(({ action, error }) => action !== 'keep' && !error);
+  await returnPorts(
+    context,
+    changed.flatMap(({ current }) => current ?? []),
+  );
+  return done;
 }
 
 /** `declared` is the file's sessions, as far as it can be read. */

@@ -7,6 +7,7 @@ import { withLock } from '../../state/locks';
 import { markStopped } from '../../state/marks';
 import { removeSession } from '../apply/remove';
 import { readSession } from '../observe/listing';
+import { returnPorts } from './return-ports';
 
 /** Leaves a stop mark, so that no controller starts the session again. */
 async function keepStopped({ engine }: Context, session: Session): Promise<void> {
@@ -24,17 +25,19 @@ async function keepStopped({ engine }: Context, session: Session): Promise<void>
  * Returns whether it stopped the session. `forGood` also keeps a controller from restarting it.
  * With `meant`, only the session of that start is stopped.
  */
-export function stopSession(
+export async function stopSession(
   context: Context,
   id: string,
   forGood: boolean,
   meant?: Origin,
 ): Promise<boolean> {
-  return withLock(context, id, async () => {
+  const stopped = await withLock(context, id, async () => {
     const session = await readSession(context.engine, id);
-    if (!session || (meant && !isSameStart(session.origin, meant))) return false;
+    if (!session || (meant && !isSameStart(session.origin, meant))) return undefined;
     if (forGood) await keepStopped(context, session);
     await removeSession(context, session);
-    return true;
+    return session;
   });
+  if (stopped) await returnPorts(context, [stopped]);
+  return stopped !== undefined;
 }

@@ -29,14 +29,22 @@ function describe({ spec }: Session, count: number): string {
     : `${fact} with the container. Restart ${callers}, or use --cut.`;
 }
 
-/** The notes of a step that was applied. If it started a redirect, one counts the connections that it left. */
-export async function notesAfter(engine: Engine, step: Step): Promise<string[]> {
-  const { session, current, notes = [] } = step;
-  if (!hasStarted(session) || session.spec.cut) return notes;
-  if (kindOf(session.spec).listens !== 'target') return notes;
-  if (hasStarted(current) && step.action !== 'replace') return notes;
+/** Counts the connections that a redirect has left with the container, if there are any. */
+export async function describeOlderConnections(
+  engine: Engine,
+  session: Session,
+): Promise<string | undefined> {
+  if (session.spec.cut || kindOf(session.spec).listens !== 'target') return undefined;
   const inside = runningSidecars([session]).filter(({ role }) => role.startsWith('in-'));
   const read = await mapLimited(inside, ({ container }) => readConnections(engine, container.id));
   const count = read.flat().filter((connection) => isOlder(session, connection)).length;
-  return count > 0 ? [...notes, describe(session, count)] : notes;
+  return count > 0 ? describe(session, count) : undefined;
+}
+
+/** The notes of a step that was applied. If it started a redirect, one is about the connections that it left. */
+export async function notesAfter(engine: Engine, step: Step): Promise<string[]> {
+  const { session, current, notes = [] } = step;
+  if (!hasStarted(session) || (hasStarted(current) && step.action !== 'replace')) return notes;
+  const older = await describeOlderConnections(engine, session);
+  return older ? [...notes, older] : notes;
 }
