@@ -220,7 +220,7 @@ export async function capture(
   const reference = await checkTarget(context, target, ports.length > 0);
   const connections = new Reassembler(
     (address, time) => work.peers.nameOf(address, time),
-    (from, to) => work.ownCalls.includes(from, to),
+    (packet) => work.ownCalls.includes(packet),
   );
   const write = (records: Buffer[]): Promise<void> =>
     'pcap' in output
@@ -228,7 +228,7 @@ export async function capture(
       : output.onTraffic(
           records
             .flatMap((record) => readPacket(record) ?? [])
-            .flatMap((packet) => connections.onPacket(packet)),
+            .flatMap((packet) => connections.onPacket(work.ownCalls.asSent(packet))),
         );
   const work: Capture = new Capture(context, reference, filter, write);
   await keepingAlive(work.run());

@@ -54,7 +54,7 @@ export class Reassembler {
 
   constructor(
     private readonly nameOf: (address: string, time: number) => string,
-    private readonly isOwnCall: (from: End, to: End) => boolean = () => false,
+    private readonly isOwnCall: (first: Packet) => boolean = () => false,
   ) {}
 
   get size(): number {
@@ -105,7 +105,7 @@ export class Reassembler {
       connection = {
         number: String(++this.total),
         opener: keyOf(from),
-        isOwn: this.isOwnCall(from, to),
+        isOwn: this.isOwnCall(packet),
         directions: [
           { from: near, to: far, early: [] },
           { from: far, to: near, early: [] },

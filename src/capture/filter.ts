@@ -4,6 +4,9 @@ import { parsePorts, splitMappings } from '../model/ports';
 import { groupBy } from '../util/collections';
 import { quote } from '../util/text';
 
+/** The calls of an exposed port that a redirect has taken, which no longer show their own port. */
+const DIVERTED = 'dst host 127.0.0.1 and not src net 127.0.0.0/8';
+
 /** tcpdump's filter for PORTS. It holds only numbers of the user's. A port without a protocol means both. */
 export function filterFor(ports: string[], isShown: boolean): string {
   const terms = splitMappings(ports).flatMap((text) => {
@@ -19,7 +22,7 @@ export function filterFor(ports: string[], isShown: boolean): string {
       return text.includes('/') ? `${protocol} ${range}` : range;
     });
   });
-  if (terms.length > 0) return terms.map((term) => `(${term})`).join(' or ');
+  if (terms.length > 0) return [...terms, DIVERTED].map((term) => `(${term})`).join(' or ');
   return isShown ? `(tcp or udp) and not host ${DOCKER_RESOLVER}` : '';
 }
 

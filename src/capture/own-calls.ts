@@ -3,7 +3,7 @@ import { hasFilter } from '../model/filter';
 import type { Container } from '../model/inventory';
 import { containersOf } from '../model/names';
 import type { Session } from '../model/session';
-import type { End } from './packets';
+import type { End, Packet } from './packets';
 
 /**
  * Tells which connections are a container's calls to itself. A hop calls from inside the container too,
@@ -12,25 +12,48 @@ import type { End } from './packets';
 export class OwnCalls {
   /** Packets are read a second late, so a port is not forgotten when its session stops. */
   private readonly hopPorts = new Set<number>();
+  /** The hops to these call the container's own address, and its health check most likely calls loopback. */
+  private readonly exposedPorts = new Set<number>();
   private readonly filteredPorts = new Set<number>();
+  /** The port that callers use, by the port of the relay that it is diverted to. */
+  private readonly divertedPorts = new Map<number, number>();
 
   learn(sessions: Session[], replicas: Container[]): void {
     const isCaptured = (reference: string | null): boolean =>
       containersOf(replicas, reference).length > 0;
-    for (const { routes, spec, target, destination } of sessions) {
-      for (const { protocol, far, neighbour, listen, to } of routes) {
+    for (const { sidecars, spec, target, destination } of sessions) {
+      const routes = sidecars.flatMap((sidecar) => sidecar.routes);
+      for (const { protocol, near, far, neighbour, listen, inner, to, asCaller } of routes) {
         const isHop = far === 'container' && isCaptured(neighbour ?? destination);
-        if (isHop && protocol === 'tcp') this.hopPorts.add(to);
-        if (hasFilter(spec) && isCaptured(target)) this.filteredPorts.add(listen);
+        if (isHop && protocol === 'tcp') (asCaller ? this.exposedPorts : this.hopPorts).add(to);
+        if (!isCaptured(target)) continue;
+        if (hasFilter(spec)) this.filteredPorts.add(listen);
+        else if (near === 'inside') this.divertedPorts.set(inner, listen);
       }
     }
   }
 
-  includes(from: End, to: End): boolean {
-    const isWithin = from.address === to.address || isLoopback(from.address);
+  /**
+   * tcpdump sees an exposed port's packet only after a redirect has sent it to a relay on loopback, and its
+   * answer only after that was undone. This gives the packet the destination that it was sent to.
+   */
+  asSent(packet: Packet): Packet {
+    const { from, to } = packet;
+    if (isLoopback(from.address) || !isLoopback(to.address)) return packet;
+    // A splitter chooses its own ports, so the answers of a second filtered port go unpaired, and are counted.
+    const [filtered] = [...this.filteredPorts].filter((port) => this.exposedPorts.has(port));
+    const port = this.divertedPorts.get(to.port) ?? filtered;
+    return port ? { ...packet, to: { address: from.address, port }, wasDiverted: true } : packet;
+  }
+
+  includes({ from, to, wasDiverted }: Packet): boolean {
+    if (wasDiverted) return false;
+    const isOnLoopback = isLoopback(from.address);
+    const isHop = (port: number): boolean =>
+      this.hopPorts.has(port) || (this.exposedPorts.has(port) && !isOnLoopback);
     // The splitter repeats each request from inside, and it would show twice.
-    const isForOthers = ({ port }: End): boolean =>
-      this.hopPorts.has(port) && !this.filteredPorts.has(port);
+    const isForOthers = ({ port }: End): boolean => isHop(port) && !this.filteredPorts.has(port);
+    const isWithin = from.address === to.address || isOnLoopback;
     return isWithin && !isForOthers(from) && !isForOthers(to);
   }
 }

@@ -22,6 +22,8 @@ export interface Packet {
   data: Buffer;
   /** The bytes of a datagram that are in later fragments. */
   missing: number;
+  /** A redirect had changed its destination before it was captured, and `to` is the one from before. */
+  wasDiverted?: true;
 }
 
 const LINK_HEADER = 16;

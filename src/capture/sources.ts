@@ -1,11 +1,11 @@
 // Where a target's traffic passes: in its replicas, and in the sidecars that stand in for it.
-import { kindOf } from '../kinds';
 import { isActive, type Container } from '../model/inventory';
 import { containersOf, lookUp, parseTarget, unknownTarget, type Match } from '../model/names';
 import { PortsideError } from '../model/errors';
 import { shortName } from '../model/references';
 import { runningSidecars, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
+import { takesName } from '../routing/stand-ins';
 import { isFarEnd } from '../sidecar/layout';
 import { formatList, quote } from '../util/text';
 import { unique } from '../util/collections';
@@ -20,10 +20,6 @@ export interface Source {
   standsFor?: { name: string; borrowed: string[] };
   /** The tcpdump filter for the part of its traffic that is the target's. */
   filter?: string;
-}
-
-function takesName({ spec }: Session): boolean {
-  return kindOf(spec).listens === 'network';
 }
 
 /**

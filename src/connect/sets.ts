@@ -16,6 +16,7 @@ import {
 import { removeSession } from '../reconcile/apply/remove';
 import { readListing, readSession } from '../reconcile/observe/listing';
 import { describeMaker, makerState } from '../reconcile/observe/orphans';
+import { followAliases } from '../reconcile/operations/follow-aliases';
 import { removeAbandonedFiles } from '../reconcile/operations/prune';
 import { converge } from '../reconcile/operations/start';
 import type { Invocation } from '../spec/text-file';
@@ -143,7 +144,9 @@ export async function startSet(
       }
       return isOpen() ? startMembers(context, listing, set, members) : undefined;
     });
-    if (started) return started;
+    if (!started) continue;
+    await followAliases(context, started);
+    return started;
   }
 }
 

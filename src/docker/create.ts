@@ -107,7 +107,7 @@ export async function createContainer(
     // Podman leaves the network mode out of its list of containers.
     Labels: { ...labels, [`${MANAGED}network`]: config.NetworkMode ?? '' },
     Image: definition.image,
-    User: '0:0',
+    User: `0:${definition.group ?? 0}`,
     WorkingDir: '/',
     // The script travels in the environment, to keep `docker ps` readable.
     Entrypoint: ['sh', '-c', 'eval "$PORTSIDE_SCRIPT"', 'portside'],

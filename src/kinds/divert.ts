@@ -1,3 +1,4 @@
+import { CALLER_GROUP } from '../model/definition';
 import { hasFilter } from '../model/filter';
 import type { Route, Session } from '../model/session';
 import { groupBy } from '../util/collections';
@@ -11,6 +12,9 @@ const PASSING_THROUGH = [
   'iif { %interfaces% } ip daddr != { %ipv4% } return',
   'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
 ];
+
+/** An exposed port calls from within the container, so its packets meet the hook `output` and not `prerouting`. */
+const FROM_EXPOSED_PORT = `meta skgid ${CALLER_GROUP} oifname "lo"`;
 
 const NEW_TCP = 'tcp flags & (syn | ack) == syn';
 
@@ -80,11 +84,22 @@ function cutRules(groups: Group[]): string[] {
       'ct status dnat goto cut_translated',
       ...direct,
     ]),
+    chain('cut_exposed', 'type filter hook output priority 0', [
+      `ct status dnat ${FROM_EXPOSED_PORT} goto cut_translated`,
+      ...direct.map((rule) => `${FROM_EXPOSED_PORT} ${rule}`),
+    ]),
   ];
 }
 
-function divertChain(rules: string[]): string {
-  return chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...rules]);
+function divertChains(rules: string[]): string[] {
+  return [
+    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...rules]),
+    chain(
+      'divert_exposed',
+      'type nat hook output priority -110',
+      rules.map((rule) => `${FROM_EXPOSED_PORT} ${rule}`),
+    ),
+  ];
 }
 
 function guardChain(rules: string[]): string {
@@ -97,7 +112,7 @@ function ownedTable(name: string, chains: string[]): string {
 
 /** The table with which a splitter takes one port. split_port.lua fills in the names between percent signs. */
 export const SPLITTER_RULES = ownedTable('%table%', [
-  divertChain([`${NEW_TCP} tcp dport %port% redirect to : %inner%`]),
+  ...divertChains([`${NEW_TCP} tcp dport %port% redirect to : %inner%`]),
   guardChain(['tcp dport %inner% ct status & dnat == 0 drop']),
 ]);
 
@@ -141,9 +156,12 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
     chain(
       'zone_out',
       'type filter hook output priority -300',
-      udp.map((same) => `udp sport ${ports(same, 'inner')} ${zone}`),
+      udp.flatMap((same) => [
+        `udp sport ${ports(same, 'inner')} ${zone}`,
+        `${FROM_EXPOSED_PORT} ${only(same[0])}udp dport ${ports(same, 'listen')} ${zone}`,
+      ]),
     ),
-    divertChain(diverted),
+    ...divertChains(diverted),
     guardChain([...hide, ...allowRules(spec, routes)]),
   ];
   const own = ['own', table, ownedTable(table, [...maps, ...chains])];

@@ -17,7 +17,8 @@ function findPorts(resolved: ResolvedSpec): PortRequest[] {
     throw new PortsideError(`${name} is on the host's network`, hint);
   }
   // Only `ports: auto` closes a port when the container stops listening on it.
-  const kept = spec.ports !== 'auto' && isSameSpec(current, resolved) ? current.routes : [];
+  const follows = spec.ports === 'auto' && first !== undefined;
+  const kept = !follows && isSameSpec(current, resolved) ? current.routes : [];
   const found = first ? servedPorts(first, sockets, others) : [];
   return usablePorts(spec, kept, found, sockets).map((port) => ({ ...port, listen: 'any' }));
 }

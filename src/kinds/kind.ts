@@ -31,7 +31,7 @@ export interface ContainerDestination {
 export type Destination =
   | { type: 'log' }
   | HostName
-  | { type: 'address'; host: string; network?: string; reference?: string }
+  | { type: 'address'; host: string; network?: string; reference?: string; isStandIn?: true }
   | ContainerDestination;
 
 /** A spec with its names looked up. */

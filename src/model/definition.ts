@@ -9,6 +9,9 @@ export const RENEW_IMAGE =
     ? 'Run `portside image build`, or `portside image build --from-host` without a registry.'
     : 'Run `portside image build`.';
 
+/** The group of a sidecar that calls a container from within, as if from outside. A redirect's rules know it by that. */
+export const CALLER_GROUP = 61_703;
+
 export type Place =
   | { type: 'networks'; attachments: Attachment[] }
   | { type: 'container'; id: string }
@@ -32,6 +35,8 @@ export interface Definition {
   binds?: { source: string; path: string; readOnly?: boolean }[];
   /** The id of a sidecar whose process namespace it shares. */
   processesOf?: string;
+  /** The id of its processes' group, if that is not root's. */
+  group?: number;
   capabilities?: string[];
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */

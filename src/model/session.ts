@@ -40,6 +40,11 @@ export interface Route {
   /** Where a second sidecar makes the connection, if the first one cannot. */
   far: 'container' | 'network' | 'bridge' | 'host' | 'inside' | null;
   via: Via;
+  /**
+   * It goes where the destination's callers go, though it joins none of their networks: a redirect takes its
+   * calls, and so does an alias.
+   */
+  asCaller?: true;
   /** The port that the relay binds in its own namespace. */
   inner: number;
   /** In a session of neighbours: the one that it leads to, as an explicit TARGET. */
@@ -60,7 +65,7 @@ export interface Route {
 }
 
 /** The way of a route that listens in a sidecar. */
-export interface Path extends Pick<Route, 'far' | 'via'> {
+export interface Path extends Pick<Route, 'far' | 'via' | 'asCaller'> {
   near: Exclude<Route['near'], 'local'>;
 }
 

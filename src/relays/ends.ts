@@ -42,13 +42,13 @@ export function mayCallContainer({ near, far, via }: Route): boolean {
 export function lookupOf(
   { spec, destination }: SessionRecord,
   route: Route,
-): { families: number; scope: 'own' | 'any' | 'loopback' } {
-  const isOwn = route.via.type === 'listener' && route.via.ownAddress;
+): { families: number; scope: 'caller' | 'own' | 'any' | 'loopback' } {
   const scope = destination ? 'any' : 'loopback';
+  const ownScope = route.asCaller ? 'caller' : 'own';
   return {
     families:
       outgoingProtocol(spec, route).family ?? (normalAddress(spec.to ?? '') === '::1' ? 64 : 46),
-    scope: isOwn ? 'own' : scope,
+    scope: callsOwnAddress(route) ? ownScope : scope,
   };
 }
 
@@ -57,4 +57,8 @@ export function certifiedName({ spec, destination }: SessionRecord, route: Route
   const called = spec.to === 'host' ? undefined : hostOf(route.via);
   const written = destination ? shortName(destination) : called;
   return (spec.to_name ?? written ?? 'localhost').replace(/\.$/, '');
+}
+
+export function callsOwnAddress({ via }: Route): boolean {
+  return via.type === 'listener' && via.ownAddress === true;
 }

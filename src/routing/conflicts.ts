@@ -51,12 +51,13 @@ function entrances(
 
 function exits(
   { spec, destination, origin }: Session,
-  { via }: Route,
+  { via, asCaller }: Route,
   { containers, platform }: Snapshot,
 ): string[] {
   if (origin.remoteMachine) return [];
   const written = writtenDestination(spec);
   if (written?.type === 'host') return written.address ? [written.address, '*'] : ['host'];
+  if (asCaller && destination) return [shortName(destination)];
   const host = hostOf(via);
   if (host && (!destination || host.endsWith('.'))) return [host.replace(/\.$/, '')];
   // Inside a container the connection is made to itself, which no session diverts.

@@ -22,6 +22,7 @@ import {
 import type { Spec } from '../model/spec';
 import { quote, formatList } from '../util/text';
 import { type Matches } from './matches';
+import { findStandIn, isDestinationRunning } from './stand-ins';
 
 /** `tasks.NAME` lists the tasks themselves, in either endpoint mode and without IPVS. */
 function swarmTasks(name: string, network: string): Destination {
@@ -100,6 +101,8 @@ export function findDestination(matches: Matches, snapshot: Snapshot): Destinati
     const hint = 'Let your process listen on 127.0.0.1, and write `host`.';
     throw new PortsideError(`this engine cannot reach ${written.address} of your machine`, hint);
   }
+  const standIn = sameDestination && findStandIn(sameDestination, snapshot);
+  if (standIn && !isDestinationRunning(sameDestination, snapshot)) return standIn;
   const isPinned = match && match.reference === sameDestination?.destination;
   // A service that is only declared may be deployed as a stack.
   const isElsewhere = written.type !== 'address' && !isPinned && !hasContainers(match);

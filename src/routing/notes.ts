@@ -36,7 +36,8 @@ function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[
 function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note[] {
   if (destination.type === 'host') return [!isTunnelled(spec) && snapshot.platform.hostAdvice];
   if (destination.type === 'address') {
-    const { host, network, reference } = destination;
+    const { host, network, reference, isStandIn } = destination;
+    if (isStandIn) return [];
     const near =
       !network &&
       !host.includes('.') &&

@@ -1,6 +1,7 @@
 import type { ContainerDestination, ResolvedSpec } from '../kinds/kind';
 import { familyOf, isHostName, isLoopback, isWildcard } from '../model/addresses';
 import { answersTo, hasDns, type Attachment, type Network } from '../model/inventory';
+import { managedField } from '../model/labels';
 import type { Listener } from '../model/listeners';
 import { containersOf } from '../model/names';
 import type { PortRequest } from '../model/ports';
@@ -167,6 +168,35 @@ function fromWithin(request: PathRequest): Path | undefined {
   return { ...path, via: host ? { type: 'address', host } : LISTENER };
 }
 
+/** Compose cannot remove a network while a sidecar is on it, so only the user's own choice puts one there. */
+function mustStayOffNetwork(request: PathRequest): boolean {
+  const { spec, kind, old, preferences = {} } = request;
+  const isChosen = Boolean(spec.route ?? spec.network ?? preferences.needsOwnNamespace);
+  if (kind.listens !== 'host' || isChosen || old) return false;
+  const isOfCompose = nearNetworks(request).some(({ project }) => project !== undefined);
+  return isOfCompose && !hasOlderRedirect(request);
+}
+
+/** The rules of a sidecar that recorded no release take only the calls that come from outside the container. */
+function hasOlderRedirect({ destination, others }: PathRequest): boolean {
+  const roles = (destination.type === 'containers' ? destination.replicas : []).map(
+    ({ name }) => `in-${name}`,
+  );
+  return others.some(({ sidecars }) =>
+    sidecars.some(
+      ({ role, container }) => roles.includes(role) && !managedField(container, 'release'),
+    ),
+  );
+}
+
+function toContainer(request: PathRequest): Path | undefined {
+  const wasCaller = request.old?.asCaller;
+  const direct = wasCaller ? undefined : byName(request);
+  if (direct && !mustStayOffNetwork(request)) return direct;
+  const hop = fromWithin(request);
+  return hop && (wasCaller ?? direct) ? { ...hop, asCaller: true } : hop;
+}
+
 /** The host to call: an address or a name, or the gateway to the machine of an engine in a VM. */
 function hostCalled({ destination, snapshot }: PathRequest): Via & { type: 'address' } {
   return {
@@ -216,8 +246,7 @@ const RULES: Record<string, (request: PathRequest) => Path | false | undefined> 
       far: null,
       via: LISTENER,
     },
-  'a container in reach is called by name': byName,
-  'any other container is called from within': fromWithin,
+  'a container is called by name, or else from within': toContainer,
   'a native host is called on its own loopback': (request) =>
     request.destination.type === 'host' &&
     !request.snapshot.platform.hostGateway &&
@@ -234,6 +263,12 @@ const RULES: Record<string, (request: PathRequest) => Path | false | undefined> 
       near: 'inside',
       far: 'bridge',
       via: hostCalled(request),
+    },
+  'an alias that stands in for the container is called by name': (request) =>
+    request.destination.type === 'address' &&
+    request.destination.isStandIn && {
+      ...onNetworks(request, hostCalled(request)),
+      asCaller: true,
     },
   'a name that one network knows is called there': (request) =>
     request.destination.type === 'address' &&

@@ -1,6 +1,12 @@
 import type { ResolvedSpec } from '../kinds/kind';
 import { allowRules, chain } from '../kinds/nft';
-import { baseDefinition, imageOf, type Definition, type Place } from '../model/definition';
+import {
+  baseDefinition,
+  CALLER_GROUP,
+  imageOf,
+  type Definition,
+  type Place,
+} from '../model/definition';
 import { hasFilter } from '../model/filter';
 import {
   hostPortsOf,
@@ -136,7 +142,9 @@ function farEnd(job: RelayJob, far: NonNullable<Route['far']>): Definition {
   if (far === 'host' || far === 'bridge') return supervised(job, { type: far });
   if (far !== 'network') {
     const [first] = far === 'container' ? within : target.diverted;
-    return supervised(job, { type: 'container', id: first?.id ?? '' });
+    const definition = supervised(job, { type: 'container', id: first?.id ?? '' });
+    const isCaller = job.routes.some(({ asCaller }) => asCaller);
+    return isCaller ? { ...definition, group: CALLER_GROUP } : definition;
   }
   // Only the near end answers to the aliases.
   const attachments = job.session.attachments.map(({ network }) => ({ network, aliases: [] }));

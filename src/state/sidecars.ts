@@ -1,3 +1,4 @@
+import { version } from '../../package.json';
 import { kindOf } from '../kinds';
 import { tryOrUndefined } from '../model/errors';
 import { hasFilter } from '../model/filter';
@@ -35,6 +36,7 @@ export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
   return managedLabels(name, {
     ...(hasFilter(session.spec) && { format: FILTER_LABEL_FORMAT }),
     type: 'sidecar',
+    release: version,
     id: session.id,
     name: session.name,
     role,

@@ -245,7 +245,7 @@ test('no control character gets through the view', async () => {
 
 test('PORTS become a filter of numbers only', () => {
   expect(filterFor(['80,53/udp', '90-99'], true)).toBe(
-    '(portrange 80-80) or (udp portrange 53-53) or (portrange 90-99)',
+    '(portrange 80-80) or (udp portrange 53-53) or (portrange 90-99) or (dst host 127.0.0.1 and not src net 127.0.0.0/8)',
   );
   expect(() => filterFor(['8080:80'], true)).toThrow(/is a mapping/);
   expect(() => filterFor(['80 or host x'], true)).toThrow(/not a port/);

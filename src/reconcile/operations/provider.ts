@@ -7,6 +7,7 @@ import { withLock } from '../../state/locks';
 import { settleAll } from '../../util/collections';
 import { removeSession } from '../apply/remove';
 import { readListing, readSession } from '../observe/listing';
+import { followAliases } from './follow-aliases';
 import { converge } from './start';
 
 // A Compose service whose provider is Portside is one session, in a set named after the project.
@@ -14,7 +15,7 @@ import { converge } from './start';
 /** Starts, replaces or mends it. */
 export async function provide(context: Context, declaration: Declaration): Promise<Session> {
   const id = sessionId(declaration);
-  return withLock(context, id, async () => {
+  const session = await withLock(context, id, async () => {
     const listing = await readListing(context.engine);
     return converge(
       context,
@@ -23,21 +24,25 @@ export async function provide(context: Context, declaration: Declaration): Promi
       listing.sessions.find((each) => each.id === id),
     );
   });
+  await followAliases(context, [session]);
+  return session;
 }
 
 /**
  * Removes the provider's session. It also stops any container from before the service had a
  * provider, which Compose starts but does not stop.
  */
-export function withdraw(context: Context, identity: Identity): Promise<boolean> {
+export async function withdraw(context: Context, identity: Identity): Promise<boolean> {
   const { engine } = context;
   const id = sessionId(identity);
-  return withLock(context, id, async () => {
+  const removed = await withLock(context, id, async () => {
     const session = await readSession(engine, id);
-    if (!session) return false;
+    if (!session) return undefined;
     await removeSession(context, { ...session, stopped: [] });
     const left = containersOf(await listUserContainers(engine), session.target);
     await settleAll(left.map((container) => stopContainer(engine, container.id)));
-    return true;
+    return session;
   });
+  await followAliases(context, [removed]);
+  return removed !== undefined;
 }

@@ -27,6 +27,7 @@ import {
 import { makerState } from '../observe/orphans';
 import { dependencies, healthOf } from '../plan/health';
 import { toSessionInfo } from '../report/info';
+import { followAliases } from './follow-aliases';
 
 const DAY_MS = 86_400_000;
 /** How much longer than a lock's expiry a tunnel must be silent to count as lost. */
@@ -207,6 +208,7 @@ export async function prune(context: Context): Promise<Pruned> {
       }
     });
   }
+  await followAliases(context, dead);
   const listing = await readListing(context.engine);
   const { containers, volumes } = await removeStrays(context, listing);
   const folders = await removeAbandonedFiles(context, listing);

@@ -10,6 +10,7 @@ import { applyPlan } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
 import { readHealth, readListing } from '../observe/listing';
 import { compare, idOf, protectOtherFiles, type Plan, type Step } from '../plan/steps';
+import { followAliases } from './follow-aliases';
 import { returnPorts } from './return-ports';
 import { stopSession } from './stop';
 
@@ -71,10 +72,14 @@ export async function bringUp(context: Context, set: SessionSet, only: Only = []
   const compared = await compareSet(context, set, only);
   await clearMarks(context, set, only);
   const done = await applyPlan(context, await makePlan(context, ...compared));
-  const changed = done.filter(({ action, error }) => action !== 'keep' && !error);
+  const changed = done.filter(({ action }) => action !== 'keep');
+  await followAliases(
+    context,
+    changed.flatMap(({ current, session }) => [current, session]),
+  );
   await returnPorts(
     context,
-    changed.flatMap(({ current }) => current ?? []),
+    changed.flatMap(({ current, error }) => (current && !error ? current : [])),
   );
   return done;
 }

@@ -23,6 +23,7 @@ import { readHealth, readListing, readSession } from '../observe/listing';
 import { isOrphan, makerState } from '../observe/orphans';
 import type { Step } from '../plan/steps';
 import { notesAfter } from '../report/older-connections';
+import { followAliases } from './follow-aliases';
 import { stopSession } from './stop';
 
 /**
@@ -135,6 +136,8 @@ export async function startSession(context: Context, given: Declaration): Promis
         'CONFLICT',
       );
     });
-    if (started) return started;
+    if (!started) continue;
+    await followAliases(context, [started]);
+    return started;
   }
 }

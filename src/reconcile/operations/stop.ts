@@ -7,6 +7,7 @@ import { withLock } from '../../state/locks';
 import { markStopped } from '../../state/marks';
 import { removeSession } from '../apply/remove';
 import { readSession } from '../observe/listing';
+import { followAliases } from './follow-aliases';
 import { returnPorts } from './return-ports';
 
 /** Leaves a stop mark, so that no controller starts the session again. */
@@ -38,6 +39,7 @@ export async function stopSession(
     await removeSession(context, session);
     return session;
   });
+  await followAliases(context, [stopped]);
   if (stopped) await returnPorts(context, [stopped]);
   return stopped !== undefined;
 }

@@ -34,6 +34,13 @@ import {
 } from '../../model/snapshot';
 import { isTunnelled } from '../../model/spec';
 import { matchNames, writtenDestination } from '../../routing/matches';
+import {
+  callsStandIn,
+  findStandIn,
+  followsCallers,
+  hasLostStandIn,
+  isDestinationRunning,
+} from '../../routing/stand-ins';
 import { isFarEnd } from '../../sidecar/layout';
 import { namesOf } from '../../util/collections';
 import { formatList } from '../../util/text';
@@ -61,11 +68,13 @@ export function hasLostConnections(sidecar: Sidecar, listing: Listing): boolean 
 }
 
 /** The sidecars that must be stopped, so that their connections are reset. */
-export function disconnectedSidecars(
-  { sidecars, leaving = [] }: Session,
-  listing: Listing,
-): Sidecar[] {
-  return [...sidecars, ...leaving].filter((each) => hasLostConnections(each, listing));
+export function disconnectedSidecars(session: Session, listing: Listing): Sidecar[] {
+  const { sidecars, leaving = [] } = session;
+  const isAstray = ({ container, routes }: Sidecar): boolean =>
+    isRunning(container) && routes.some(callsStandIn) && hasLostStandIn(session, listing);
+  return [...sidecars, ...leaving].filter(
+    (each) => hasLostConnections(each, listing) || isAstray(each),
+  );
 }
 
 export function sidecarFault(
@@ -107,7 +116,9 @@ export function dependencies({ spec, target, destination }: Session): string[] {
   );
 }
 
-function whyWaiting(session: Session, { containers, swarmServices }: Listing): string | undefined {
+function whyWaiting(session: Session, listing: Listing): string | undefined {
+  const { containers, swarmServices } = listing;
+  if (findStandIn(session, listing)) return undefined;
   const reasons = dependencies(session).map((reference) => {
     const name = shortName(reference);
     if (!reference.startsWith('swarm/')) {
@@ -200,7 +211,18 @@ export function networksOfNames(session: Session, listing: Listing): string[] {
   return usesNames ? [...attachments.map(({ network }) => network), ...inside] : [];
 }
 
+function standInFault(session: Session, listing: Listing): string | undefined {
+  const name = shortName(session.destination ?? '');
+  if (hasLostStandIn(session, listing)) return `the alias of ${name} that it leads to has ended`;
+  const isLeftOut =
+    followsCallers(session) &&
+    !isDestinationRunning(session, listing) &&
+    !session.routes.some(callsStandIn);
+  return isLeftOut ? `an alias stands in for ${name}, and it does not lead there yet` : undefined;
+}
+
 function nameFault(session: Session, listing: Listing): string | undefined {
+  if (session.routes.some(callsStandIn)) return undefined;
   const [name] = session.routes.flatMap(({ via }) => (via.type === 'name' ? via.name : []));
   if (!name) return undefined;
   const networks = networksOfNames(session, listing);
@@ -229,6 +251,7 @@ function stateOf(session: Session, listing: Listing): Health {
   const waitsFor = whyWaiting(session, listing);
   if (waitsFor) return { state: 'waiting', reason: waitsFor };
   const fault =
+    standInFault(session, listing) ??
     sidecars.map((sidecar) => sidecarFault(sidecar, sidecars, listing)).find(Boolean) ??
     layoutFault(session, listing) ??
     kindOf(spec).fault?.(session, listing) ??
@@ -253,5 +276,10 @@ export function needsKeeping(session: Session): boolean {
   if (isTunnelled(spec)) return origin.attached === true;
   const isInAnother = routes.some(({ near, far }) => near === 'inside' || far === 'container');
   const changes = isPlaceholder(session) || spec.ports === 'auto' || origin.attached === true;
-  return isInAnother || changes || (kindOf(spec).needsKeeping?.(session) ?? false);
+  return (
+    isInAnother ||
+    changes ||
+    followsCallers(session) ||
+    (kindOf(spec).needsKeeping?.(session) ?? false)
+  );
 }

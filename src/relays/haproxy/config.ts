@@ -1,6 +1,6 @@
 import { bracketed, isHostName, isLoopback } from '../../model/addresses';
 import { hostOf, type Route, type SessionRecord } from '../../model/session';
-import { certifiedName, familyToward, lookupOf, mayCallContainer } from '../ends';
+import { callsOwnAddress, certifiedName, familyToward, lookupOf, mayCallContainer } from '../ends';
 import { groupByDestination } from '../handover';
 import { recordsTraffic, secretPath, type RelayJob } from '../relay';
 import { busyBackend, type Call } from './busy-backend';
@@ -114,8 +114,8 @@ function byName(record: SessionRecord, route: Route, name: string): string[] {
 function guesses(record: SessionRecord, route: Route): string[] {
   const host = hostOf(route.via);
   if (host) return [bracketed(host)];
-  const { families, scope } = lookupOf(record, route);
-  if (scope === 'own') return [OWN_ADDRESS, '127.0.0.1'];
+  const { families } = lookupOf(record, route);
+  if (callsOwnAddress(route)) return [OWN_ADDRESS, '127.0.0.1'];
   return Array.from(String(families), (family) => (family === '4' ? '127.0.0.1' : '[::1]'));
 }
 
@@ -137,7 +137,7 @@ function firstCall(job: RelayJob, route: Route): Call | undefined {
   const host = hostOf(route.via);
   if (servers(job, route).length === 0) return undefined;
   if (!host) {
-    if (lookupOf(job.session, route).scope !== 'own') return undefined;
+    if (!callsOwnAddress(route)) return undefined;
     // A client that went on to the second guess shows that nothing listens on the first.
     return { to: '"$OWN"', unbound: OWN_ADDRESS, when: '{ srv_sess_rate(guess1) eq 0 }' };
   }

@@ -2,6 +2,7 @@
 #   LOOKUP="PROTOCOL PORT FAMILIES SCOPE"  put the address that listens on PORT in place of the @,
 #     or with no $CONNECT print it
 #     SCOPE is loopback, any, or own: any, but on the container's own address if that will do
+#     SCOPE caller is own, and calls that address even if nothing listens, since a redirect may take the call
 #   LOOKUP="name NAME FAMILY"              complete NAME in $CONNECT with the search domain that knows it
 #   CLIENT=ADDRESS                         the client's side, if standard input is not a socket
 #   LISTEN=ADDRESS                         the Unix socket that the client came in by, for shortcut.sh
@@ -10,7 +11,7 @@
 # Prints a socket's address as /proc/net has it, or for a wildcard in the scope `own` an IPv4 address.
 find_listener() {
   routes=
-  [ "$3" != own ] || routes=/proc/net/fib_trie
+  case $3 in own | caller) routes=/proc/net/fib_trie ;; esac
   awk -v port="$(printf ':%04X' "$2")" -v scope="$3" '
     FILENAME ~ /fib_trie/ {
       if (/32 host LOCAL/ && leaf !~ /^127\./ && own == "") own = leaf
@@ -24,7 +25,7 @@ find_listener() {
       if (address ~ /^(0100007F|0+01000000)$/) { if (own == "") { best = address; exit }; near = address }
       else if (scope != "loopback" && address != "0B00007F") best = address
     }
-    END { print best == "" ? near : best }' $routes $1
+    END { if (near == "" && scope == "caller") near = own; print best == "" ? near : best }' $routes $1
 }
 
 set -- $LOOKUP
