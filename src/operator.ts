@@ -14,7 +14,6 @@ import { buildImage } from './docker/images';
 import { diagnose } from './doctor/doctor';
 import { readListing } from './reconcile/observe/listing';
 import { prune } from './reconcile/operations/prune';
-import { selectSessions, type Selection } from './reconcile/report/select';
 import type { SessionFlags } from './spec/session-input';
 
 // The command line's facade over the same actions as the library's. None of it is a promise to users.
@@ -69,7 +68,7 @@ export function createOperator(options: ClientOptions) {
     validate: files.validate.bind(null, client),
 
     listing,
-    select: async (selection: Selection) => selectSessions(await listing(), selection),
+    select: sessions.select.bind(null, client),
     status: status.status.bind(null, client),
     overview: status.overview.bind(null, client),
     details: status.details.bind(null, client),

@@ -10,6 +10,7 @@ import type {
   ConnectOptions,
   FileOptions,
   HostsLine,
+  InProject,
   LogEntry,
   Ports,
   PortsideOptions,
@@ -72,12 +73,19 @@ export class Portside {
   }
 
   /** All sessions, or the one with this name or id. `all` includes declared ones that are stopped. */
-  status(session?: string, options: Abortable & { all?: boolean } = {}): Promise<SessionInfo[]> {
+  status(
+    session?: string,
+    options: Abortable & InProject & { all?: boolean } = {},
+  ): Promise<SessionInfo[]> {
     return status.status(this.client, session, options);
   }
 
   /** Gives a session another destination. If that fails, the old one stays. */
-  retarget(session: string, destination: string, options?: Abortable): Promise<SessionInfo> {
+  retarget(
+    session: string,
+    destination: string,
+    options?: Abortable & InProject,
+  ): Promise<SessionInfo> {
     return sessions.retarget(this.client, session, destination, options);
   }
 

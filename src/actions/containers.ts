@@ -9,6 +9,7 @@ import { environmentOf, type Variable } from '../model/variables';
 import type { SessionFlags } from '../spec/session-input';
 import { refuseOtherFlags } from '../spec/unfit-flags';
 import { contextFor, withContext, type Client } from './client';
+import { ProjectNames } from './projects';
 
 // What acts on a user's container without starting a session.
 
@@ -19,10 +20,19 @@ export interface Link {
   consumer: string;
 }
 
+async function inProject(client: Client, target: string, project?: string): Promise<string> {
+  return (await ProjectNames.read(contextFor(client), client.invocation, project)).target(target);
+}
+
 /** A container's variables, or with `link` those that linking to it would set. */
-export async function variables(client: Client, target: string, link?: Link): Promise<Variable[]> {
+export async function variables(
+  client: Client,
+  target: string,
+  project?: string,
+  link?: Link,
+): Promise<Variable[]> {
   const { engine } = contextFor(client);
-  const container = await findReplica(engine, target);
+  const container = await findReplica(engine, await inProject(client, target, project));
   if (!link) return environmentOf(container);
   return linkVariables(container, link.alias, link.consumer, await readPlatform(engine));
 }
@@ -30,9 +40,10 @@ export async function variables(client: Client, target: string, link?: Link): Pr
 export async function socketsOf(
   client: Client,
   target: string,
+  project?: string,
 ): Promise<[ContainerDetails, Sockets]> {
   const context = contextFor(client);
-  const container = await findReplica(context.engine, target);
+  const container = await findReplica(context.engine, await inProject(client, target, project));
   return [container, await readSockets(context, container)];
 }
 
@@ -42,10 +53,11 @@ export function capture(
   target: string,
   ports: string[],
   output: CaptureOutput,
+  project?: string,
 ): Promise<CaptureTally> {
   return withContext(client, {}, async (context) => {
     const module = await import('../capture/capture');
-    return module.capture(context, target, ports, output);
+    return module.capture(context, await inProject(client, target, project), ports, output);
   });
 }
 
@@ -59,5 +71,6 @@ export async function forwardLocally(
   const { spec, name } = readFlags(flags, client.invocation.cwd);
   refuseOtherFlags({ ...spec, name }, OPTIONS_OF_LOCAL, '--local starts no session');
   const module = await import('../local-forward/forward');
-  await module.forwardLocally(contextFor(client), spec, onReady);
+  const target = await inProject(client, spec.target ?? '', flags.project);
+  await module.forwardLocally(contextFor(client), { ...spec, target }, onReady);
 }

@@ -1,16 +1,27 @@
 import type { Context } from '../docker/context';
-import type { Abortable, Ports, SessionInfo, SessionOptions } from '../model/api';
+import type { Abortable, InProject, Ports, SessionInfo, SessionOptions } from '../model/api';
 import type { Session } from '../model/session';
 import type { Identity, Origin } from '../model/spec';
-import { readSessions } from '../reconcile/observe/listing';
+import { readListing, readSessions } from '../reconcile/observe/listing';
+import type { ChooseServices } from '../reconcile/operations/start';
 import { stopSession } from '../reconcile/operations/stop';
 import { toSessionInfo } from '../reconcile/report/info';
-import { findSessions } from '../reconcile/report/select';
+import { findSessions, selectSessions, type Selection } from '../reconcile/report/select';
 import type { SessionFlags } from '../spec/session-input';
-import { withContext, type Client } from './client';
+import { contextFor, withContext, type Client } from './client';
 import { requestKeeper } from './mending';
+import { ProjectNames } from './projects';
 
 // Modules that load zod or yaml are imported on demand, so that `status` and `stop` start quickly.
+
+export function servicesOf(
+  client: Client,
+  context: Context,
+  { project }: InProject,
+): ChooseServices {
+  return (spec, listing) =>
+    new ProjectNames(context, client.invocation, listing, project).spec(spec);
+}
 
 export async function startFromFlags(
   client: Client,
@@ -22,7 +33,11 @@ export async function startFromFlags(
   const { startSession } = await import('../reconcile/operations/start');
   const folder = client.invocation.cwd;
   const declaration = readFlags({ image: context.image, ...flags }, folder);
-  const session = await startSession(context, { ...declaration, origin: { folder, ...origin } });
+  const session = await startSession(
+    context,
+    { ...declaration, origin: { folder, ...origin } },
+    servicesOf(client, context, flags),
+  );
   await requestKeeper(client, context);
   return session;
 }
@@ -38,11 +53,13 @@ export function retarget(
   client: Client,
   name: string,
   destination: string,
-  options?: Abortable,
+  options?: Abortable & InProject,
 ): Promise<SessionInfo> {
   return withContext(client, options, async (context) => {
     const { retargetSession } = await import('../reconcile/operations/retarget');
-    const moved = await retargetSession(context, name, destination);
+    const moved = await retargetSession(context, name, destination, (text, listing) =>
+      new ProjectNames(context, client.invocation, listing, options?.project).destination(text),
+    );
     await requestKeeper(client, context);
     return toSessionInfo(moved);
   });
@@ -60,6 +77,15 @@ export function stop(client: Client, session: Session, options?: Abortable): Pro
     await client.mender?.delete([session]);
     return stopSession(context, session.id, true, session.origin);
   });
+}
+
+/** The sessions that a command such as `stop` means. */
+export async function select(client: Client, selection: Selection): Promise<Session[]> {
+  const context = contextFor(client);
+  const listing = await readListing(context.engine);
+  const { target, project } = selection;
+  const names = new ProjectNames(context, client.invocation, listing, project);
+  return selectSessions(listing, { ...selection, target: target && (await names.service(target)) });
 }
 
 export function stopByName(client: Client, name: string, options?: Abortable): Promise<void> {

@@ -14,7 +14,7 @@ import { keepingAlive } from '../util/keep-alive';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';
 import { mendInProcess, requestKeeper } from './mending';
-import { stop } from './sessions';
+import { servicesOf, stop } from './sessions';
 
 const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow', 'header', 'path'];
 
@@ -74,11 +74,15 @@ export function redirectLocally(
     const asked = { ...spec, to: spec.to !== 'host' };
     refuseOtherFlags(asked, OPTIONS_OF_LOCAL, '--local sends the traffic to this machine as it is');
     const maker = await makerOf(client, context);
-    const session = await startSession(context, {
-      ...declaration,
-      spec: { ...spec, route: TUNNEL },
-      origin: { folder, maker, attached: true, ...tunnelOrigin(context.engine) },
-    });
+    const session = await startSession(
+      context,
+      {
+        ...declaration,
+        spec: { ...spec, route: TUNNEL },
+        origin: { folder, maker, attached: true, ...tunnelOrigin(context.engine) },
+      },
+      servicesOf(client, context, flags),
+    );
     try {
       await requestKeeper(client, context);
       await carry(client, context, [session], requestedPorts(spec) ?? [], () =>

@@ -2,13 +2,17 @@ import type { Writable } from 'node:stream';
 import { connectEngine, type Engine } from '../docker/client';
 import type { Context } from '../docker/context';
 import { findEndpoint } from '../docker/endpoint';
+import { findVolume } from '../docker/volumes';
+import { isDockerName } from '../model/references';
 import type { VolumeInfo } from '../volumes/entries';
 import type { Transfer } from '../volumes/write';
 import { contextFor, type Client } from './client';
+import { ProjectNames } from './projects';
 
 export interface TransferOptions extends Omit<Transfer, keyof Context | 'findProject'> {
   /** The engine that a copy goes to: an address, or a context's name. */
   toHost?: string;
+  projectName?: string;
 }
 
 export interface Transfers {
@@ -36,9 +40,18 @@ export async function transfers(client: Client, options: TransferOptions): Promi
     findProject: (remedy) => findComposeProject(client.invocation, remedy),
   };
   const toEngine = options.toHost ? connectOtherEngine(client, options.toHost) : transfer.engine;
+  const inProject = async (text: string, engine: Engine = transfer.engine): Promise<string> => {
+    // A name that is a volume's too stays as it is, and is refused as ambiguous.
+    if (isDockerName(text) && (await findVolume(engine, text))) return text;
+    // -p speaks of this engine only.
+    const project = engine === transfer.engine ? options.projectName : undefined;
+    const names = await ProjectNames.read({ ...transfer, engine }, client.invocation, project);
+    return names.service(text);
+  };
   return {
-    backUp: (source, output) => backUp(transfer, source, output),
-    restore: (path, destination) => restore(transfer, path, destination),
-    copy: (source, destination) => copy(transfer, source, destination, toEngine),
+    backUp: async (source, output) => backUp(transfer, await inProject(source), output),
+    restore: async (path, destination) => restore(transfer, path, await inProject(destination)),
+    copy: async (source, destination) =>
+      copy(transfer, await inProject(source), await inProject(destination, toEngine), toEngine),
   };
 }

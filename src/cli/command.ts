@@ -7,6 +7,10 @@ export interface JsonOption {
   json?: boolean;
 }
 
+export interface ProjectOption {
+  projectName?: string;
+}
+
 export function collect(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }
@@ -31,6 +35,10 @@ export class Cli extends Command {
 
   imageOption(): this {
     return this.addOption(new Option('--image <image>', 'the sidecar image').env('PORTSIDE_IMAGE'));
+  }
+
+  projectOption(help: string = "the Compose project (default: this folder's)"): this {
+    return this.option('-p, --project-name <project>', help);
   }
 
   keeperOption(): this {

@@ -33,8 +33,13 @@ export interface FilterOptions {
   path?: string | readonly string[];
 }
 
+export interface InProject {
+  /** The Compose project whose services the names mean. By default it is that of the current folder. */
+  project?: string;
+}
+
 /** The command line's flags, in camel case. Files are relative to the current folder. */
-export interface SessionOptions extends Abortable, FilterOptions {
+export interface SessionOptions extends Abortable, FilterOptions, InProject {
   name?: string;
   to?: string;
   network?: string;
@@ -107,6 +112,8 @@ export interface SessionInfo {
   state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
   ports: PortInfo[];
+  /** From `status`: the Compose project that it concerns, if any. */
+  project?: string;
   /** What the user should know, whatever the state. */
   warning?: string;
   /** It listens with TLS. */

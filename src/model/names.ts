@@ -206,3 +206,10 @@ export function requireTarget(containers: Container[], text: string): Match {
   if (!match) throw unknownTarget(containers, target);
   return match;
 }
+
+export function projectsWithService(containers: Container[], name: string): string[] {
+  const services = containers.flatMap((container) => composeService(container) ?? []);
+  return unique(
+    services.flatMap((service) => (service.name === name ? service.project : [])),
+  ).sort();
+}

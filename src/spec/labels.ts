@@ -22,6 +22,15 @@ interface Draft {
   input: Map<string, string>;
 }
 
+function notInLabels(kind: string): string {
+  const listens = KINDS.find(({ name }) => name === kind)?.listens;
+  const instead =
+    listens === 'host'
+      ? ''
+      : `. To send this container's callers elsewhere, use ${LABEL_PREFIX}redirect=PORT:PORT`;
+  return `a label can ${LABEL_KINDS.join(' or ')} its own container; ${kind} belongs in a file${instead}`;
+}
+
 function collectDrafts(
   labels: [string, string][],
   containerName: string,
@@ -41,8 +50,12 @@ function collectDrafts(
     } else if (LABEL_KINDS.includes(word)) {
       const input = new Map(Object.entries({ kind: word, ports: value }));
       drafts.set(toSessionName(containerName, `-${word}`), { label, input });
+    } else if (KINDS.some((kind) => kind.name === word)) {
+      problems.push(`${label}: ${notInLabels(word)}`);
     } else {
-      const likely = suggestion(label, SHORT_LABELS) ?? 'Write portside.sessions.NAME.KEY.';
+      const likely =
+        suggestion(label, SHORT_LABELS) ??
+        `Write ${SHORT_LABELS.join(', ')} or portside.sessions.NAME.KEY.`;
       problems.push(`unknown label ${quote(label)}. ${likely}`);
     }
   }
@@ -50,9 +63,7 @@ function collectDrafts(
 }
 
 function overreach({ kind, target, to }: Spec, self: string): string | undefined {
-  if (!LABEL_KINDS.includes(kind)) {
-    return `a label can ${LABEL_KINDS.join(' or ')} its own container; ${kind} belongs in a file`;
-  }
+  if (!LABEL_KINDS.includes(kind)) return notInLabels(kind);
   const destination = to ? parseDestination(to) : undefined;
   const namesOther = destination && 'name' in destination && to !== self;
   return target !== self || namesOther ? 'a label acts only on its own container' : undefined;

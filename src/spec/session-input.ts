@@ -69,7 +69,9 @@ export function readFlags({ name, ports, ...flags }: SessionFlags, folder: strin
   })
     .filter(
       ([flag, value]) =>
-        value !== undefined && flag !== 'signal' && !(flag === 'image' && value === ''),
+        value !== undefined &&
+        !['signal', 'project'].includes(flag) &&
+        !(flag === 'image' && value === ''),
     )
     .map(([flag, value]) => [
       flag.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),

@@ -38,12 +38,20 @@ export function formatList(items: readonly string[], most: number = 5): string {
   return items.slice(0, most).join(', ') + (rest > 0 ? ` and ${rest} more` : '');
 }
 
+/** Two neighbouring letters that are swapped count as one edit, since that is one slip. */
+function editsBetween(typed: string, word: string): number {
+  const at = typed.split('').findIndex((letter, index) => letter !== word[index]);
+  const swapped =
+    typed.slice(0, at) + typed.charAt(at + 1) + typed.charAt(at) + typed.slice(at + 2);
+  return at >= 0 && swapped === word ? 1 : distance(typed, word);
+}
+
 /** "Did you mean ...?" when one of the candidates is a likely match. */
 export function suggestion(word: string, candidates: readonly string[]): string | undefined {
   const typed = word.slice(0, 80).toLowerCase();
   const [best] = candidates
     .filter((candidate) => candidate !== word)
-    .map((candidate) => ({ candidate, edits: distance(typed, candidate.toLowerCase()) }))
+    .map((candidate) => ({ candidate, edits: editsBetween(typed, candidate.toLowerCase()) }))
     .filter(({ edits }) => edits <= (typed.length > 3 ? 2 : 1))
     .sort((left, right) => left.edits - right.edits);
   return best && `Did you mean ${quote(best.candidate)}?`;

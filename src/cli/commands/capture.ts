@@ -13,12 +13,12 @@ import {
 } from '../../operator';
 import { formatCount, printable } from '../../util/text';
 import { CaptureFile } from '../capture-files';
-import { collect, type Cli, type JsonOption } from '../command';
+import { collect, type Cli, type JsonOption, type ProjectOption } from '../command';
 import { catchSignals } from '../interrupt';
 import { note, stream, toJson } from '../terminal';
 import { TrafficView } from '../traffic-view';
 
-interface Flags extends JsonOption {
+interface Flags extends JsonOption, ProjectOption {
   output?: string;
   full?: boolean;
   http?: boolean;
@@ -161,9 +161,11 @@ export function addCapture(program: Cli): void {
     .addOption(
       new Option('--full', 'shorten nothing').conflicts(['output', 'http', 'path', 'json']),
     )
+    .projectOption()
     .imageOption();
   command.action(async (target: string, ports: string[], flags: Flags) => {
-    const run: Run = (output) => command.portside().capture(target, ports, output);
+    const run: Run = (output) =>
+      command.portside().capture(target, ports, output, flags.projectName);
     const tally = await captureTo(run, flags);
     note(summarize(tally));
     if (tally.lateStarts > 0) {

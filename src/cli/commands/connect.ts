@@ -28,7 +28,7 @@ const NOT_FOUND_STATUS = 127;
 
 function addProjectOptions(command: Cli): Cli {
   return command
-    .option('-p, --project-name <project>', "the Compose project (default: this folder's)")
+    .projectOption()
     .option('-f, --file <file>', 'a Compose file, as for docker compose (repeatable)', collect);
 }
 

@@ -1,10 +1,10 @@
 import { PortsideError } from '../../model/errors';
 import { formatDotenv } from '../../spec/dotenv-writer';
 import { quote } from '../../util/text';
-import type { Cli, JsonOption } from '../command';
+import type { Cli, JsonOption, ProjectOption } from '../command';
 import { note, print, printJson, printStyled } from '../terminal';
 
-interface Flags extends JsonOption {
+interface Flags extends JsonOption, ProjectOption {
   as?: string;
   consumer: string;
   all?: boolean;
@@ -25,22 +25,25 @@ export function addEnv(program: Cli): void {
   const command = program
     .engineCommand('env <target>', "print a container's environment as a dotenv file")
     .examples('env api > api.env', 'env redis --as cache   # what --link redis:cache would set')
+    .projectOption()
     .option('--as <alias>', 'print the variables of `docker run --link TARGET:ALIAS`')
     .option('--consumer <name>', 'the linking container, for ALIAS_NAME', 'consumer')
     .option('--all', 'keep PATH, HOME and HOSTNAME')
     .option('--json', 'print a JSON object');
-  command.action(async (target: string, { as: alias, consumer, all = false, json }: Flags) => {
-    if (alias !== undefined && !/^\w[\w.-]*$/.test(alias)) {
-      throw new PortsideError(`${quote(alias)} is not a valid alias`);
-    }
-    const found = await command
-      .portside(true)
-      .variables(target, alias ? { alias, consumer } : undefined);
-    const variables = fitForHost(found, all);
-    if (json) return printJson(Object.fromEntries(variables));
-    const { lines, warnings } = formatDotenv(variables);
-    for (const warning of warnings) note(warning);
-    // A file must get the exact value; a terminal must not be driven by it.
-    for (const line of lines) (process.stdout.isTTY ? print : printStyled)(line);
-  });
+  command.action(
+    async (target: string, { as: alias, consumer, all = false, json, projectName }: Flags) => {
+      if (alias !== undefined && !/^\w[\w.-]*$/.test(alias)) {
+        throw new PortsideError(`${quote(alias)} is not a valid alias`);
+      }
+      const found = await command
+        .portside(true)
+        .variables(target, projectName, alias ? { alias, consumer } : undefined);
+      const variables = fitForHost(found, all);
+      if (json) return printJson(Object.fromEntries(variables));
+      const { lines, warnings } = formatDotenv(variables);
+      for (const warning of warnings) note(warning);
+      // A file must get the exact value; a terminal must not be driven by it.
+      for (const line of lines) (process.stdout.isTTY ? print : printStyled)(line);
+    },
+  );
 }

@@ -2,24 +2,22 @@ import { KINDS, listensOnHost, takesTarget } from '../../kinds';
 import type { Kind } from '../../kinds/kind';
 import { bracketed, isWildcard } from '../../model/addresses';
 import type { SessionInfo } from '../../model/api';
-import { InvalidError } from '../../model/errors';
-import { targetNames } from '../../model/names';
 import { formatPort } from '../../model/ports';
-import { shortName } from '../../model/references';
 import { portLines, type Operator, type SessionFlags } from '../../operator';
-import { quote, shellWord } from '../../util/text';
-import type { Cli, JsonOption } from '../command';
+import type { Cli, JsonOption, ProjectOption } from '../command';
+import { refuseGuessedSyntax } from '../operand-hints';
 import { addSessionOptions } from '../session-options';
 import { note, print, printJson, progress, stream } from '../terminal';
 import { TrafficView } from '../traffic-view';
 
-interface RunFlags extends JsonOption {
+interface RunFlags extends JsonOption, ProjectOption {
+  to?: string;
   attach?: boolean;
   local?: boolean;
 }
 
 /** These say how to run the command. Every other flag is the session's. */
-const OF_THE_COMMAND = ['json', 'attach', 'local', 'keeper', 'host', 'context'];
+const OF_THE_COMMAND = ['json', 'attach', 'local', 'keeper', 'host', 'context', 'projectName'];
 
 function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
   const remoteHost = portside.remoteHost();
@@ -75,41 +73,21 @@ function redirectHere(portside: Operator, flags: SessionFlags, json?: boolean): 
   });
 }
 
-/** `expose db redis` is no bad port, but a guess at the syntax. */
-async function refuseSecondTarget(
-  portside: Operator,
-  kind: Kind,
-  target: string,
-  ports: string[],
-): Promise<void> {
-  const words = ports.filter((word) => /^[a-z]/i.test(word) && word !== 'auto');
-  if (words.length === 0) return;
-  const { containers } = await portside.listing().catch(() => ({ containers: [] }));
-  const second = words.find((word) => targetNames(containers).includes(shortName(word)));
-  if (!second) return;
-  const [one, other] = [target, second].map(shellWord) as [string, string];
-  throw new InvalidError(
-    `${kind.name} takes one target, and ${quote(second)} is a second one`,
-    kind.sendsTo === 'target'
-      ? `Run \`portside ${kind.name} ${one}\` and \`portside ${kind.name} ${other}\`, or list both in portside.yaml.`
-      : `To send ${target} there, write \`portside ${kind.name} ${one} PORTS --to ${other}\`.`,
-  );
-}
-
 async function start(
   command: Cli,
   kind: Kind,
   target: string | undefined,
   ports: string[],
 ): Promise<void> {
+  const { attach, local, json, to, projectName: project } = command.opts<RunFlags>();
+  const portside = command.portside();
+  if (target)
+    await refuseGuessedSyntax(command, { portside, kind }, { target, ports, project, to });
   if (ports.length === 0 && !kind.findPorts && !command.getOptionValue('portsFile')) {
     command.error("error: missing required argument 'ports'");
   }
-  const { attach, local, json } = command.opts<RunFlags>();
   const own = Object.entries(command.opts()).filter(([flag]) => !OF_THE_COMMAND.includes(flag));
-  const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports };
-  const portside = command.portside();
-  if (target) await refuseSecondTarget(portside, kind, target, ports);
+  const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports, project };
   if (local) return (kind.listens === 'host' ? stayLocal : redirectHere)(portside, flags, json);
   if (attach) return stayAttached(portside, flags, json);
   progress.step('Starting the session');
@@ -128,6 +106,7 @@ export function addKinds(program: Cli): void {
       .option('--name <name>', "the session's name")
       .option('--attach', 'stay in the foreground, and undo it all on Ctrl-C')
       .option('--json', 'print the session as JSON');
+    if (sendsTo !== 'log') command.projectOption();
     if (sendsTo === 'target') {
       command.option('--local', 'open the port on this machine, for a remote engine');
     } else if (listens === 'target') {
@@ -147,10 +126,13 @@ export function addRetarget(program: Cli): void {
     .engineCommand('retarget <session> <dest>', 'give a session another destination')
     .examples('retarget redis-alias cache-2.example.com', 'retarget api-alias container/api-next');
   command
+    .projectOption()
     .keeperOption()
     .option('--json', 'print the session as JSON')
-    .action(async (session: string, destination: string, { json }: JsonOption) => {
-      const portside = command.portside();
-      printSession(portside, await portside.retarget(session, destination), json);
-    });
+    .action(
+      async (session: string, destination: string, { json, projectName: project }: RunFlags) => {
+        const portside = command.portside();
+        printSession(portside, await portside.retarget(session, destination, { project }), json);
+      },
+    );
 }

@@ -1,7 +1,7 @@
 import { PortsideError } from '../../model/errors';
 import type { Selection } from '../../operator';
 import { mapLimited } from '../../util/collections';
-import type { Cli, JsonOption } from '../command';
+import type { Cli, JsonOption, ProjectOption } from '../command';
 import { note, print, printError, printJson } from '../terminal';
 
 export function addStop(program: Cli): void {
@@ -10,16 +10,20 @@ export function addStop(program: Cli): void {
     .examples('stop web-8080', 'stop --port 53/udp', 'stop --target api', 'stop --all')
     .option('--port <port>', 'those that listen on this port, such as 8080 or 53/udp')
     .option('--target <target>', 'those that concern this container or service')
+    .projectOption('only those of this Compose project')
     .option('--all', 'every session on the engine')
     .option('--json', 'print the stopped sessions as JSON');
   command.action(
-    async (names: string[], flags: Omit<Selection, 'names'> & JsonOption & { all?: boolean }) => {
+    async (
+      names: string[],
+      flags: Omit<Selection, 'names'> & JsonOption & ProjectOption & { all?: boolean },
+    ) => {
       const isNarrowed = names.length > 0 || flags.port !== undefined || flags.target !== undefined;
       if (!isNarrowed && !flags.all) {
         command.error('error: name a session, or give --port, --target or --all');
       }
       const portside = command.portside();
-      const sessions = await portside.select({ ...flags, names });
+      const sessions = await portside.select({ ...flags, names, project: flags.projectName });
       if (sessions.length === 0 && isNarrowed) {
         throw new PortsideError('no session matches', 'List them with `portside status`.');
       }

@@ -36,6 +36,7 @@ function addWriteOptions(command: Cli): Cli {
     .option('--replace', 'replace the data that the destination holds')
     .option('--stop', 'stop the containers that use the volumes, and start them again')
     .option('--only <volume>', 'take one volume of the source, by name or mount path')
+    .projectOption()
     .imageOption();
 }
 
@@ -70,6 +71,7 @@ export function addVolume(program: Cli): void {
     )
     .requiredOption('-o, --output <file>', 'a .tar or .tar.gz file, or - for standard output')
     .option('--stop', 'stop the containers that write to it, and start them again')
+    .projectOption()
     .imageOption()
     .action(save);
 

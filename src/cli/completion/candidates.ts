@@ -1,10 +1,13 @@
 import type { Command, Option } from 'commander';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { KINDS, takesTarget } from '../../kinds';
+import { servedPorts } from '../../kinds/served-ports';
 import { composeService, hasDns } from '../../model/inventory';
 import { targetNames } from '../../model/names';
+import { formatPort } from '../../model/ports';
 import { fullName } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
-import { createOperator } from '../../operator';
+import { createOperator, type Operator } from '../../operator';
 import { namesOf, unique } from '../../util/collections';
 
 const ENGINE_WAIT_MS = 2000;
@@ -36,14 +39,14 @@ const LIVE: Record<string, (listing: Listing, typed: string) => string[]> = {
 
 interface Position {
   command: Command;
-  operands: number;
+  operands: string[];
   /** The option whose value comes next. */
   open?: Option;
   flags: Record<string, string>;
 }
 
 function walk(program: Command, words: string[]): Position {
-  const at: Position = { command: program, operands: 0, flags: {} };
+  const at: Position = { command: program, operands: [], flags: {} };
   for (const word of words) {
     const child = at.command.commands.find((candidate) =>
       [candidate.name(), ...candidate.aliases()].includes(word),
@@ -60,16 +63,38 @@ function walk(program: Command, words: string[]): Position {
     } else if (child) {
       at.command = child;
     } else {
-      at.operands++;
+      at.operands.push(word);
     }
   }
   return at;
 }
 
-async function candidates(
-  { command, operands, open, flags }: Position,
-  typed: string,
-): Promise<string[]> {
+function operatorFor({ flags: { host, context, config } }: Position): Operator {
+  return createOperator({ host, context, config });
+}
+
+/** The ports that the target serves, on the side of a mapping that is the container's. */
+async function portsOfTarget(at: Position, typed: string): Promise<string[]> {
+  const [target] = at.operands;
+  const kind = KINDS.find(({ name }) => name === at.command.name());
+  // bash makes a word of each colon, and replaces only what follows the last one.
+  const followsColon = typed.includes(':') || at.operands.at(-1) === ':';
+  const opensHostPort = kind?.sendsTo === 'target';
+  if (!target || (kind && !takesTarget(kind)) || (followsColon && !opensHostPort)) return [];
+  const [container, sockets] = await operatorFor(at).socketsOf(target, at.flags.projectName);
+  const { sessions } = await operatorFor(at).listing();
+  const before = typed.slice(0, typed.lastIndexOf(':') + 1);
+  return servedPorts(container, sockets, sessions).map(
+    ({ port, protocol }) => before + formatPort(port, protocol),
+  );
+}
+
+async function inTime(work: Promise<string[]>): Promise<string[]> {
+  return (await Promise.race([work, sleep(ENGINE_WAIT_MS)])) ?? [];
+}
+
+async function candidates(at: Position, typed: string): Promise<string[]> {
+  const { command, operands, open } = at;
   const help = command.createHelp();
   if (!open && typed.startsWith('-')) {
     return help.visibleOptions(command).flatMap(({ long }) => long ?? []);
@@ -78,20 +103,20 @@ async function candidates(
     return help.visibleCommands(command).map((child) => child.name());
   }
   const all = command.registeredArguments;
-  const argument = all[operands] ?? (all.at(-1)?.variadic ? all.at(-1) : undefined);
+  const argument = all[operands.length] ?? (all.at(-1)?.variadic ? all.at(-1) : undefined);
   if (!open && argument?.argChoices) return argument.argChoices;
   const kind =
     (open ? /<([^<>]*)>/.exec(open.flags)?.[1] : argument?.name().replace(/^name$/, 'target')) ??
     '';
   if (kind.includes('|')) return kind.split('|');
+  if (kind === 'ports') return inTime(portsOfTarget(at, typed));
   const live = LIVE[kind];
   if (!live) return [];
-  const { host, context, config } = flags;
-  const listing = await Promise.race([
-    createOperator({ host, context, config }).listing(),
-    sleep(ENGINE_WAIT_MS),
-  ]);
-  return listing ? live(listing, typed) : [];
+  return inTime(
+    operatorFor(at)
+      .listing()
+      .then((listing) => live(listing, typed)),
+  );
 }
 
 /** `words` is the command line up to the cursor. Exit status 1 tells the shell to offer files. */

@@ -2,7 +2,8 @@ _portside() {
   local candidate
   COMPREPLY=()
   while IFS= read -r candidate; do
-    COMPREPLY+=("$candidate")
+    # bash replaces only what follows the last colon.
+    COMPREPLY+=("${candidate##*:}")
   done < <(portside __candidates -- "${COMP_WORDS[@]:1:COMP_CWORD}" 2>/dev/null)
 }
 complete -o default -F _portside portside

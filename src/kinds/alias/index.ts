@@ -27,11 +27,22 @@ import { servedPorts, unservedNote, usablePorts } from '../served-ports';
 import { portsLeftFree, takePorts } from './host-ports';
 import { findService, projectToCover } from './service';
 
-function findPorts({ spec, target, earlier, others }: ResolvedSpec): PortRequest[] {
+function findPorts({
+  spec,
+  target,
+  earlier,
+  others,
+  snapshot,
+  origin,
+}: ResolvedSpec): PortRequest[] {
   const { replicas, sockets } = target;
   const [first] = replicas;
   // A stopped service no longer shows what it listened on.
   const kept = earlier && !earlier.spec.ports ? earlier.routes : [];
+  const name = parseTarget(spec.target ?? '');
+  const isUnknown = !first && kept.length === 0 && !origin.services?.includes(name.name);
+  if (isUnknown && nearTarget(snapshot.containers, name))
+    throw unknownTarget(snapshot.containers, name);
   const found = first && kept.length === 0 ? servedPorts(first, sockets, others, true) : [];
   return usablePorts(spec, kept, found, sockets).map((port) => ({ ...port, listen: port.to }));
 }

@@ -2,6 +2,7 @@ import type { Context } from '../../docker/context';
 import { kindOf } from '../../kinds';
 import { InvalidError, NotUpError, PortsideError } from '../../model/errors';
 import type { Session } from '../../model/session';
+import type { Listing } from '../../model/snapshot';
 import { isTunnelled, type Source } from '../../model/spec';
 import { checkSpec } from '../../spec/check';
 import { withLock } from '../../state/locks';
@@ -21,11 +22,13 @@ const DECLARED: Record<Exclude<Source, 'cli'>, [place: string, remedy: string]> 
 export async function retargetSession(
   context: Context,
   text: string,
-  to: string,
+  written: string,
+  chooseService: (text: string, listing: Listing) => Promise<string>,
 ): Promise<Session> {
-  if (typeof to !== 'string') throw new InvalidError('retarget needs a destination');
+  if (typeof written !== 'string') throw new InvalidError('retarget needs a destination');
   const listing = await readListing(context.engine);
   const { id } = findSession(listing.sessions, text);
+  const to = await chooseService(written, listing);
   return withLock(context, id, async () => {
     const current = await readSession(context.engine, id);
     if (!current) throw new NotUpError(`the session ${quote(text)} was stopped`);

@@ -103,16 +103,30 @@ export async function listingWithoutOrphans(context: Context): Promise<Listing> 
   return orphans.length > 0 ? readListing(context.engine) : listing;
 }
 
+/** Writes a spec's names so that each means one service, where several projects have it. */
+export type ChooseServices = (spec: Spec, listing: Listing) => Promise<Spec>;
+
+/** An alias keeps its target as it was written, which may be a bare name or the service that it found. */
+function meansSame(session: Session, wanted: Declaration): boolean {
+  const found = { ...session, spec: { ...session.spec, target: session.target ?? undefined } };
+  const isFound = session.target !== null && fingerprint(found) === fingerprint(wanted);
+  return isFound || fingerprint(session) === fingerprint(wanted);
+}
+
 /** Starts a session, or mends the one that the same spec started before. */
-export async function startSession(context: Context, given: Declaration): Promise<Session> {
+export async function startSession(
+  context: Context,
+  given: Declaration,
+  chooseServices: ChooseServices,
+): Promise<Session> {
   const [listing] = await Promise.all([
     listingWithoutOrphans(context),
     readPlatform(context.engine),
   ]);
-  const wanted = { ...given, spec: pinTargets(given.spec, listing) };
+  const wanted = { ...given, spec: pinTargets(await chooseServices(given.spec, listing), listing) };
   const isTwin = async (session: Session): Promise<boolean> =>
     session.source === 'cli' &&
-    fingerprint(session) === fingerprint(wanted) &&
+    meansSame(session, wanted) &&
     ((Boolean(given.name) && !isTunnelled(session.spec)) ||
       !(await belongsToOtherProcess(context, session, given.origin.maker)));
   const twins = await filterAsync(listing.sessions, isTwin);
@@ -124,7 +138,8 @@ export async function startSession(context: Context, given: Declaration): Promis
       const sameName =
         current ?? listing.sessions.find((other) => other.name === name && other.id !== id);
       if (!sameName || (await isTwin(sameName))) {
-        return converge(context, listing, { ...wanted, name }, current);
+        const spec = { ...wanted.spec, target: (current ?? wanted).spec.target };
+        return converge(context, listing, { ...wanted, name, spec }, current);
       }
       // It may be newer than the listing, and have the port that we want.
       listing.sessions.push(sameName);

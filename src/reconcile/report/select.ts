@@ -1,9 +1,10 @@
 import { listensOnHost } from '../../kinds';
-import { InvalidError, PortsideError, unknownName } from '../../model/errors';
+import { InvalidError, PortsideError, unknownName, UnknownNameError } from '../../model/errors';
+import { composeService, type Container } from '../../model/inventory';
 import { containersOf, lookUp, parseTarget } from '../../model/names';
 import { parsePorts } from '../../model/ports';
 import { shortName } from '../../model/references';
-import { isOfConnection, type Session } from '../../model/session';
+import { fullName, isOfConnection, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { requestedPorts } from '../../model/spec';
 import { unique } from '../../util/collections';
@@ -13,6 +14,7 @@ export interface Selection {
   names: string[];
   port?: string;
   target?: string;
+  project?: string;
 }
 
 export function isNamed(session: Session, text: string): boolean {
@@ -30,7 +32,17 @@ export function findSession(sessions: Session[], text: string): Session {
     const hint = `Name one of ${formatList(named.map(({ id, set, name }) => (set ? `${set}/${name}` : id)))}.`;
     throw new PortsideError(`several sessions are named ${quote(text)}`, hint, 'AMBIGUOUS');
   }
-  throw unknownName('session', text, sessions, 'portside status');
+  const concerned = sessions.filter((session) =>
+    referencesOf(session).some((reference) => shortName(reference) === text),
+  );
+  if (concerned.length === 0) throw unknownName('session', text, sessions, 'portside status');
+  const names = formatList(concerned.map(fullName));
+  throw new UnknownNameError(
+    `there is no session named ${quote(text)}`,
+    concerned.length === 1
+      ? `The session that concerns ${text} is ${names}.`
+      : `The sessions that concern ${text} are ${names}. \`portside stop --target ${text}\` stops them.`,
+  );
 }
 
 /** The session that a text names, or all those of a connection such as `shop@1`. */
@@ -81,12 +93,30 @@ function concerns({ containers, sessions }: Listing, text: string): (session: Se
   return (session) => referencesOf(session).some(match ? isMatch : isCalled);
 }
 
-/** The named sessions, or all of them, narrowed by port and target. */
-export function selectSessions(listing: Listing, { names, port, target }: Selection): Session[] {
+/** The Compose project whose container a session takes callers from or leads to, or that declares it. */
+export function projectOf(session: Session, containers: Container[]): string | undefined {
+  const { spec, origin } = session;
+  const projects = referencesOf(session).map((reference) => {
+    const [container] = containersOf(containers, reference);
+    const [, project] = /^service\/([^/]+)\//.exec(reference) ?? [];
+    return project ?? (container && composeService(container)?.project);
+  });
+  const isWaiting = session.routes.length === 0 && origin.services?.length;
+  return (
+    spec.neighbours?.project ?? projects.find(Boolean) ?? (isWaiting ? origin.project : undefined)
+  );
+}
+
+/** The named sessions, or all of them, narrowed by project, port and target. */
+export function selectSessions(
+  listing: Listing,
+  { names, port, target, project }: Selection,
+): Session[] {
+  const known = listing.sessions.filter(
+    (each) => project === undefined || projectOf(each, listing.containers) === project,
+  );
   let sessions =
-    names.length > 0
-      ? unique(names.flatMap((name) => findSessions(listing.sessions, name)))
-      : listing.sessions;
+    names.length > 0 ? unique(names.flatMap((name) => findSessions(known, name))) : known;
   if (port !== undefined) sessions = sessions.filter(listensOn(port));
   if (target !== undefined) sessions = sessions.filter(concerns(listing, target));
   return sessions;

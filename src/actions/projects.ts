@@ -1,0 +1,147 @@
+// Several Compose projects may have a service of one name. A command means the one that -p names, or else its folder's.
+import { listUserContainers } from '../docker/containers';
+import type { Context } from '../docker/context';
+import { listNetworks } from '../docker/networks';
+import { listensOnHost } from '../kinds';
+import { InvalidError, PortsideError, tryOrUndefined, UnknownNameError } from '../model/errors';
+import { composeService, type Container } from '../model/inventory';
+import { parseDestination, parseTarget, projectsIn, projectsWithService } from '../model/names';
+import { isDockerName } from '../model/references';
+import type { Listing } from '../model/snapshot';
+import type { Spec } from '../model/spec';
+import type { ComposeProject } from '../spec/compose';
+import type { Invocation } from '../spec/text-file';
+import { namesOf, unique } from '../util/collections';
+import { formatList, quote, suggestion } from '../util/text';
+
+type Inventory = Pick<Listing, 'containers' | 'networks'>;
+
+export function requireProject({ containers, networks }: Inventory, project: string): void {
+  if (!isDockerName(project))
+    throw new InvalidError(`${quote(String(project))} is not a project's name`);
+  const known = unique([
+    ...containers.flatMap((each) => composeService(each)?.project ?? []),
+    ...networks.flatMap((each) => each.project ?? []),
+  ]);
+  if (known.includes(project)) return;
+  throw new UnknownNameError(
+    `there is no Compose project named ${quote(project)}`,
+    suggestion(project, known),
+    'List them with `docker compose ls`.',
+  );
+}
+
+function workingFolder({ labels }: Container): string | undefined {
+  return labels['com.docker.compose.project.working_dir'];
+}
+
+/** Writes the names of one command so that each means the service of the right project. */
+export class ProjectNames {
+  private local: Promise<ComposeProject | undefined> | undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly invocation: Invocation,
+    private readonly inventory: Inventory,
+    private readonly project?: string,
+  ) {
+    if (project !== undefined) requireProject(inventory, project);
+  }
+
+  static async read(
+    context: Context,
+    invocation: Invocation,
+    project?: string,
+  ): Promise<ProjectNames> {
+    const { engine } = context;
+    const [containers, networks] = await Promise.all([
+      listUserContainers(engine),
+      project === undefined ? [] : listNetworks(engine),
+    ]);
+    return new ProjectNames(context, invocation, { containers, networks }, project);
+  }
+
+  /** Asking Compose takes a moment, so it is done only where the answer matters. */
+  private readLocal(): Promise<ComposeProject | undefined> {
+    this.local ??= import('../spec/compose').then(({ findComposeProject }) =>
+      findComposeProject(this.invocation, 'Name the project with -p.', this.context.signal),
+    );
+    return this.local;
+  }
+
+  /** Which of these projects is the folder's. One that was started with -p has another name than its files give. */
+  private async ofFolder(projects: string[]): Promise<string | undefined> {
+    const named = this.invocation.env.COMPOSE_PROJECT_NAME;
+    if (named) return projects.find((each) => each === named);
+    const local = await this.readLocal();
+    if (!local || projects.includes(local.project)) return local?.project;
+    const startedHere = unique(projectsIn(this.inventory.containers, local.folder));
+    return startedHere.length === 1 ? projects.find((each) => each === startedHere[0]) : undefined;
+  }
+
+  /** The only service of a name is meant in any folder, but in another checkout of its project that may surprise. */
+  private async noteOtherCheckout(name: string, project: string): Promise<void> {
+    const { containers } = this.inventory;
+    const member = containers.find((each) => composeService(each)?.project === project);
+    const folder = member && workingFolder(member);
+    if (!folder || `${this.invocation.cwd}/`.startsWith(`${folder}/`)) return;
+    const local = await this.readLocal().catch(() => undefined);
+    if (!local?.services.includes(name) || (await this.ofFolder([project]))) return;
+    this.context.progress.note(
+      `This folder's project, ${local.project}, has no container of ${name}, so the one of ${project} is meant.`,
+    );
+  }
+
+  /** A name that may also be a host's or a volume's stays as it is, unless it is a service's. */
+  async service(text: string): Promise<string> {
+    const target = tryOrUndefined(() => parseTarget(text));
+    const isOpen = target?.type === 'any' || (target?.type === 'service' && !target.project);
+    if (!isOpen) return text;
+    const { name } = target;
+    const projects = projectsWithService(this.inventory.containers, name);
+    if (this.project !== undefined && projects.includes(this.project)) {
+      return `service/${this.project}/${name}`;
+    }
+    const isContainer = target.type === 'any' && namesOf(this.inventory.containers).includes(name);
+    const [first, second] = projects;
+    if (isContainer || first === undefined) return text;
+    if (this.project !== undefined) return `service/${this.project}/${name}`;
+    if (second === undefined) return this.noteOtherCheckout(name, first).then(() => text);
+    const own = await this.ofFolder(projects);
+    if (own) return `service/${own}/${name}`;
+    throw new PortsideError(
+      `${quote(name)} is ambiguous`,
+      `Name one of ${formatList(projects.map((each) => `service/${each}/${name}`))}, or its project with -p.`,
+      'AMBIGUOUS',
+    );
+  }
+
+  /** With -p, a name that nothing has yet is that project's too. */
+  async target(text: string): Promise<string> {
+    const written = await this.service(text);
+    const target = parseTarget(written);
+    const isContainer = this.inventory.containers.some(
+      ({ id, name }) => name === target.name || id.startsWith(target.name),
+    );
+    const isOpen =
+      target.type === 'any' ? !isContainer : target.type === 'service' && !target.project;
+    return isOpen && this.project ? `service/${this.project}/${target.name}` : written;
+  }
+
+  destination(text: string): Promise<string> {
+    const isHost = tryOrUndefined(() => parseDestination(text))?.type === 'host';
+    return isHost ? Promise.resolve(text) : this.service(text);
+  }
+
+  async spec(spec: Spec): Promise<Spec> {
+    const { target, to, network } = spec;
+    // The network of an alias tells its project.
+    const takesName = network !== undefined && !listensOnHost(spec);
+    if (takesName && this.project === undefined) return spec;
+    return {
+      ...spec,
+      ...(target && { target: await this.target(target) }),
+      ...(to && { to: await this.destination(to) }),
+    };
+  }
+}
