@@ -32,7 +32,8 @@ export type { KeeperConfig } from './controller/start-keeper';
 export { loggedProgress, type Progress } from './docker/context';
 export { configFolder, type EngineFlags } from './docker/endpoint';
 export type { Finding } from './doctor/doctor';
-export { PAST_TENSE, portLines, toSessionInfo } from './reconcile/report/info';
+export { portLines, toSessionInfo } from './reconcile/report/info';
+export { PAST_TENSE } from './reconcile/report/steps';
 export type { Selection } from './reconcile/report/select';
 export type { SessionFlags } from './spec/session-input';
 export { keeperLog } from './state/keeper-record';
@@ -50,6 +51,7 @@ export function createOperator(options: ClientOptions) {
     start: sessions.start.bind(null, client),
     attach: (flags: SessionFlags) => startWithHandle(client, flags, true),
     retarget: sessions.retarget.bind(null, client),
+    startAgain: sessions.startAgain.bind(null, client),
     stop: sessions.stop.bind(null, client),
     prune: () => prune(contextFor(client)),
     provide: sessions.provide.bind(null, client),

@@ -94,6 +94,11 @@ export class Portside {
     return sessions.stopByName(this.client, session, options);
   }
 
+  /** Starts a label's session that was stopped. */
+  start(session: string, options?: Abortable): Promise<SessionInfo> {
+    return sessions.startAgain(this.client, session, options);
+  }
+
   /** With `follow`, it goes on until the session stops or the signal is aborted. */
   logs(session: string, options: Abortable & { follow?: boolean } = {}): AsyncIterable<LogEntry> {
     return status.logs(this.client, session, options);

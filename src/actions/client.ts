@@ -15,6 +15,8 @@ export interface ClientOptions extends PortsideOptions, EngineFlags, Abortable {
   progress?: Progress;
   image?: string;
   endpoint?: Endpoint;
+  /** Called between the reading of a portside.yaml and the first work on the engine. */
+  onFileRead?: () => void;
 }
 
 /** The state behind one Portside or Operator. Every action takes it as its first argument. */

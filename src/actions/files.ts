@@ -1,13 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { readPlatform } from '../docker/platform';
 import type { FileOptions, StepInfo } from '../model/api';
 import { tryOrUndefined, messageWithHint, ProblemsError } from '../model/errors';
 import type { Declaration, SessionSet } from '../model/spec';
 import { bringUp, planSet, takeSetDown } from '../reconcile/operations/sets';
-import type { Plan } from '../reconcile/plan/steps';
-import { toStepInfo } from '../reconcile/report/info';
+import type { Plan, Step } from '../reconcile/plan/steps';
 import { notesAfter } from '../reconcile/report/older-connections';
+import { toPlannedStepInfo, toStepInfo } from '../reconcile/report/steps';
+import type { LoadedFile } from '../spec/file';
 import { requireFile } from '../spec/text-file';
 import { mapLimited } from '../util/collections';
 import { contextFor, withContext, type Client } from './client';
@@ -15,12 +17,42 @@ import { requestKeeper } from './mending';
 
 const ENGINE_WAIT_MS = 5000;
 
-async function load(client: Client, path: string): Promise<SessionSet> {
+async function load(client: Client, path: string): Promise<LoadedFile> {
   const { loadFile } = await import('../spec/file');
   const { withComposeProject } = await import('../spec/file-project');
   const file = loadFile(path, client.invocation);
   for (const warning of file.warnings) client.progress.note(warning);
   return withComposeProject(file, client.invocation);
+}
+
+/** Without a context, only the project's files are asked. */
+async function warnOfNames(client: Client, file: LoadedFile, context?: Context): Promise<void> {
+  const { warnOfUnknownNames } = await import('../spec/unknown-names');
+  const containers = context && (await listUserContainers(context.engine));
+  for (const text of warnOfUnknownNames(file, containers)) client.progress.note(`Warning: ${text}`);
+}
+
+/** A file as the engine takes it: without what a controller would undo. */
+async function forEngine(
+  client: Client,
+  { engine }: Context,
+  file: LoadedFile,
+): Promise<SessionSet> {
+  client.options.onFileRead?.();
+  const { findOverruled } = await import('../controller/overruled');
+  return { ...file, refusals: await findOverruled(engine, file, client.invocation) };
+}
+
+async function planFile(
+  client: Client,
+  context: Context,
+  file: LoadedFile,
+  only?: readonly string[],
+): Promise<Plan> {
+  const set = await forEngine(client, context, file);
+  const declarations = file.declarations.filter(({ name }) => !only?.length || only.includes(name));
+  await warnOfNames(client, { ...file, declarations }, context);
+  return planSet({ ...context, isDryRun: true }, set, only);
 }
 
 /** A file's sessions, or none if it is invalid. Explaining its faults is left to `validate`. */
@@ -35,6 +67,7 @@ function withFile(
   client: Client,
   options: FileOptions,
   work: (context: Context, path: string) => Promise<Plan>,
+  toInfo: (step: Step) => StepInfo = toStepInfo,
 ): Promise<StepInfo[]> {
   return withContext(client, options, async (context) => {
     const steps = await work(context, options.file ?? requireFile(client.invocation));
@@ -42,21 +75,20 @@ function withFile(
     for (const { declaration, notes = [] } of steps.filter(({ action }) => action !== 'keep')) {
       for (const text of notes) client.progress.note(`${declaration.name}: ${text}`);
     }
-    return steps.map(toStepInfo);
+    return steps.map(toInfo);
   });
 }
 
 export function plan(client: Client, options: FileOptions = {}): Promise<StepInfo[]> {
-  return withFile(client, options, async (context, path) => {
-    const set = await load(client, path);
-    const steps = await planSet({ ...context, isDryRun: true }, set, options.sessions);
-    return steps.map((step) => ({ ...step, session: undefined }));
-  });
+  const work = async (context: Context, path: string): Promise<Plan> =>
+    planFile(client, context, await load(client, path), options.sessions);
+  return withFile(client, options, work, toPlannedStepInfo);
 }
 
 export function up(client: Client, options: FileOptions = {}): Promise<StepInfo[]> {
   return withFile(client, options, async (context, path) => {
-    const steps = await bringUp(context, await load(client, path), options.sessions);
+    const set = await forEngine(client, context, await load(client, path));
+    const steps = await bringUp(context, set, options.sessions);
     await requestKeeper(client, context);
     return mapLimited(steps, async (step) => ({
       ...step,
@@ -90,12 +122,13 @@ export async function validate(
   offline?: boolean,
 ): Promise<SessionSet> {
   const set = await load(client, path ?? requireFile(client.invocation));
-  if (offline) return set;
-  if (!(await doesEngineAnswer(client))) {
-    client.progress.note('No engine answers, so ports and targets were not checked against one.');
+  if (offline || !(await doesEngineAnswer(client))) {
+    if (!offline)
+      client.progress.note('No engine answers, so ports and targets were not checked against one.');
+    await warnOfNames(client, set);
     return set;
   }
-  const steps = await planSet({ ...contextFor(client), isDryRun: true }, set);
+  const steps = await planFile(client, contextFor(client), set);
   const problems = steps
     .filter(({ error }) => error)
     .map(({ declaration, error }) => `${declaration.name}: ${messageWithHint(error)}`);

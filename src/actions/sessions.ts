@@ -65,6 +65,19 @@ export function retarget(
   });
 }
 
+export function startAgain(
+  client: Client,
+  name: string,
+  options?: Abortable,
+): Promise<SessionInfo> {
+  return withContext(client, options, async (context) => {
+    const { startStopped } = await import('../reconcile/operations/start-stopped');
+    const session = await startStopped(context, name);
+    await requestKeeper(client, context);
+    return toSessionInfo(session);
+  });
+}
+
 /** Distinguishes a session from a later one of the same name. */
 export function handleKey({ id, origin }: Session): string {
   return `${id} ${origin.startId ?? ''}`;

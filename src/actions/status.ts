@@ -1,27 +1,32 @@
 import { describeKeeperStatus, readKeeperStatus } from '../controller/keeper-status';
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
-import type { Abortable, LogEntry, SessionInfo, Traffic } from '../model/api';
+import type { Abortable, InProject, LogEntry, SessionInfo, Traffic } from '../model/api';
 import { describeFilter } from '../model/filter';
-import { fullName, hasStarted, type Health, type Session } from '../model/session';
+import { fullName, hasStarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { isTunnelled } from '../model/spec';
+import { isTunnelled, type Declaration } from '../model/spec';
 import { readListing, readSessions } from '../reconcile/observe/listing';
+import { describeBadInput, describeFailedSessions } from '../reconcile/report/failures';
 import { describeRoute, toSessionInfo } from '../reconcile/report/info';
 import { readLogs } from '../reconcile/report/logs';
 import { describeOlderConnections } from '../reconcile/report/older-connections';
-import { findSession } from '../reconcile/report/select';
+import { findSession, projectOf } from '../reconcile/report/select';
 import { readStatus } from '../reconcile/report/status';
 import { readRequests, readTraffic } from '../reconcile/report/traffic';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
+import { readReports, type ControllerReport } from '../state/controller-reports';
 import { groupBy, unique } from '../util/collections';
 import { formatCount } from '../util/text';
 import { contextFor, toPortsideError, withContext, type Client } from './client';
 import { declaredIn } from './files';
+import { requireProject } from './projects';
 
 export interface Overview {
-  sessions: [Session, Health][];
+  sessions: [Session, SessionInfo][];
+  /** What is wrong with the labels and the file that a controller reads. */
+  badInput: string[];
   /** The ids of the sessions whose command was killed. */
   orphans: Set<string>;
   /** Whether the keeper or a controller is there to mend the sessions. */
@@ -38,32 +43,51 @@ export interface SessionDetails {
   traffic?: Traffic;
 }
 
-function readHealths(
+export interface StatusOptions extends Abortable, InProject {
+  all?: boolean;
+}
+
+interface Found {
+  listing: Listing;
+  reports: ControllerReport[];
+  sessions: [Session, SessionInfo][];
+}
+
+async function readSessionInfos(
   client: Client,
   context: Context,
-  listing: Listing,
   name: string | undefined,
-  withStopped: boolean = false,
-): Promise<[Session, Health][]> {
-  return readStatus(context, listing, name, withStopped, () =>
-    declaredIn(client, findFile(client.invocation)),
-  );
+  { all, project }: StatusOptions,
+): Promise<Found> {
+  const { engine } = context;
+  const [listing, reports] = await Promise.all([readListing(engine), readReports(engine)]);
+  if (project !== undefined) requireProject(listing, project);
+  const declared = (): Promise<Declaration[]> => declaredIn(client, findFile(client.invocation));
+  const healths = await readStatus(context, listing, { name, project, all, declared, reports });
+  const sessions = healths.map(([session, health]): [Session, SessionInfo] => {
+    const own = projectOf(session, listing.containers);
+    return [session, { ...toSessionInfo(session, health), ...(own && { project: own }) }];
+  });
+  return { listing, reports, sessions };
 }
 
 export function status(
   client: Client,
   name: string | undefined,
-  options: Abortable & { all?: boolean },
+  options: StatusOptions,
 ): Promise<SessionInfo[]> {
   return withContext(client, options, async (context) => {
-    const listing = await readListing(context.engine);
-    const sessions = await readHealths(client, context, listing, name, options.all);
+    const { reports, sessions } = await readSessionInfos(client, context, name, options);
+    // The list has no place for these.
+    const unlisted = options.all ? [] : describeFailedSessions(reports);
+    for (const text of name === undefined ? [...describeBadInput(reports), ...unlisted] : []) {
+      context.progress.note(text);
+    }
     return Promise.all(
-      sessions.map(async ([session, health]) => {
+      sessions.map(async ([session, info]) => {
         const traffic = await readTraffic(context.engine, session);
         const requests = await readRequests(context.engine, session);
-        const counts = { ...(traffic && { traffic }), ...(requests && { requests }) };
-        return { ...toSessionInfo(session, health), ...counts };
+        return { ...info, ...(traffic && { traffic }), ...(requests && { requests }) };
       }),
     );
   });
@@ -102,13 +126,14 @@ async function describeRequests({ engine }: Context, sessions: Session[]): Promi
 }
 
 /** What the table of `portside status` shows. */
-export function overview(client: Client, name?: string, withStopped?: boolean): Promise<Overview> {
+export function overview(
+  client: Client,
+  name: string | undefined,
+  options: StatusOptions,
+): Promise<Overview> {
   return withContext(client, {}, async (context) => {
-    const listing = await readListing(context.engine);
-    const [sessions, keeping] = await Promise.all([
-      readHealths(client, context, listing, name, withStopped),
-      readKeeperStatus(context.engine, listing, client.invocation.env),
-    ]);
+    const { listing, reports, sessions } = await readSessionInfos(client, context, name, options);
+    const keeping = await readKeeperStatus(context.engine, listing, client.invocation.env);
     const shown = sessions.flatMap(([session]) => (listing.orphans.has(session.id) ? [] : session));
     const hasOthers = listing.sessions.some(({ spec }) => !isTunnelled(spec));
     const remarks = [
@@ -116,7 +141,13 @@ export function overview(client: Client, name?: string, withStopped?: boolean): 
       ...(await describeTunnels(context, shown)),
       ...describeKeeperStatus(keeping, hasOthers),
     ];
-    return { sessions, orphans: listing.orphans, isKept: keeping.by !== undefined, remarks };
+    return {
+      sessions,
+      badInput: describeBadInput(reports),
+      orphans: listing.orphans,
+      isKept: keeping.by !== undefined,
+      remarks,
+    };
   });
 }
 

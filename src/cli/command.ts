@@ -1,6 +1,6 @@
 import { Command, Option } from 'commander';
 import { createOperator, type ClientOptions, type EngineFlags, type Operator } from '../operator';
-import { catchSignals } from './interrupt';
+import { catchSignals, interruptSignal } from './interrupt';
 import { progress } from './terminal';
 
 export interface JsonOption {
@@ -55,14 +55,17 @@ export class Cli extends Command {
    * undo its work and exit.
    */
   portside(reads: boolean = false): Operator {
+    return this.operator({ signal: reads ? undefined : catchSignals() });
+  }
+
+  /** No handler can run while a large file is read, so until then a signal ends the process as usual. */
+  portsideForFile(): Operator {
+    return this.operator({ signal: interruptSignal, onFileRead: catchSignals });
+  }
+
+  private operator(options: ClientOptions): Operator {
     const { host, context, image, keeper } = this.opts<ClientOptions>();
     const engine = { ...this.globalFlags(), ...((host ?? context) && { host, context }) };
-    return createOperator({
-      ...engine,
-      image,
-      keeper,
-      progress,
-      signal: reads ? undefined : catchSignals(),
-    });
+    return createOperator({ ...engine, image, keeper, progress, ...options });
   }
 }

@@ -8,6 +8,9 @@ let isCatching = false;
 let isLent = false;
 let wasSignalledWhileLent = false;
 
+/** Signals abort it only after `catchSignals`. */
+export const interruptSignal = controller.signal;
+
 /** What an interrupted command exits with: 128 and the signal, or 0 when its reader just left. */
 export function interruptedStatus(): number | undefined {
   return controller.signal.aborted ? exitStatus : undefined;

@@ -9,7 +9,7 @@ import { addConnect, addDisconnect, addHosts, addRun } from './commands/connect'
 import { addCarrier, addController, addKeeper } from './commands/controller';
 import { addEnv } from './commands/env';
 import { addFileCommands } from './commands/file';
-import { addKinds, addRetarget } from './commands/kinds';
+import { addKinds, addRetarget, addStart } from './commands/kinds';
 import { addLogs } from './commands/logs';
 import { addMenu } from './commands/menu';
 import { addPlugin } from './commands/plugin';
@@ -22,7 +22,7 @@ const GROUPS = {
   'Start a session:': [addKinds],
   'Work on a Compose service:': [addRun, addConnect, addDisconnect, addHosts, addCarrier],
   'See traffic:': [addCapture],
-  'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addPrune],
+  'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addStart, addPrune],
   'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],
   'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],
 };

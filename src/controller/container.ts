@@ -92,6 +92,10 @@ function fileToFollow({ engine }: Context, path: string, invocation: Invocation)
   );
 }
 
+function fileOf({ command }: ContainerDetails): string | undefined {
+  return command.find((word) => word.startsWith('--file='))?.slice('--file='.length);
+}
+
 function isOwn(container: Container): boolean {
   return managedField(container, 'type') === 'controller';
 }
@@ -187,6 +191,12 @@ export async function startControllerContainer(
       `The container ${NAME} mounts the engine's socket ${socket}, which amounts to root on its host.`,
     );
     if (file) progress.note(`It follows ${file}, and can read that folder.`);
+    const before = old && fileOf(old);
+    if (before && before !== file) {
+      progress.note(
+        `It no longer follows ${before}, since a controller follows one file. That file's sessions keep running, and \`portside up\` in its folder applies its changes.`,
+      );
+    }
     return true;
   });
 }

@@ -15,6 +15,7 @@ import { removeStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
 import { idOf, type Step } from '../reconcile/plan/steps';
 import { claimSet, releaseSet } from '../state/claims';
+import type { ControllerReport } from '../state/controller-reports';
 import { filterAsync, groupBy } from '../util/collections';
 import { DesiredState, type Scope } from './desired';
 import { PortWatch } from './port-watch';
@@ -30,6 +31,8 @@ function looksForPorts({ action, declaration }: Step): boolean {
   return action === 'check' && declaration.spec.ports === 'auto';
 }
 
+export type Failures = Omit<ControllerReport, 'file'>;
+
 export interface Reporter {
   disconnected?(reason: string): void;
   /**
@@ -40,6 +43,8 @@ export interface Reporter {
   /** Gets each step that was decided, also one that changes nothing. */
   looked?(step: Step): void;
   passed?(sessions: [Session, Health][], listing: Listing): void;
+  /** Gets all that is failing, after each pass. With `isResync` the engine may have lost what it was told before. */
+  failing?(failures: Failures, isResync: boolean): Promise<void>;
 }
 
 /**
@@ -177,12 +182,35 @@ export class Controller {
       if (!isRunning(container)) await removeContainer(engine, container.id);
     }
     if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
+    await this.reporter.failing?.(this.failuresOf(steps), isResync);
     this.reporter.passed?.(
       sessions.map((session) => [session, healthOf(session, listing)]),
       listing,
     );
     this.timer.wakeIn(this.resyncAt - Date.now());
     this.attached = sessions.filter(({ origin }) => origin.attached);
+  }
+
+  private failuresOf(steps: Step[]): Failures {
+    const problems = this.desired.labels?.problems ?? [];
+    return {
+      labels: problems.map(([container, problem]) => ({ container, problem })),
+      sessions: steps.flatMap((step) => {
+        const message = this.retries.messageOf(idOf(step));
+        // A declaration may also hold keys, which must not go into a label.
+        const { source, set, name, spec, secretsDigest, origin } = step.declaration;
+        const declaration = { source, set, name, spec, secretsDigest, origin };
+        const verb = step.action === 'check' ? 'mend' : step.action;
+        return message
+          ? { declaration, reason: `the controller cannot ${verb} it: ${message}` }
+          : [];
+      }),
+    };
+  }
+
+  /** Asks for another pass, so that the reporter hears again. */
+  wake(): void {
+    this.timer.wakeIn(0);
   }
 
   /** The steps that may run now. For each of the others, it sets the timer. */

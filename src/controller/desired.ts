@@ -1,8 +1,5 @@
 import type { Context } from '../docker/context';
-import { inheritedLabels } from '../docker/inherited';
 import { imageOf } from '../model/definition';
-import { isRunning, type Container } from '../model/inventory';
-import { ownSessionLabels } from '../model/labels';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { fingerprint, sessionId, type Declaration, type SessionSet } from '../model/spec';
@@ -14,8 +11,6 @@ import {
   needsAlias,
 } from '../reconcile/plan/follow-service';
 import { compare, idOf, protectOtherFiles, type Step } from '../reconcile/plan/steps';
-import type { LabelPolicy } from '../spec/label-policy';
-import { readLabels } from '../spec/labels';
 import { WHOLE_ENGINE } from '../state/claims';
 import { withLock } from '../state/locks';
 import {
@@ -26,6 +21,7 @@ import {
   markName,
   type StopMark,
 } from '../state/marks';
+import { LabelReader, type LabelScope } from './labelled';
 import { Lasting } from './timing';
 
 /** A service that is stopped for less than this is most likely being restarted. */
@@ -33,7 +29,7 @@ const RESTART_MS = 1000;
 
 export interface Scope {
   /** Without this, no label is read. */
-  labels?: { policy: LabelPolicy; onBad: (container: string, problem: string) => void };
+  labels?: LabelScope;
   /** Picks the sessions to mend, at each pass. */
   pick?: (sessions: Session[]) => Session[] | Promise<Session[]>;
 }
@@ -43,9 +39,8 @@ export class DesiredState {
   private file: SessionSet | undefined;
   /** The sets that the file has named. Their sessions go when the file no longer has them. */
   private readonly ownSets = new Set<string>();
-  /** Labels cannot change, so each container is read, and complained about, once. */
-  private labelled = new Map<string, Declaration[]>();
-  /** Each declared session's version at the last pass, by id. */
+  readonly labels: LabelReader | undefined;
+  /** The version of each of the file's sessions at the last pass, by id. */
   private versions = new Map<string, string>();
 
   /** The sessions whose service has stopped, and those that wait with sidecars to stop. */
@@ -56,7 +51,9 @@ export class DesiredState {
     private readonly context: Context,
     private readonly scope: Scope,
     private readonly wakeIn: (delayMs: number) => void,
-  ) {}
+  ) {
+    this.labels = scope.labels && new LabelReader(context.engine, scope.labels);
+  }
 
   setFile(file: SessionSet): void {
     this.file = file;
@@ -74,37 +71,6 @@ export class DesiredState {
   ): boolean {
     if (source !== 'file') return source === 'label' && Boolean(this.scope.labels);
     return this.ownSets.has(set ?? '') && !(session && this.file?.otherFile(session));
-  }
-
-  private async readContainer(container: Container): Promise<Declaration[]> {
-    const inherited = await inheritedLabels(this.context.engine, container.imageId);
-    const { declarations, problems } = inherited
-      ? readLabels(container, inherited, this.scope.labels?.policy)
-      : {
-          declarations: [],
-          problems: ["its image is gone, so its own labels cannot be told from the image's"],
-        };
-    for (const problem of problems) this.scope.labels?.onBad(container.name, problem);
-    return declarations;
-  }
-
-  private async fromLabels({ containers, sessions }: Listing): Promise<[Declaration, string][]> {
-    const owners = new Set(sessions.map(({ source, set }) => source === 'label' && set));
-    const keyOf = ({ id, name }: Container): string => `${id} ${name}`;
-    const labelledContainers = this.scope.labels
-      ? containers.filter((each) => ownSessionLabels(each).length > 0)
-      : [];
-    const keys = new Set(labelledContainers.map(keyOf));
-    this.labelled = new Map([...this.labelled].filter(([key]) => keys.has(key)));
-    const found: [Declaration, string][] = [];
-    for (const container of labelledContainers.filter(
-      (each) => isRunning(each) || owners.has(each.name),
-    )) {
-      const declared = this.labelled.get(keyOf(container)) ?? (await this.readContainer(container));
-      this.labelled.set(keyOf(container), declared);
-      for (const item of declared) found.push([item, container.id]);
-    }
-    return found;
   }
 
   /**
@@ -161,20 +127,21 @@ export class DesiredState {
   }
 
   async plan(listing: Listing, sessions: Session[]): Promise<Step[]> {
-    const fromFile = (this.file?.declarations ?? []).map((item): [Declaration, string] => [
-      item,
-      fingerprint(item),
-    ]);
-    const declared = [...fromFile, ...(await this.fromLabels(listing))];
-    const versions = new Map(declared.map(([item, version]) => [sessionId(item), version]));
-    const stopped = this.scope.labels ? await this.stoppedIds(listing, versions) : new Set();
+    const fromFile = this.file?.declarations ?? [];
+    const versions = new Map(fromFile.map((item) => [sessionId(item), fingerprint(item)]));
+    const stopped = this.labels ? await this.stoppedIds(listing, versions) : new Set<string>();
     const others = sessions.filter(
       (each) =>
         !versions.has(each.id) && !this.governs(each, each) && !listing.orphans.has(each.id),
     );
-    const wanted = declared.map(([item]) => item).filter((item) => !stopped.has(sessionId(item)));
+    const wanted = [
+      ...fromFile.filter((item) => !stopped.has(sessionId(item))),
+      ...((await this.labels?.declarations(listing, stopped)) ?? []),
+    ];
     const followed = await this.followServices(others, listing);
-    const steps = this.withoutEarlyResets(compare([...wanted, ...followed], sessions, listing));
+    const steps = this.withoutEarlyResets(compare([...wanted, ...followed], sessions, listing)).map(
+      (step) => ({ ...step, isMarked: stopped.has(idOf(step)) }),
+    );
     return this.file ? protectOtherFiles(steps, this.file) : steps;
   }
 }

@@ -2,12 +2,13 @@ import type { Logger } from 'pino';
 import { loggedProgress, type Progress } from '../docker/context';
 import { messageWithHint } from '../model/errors';
 import { fullName } from '../model/session';
-import { PAST_TENSE, portLines, toSessionInfo } from '../reconcile/report/info';
+import { portLines, toSessionInfo } from '../reconcile/report/info';
+import { PAST_TENSE } from '../reconcile/report/steps';
 import type { Reporter } from './controller';
 
 export const WATCHING = 'watching the engine';
 
-export type LogReporter = Required<Omit<Reporter, 'looked'>>;
+export type LogReporter = Required<Omit<Reporter, 'looked' | 'failing'>>;
 
 export function progressTo(log: Logger): Progress {
   return loggedProgress(log.info.bind(log), log.debug.bind(log));

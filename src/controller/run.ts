@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import type { Logger } from 'pino';
 import type { Context } from '../docker/context';
 import { fullName } from '../model/session';
@@ -5,7 +6,8 @@ import { isTunnelled } from '../model/spec';
 import { readTraffic } from '../reconcile/report/traffic';
 import type { LoadedFile } from '../spec/file';
 import type { Invocation } from '../spec/text-file';
-import { mapLimited } from '../util/collections';
+import { EMPTY_REPORT, publishReport, type FollowedFile } from '../state/controller-reports';
+import { digest, mapLimited } from '../util/collections';
 import { keepingAlive } from '../util/keep-alive';
 import { Controller, type Reporter } from './controller';
 import { followFile } from './follow-file';
@@ -51,9 +53,16 @@ export async function runController(
     metrics.badLabels.inc();
     log.warn({ container }, problem);
   };
+  let followed: FollowedFile | undefined;
+  let published: string | undefined;
+  const failing: Reporter['failing'] = async (failures, isResync) => {
+    const report = { ...failures, file: followed };
+    if (isResync || digest(report) !== published) await publishReport(context.engine, report);
+    published = digest(report);
+  };
   const controller = new Controller(
     { ...context, progress: progressTo(log), unattended: 'controller' },
-    withMetrics(context, reporterTo(log), metrics),
+    { ...withMetrics(context, reporterTo(log), metrics), failing },
     resyncMs,
     // The process that carries a tunnel mends its sessions.
     { labels: { policy, onBad }, pick: (all) => all.filter(({ spec }) => !isTunnelled(spec)) },
@@ -62,6 +71,13 @@ export async function runController(
     const about = log.child({ file: path });
     metrics.fileValid.set(Number(!Array.isArray(file)));
     if (Array.isArray(file)) {
+      followed = {
+        path: resolve(invocation.cwd, path ?? ''),
+        environment: {},
+        ...followed,
+        problems: file,
+      };
+      controller.wake();
       return about.error(
         { problems: file },
         'the file is invalid; the last good one stays in force',
@@ -69,10 +85,13 @@ export async function runController(
     }
     for (const warning of file.warnings) about.warn(warning);
     about.info({ set: file.name, sessions: file.declarations.length }, 'read the file');
+    followed = { path: file.path, set: file.name, environment: file.environment, problems: [] };
     controller.setFile(file);
   };
   if (path !== undefined) await followFile(path, invocation, resyncMs, onFile);
   await keepingAlive(controller.run());
+  // If the engine is gone, the report is cleared later, as a dead controller's.
+  await publishReport(context.engine, EMPTY_REPORT).catch(() => undefined);
   server?.close();
   log.info('stopped; the sessions keep running');
 }

@@ -42,7 +42,7 @@ export function isKeeperOff(env: NodeJS.ProcessEnv): boolean {
 }
 
 /**
- * The sessions that the keeper must mend. If a controller runs, that leaves only attached ones,
+ * The sessions that the keeper must mend. If a controller of this release runs, that leaves only attached ones,
  * because a controller in a container cannot see their commands die.
  */
 export async function sessionsForKeeper(engine: Engine, all: Session[]): Promise<Session[]> {
@@ -54,7 +54,9 @@ export async function sessionsForKeeper(engine: Engine, all: Session[]): Promise
     async (each) => !isTunnelled(each.spec) || isAttachedHere(each),
   );
   if (!sessions.some(needsKeeping)) return [];
-  return (await findController(engine))?.isSeen ? filterAsync(sessions, isAttachedHere) : sessions;
+  const controller = await findController(engine);
+  const isKept = controller?.isSeen && !controller.isOutdated;
+  return isKept ? filterAsync(sessions, isAttachedHere) : sessions;
 }
 
 export async function isKeeperNeeded(context: Context): Promise<boolean> {

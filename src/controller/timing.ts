@@ -27,6 +27,10 @@ export class Retries {
     this.failures.delete(id);
   }
 
+  messageOf(id: string): string | undefined {
+    return this.failures.get(id)?.message;
+  }
+
   /** How long until the next try; 0 when it is due. */
   delayFor(id: string, now: number): number {
     const failure = this.failures.get(id);

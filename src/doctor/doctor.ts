@@ -1,4 +1,9 @@
-import { KEEPER_REMEDY, readKeeperStatus } from '../controller/keeper-status';
+import {
+  describeOutdated,
+  KEEPER_REMEDY,
+  readKeeperStatus,
+  UPDATE_CONTROLLER,
+} from '../controller/keeper-status';
 import { isKeeperOff } from '../controller/start-keeper';
 import { listUserContainers } from '../docker/containers';
 import type { Context } from '../docker/context';
@@ -10,10 +15,13 @@ import { firstToReachUs, withHostRoute } from '../reconcile/observe/host-route';
 import { readHealth, readListing, unreadableSidecars } from '../reconcile/observe/listing';
 import { findStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
+import { describeBadInput, describeFailedSessions } from '../reconcile/report/failures';
+import { findController } from '../state/claims';
+import { readReports } from '../state/controller-reports';
 import { keeperLog } from '../state/keeper-record';
 import { namesOf } from '../util/collections';
 import { formatCount, formatList } from '../util/text';
-import { finding, type Finding } from './finding';
+import { finding, type Finding, type Outcome } from './finding';
 import { checkAbilities, checkImage } from './images';
 
 export type { Finding };
@@ -92,6 +100,22 @@ async function checkKeeper({ engine }: Context, env: NodeJS.ProcessEnv): Promise
   );
 }
 
+async function checkController({ engine }: Context): Promise<Outcome> {
+  const [controller, reports] = await Promise.all([findController(engine), readReports(engine)]);
+  const failures = [...describeBadInput(reports), ...describeFailedSessions(reports)];
+  if (failures.length > 0) {
+    throw new PortsideError(
+      failures.join('\n'),
+      'Put that right. The controller then tries again by itself.',
+    );
+  }
+  if (!controller) return 'none runs';
+  const { description, isOutdated } = controller;
+  return isOutdated
+    ? { detail: describeOutdated(description), remedy: UPDATE_CONTROLLER }
+    : `${description} reports no failure`;
+}
+
 /** After the engine, in order. */
 const CHECKS = [
   { check: 'permissions', run: checkPermissions },
@@ -102,6 +126,7 @@ const CHECKS = [
   { check: 'host route', run: checkHostRoute, needs: 'image' },
   { check: 'strays', run: checkStrays },
   { check: 'keeper', run: checkKeeper },
+  { check: 'controller', run: checkController },
 ];
 
 export async function* diagnose(context: Context, env: NodeJS.ProcessEnv): AsyncGenerator<Finding> {

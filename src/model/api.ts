@@ -190,12 +190,25 @@ export interface Connection extends ConnectionInfo, AsyncDisposable {
   stop(): Promise<void>;
 }
 
+/** A key of a session's entry, with its old and its new value. Null means that it is not set. */
+export interface SpecChange {
+  key: string;
+  from: string | null;
+  to: string | null;
+}
+
 /** What `plan`, `up` or `down` did for one session. If one fails, the others go on. */
 export interface StepInfo {
   name: string;
   action: 'start' | 'replace' | 'mend' | 'keep' | 'remove';
   error: string | null;
   session: SessionInfo | null;
+  /** From `plan`: the session as it would be, or the one that would be removed. */
+  planned?: SessionInfo;
+  /** From `plan`: why a session that runs would be replaced, mended or removed. */
+  reason?: string;
+  /** From `plan`, for a replacement. */
+  changes?: SpecChange[];
 }
 
 /** A line of a log, or a piece of recorded traffic. */

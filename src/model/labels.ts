@@ -1,4 +1,4 @@
-import { isActive, type Container, type Labels } from './inventory';
+import { composeService, isActive, type Container, type Labels } from './inventory';
 
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
@@ -74,4 +74,20 @@ export function isTransfer(container: Container): boolean {
 /** The container that chooses between the filters of one network namespace. It belongs to no session. */
 export function isSplitter(container: Container): boolean {
   return managedField(container, 'type') === 'splitter';
+}
+
+/**
+ * The labels that a container of `docker compose run` has from its service. They ask for the service's
+ * sessions, and not for its own. Without a replica to compare with, all count as the service's.
+ */
+export function labelsOfService({ labels }: Container, containers: Container[]): Labels {
+  if (labels['com.docker.compose.oneoff'] !== 'True') return {};
+  const replica = containers.find((each) => {
+    const service = composeService(each);
+    return (
+      service?.project === labels['com.docker.compose.project'] &&
+      service?.name === labels['com.docker.compose.service']
+    );
+  });
+  return replica?.labels ?? labels;
 }

@@ -138,6 +138,8 @@ export interface SetOwner {
 /** The sessions of one file. */
 export interface SessionSet extends SetOwner {
   declarations: Declaration[];
+  /** Why a session must not be changed to what the file says, by its name. */
+  refusals?: Map<string, Error>;
 }
 
 export function declare(identity: Identity, spec: Spec, secrets: Secrets = {}): Declaration {
@@ -175,8 +177,14 @@ export function outgoingProtocol(
   return { protocol: protocols[0] ?? port.protocol, family };
 }
 
+/** The checks and the routing of one spec each ask for its ports, so the last answer is kept. */
+let lastParsed: { ports: string[]; requests: PortRequest[] } | undefined;
+
+/** The caller must not change the result. */
 export function requestedPorts({ ports }: Pick<Spec, 'ports'>): PortRequest[] | undefined {
-  return Array.isArray(ports) ? parsePorts(ports) : undefined;
+  if (!Array.isArray(ports)) return undefined;
+  if (lastParsed?.ports !== ports) lastParsed = { ports, requests: parsePorts(ports) };
+  return lastParsed.requests;
 }
 
 /** Equal for two declarations that mean the same, however they spell ports or find their keys. */

@@ -12,6 +12,7 @@ import { outgoingProtocol } from '../model/spec';
 import { groupBy } from '../util/collections';
 import { writtenDestination } from './matches';
 import { remainingContainers } from './ports';
+import { SessionIndex } from './session-index';
 
 /** Traffic that arrives at `from` goes on to `to`. Both are written `PROTOCOL PLACE PORT`. */
 interface Edge {
@@ -80,21 +81,33 @@ function sessionEdges(session: Session, snapshot: Snapshot): Edge[] {
   ];
 }
 
+/** The sessions' edges, by where they begin. */
+const edges = new SessionIndex(
+  () => new Map<string, { to: string; session: Session }[]>(),
+  (index, session, snapshot) => {
+    for (const { from, to } of sessionEdges(session, snapshot)) {
+      index.set(from, [...(index.get(from) ?? []), { to, session }]);
+    }
+  },
+);
+
 function refuseLoops(resolved: ResolvedSpec, session: Session): void {
   const { snapshot, others } = resolved;
   const own = sessionEdges(session, snapshot);
   // A session of neighbours gives up the ports that a connection's process needs.
-  const stays = ({ spec }: Session): boolean => !(spec.neighbours && session.source === 'connect');
-  const rest = [
-    ...others.filter(stays).flatMap((other) => sessionEdges(other, snapshot)),
-    ...remainingContainers(resolved).flatMap(({ published, name }) =>
-      publishedEdges(published, name, snapshot),
-    ),
-  ];
-  const onward = groupBy([...own, ...rest], ({ from }) => from);
+  const stays = (other: Session): boolean =>
+    others.includes(other) && !(other.spec.neighbours && session.source === 'connect');
+  const ofContainers = remainingContainers(resolved).flatMap(({ published, name }) =>
+    publishedEdges(published, name, snapshot),
+  );
+  const ofOthers = edges.of(resolved);
+  const onward = groupBy([...own, ...ofContainers], ({ from }) => from);
   for (const { from, to } of own) {
     const reached = new Set([to]);
-    for (const node of reached) onward.get(node)?.forEach((edge) => reached.add(edge.to));
+    for (const node of reached) {
+      for (const edge of onward.get(node) ?? []) reached.add(edge.to);
+      for (const edge of ofOthers.get(node) ?? []) if (stays(edge.session)) reached.add(edge.to);
+    }
     if (!reached.has(from)) continue;
     const [, place = '', port = ''] = to.replace('*', 'host').split(' ');
     throw new PortsideError(

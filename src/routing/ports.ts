@@ -3,21 +3,28 @@ import type { ResolvedSpec } from '../kinds/kind';
 import { yieldsTo } from '../kinds/neighbours/exposed';
 import { PortsideError, TakenError } from '../model/errors';
 import { isActive, type Container } from '../model/inventory';
+import { PortIndex } from '../model/port-index';
 import {
   bindAddress,
   firstFree,
   formatHostPort,
   FREE_PORTS,
-  portsClash,
   PRIVATE_PORTS,
   type HostPort,
   type PortRequest,
 } from '../model/ports';
 import { shortName } from '../model/references';
-import { describeConnection, fullName, hostPortsOf, type Route } from '../model/session';
+import {
+  describeConnection,
+  fullName,
+  hostPortsOf,
+  type Route,
+  type Session,
+} from '../model/session';
 import type { PortOccupant } from '../model/snapshot';
 import { sessionId, type Declaration } from '../model/spec';
 import { groupBy } from '../util/collections';
+import { SessionIndex } from './session-index';
 
 /** The users' containers that will go on running beside this session. */
 export function remainingContainers({ snapshot, target }: ResolvedSpec): Container[] {
@@ -34,39 +41,53 @@ function machineOfPorts({ spec, origin }: Declaration): string | undefined {
   return spec.neighbours && origin.remoteMachine;
 }
 
+/** A session's host port, with its route unless the session has taken the port over from a container. */
+interface Holding {
+  session: Session;
+  route?: Route;
+}
+
+const holdings = new SessionIndex(
+  () => new PortIndex<Holding>(),
+  (index, session) => {
+    const routes = listensOnHost(session.spec) ? session.routes : [];
+    for (const route of routes) {
+      for (const port of hostPortsOf(route)) index.add(port, { session, route });
+    }
+    for (const port of session.takenPorts) index.add(port, { session });
+  },
+);
+
+function asOccupant(session: Session): PortOccupant {
+  const { id: sessionId, name, spec } = session;
+  if (spec.neighbours) return { name: describeConnection(session), sessionId, remedy: 'End that' };
+  const remedy = `Stop it with \`portside stop ${fullName(session)}\``;
+  return { name: `session ${name} (${sessionId})`, sessionId, remedy };
+}
+
 /** Finds what uses a host port, apart from this session and the containers that it stops. */
 export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const machine = machineOfPorts(resolved);
-  const rivals = resolved.others.filter((other) => machineOfPorts(other) === machine);
-  const { spec, target, destination, snapshot } = resolved;
+  const { spec, target, destination, snapshot, others } = resolved;
   const asked = {
     spec,
     target: target.reference,
     destination: destination.type === 'containers' ? destination.reference : null,
   };
-  const bySessions = rivals.flatMap((session) => {
-    const occupant: PortOccupant = session.spec.neighbours
-      ? { name: describeConnection(session), sessionId: session.id, remedy: 'End that' }
-      : {
-          name: `session ${session.name} (${session.id})`,
-          sessionId: session.id,
-          remedy: `Stop it with \`portside stop ${fullName(session)}\``,
-        };
-    const ports = listensOnHost(session.spec)
-      ? session.routes
-          .filter((route) => !yieldsTo(asked, route, snapshot.containers))
-          .flatMap(hostPortsOf)
-      : session.takenPorts;
-    return ports.map((port) => ({ port, occupant }));
-  });
-  const containers = machine ? [] : remainingContainers(resolved);
-  const byContainers = containers.flatMap(({ name, published }) =>
-    published.map((port) => ({ port, occupant: { name: `container ${name}` } })),
-  );
-  const held = groupBy([...bySessions, ...byContainers], ({ port }) => port.port);
-  return (wanted) =>
-    held.get(wanted.port)?.find(({ port }) => portsClash(port, wanted))?.occupant ??
-    snapshot.busyPorts.get(wanted.port);
+  const bySessions = holdings.of(resolved);
+  const isRival = ({ session, route }: Holding): boolean =>
+    others.includes(session) &&
+    machineOfPorts(session) === machine &&
+    !(route && yieldsTo(asked, route, snapshot.containers));
+  const byContainers = new PortIndex<PortOccupant>();
+  for (const { name, published } of machine ? [] : remainingContainers(resolved)) {
+    for (const port of published) byContainers.add(port, { name: `container ${name}` });
+  }
+  return (wanted) => {
+    const rival = bySessions.clashingWith(wanted).find(isRival);
+    if (rival) return asOccupant(rival.session);
+    return byContainers.clashingWith(wanted)[0] ?? snapshot.busyPorts.get(wanted.port);
+  };
 }
 
 export function requireFree(port: HostPort, occupantOf: OccupantOf, alternative: string): void {
@@ -109,7 +130,8 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
   return requests.map((request) => {
     const { listen, to, protocol } = request;
     if (typeof listen === 'number') {
-      requireFree(at(request, listen), occupantOf, `take any free port with \`${command}:${to}\``);
+      const anyPort = resolved.source === 'cli' ? `\`${command}:${to}\`` : `the mapping ':${to}'`;
+      requireFree(at(request, listen), occupantOf, `take any free port with ${anyPort}`);
       return listen;
     }
     const range = listen === 'any' ? { first: 1, last: 65535 } : listen;

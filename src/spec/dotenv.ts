@@ -69,13 +69,22 @@ export function readOptionalEnvFile(path: string): string {
   return tryOrUndefined(() => statSync(path).isFile()) ? readTextFile(path) : '';
 }
 
-/** The environment, and behind it the .env file of a folder, which is read only if it is asked. */
-export function variablesIn({ cwd, env }: Invocation, onUnset?: Variables['onUnset']): Variables {
+/**
+ * The environment, and behind it the .env file of a folder, which is read only if it is asked. `used` gets
+ * the values that were taken from the environment.
+ */
+export function variablesIn(
+  { cwd, env }: Invocation,
+  onUnset?: Variables['onUnset'],
+  used?: Map<string, string>,
+): Variables {
   const path = join(cwd, '.env');
-  const outer: Variables = {
-    get: (name) => (Object.hasOwn(env, name) ? env[name] : undefined),
-    onUnset,
+  const fromEnvironment: Variables['get'] = (name) => {
+    const value = Object.hasOwn(env, name) ? env[name] : undefined;
+    if (value !== undefined) used?.set(name, value);
+    return value;
   };
+  const outer: Variables = { get: fromEnvironment, onUnset };
   let values: Map<string, string> | undefined;
   const get: Variables['get'] = (name) =>
     outer.get(name) ?? (values ??= parseDotenv(readOptionalEnvFile(path), path, outer)).get(name);

@@ -32,5 +32,5 @@ export async function withComposeProject(
     const named = services.filter((name) => name === shortName(target) || name === shortName(to));
     return { ...declaration, origin: { file: file.path, folder, project, services: named } };
   });
-  return { ...file, declarations };
+  return { ...file, declarations, services };
 }

@@ -2,7 +2,8 @@ import { basename } from 'node:path';
 import { fixedHostPorts, kindOf } from '../kinds';
 import { messageWithHint, InvalidError, ProblemsError } from '../model/errors';
 import { checkSessionName, toSessionName } from '../model/names';
-import { formatHostPort, portsClash, type HostPort } from '../model/ports';
+import { PortIndex } from '../model/port-index';
+import { formatHostPort } from '../model/ports';
 import { declare, type Declaration, type SessionSet } from '../model/spec';
 import { isRecord, unique } from '../util/collections';
 import { problemsOf, type Problem } from './check';
@@ -21,6 +22,10 @@ export interface LoadedFile extends SessionSet {
   /** Its full path, or - for standard input. */
   path: string;
   warnings: string[];
+  /** The variables that it uses and the environment has. */
+  environment: Record<string, string>;
+  /** The services of the Compose project beside it, once that was read. */
+  services?: string[];
 }
 
 /** Plain values with variables filled in, and what could not be read. `x-` keys are left out. */
@@ -59,15 +64,15 @@ function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
 
 /** What two sessions of one file cannot both have. */
 function clashes(declarations: Declaration[]): Problem[] {
-  const hostPorts = new Map<number, { name: string; port: HostPort }[]>();
+  const hostPorts = new PortIndex<string>();
   const others = new Map<string, string>();
   return declarations.flatMap(({ name, spec }) => {
-    const messages = fixedHostPorts(spec).flatMap((port) => {
-      const earlier = hostPorts.get(port.port) ?? [];
-      const rival = earlier.find((claim) => portsClash(claim.port, port));
-      if (!rival) hostPorts.set(port.port, [...earlier, { name, port }]);
-      return rival ? `${formatHostPort(port)} is used by the session ${rival.name} too` : [];
-    });
+    const messages: string[] = [];
+    for (const port of fixedHostPorts(spec)) {
+      const [rival] = hostPorts.clashingWith(port);
+      if (rival === undefined) hostPorts.add(port, name);
+      else messages[0] ??= `${formatHostPort(port)} is used by the session ${rival} too`;
+    }
     for (const claim of kindOf(spec).claims?.(spec) ?? []) {
       const rival = others.get(claim);
       if (rival) messages.push(`${claim} is used by the session ${rival} too`);
@@ -116,6 +121,23 @@ function report(faults: Fault[], { place }: Yaml, fileName: string): ProblemsErr
   ]);
 }
 
+/** A fault in the file's outline, such as a lost indent, which every other problem would only follow from. */
+function findSlip(value: unknown, problems: Problem[]): Problem | undefined {
+  const unknown = problems.filter(({ atKey }) => atKey);
+  const [first] = [...unknown.filter(({ message }) => message.includes('"sessions"')), ...unknown];
+  if (first && isRecord(value) && !isRecord(value.sessions)) {
+    const advice = first.message.endsWith('?')
+      ? ''
+      : '. Sessions go below "sessions", with an indent.';
+    return { ...first, message: first.message + advice };
+  }
+  const [key] =
+    sessionsIn(value).find(([name, input]) => name === 'kind' && !isRecord(input)) ?? [];
+  const message =
+    '"kind" stands where the name of a session should. Indent the keys of each session below its name.';
+  return key ? { path: ['sessions', key], atKey: true, message } : undefined;
+}
+
 function parseFile(
   text: string,
   fileName: string,
@@ -132,13 +154,13 @@ function parseFile(
   const top = fileSchema.safeParse(value);
   const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
   const name = top.data?.name ?? toSessionName(basename(folder));
-  const declarations = readSessions(value, name, folder, problems);
+  const slip = findSlip(value, problems);
+  const declarations = slip ? [] : readSessions(value, name, folder, problems);
 
   const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
-  for (const { path, atKey, message } of [
-    ...unreadable,
-    ...problems.filter((p) => p.atKey ?? !explained.has(p.path.join('\n'))),
-  ]) {
+  for (const { path, atKey, message } of slip
+    ? [slip]
+    : [...unreadable, ...problems.filter((p) => p.atKey ?? !explained.has(p.path.join('\n')))]) {
     const where = path.slice(0, atKey ? -1 : undefined).join('.');
     faults.push({
       offset: locate(path, atKey),
@@ -154,7 +176,12 @@ export function loadFile(path: string, invocation: Invocation): LoadedFile {
   const [text, folder] = openFile(path, invocation);
   const file = fileIdentity(path, folder);
   const unset = new Set<string>();
-  const variables = variablesIn({ ...invocation, cwd: folder }, (name) => unset.add(name));
+  const environment = new Map<string, string>();
+  const variables = variablesIn(
+    { ...invocation, cwd: folder },
+    (name) => unset.add(name),
+    environment,
+  );
   const warnings = (): string[] =>
     [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
   try {
@@ -166,6 +193,7 @@ export function loadFile(path: string, invocation: Invocation): LoadedFile {
       path: file,
       declarations: declarations.map((each) => ({ ...each, origin: { file } })),
       warnings: warnings(),
+      environment: Object.fromEntries(environment),
     };
   } catch (error) {
     throw error instanceof ProblemsError

@@ -1,3 +1,4 @@
+import { version } from '../../package.json';
 import type { Engine } from '../docker/client';
 import { describeHolder, holderContainer, holderState, thisHolder } from '../docker/holder';
 import {
@@ -8,6 +9,7 @@ import {
 } from '../docker/volumes';
 import type { Container, Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
+import { compareVersions } from './keeper-record';
 import { lockId } from './locks';
 
 // A claim is an empty, labelled volume that says what a controller keeps.
@@ -26,7 +28,7 @@ export async function claimSet(engine: Engine, set: string): Promise<void> {
   const holder = await thisHolder(engine);
   // Making it again would be an event, which wakes every controller.
   if (await findVolume(engine, name)) return;
-  const fields = { type: 'claim', set, holder, since: String(Date.now()) };
+  const fields = { type: 'claim', set, holder, release: version, since: String(Date.now()) };
   await createRecordVolume(engine, name, fields);
 }
 
@@ -59,6 +61,8 @@ export interface RunningController {
    * False for a controller on another machine, which cannot be checked and may have been killed.
    */
   isSeen: boolean;
+  /** It is of an earlier release, so it may not be able to mend this one's sessions, or to report a failure. */
+  isOutdated: boolean;
 }
 
 export async function findController(engine: Engine): Promise<RunningController | undefined> {
@@ -68,13 +72,17 @@ export async function findController(engine: Engine): Promise<RunningController 
     const state = await holderState(engine, holder);
     if (state === 'dead') continue;
     const container = await holderContainer(engine, holder);
-    found.push(
-      container?.command.includes('controller')
-        ? { description: `the controller in the container ${container.name}`, isSeen: true }
-        : { description: describeHolder(holder, 'a controller'), isSeen: state !== 'unknown' },
-    );
+    const isDetached = container?.command.includes('controller') ?? false;
+    found.push({
+      description: isDetached
+        ? `the controller in the container ${container?.name ?? ''}`
+        : describeHolder(holder, 'a controller'),
+      isSeen: isDetached || state !== 'unknown',
+      isOutdated: compareVersions(managedField(claim, 'release') ?? '0', version) < 0,
+    });
   }
-  return found.find(({ isSeen }) => isSeen) ?? found[0];
+  const seen = found.filter(({ isSeen }) => isSeen);
+  return seen.find(({ isOutdated }) => !isOutdated) ?? seen[0] ?? found[0];
 }
 
 /** A controller that went down with the engine could not withdraw its claims. */

@@ -8,7 +8,7 @@ import {
   removeVolume,
 } from '../docker/volumes';
 import { DEFAULT_IMAGE, baseDefinition, imageOf } from '../model/definition';
-import type { Volume } from '../model/inventory';
+import type { Container, Volume } from '../model/inventory';
 import { managedField, managedLabels } from '../model/labels';
 import { recordOf, newSession, type Session } from '../model/session';
 import { readRecord, recordFields } from './sidecars';
@@ -84,6 +84,16 @@ export async function findStopMark(engine: Engine, id: string): Promise<StopMark
 
 export async function listStopMarks(engine: Engine): Promise<StopMark[]> {
   return (await listManagedVolumes(engine)).flatMap((volume) => toMark(volume) ?? []);
+}
+
+/** A label's mark has lapsed once its container is gone. */
+export async function listStoppedSessions(
+  engine: Engine,
+  containers: Container[],
+): Promise<Session[]> {
+  return (await listStopMarks(engine)).flatMap(({ source, version, session }) =>
+    session && (source === 'file' || containers.some(({ id }) => id === version)) ? [session] : [],
+  );
 }
 
 export async function clearStopMark(engine: Engine, id: string): Promise<void> {

@@ -11,6 +11,7 @@ import {
 } from '../../operator';
 import { isRecord } from '../../util/collections';
 import { collect, type Cli } from '../command';
+import { FILE_HELP, LABEL_HELP } from '../declaring-help';
 import { catchSignals } from '../interrupt';
 import { note, print } from '../terminal';
 
@@ -28,6 +29,7 @@ export function addController(program: Cli): void {
       'controller -f portside.yaml --listen 127.0.0.1:9090',
       'controller --detach   # as a container, until `controller --stop`',
     )
+    .addHelpText('after', FILE_HELP + LABEL_HELP)
     .option('-f, --file <file>', 'the file to follow (default: portside.yaml, if there is one)')
     .option('--listen <address>', 'serve /healthz and /metrics on [ADDRESS:]PORT')
     .option('--resync <seconds>', 'look at everything this often', '60')

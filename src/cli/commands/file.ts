@@ -1,7 +1,8 @@
-import type { StepInfo } from '../../model/api';
+import type { SpecChange, StepInfo } from '../../model/api';
 import { PAST_TENSE, portLines } from '../../operator';
 import { formatCount } from '../../util/text';
 import type { Cli, JsonOption } from '../command';
+import { FILE_HELP, LABEL_HELP } from '../declaring-help';
 import { note, print, printError, printJson } from '../terminal';
 
 interface Flags extends JsonOption {
@@ -29,18 +30,35 @@ function outcomeOf({ action, session, error }: StepInfo, isPlan: boolean): strin
   return session?.reason ? 'waiting' : PAST_TENSE[action];
 }
 
+function changeLine({ key, from, to }: SpecChange): string {
+  return `${key}: ${from ?? '(not set)'} => ${to ?? '(not set)'}`;
+}
+
+/** What stands beside a step's name, and then the lines below that. */
+function detailsOf(
+  { session, planned, reason, changes = [] }: StepInfo,
+  isLocal: boolean,
+): string[] {
+  if (!planned) return [session ? (session.reason ?? portLines(session, isLocal).join(', ')) : ''];
+  const ports = portLines(planned).join(', ') || `all ports of ${planned.target ?? ''}`;
+  const why = changes.length > 0 ? changes.map(changeLine) : [reason && `because ${reason}`];
+  const waits =
+    planned.reason && planned.reason !== reason && `it waits, because ${planned.reason}`;
+  return [ports, ...why, waits].filter((line) => typeof line === 'string');
+}
+
 /** Prints what was done, or with `isPlan` what would be. A failure makes the exit status 1. */
 function printSteps(steps: StepInfo[], isPlan: boolean, isLocal: boolean, json?: boolean): void {
   const width = Math.max(...steps.map(({ name }) => name.length));
   for (const step of steps) {
-    const { name, session, error } = step;
+    const { name, error } = step;
     if (error) {
       printError(error, `${name}: `);
       process.exitCode = 1;
     }
-    const word = outcomeOf(step, isPlan);
-    const detail = session ? (session.reason ?? portLines(session, isLocal).join(', ')) : '';
-    if (!json) print(`${word.padEnd(9)}  ${name.padEnd(width)}  ${detail}`.trimEnd());
+    const start = `${outcomeOf(step, isPlan).padEnd(9)}  ${name.padEnd(width)}  `;
+    if (!json)
+      print((start + detailsOf(step, isLocal).join(`\n${' '.repeat(start.length)}`)).trimEnd());
   }
   if (json) printJson(steps);
   else if (steps.length === 0) note('There is nothing to do.');
@@ -51,9 +69,9 @@ export function addFileCommands(program: Cli): void {
     const command = addFileCommand(program, verb, SUMMARIES[verb], 'api -f staging.yaml');
     command.argument('[entries...]', "only these of the file's sessions");
     if (verb !== 'down') command.imageOption();
-    if (verb === 'up') command.keeperOption();
+    if (verb === 'up') command.keeperOption().addHelpText('after', FILE_HELP + LABEL_HELP);
     command.action(async (sessions: string[], { file, json }: Flags) => {
-      const portside = command.portside();
+      const portside = verb === 'down' ? command.portside() : command.portsideForFile();
       printSteps(
         await portside[verb]({ file, sessions }),
         verb === 'plan',
@@ -71,7 +89,7 @@ export function addFileCommands(program: Cli): void {
   command
     .option('--offline', 'check the file alone, and not against the engine')
     .action(async ({ file, json, offline }: Flags) => {
-      const { name, declarations } = await command.portside().validate(file, offline);
+      const { name, declarations } = await command.portsideForFile().validate(file, offline);
       const sessions = Object.fromEntries(declarations.map((item) => [item.name, item.spec]));
       if (json) printJson({ name, sessions });
       else print(`The set ${name} is valid, with ${formatCount(declarations.length, 'session')}.`);

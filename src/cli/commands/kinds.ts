@@ -136,3 +136,16 @@ export function addRetarget(program: Cli): void {
       },
     );
 }
+
+export function addStart(program: Cli): void {
+  const command = program
+    .engineCommand('start <stopped>', "start a label's session that was stopped")
+    .examples('start shop-web-1-expose');
+  command
+    .keeperOption()
+    .option('--json', 'print the session as JSON')
+    .action(async (name: string, { json }: JsonOption) => {
+      const portside = command.portside();
+      printSession(portside, await portside.startAgain(name), json);
+    });
+}

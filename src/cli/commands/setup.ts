@@ -16,6 +16,9 @@ const COLOURS: Record<Finding['status'], Colour> = {
   skipped: 'dim',
 };
 
+/** The width of the columns before a finding's detail. */
+const INDENT = ' '.repeat(22);
+
 export function addDoctor(program: Cli): void {
   const command = program
     .engineCommand('doctor', 'check the set-up, and say how to mend it')
@@ -30,10 +33,10 @@ export function addDoctor(program: Cli): void {
       if (status === 'failed') process.exitCode = 1;
       if (!json) {
         printStyled(
-          `${paint(COLOURS[status], status.padEnd(8))} ${check.padEnd(12)} ${printable(detail)}`,
+          `${paint(COLOURS[status], status.padEnd(8))} ${check.padEnd(12)} ${printable(detail).replaceAll('\n', `\n${INDENT}`)}`,
         );
       }
-      if (!json && remedy) print(`${' '.repeat(22)}${remedy}`);
+      if (!json && remedy) print(INDENT + remedy);
       progress.step('Checking');
     }
     if (json) printJson(findings);

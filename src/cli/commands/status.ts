@@ -1,12 +1,16 @@
 import type { SessionInfo, Traffic } from '../../model/api';
 import { isRunning } from '../../model/inventory';
 import { fullName, type Health, type Session } from '../../model/session';
-import { portLines, toSessionInfo, type Operator } from '../../operator';
+import { portLines, type Operator } from '../../operator';
 import { groupBy, unique } from '../../util/collections';
 import { formatCount, formatList } from '../../util/text';
-import type { Cli, JsonOption } from '../command';
+import type { Cli, JsonOption, ProjectOption } from '../command';
 import { formatTable, terminalWidth, wrap } from '../table';
 import { note, print, printJson, printStyled, type Colour } from '../terminal';
+
+interface Flags extends JsonOption, ProjectOption {
+  all?: boolean;
+}
 
 const STATE_COLOURS: Record<Health['state'], Colour> = {
   ready: 'green',
@@ -16,15 +20,16 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
 };
 
 function printTable(sessions: SessionInfo[], isLocal: boolean): void {
-  if (sessions.length === 0) {
-    return note('There are no sessions. Start one with `portside expose TARGET`.');
-  }
+  const hasProjects = sessions.some(({ project }) => project);
   const rows = sessions.map((session) => [
-    ...[session.id, fullName(session), session.kind].map((text) => ({ text })),
+    ...[session.id, fullName(session)].map((text) => ({ text })),
+    ...(hasProjects ? [{ text: session.project ?? '-' }] : []),
+    { text: session.kind },
     { text: session.state, colour: STATE_COLOURS[session.state] },
     { text: formatList(portLines(session, isLocal), 2) },
   ]);
-  printStyled(formatTable(['ID', 'NAME', 'KIND', 'STATE', 'PORTS'], rows, terminalWidth()));
+  const headings = ['ID', 'NAME', ...(hasProjects ? ['PROJECT'] : []), 'KIND', 'STATE', 'PORTS'];
+  printStyled(formatTable(headings, rows, terminalWidth()));
   const reasons = sessions.flatMap((each) =>
     [each.reason, each.warning].flatMap((text) => (text ? `${fullName(each)}: ${text}` : [])),
   );
@@ -80,6 +85,7 @@ async function printDetails(
     );
   field('Session', [`${fullName(info)} (${info.id})`]);
   field('Kind', [`${info.kind}, from ${SOURCES[info.source].name}`]);
+  field('Project', info.project ? [info.project] : []);
   field('State', [info.reason ? `${info.state}: ${info.reason}` : info.state]);
   field('Warning', info.warning ? [info.warning] : []);
   field('Ports', portLines(info, !portside.remoteHost()));
@@ -114,23 +120,36 @@ export function addStatus(program: Cli): void {
     .examples('status', 'status web-8080', 'status --json');
   command
     .option('--json', 'print a list of sessions as JSON')
+    .projectOption('only those of this Compose project')
     .option('--all', 'include declared sessions that are stopped, as the table does')
-    .action(async (name: string | undefined, { json, all }: JsonOption & { all?: boolean }) => {
+    .action(async (name: string | undefined, { json, all, projectName: project }: Flags) => {
       const portside = command.portside(true);
-      if (json) return printJson(await portside.status(name, { all }));
+      if (json) return printJson(await portside.status(name, { all, project }));
       const {
         sessions: found,
+        badInput,
         remarks,
         orphans,
         isKept,
-      } = await portside.overview(name, name === undefined || all);
-      const shown = found.map((each) => toSessionInfo(...each));
-      if (name === undefined) printTable(shown, !portside.remoteHost());
-      for (const [index, named] of name === undefined ? [] : found.entries()) {
-        if (index > 0) print('');
-        await printDetails(portside, named[0], toSessionInfo(...named));
+      } = await portside.overview(name, { all: name === undefined || all, project });
+      if (name !== undefined) {
+        for (const [index, named] of found.entries()) {
+          if (index > 0) print('');
+          await printDetails(portside, ...named);
+        }
+      } else if (found.length > 0) {
+        printTable(
+          found.map(([, info]) => info),
+          !portside.remoteHost(),
+        );
+      } else if (badInput.length === 0) {
+        note('There are no sessions. Start one with `portside expose TARGET`.');
       }
-      const broken = found.flatMap(([session, { state }]) => (state === 'broken' ? session : []));
+      for (const text of name === undefined ? badInput : []) print(wrap(text, terminalWidth()));
+      // A session that a controller could not start has no sidecar, and its reason says what to do.
+      const broken = found.flatMap(([session, { state }]) =>
+        state === 'broken' && session.sidecars.length > 0 ? session : [],
+      );
       const remedies = unique(broken.map((each) => remedyFor(each, orphans, isKept)));
       for (const text of [
         ...connectionLines(found.flatMap(([session]) => (orphans.has(session.id) ? [] : session))),

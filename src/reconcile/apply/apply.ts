@@ -76,6 +76,8 @@ async function isSuperseded(
   now?: Session,
 ): Promise<boolean> {
   if (!unattended) return false;
+  // `portside start` clears the mark last, so a session that has just lost its mark was started again.
+  if (step.isMarked && !(await findStopMark(engine, idOf(step)))) return true;
   return step.current
     ? !isSameSpec(now, step.current) || !isSameStart(now.origin, step.current.origin)
     : Boolean(await findStopMark(engine, idOf(step)));

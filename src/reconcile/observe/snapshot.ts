@@ -69,7 +69,14 @@ export async function readForStep(
     [destination, matches.sameDestination ? [] : (requested ?? 'all')],
   ] as [Match | undefined, number[] | 'all'][]) {
     const first = detailsOf(snapshot, match?.containers ?? []).find(isRunning);
-    if (first) snapshot.sockets.set(first.id, await readSockets(context, first, awaited));
+    // Many steps may have one target, and on some engines each look takes a container.
+    const known = first && snapshot.sockets.get(first.id)?.listeners;
+    const isKnown =
+      known &&
+      awaited !== 'all' &&
+      awaited.every((port) => known.some((each) => each.port === port));
+    if (first && !isKnown)
+      snapshot.sockets.set(first.id, await readSockets(context, first, awaited));
   }
   if (written?.type === 'host') {
     if (!isTunnelled(spec)) snapshot.platform = await withHostRoute(context);

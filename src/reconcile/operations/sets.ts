@@ -47,10 +47,11 @@ async function compareSet(
   const meant = <T extends { name: string }>(all: T[]): T[] =>
     all.filter(({ name }) => isMeant(only, name));
   await readHealth(engine, listing, meant(members));
-  return [
-    listing,
-    protectOtherFiles(compare(meant(file.declarations), meant(members), listing), file),
-  ];
+  const steps = compare(meant(file.declarations), meant(members), listing).map((step) => {
+    const error = step.action !== 'keep' && file.refusals?.get(step.declaration.name);
+    return error ? { ...step, error } : step;
+  });
+  return [listing, protectOtherFiles(steps, file)];
 }
 
 async function clearMarks({ engine }: Context, file: SessionSet, only: Only): Promise<void> {

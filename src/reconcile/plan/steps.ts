@@ -58,6 +58,10 @@ export interface Step {
   action: 'start' | 'replace' | 'mend' | 'check' | 'keep' | 'remove';
   declaration: Declaration;
   current?: Session;
+  /** Why it needs a repair. */
+  cause?: string;
+  /** The session had a stop mark when the step was planned. */
+  isMarked?: boolean;
   /** Fail, rather than wait, if the target is not up. */
   mustStart?: boolean;
 
@@ -97,9 +101,10 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
       return { action: 'replace', declaration, current };
     }
     const health = healthOf(current, listing);
-    if (health.state === 'broken') return { action: 'mend', declaration, current };
+    const cause = health.reason ?? undefined;
+    if (health.state === 'broken') return { action: 'mend', declaration, current, cause };
     if (disconnectedSidecars(current, listing).length > 0) {
-      return { action: 'mend', declaration, current, waitsFor: health.reason ?? undefined };
+      return { action: 'mend', declaration, current, cause, waitsFor: cause };
     }
     if (needsCheck(current, health, listing)) return { action: 'check', declaration, current };
     return {
@@ -107,7 +112,7 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
       declaration,
       current,
       session: current,
-      waitsFor: health.reason ?? undefined,
+      waitsFor: cause,
     };
   });
   const removals = [...remaining.values()].map((current): Step => ({

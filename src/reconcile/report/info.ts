@@ -1,7 +1,6 @@
 import { kindOf, listensOnHost } from '../../kinds';
 import { bracketed, isLoopback, isWildcard } from '../../model/addresses';
-import type { PortInfo, SessionInfo, StepInfo } from '../../model/api';
-import { messageWithHint } from '../../model/errors';
+import type { PortInfo, SessionInfo } from '../../model/api';
 import { describeFilter, hasFilter } from '../../model/filter';
 import { bindAddress } from '../../model/ports';
 import { shortName } from '../../model/references';
@@ -9,7 +8,6 @@ import { hostOf, type Health, type Route, type Session } from '../../model/sessi
 import { isTunnelled, requestedPorts } from '../../model/spec';
 import { RELAYS } from '../../relays';
 import { unique } from '../../util/collections';
-import type { Step } from '../plan/steps';
 
 // How sessions are shown outside: as the library's values, which are the JSON too, and in words.
 
@@ -53,26 +51,6 @@ export function toSessionInfo(
     ...(certificate && { fingerprint: certificate }),
   };
 }
-
-export function toStepInfo({ declaration, action, session, waitsFor, error }: Step): StepInfo {
-  return {
-    name: declaration.name,
-    action: action === 'check' ? 'mend' : action,
-    error: error ? messageWithHint(error) : null,
-    session: session
-      ? toSessionInfo(session, waitsFor ? { state: 'waiting', reason: waitsFor } : undefined)
-      : null,
-  };
-}
-
-export const PAST_TENSE: Record<Step['action'], string> = {
-  start: 'started',
-  replace: 'replaced',
-  mend: 'mended',
-  check: 'mended',
-  keep: 'unchanged',
-  remove: 'removed',
-};
 
 function follows(port: PortInfo, previous: PortInfo): boolean {
   const isNext = (key: 'listen' | 'to'): boolean =>

@@ -4,63 +4,80 @@ import { NotUpError } from '../../model/errors';
 import { fullName, newSession, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { sessionId, type Declaration } from '../../model/spec';
-import { listStopMarks } from '../../state/marks';
+import type { ControllerReport } from '../../state/controller-reports';
+import { listStoppedSessions } from '../../state/marks';
 import { uniqueBy } from '../../util/collections';
 import { formatCount } from '../../util/text';
 import { readHealth, unreadableSidecars } from '../observe/listing';
 import { healthOf } from '../plan/health';
-import { findSessions, isNamed } from './select';
+import { findSessions, isNamed, projectOf } from './select';
 
 /**
- * The declared sessions that are not running: those with a stop mark, and those of the current
- * folder's file.
+ * The declared sessions that are not running: those with a stop mark, and those of `declared`.
  */
 async function listStopped(
   engine: Engine,
   listing: Listing,
   declared: Declaration[],
 ): Promise<Session[]> {
-  const marked = (await listStopMarks(engine)).flatMap(({ source, version, session }) =>
-    session && (source === 'file' || listing.containers.some(({ id }) => id === version))
-      ? [session]
-      : [],
-  );
+  const marked = await listStoppedSessions(engine, listing.containers);
   return uniqueBy([...declared.map(newSession), ...marked], ({ id }) => id).filter(
     ({ id }) => !listing.sessions.some((running) => running.id === id),
   );
 }
 
-function stoppedHealth({ source, set }: Session, isInHand: boolean): Health {
+function stoppedHealth({ source, name }: Session, isInHand: boolean): Health {
   const byFile = `\`portside up\`${isInHand ? '' : " in its file's folder"} starts it`;
   return {
     state: 'stopped',
-    reason: source === 'file' ? byFile : `it starts when ${set ?? ''} is re-created`,
+    reason: source === 'file' ? byFile : `\`portside start ${name}\` starts it`,
   };
 }
 
-/** All sessions, or the named one. Without `all`, naming one that is stopped is a failure. */
+export interface StatusQuery {
+  name?: string;
+  project?: string;
+  /** Include the declared sessions that do not run. Without it, naming one of those is a failure. */
+  all?: boolean;
+  /** The sessions of the current folder's file. */
+  declared: () => Promise<Declaration[]>;
+  reports: ControllerReport[];
+}
+
+/** All sessions, or the named one. */
 export async function readStatus(
   { engine, progress }: Context,
   listing: Listing,
-  name: string | undefined,
-  all: boolean,
-  declared: () => Promise<Declaration[]>,
+  { name, project, all = false, declared, reports }: StatusQuery,
 ): Promise<[Session, Health][]> {
   const later = unreadableSidecars(listing).length;
   if (later > 0) {
     progress.note(`Not shown: ${formatCount(later, 'sidecar')} from a newer Portside.`);
   }
+  const failed = reports.flatMap(({ sessions }) => sessions);
+  const failures = new Map(
+    failed.map(({ declaration, reason }) => [sessionId(declaration), reason]),
+  );
   const needsStopped =
     name === undefined ? all : !listing.sessions.some((each) => isNamed(each, name));
   const inHand = needsStopped ? await declared() : [];
-  const stopped = needsStopped ? await listStopped(engine, listing, inHand) : [];
-  const known = [...listing.sessions, ...stopped];
+  const unstarted = [...failed.map(({ declaration }) => declaration), ...inHand];
+  const stopped = new Set(needsStopped ? await listStopped(engine, listing, unstarted) : []);
+  const known = [...listing.sessions, ...stopped].filter(
+    (each) => project === undefined || projectOf(each, listing.containers) === project,
+  );
   const shown = name === undefined ? known : findSessions(known, name);
   await readHealth(engine, listing, shown);
+  const inHandIds = new Set(inHand.map(sessionId));
   return shown.map((session) => {
-    if (!stopped.includes(session)) return [session, healthOf(session, listing)];
-    const health = stoppedHealth(session, inHand.map(sessionId).includes(session.id));
+    const failure = failures.get(session.id);
+    if (!stopped.has(session)) {
+      return [session, { ...healthOf(session, listing), ...(failure && { warning: failure }) }];
+    }
+    const health: Health = failure
+      ? { state: 'broken', reason: failure }
+      : stoppedHealth(session, inHandIds.has(session.id));
     if (all) return [session, health];
-    throw new NotUpError(`${fullName(session)} is stopped: ${health.reason ?? ''}`);
+    throw new NotUpError(`${fullName(session)} is ${health.state}: ${health.reason ?? ''}`);
   });
 }
