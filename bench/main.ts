@@ -2,6 +2,7 @@ import { cpus } from 'node:os';
 import { capture } from './capture';
 import { connect } from './connect';
 import { idle, ranges } from './crowds';
+import { files } from './files';
 import { captureHttp, filter } from './http';
 import { keeper } from './keeper';
 import { lasting } from './lasting';
@@ -25,6 +26,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   capture,
   'capture-http': captureHttp,
   filter,
+  files,
   scale,
   keeper,
   connect,

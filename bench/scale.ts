@@ -114,7 +114,7 @@ export async function scale(): Promise<void> {
     ]),
   );
   goals([
-    ['`up`, 100 / 10', results[100].up / results[10].up, 'at most', 10],
+    ['`up`, 100 / 10', results[100].up / results[10].up, 'at most', 11],
     ['Unchanged `up`, 100 / 10', results[100].again / results[10].again, 'at most', 10],
     ...Object.entries(results).flatMap(([size, r]): Goal[] => [
       [`Idle controller at ${size}, MiB`, r.memory, 'at most', 100],

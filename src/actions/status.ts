@@ -128,8 +128,8 @@ async function describeRequests({ engine }: Context, sessions: Session[]): Promi
 /** What the table of `portside status` shows. */
 export function overview(
   client: Client,
-  name: string | undefined,
-  options: StatusOptions,
+  name?: string,
+  options: StatusOptions = {},
 ): Promise<Overview> {
   return withContext(client, {}, async (context) => {
     const { listing, reports, sessions } = await readSessionInfos(client, context, name, options);

@@ -86,6 +86,13 @@ function size({ first, last }: PortRange): number {
   return last - first + 1;
 }
 
+export function tooManyPorts(): InvalidError {
+  return new InvalidError(
+    `a session takes at most ${MAX_PORTS} ports`,
+    'Split them over several sessions.',
+  );
+}
+
 function parseMapping(mapping: string, room: number): PortRequest[][] {
   const [ports = '', suffix, ...extra] = mapping.split('/');
   if (extra.length > 0) throw new InvalidError(`${quote(mapping)} is not a port mapping`, FORMS);
@@ -102,10 +109,7 @@ function parseMapping(mapping: string, room: number): PortRequest[][] {
     const hint = `${left} has ${size(listen)} and ${right} has ${size(to)}; make them the same length.`;
     throw new InvalidError(`the port ranges in ${quote(mapping)} are of unequal length`, hint);
   }
-  if (size(to) > room) {
-    const hint = 'Split them over several sessions.';
-    throw new InvalidError(`a session takes at most ${MAX_PORTS} ports`, hint);
-  }
+  if (size(to) > room) throw tooManyPorts();
   const listenAt = (offset: number): PortRequest['listen'] => {
     if (!listen) return 'any';
     return size(listen) > size(to) ? listen : listen.first + offset;

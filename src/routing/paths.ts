@@ -191,8 +191,11 @@ function hasOlderRedirect({ destination, others }: PathRequest): boolean {
 
 function toContainer(request: PathRequest): Path | undefined {
   const wasCaller = request.old?.asCaller;
-  const direct = wasCaller ? undefined : byName(request);
-  if (direct && !mustStayOffNetwork(request)) return direct;
+  const staysOff = mustStayOffNetwork(request);
+  // A relay's own liking for the hop must not decide whether a default port follows the callers.
+  const preferences = staysOff && !request.spec.relay ? {} : request.preferences;
+  const direct = wasCaller ? undefined : byName({ ...request, preferences });
+  if (direct && !staysOff) return direct;
   const hop = fromWithin(request);
   return hop && (wasCaller ?? direct) ? { ...hop, asCaller: true } : hop;
 }

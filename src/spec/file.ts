@@ -3,7 +3,7 @@ import { fixedHostPorts, kindOf } from '../kinds';
 import { messageWithHint, InvalidError, ProblemsError } from '../model/errors';
 import { checkSessionName, toSessionName } from '../model/names';
 import { PortIndex } from '../model/port-index';
-import { formatHostPort } from '../model/ports';
+import { formatHostPort, MAX_PORTS, tooManyPorts } from '../model/ports';
 import { declare, type Declaration, type SessionSet } from '../model/spec';
 import { isRecord, unique } from '../util/collections';
 import { problemsOf, type Problem } from './check';
@@ -12,11 +12,14 @@ import { fileSchema, MAX_SESSIONS } from './file-schema';
 import { interpolate, type Variables } from './interpolate';
 import { fileIdentity, ownerFor, sessionsIn } from './outline';
 import { readSpec } from './session-input';
+import { findSlip } from './slips';
 import { openFile, UNDECODED, type Invocation } from './text-file';
-import { MAX_DEPTH, parseYaml, TOO_DEEP, type Fault, type Yaml } from './yaml';
+import { parseYaml, type Fault, type Yaml } from './yaml';
+import { MAX_DEPTH, TOO_DEEP } from './yaml-tokens';
 
 const MAX_VALUES = 500_000;
 const MAX_REPORTED = 200;
+const TOO_MANY_SESSIONS = `a file takes at most ${MAX_SESSIONS} sessions`;
 
 export interface LoadedFile extends SessionSet {
   /** Its full path, or - for standard input. */
@@ -90,8 +93,7 @@ function readSessions(
 ): Declaration[] {
   const entries = sessionsIn(file);
   if (entries.length > MAX_SESSIONS) {
-    const message = `a file takes at most ${MAX_SESSIONS} sessions`;
-    problems.push({ path: ['sessions'], atKey: true, message });
+    problems.push({ path: ['sessions'], atKey: true, message: TOO_MANY_SESSIONS });
     return [];
   }
   const declarations = entries.flatMap(([name, input]) => {
@@ -109,6 +111,15 @@ function readSessions(
   return declarations;
 }
 
+function checkSize(path: string[], keys: string[]): string | undefined {
+  const isRead = (key: string): boolean => !key.startsWith('x-');
+  if (path[0] !== 'sessions' || !path.every(isRead)) return undefined;
+  if (path.length === 1)
+    return keys.filter(isRead).length > MAX_SESSIONS ? TOO_MANY_SESSIONS : undefined;
+  const isTooLong = path[2] === 'ports' && keys.length > MAX_PORTS;
+  return isTooLong ? `${path.join('.')}: ${messageWithHint(tooManyPorts())}` : undefined;
+}
+
 function report(faults: Fault[], { place }: Yaml, fileName: string): ProblemsError {
   const sorted = faults.sort((a, b) => a.offset - b.offset);
   const lines = sorted
@@ -121,30 +132,13 @@ function report(faults: Fault[], { place }: Yaml, fileName: string): ProblemsErr
   ]);
 }
 
-/** A fault in the file's outline, such as a lost indent, which every other problem would only follow from. */
-function findSlip(value: unknown, problems: Problem[]): Problem | undefined {
-  const unknown = problems.filter(({ atKey }) => atKey);
-  const [first] = [...unknown.filter(({ message }) => message.includes('"sessions"')), ...unknown];
-  if (first && isRecord(value) && !isRecord(value.sessions)) {
-    const advice = first.message.endsWith('?')
-      ? ''
-      : '. Sessions go below "sessions", with an indent.';
-    return { ...first, message: first.message + advice };
-  }
-  const [key] =
-    sessionsIn(value).find(([name, input]) => name === 'kind' && !isRecord(input)) ?? [];
-  const message =
-    '"kind" stands where the name of a session should. Indent the keys of each session below its name.';
-  return key ? { path: ['sessions', key], atKey: true, message } : undefined;
-}
-
 function parseFile(
   text: string,
   fileName: string,
   folder: string,
   variables: Variables,
 ): Pick<SessionSet, 'name' | 'declarations'> {
-  const yaml = parseYaml(text);
+  const yaml = parseYaml(text, checkSize);
   const { faults, locate } = yaml;
   const isEmpty = 'the file is empty. To remove its sessions, run `portside down`.';
   if (yaml.value === null) faults.push({ offset: 0, message: isEmpty });
@@ -157,6 +151,8 @@ function parseFile(
   const slip = findSlip(value, problems);
   const declarations = slip ? [] : readSessions(value, name, folder, problems);
 
+  // A lost indent also makes keys repeat.
+  if (slip) faults.length = 0;
   const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
   for (const { path, atKey, message } of slip
     ? [slip]

@@ -1,29 +1,24 @@
 import {
+  Composer,
   isAlias,
   isMap,
   isNode,
   isScalar,
   isSeq,
   LineCounter,
-  parseAllDocuments,
   visit,
   type Document,
   type Pair,
+  type YAMLError,
   type YAMLMap,
 } from 'yaml';
 import { InvalidError, messageOf } from '../model/errors';
 import { groupBy } from '../util/collections';
 import { quote } from '../util/text';
 import { resolveAliases } from './yaml-aliases';
+import { MAX_ALIASES, PastLimitError, readTokens, TOO_FAR, type SizeCheck } from './yaml-tokens';
 
-/** Enough for every session of a file to use a few anchors, and few enough to stop a bomb. */
-const MAX_ALIASES = 20_000;
 const MAX_EXPANDED_NODES = 1_000_000;
-/** More than anyone would read, and each takes a search of its line. */
-const MAX_SYNTAX_FAULTS = 1000;
-
-export const MAX_DEPTH = 32;
-export const TOO_DEEP = `values are nested more than ${MAX_DEPTH} deep`;
 
 export interface Fault {
   offset: number;
@@ -44,11 +39,20 @@ function offsetOf(node: unknown): number {
   return (isNode(node) && node.range?.[0]) || 0;
 }
 
-/** The cause of a fault, where its line shows that better than the parser's words do. */
-function causeAt(text: string, offset: number): string | undefined {
+/** The parser's later errors mostly follow from its first. A fence or a tab shows the cause better than its words do. */
+function syntaxFault(text: string, errors: YAMLError[]): Fault | undefined {
+  const [first] = errors.toSorted((a, b) => a.pos[0] - b.pos[0]);
+  if (!first) return undefined;
+  const fence = text.search(/^```/m);
+  if (fence >= 0)
+    return { offset: fence, message: 'this line is a Markdown fence, and no part of the YAML' };
+  const [offset] = first.pos;
   const line = text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset + 80);
-  if (line.startsWith('```')) return 'this line is a Markdown fence, and no part of the YAML';
-  return /^ *\t/.test(line) ? 'YAML is indented with spaces, and this line has a tab' : undefined;
+  const isTabbed = /^ *\t/.test(line);
+  return {
+    offset,
+    message: isTabbed ? 'YAML is indented with spaces, and this line has a tab' : first.message,
+  };
 }
 
 /** The library's own check takes quadratic time. */
@@ -97,57 +101,62 @@ function pairOf(
 
 interface Parsed {
   documents: Document.Parsed[];
-  faultsOf: (document: Document) => Fault[];
+  /** Why it is not YAML, or past a limit. */
+  fault?: Fault;
   place: Yaml['place'];
 }
 
-function parse(given: string): Parsed {
+function parse(given: string, check?: SizeCheck): Parsed {
   // Text that is pasted from a web page often has no-break spaces.
   const text = given.replaceAll('\u00a0', ' ');
-  const lineCounter = new LineCounter();
-  const documents = parseAllDocuments(text, {
+  const lines = new LineCounter();
+  const place = (offset: number): string => Object.values(lines.linePos(offset)).join(':');
+  const composer = new Composer({
     schema: 'failsafe',
     customTags: ['null'],
     merge: true,
     uniqueKeys: false,
-    prettyErrors: false,
     logLevel: 'error',
-    lineCounter,
   });
-  const faultsOf = ({ errors }: Document): Fault[] =>
-    errors.slice(0, MAX_SYNTAX_FAULTS).map(({ pos: [offset], code, message }) => ({
-      offset,
-      message: code === 'RESOURCE_EXHAUSTION' ? TOO_DEEP : (causeAt(text, offset) ?? message),
-    }));
-  const place = (offset: number): string => Object.values(lineCounter.linePos(offset)).join(':');
-  return { documents, faultsOf, place };
+  try {
+    const documents = [...composer.compose(readTokens(text, lines, check), true, text.length)];
+    return {
+      documents,
+      fault: syntaxFault(
+        text,
+        documents.flatMap(({ errors }) => errors),
+      ),
+      place,
+    };
+  } catch (error) {
+    if (!(error instanceof PastLimitError)) throw error;
+    return { documents: [], fault: { offset: error.offset, message: error.message }, place };
+  }
 }
 
 function toValue(document: Document): unknown {
-  const tooFar = 'aliases expand too far';
-  if (resolveAliases(document) > MAX_EXPANDED_NODES) throw new InvalidError(tooFar);
+  if (resolveAliases(document) > MAX_EXPANDED_NODES) throw new InvalidError(TOO_FAR);
   try {
     return document.toJS({ maxAliasCount: MAX_ALIASES });
   } catch (error) {
-    throw new InvalidError(messageOf(error).replace(/^Excessive alias.*/, tooFar));
+    throw new InvalidError(messageOf(error).replace(/^Excessive alias.*/, TOO_FAR));
   }
 }
 
 /** The value of each document that is not empty. It throws at the first fault. */
 export function parseYamlDocuments(text: string, fileName: string): unknown[] {
-  const { documents, faultsOf, place } = parse(text);
-  const [fault] = documents.flatMap(faultsOf);
+  const { documents, fault, place } = parse(text);
   if (fault) throw new InvalidError(`${fileName}:${place(fault.offset)}: ${fault.message}`);
   return documents.map(toValue).filter((value) => value !== null && value !== '');
 }
 
 /** Reads a text of one document, and collects its faults. */
-export function parseYaml(text: string): Yaml {
-  const { documents, faultsOf, place } = parse(text);
+export function parseYaml(text: string, check?: SizeCheck): Yaml {
+  const { documents, fault, place } = parse(text, check);
   const [document, ...more] = documents;
-  const faults = document ? faultsOf(document) : [];
+  const faults = fault ? [fault] : [];
   const second = more.find((other) => !isScalar(other.contents) || other.contents.source);
-  if (second) {
+  if (second && !fault) {
     faults.push({ offset: second.range[0], message: 'the file holds more than one YAML document' });
   }
   let value: unknown;

@@ -55,6 +55,21 @@ async function file(scene: Scene): Promise<Use> {
   };
 }
 
+/** An exposed port goes wherever a `run` has the service's callers go. */
+async function expose(scene: Scene): Promise<Use> {
+  const { first, machine, uses } = scene;
+  const { api } = first.services;
+  const listen = await freePort();
+  // A port cannot be exposed while a `run` has its service stopped.
+  if (uses.get('first/api')?.stops) await scene.end('first/api');
+  await machine.portside(`expose api ${listen}:${api.port} --name exposed`, first.folder);
+  return {
+    concerns: [api],
+    paths: [{ ...exposed(api, api.port, listen, 'exposed'), isPublished: true }],
+    end: () => machine.portside('stop exposed'),
+  };
+}
+
 export async function startController({ machine }: Scene) {
   const controller = await machine.start('portside controller', [...PORTSIDE, 'controller']);
   await controller.until('watch', () => controller.output().stderr.includes('watching the engine'));
@@ -93,6 +108,7 @@ async function labels(scene: Scene): Promise<Use> {
       await use.process!.end('TERM');
       // The keeper gave way to the controller, and only a command starts it again.
       if (scene.uses.has('file')) await machine.portside('up', first.folder);
+      if (scene.uses.has('expose')) await scene.end('expose');
       if (scene.uses.has('filter')) await startFilter(scene);
     },
   };
@@ -161,6 +177,7 @@ export const ACTIONS: Record<string, Action> = {
     begin: (scene) => run(scene, scene.second.services.api, { ...anyRoute(scene), listen: 3001 }),
   },
   file: { slot: 'file', begin: file },
+  expose: { slot: 'expose', begin: expose },
   labels: { slot: 'labels', begin: labels },
   filter: { slot: 'filter', begin: filter },
   capture: { slot: 'capture', begin: capture },

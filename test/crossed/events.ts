@@ -1,4 +1,6 @@
 // What happens to a project and to Portside's processes. To cross another event with the commands, add it to EVENTS.
+import { idsOf } from '../support/engine';
+import { docker } from '../support/run';
 import { startController } from './actions';
 import { Stuck, until } from './journal';
 import { PORTSIDE } from './machine';
@@ -19,6 +21,13 @@ function victim({ uses, first, pick }: Scene, fits: (service: Service) => boolea
   const concerned = [...uses.values()].flatMap(({ concerns }) => concerns);
   return pick([first.services.api, ...concerned].filter(fits));
 }
+
+/** The running ones, from the newest to the oldest. */
+const containersOf = ({ checkout, name }: Service) =>
+  idsOf({
+    label: [`com.docker.compose.project=${checkout.project}`, `com.docker.compose.service=${name}`],
+    status: ['running'],
+  });
 
 /** Gives a Compose command a service, or now and then the whole project. */
 const composeOnVictim = (line: string) => (scene: Scene) => {
@@ -54,12 +63,41 @@ export const EVENTS: Record<string, Event> = {
   },
   scale: {
     happen(scene) {
-      // `web` is the one caller, and the label of `mail` opens one host port.
-      const service = victim(scene, ({ name }) => name !== 'web' && name !== 'mail');
+      // `web` is the one caller.
+      const service = victim(scene, ({ name }) => name !== 'web');
       service.replicas = service.replicas === 1 ? 2 : 1;
       return service.checkout.compose(
         `up -d --scale ${service.name}=${service.replicas} ${service.name}`,
       );
+    },
+  },
+  'stop-replica': {
+    needs: ['labels'],
+    async happen(scene) {
+      const { mail } = scene.first.services;
+      mail.replicas = 2;
+      await scene.first.compose('up -d mail');
+      await settle(scene);
+      const [oldest] = (await containersOf(mail)).slice(-1);
+      scene.journal.note('  docker stop of the older replica of mail');
+      await docker(`stop ${oldest}`);
+      mail.replicas = 1;
+      await settle(scene);
+      await docker(`rm ${oldest}`);
+    },
+  },
+  'one-off': {
+    needs: ['labels'],
+    async happen(scene) {
+      // It has the service's labels, and outlasts the container that has the port now.
+      const name = `${scene.first.project}-one-off`;
+      await scene.first.compose(`run -d --name ${name} mail node -e setInterval(Date,1000)`);
+      try {
+        await scene.first.compose('up -d --force-recreate mail');
+        await settle(scene);
+      } finally {
+        await docker(`rm -f ${name}`);
+      }
     },
   },
   suspend: {

@@ -111,3 +111,26 @@ ownEngineTest(
     await expect.poll(() => sessions()).toEqual([]);
   },
 );
+
+ownEngineTest(
+  'a detached controller shows its failures, and says which file it drops',
+  async () => {
+    const [first, second] = [fileProject(), fileProject()];
+    const app = await container('-l portside.expos=80', hello);
+    onTestFinished(removeController);
+    first.write({ a: expose(app, `${(await hostServer('mine')).port}:80`) });
+    second.write({});
+    await ok('controller --detach --from-host', first);
+    await expect
+      .poll(() => ok('status'))
+      .toMatch(/a: the controller cannot start it.*unknown label/s);
+    expect(await portside('doctor')).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining('is in use'),
+    });
+    expect((await portside('controller --detach', second)).stderr).toContain(
+      `It no longer follows ${first.cwd}/portside.yaml`,
+    );
+    expect(await ok('status')).not.toContain('cannot start');
+  },
+);

@@ -1,8 +1,9 @@
+import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { container, holdings, serve, tidyTest } from '../support/engine';
 import { freshCheckout, npm, tarball } from '../support/package';
-import { folderWith, must, run, words } from '../support/run';
+import { folderWith, must, ROOT, run, words } from '../support/run';
 import { greeting } from '../support/traffic';
 
 async function expectToExpose(bin: string, cwd: string) {
@@ -20,6 +21,24 @@ tidyTest(
       prefix,
     );
     await expectToExpose(join(prefix, 'bin/portside'), prefix);
+  },
+  300_000,
+);
+
+tidyTest(
+  "the README's install outlasts its checkout, and has the pages that the README links to",
+  async () => {
+    const [prefix, checkout] = [folderWith(), await freshCheckout()];
+    const readme = readFileSync(join(ROOT, 'README.md'), 'utf8');
+    const [, install] = /^npm ci && npm (install .*)$/m.exec(readme)!;
+    await npm(`${install} --prefix ${prefix}`, checkout);
+    rmSync(checkout, { recursive: true });
+    await expectToExpose(join(prefix, 'bin/portside'), prefix);
+    const links = [...readme.matchAll(/\]\(([^)#]+)/g)].map(([, path]) => path!);
+    const missing = [...links, 'node_modules/commander', 'node_modules/pino'].filter(
+      (path) => !existsSync(join(prefix, 'lib/node_modules/portside', path)),
+    );
+    expect([links.length > 10, missing]).toEqual([true, []]);
   },
   300_000,
 );

@@ -118,6 +118,10 @@ for (const [shell, load] of Object.entries(shells)) {
     await shows('loaded.');
     await press('portside expo', 'Tab', 'zeb', 'Tab', '--capt', 'Tab');
     await shows('portside expose zebr00-web --capture');
+    await press('C-u', 'portside expose zebr00-web ', 'Tab');
+    await shows('portside expose zebr00-web 80');
+    await press('C-u', 'portside expose zebr00-web 9000:', 'Tab');
+    await shows('portside expose zebr00-web 9000:80');
     await press('C-u', 'portside run --hea', 'Tab');
     await shows('portside run --header');
     await press('C-u', 'portside logs qu', 'Tab');

@@ -22,6 +22,7 @@ import {
   inVolume,
   kindsAndStates,
   network,
+  ownEngineTest,
   serve,
   sessions,
   sidecars,
@@ -305,4 +306,36 @@ test("a program for the library of 3161bfe compiles and runs against this releas
   const then = await runAgainst(await build('3161bfe'));
   expect(then).toMatch(/"ready","NOT_FOUND"]$/);
   expect(await runAgainst(ROOT)).toBe(then);
+});
+
+ownEngineTest(
+  'a detached controller of 3161bfe is called outdated, and the keeper repairs a filter beside it',
+  async () => {
+    const old = await commandOf('3161bfe');
+    withKeeper();
+    const app = await container('', [serve.greeting('hello')]);
+    await old('controller --detach --from-host', { cwd: folderWith() });
+    onTestFinished(async () => {
+      await portside('controller --stop');
+      await docker(
+        `rmi ${(await docker('images -q portside-controller:0.*')).replaceAll('\n', ' ')}`,
+      );
+    });
+    const { id } = await start(`redirect ${app} 80:3000 --path /mine`);
+    expect((await portside('status')).stderr).toMatch(
+      /portside-controller is outdated.*Kept by the keeper/s,
+    );
+    expect((await portside('doctor')).stdout).toMatch(/warning +controller .*is outdated/);
+    const before = await sidecars(id, `in-${app}`);
+    await docker(`restart -t 0 ${app}`);
+    await expect.poll(() => sidecars(id, `in-${app}`)).not.toContain(before[0]);
+    await expect.poll(kindsAndStates).toEqual(['redirect ready']);
+  },
+);
+
+tidyTest('a new exposed port follows a redirect of 7827622', async () => {
+  const old = await commandOf('7827622');
+  const shop = await composeProject({ services: { api: service([serve.greeting('container')]) } });
+  await old(`redirect ${shop.target('api')} 80:${(await hostServer('host')).port}`);
+  expect(await greeting((await start(`expose ${shop.target('api')} :80`)).port)).toBe('host');
 });

@@ -20,6 +20,10 @@ export async function freshCheckout() {
     'package-lock.json',
     'tsconfig.json',
     'portside.schema.json',
+    'README.md',
+    'LICENSE',
+    'docs',
+    'compose-examples',
     'src',
     'scripts',
   ]) {

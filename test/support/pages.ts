@@ -1,8 +1,17 @@
 // Runs the `console` blocks of the manual and the examples, with Portside installed as a package.
 //
-// Each line after a command must be in its output, apart from details that change from run to run. A command
-// whose output ends with ^C is ended once it has printed the rest.
-import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+// Each line after a command must be in its output, apart from details that change from run to run. The output
+// may have more only if no line is shown, or if one is `...`. A command whose output ends with ^C is ended once
+// it has printed the rest.
+import {
+  appendFileSync,
+  cpSync,
+  existsSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { installed } from './package';
@@ -35,14 +44,25 @@ function stepsOf(text: string) {
   return steps.map((step) => {
     const [command, ...lines] = step.trim().split('\n');
     const isInterrupted = lines.at(-1) === '^C';
-    return { command, isInterrupted, lines: lines.filter((line) => line !== '^C').map(comparable) };
+    const shown = lines.filter((line) => line !== '^C' && line !== '...');
+    const isWhole = shown.length > 0 && !lines.includes('...');
+    return { command, isInterrupted, isWhole, lines: shown.map(comparable) };
   });
 }
 
+/** Whether the keeper must be started depends on how long ago the last one was needed. */
+const linesBesides = (shown: string[], output: string) =>
+  output
+    .replace(/<status \d+>/, '')
+    .split('\n')
+    .map(comparable)
+    .filter((line) => line && !shown.includes(line) && !line.startsWith('Started the keeper'));
+
 /** A block whose first line is a comment with a file's name is that file. */
 function writeFiles(text: string, cwd: string) {
-  for (const [, content, name] of text.matchAll(/```\w+\n((?:#|\/\/) ([\w-]+\.\w+)\n.*?)```/gs))
-    writeFileSync(join(cwd, name!), content!);
+  const blocks = [...text.matchAll(/```\w+\n((?:#|\/\/) ([\w-]+\.\w+)\n.*?)```/gs)];
+  for (const [, content, name] of blocks) writeFileSync(join(cwd, name!), content!);
+  return blocks.map(([, , name]) => join(cwd, name!));
 }
 
 /** An example that fails half way would leave its project running, and so fail later tests too. */
@@ -61,7 +81,7 @@ export async function runPage(page: string, options: PageOptions = {}) {
   const text = readFileSync(join(ROOT, page, isExample ? 'README.md' : ''), 'utf8');
   const modules = join(await installed(), 'node_modules');
   if (!existsSync(join(cwd, 'node_modules'))) symlinkSync(modules, join(cwd, 'node_modules'));
-  writeFiles(text, cwd);
+  const written = writeFiles(text, cwd);
 
   const env = { ...options.env, PATH: `${modules}/.bin:${options.env?.PATH ?? process.env.PATH}` };
   const [program, ...args] = [...enter(cwd), 'bash'];
@@ -70,15 +90,17 @@ export async function runPage(page: string, options: PageOptions = {}) {
   type("exec 2>&1; trap 'kill $(jobs -p) 2>/dev/null' EXIT");
   const steps = stepsOf(text);
   expect(steps.flatMap(({ lines }) => lines).length, `${page} shows output`).toBeGreaterThan(0);
-  for (const { command, isInterrupted, lines } of steps) {
+  for (const { command, isInterrupted, isWhole, lines } of steps) {
     const start = shell.output().bytes.length;
     const output = () => shell.output().bytes.toString('utf8', start);
     const missing = () => lines.filter((line) => !comparable(output()).includes(line));
     const patience = { message: `${page}: ${command}`, timeout: 90_000, interval: 50 };
     const status = () => /<status (\d+)>/.exec(output())?.[1];
+    let shownPart: string | undefined;
     if (isInterrupted) {
       type(`${command} </dev/null &`);
       await expect.poll(() => (missing().length > 0 ? output() : 'all'), patience).toBe('all');
+      shownPart = output();
       type('kill $!; wait $!; echo "<status 0>"');
     } else {
       // The command must not read the lines that are meant for the shell.
@@ -86,11 +108,19 @@ export async function runPage(page: string, options: PageOptions = {}) {
     }
     await expect.poll(() => status() ?? output(), patience).toMatch(/^\d+$/);
     const fails = lines.some((line) => line.startsWith('error:'));
-    expect({ status: status(), missing: missing() }, `${page}: ${command}\n${output()}`).toEqual({
+    const dropped = isWhole ? linesBesides(lines, shownPart ?? output()) : [];
+    if (process.env.RECORD && dropped.length)
+      appendFileSync(process.env.RECORD, JSON.stringify([page, command, dropped.splice(0)]) + '\n');
+    expect(
+      { status: status(), missing: missing(), dropped },
+      `${page}: ${command}\n${output()}`,
+    ).toEqual({
       status: fails ? '1' : '0',
       missing: [],
+      dropped: [],
     });
   }
   shell.child.stdin.end();
   await shell.done;
+  for (const path of written) rmSync(path);
 }

@@ -58,5 +58,6 @@ export function world(files: Record<string, string> = {}, options: ClientOptions
 }
 
 export const EXPOSE = { kind: 'expose', target: 'web', ports: '8080:80' };
+export const DIRECT = { ...EXPOSE, route: 'direct' };
 export const REDIRECT = { kind: 'redirect', target: 'web', ports: '80:3000' };
 export const ALIAS = { kind: 'alias', target: 'web', ports: '80:3000' };

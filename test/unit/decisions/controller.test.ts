@@ -15,7 +15,7 @@ import { thisHolder } from '../../../src/docker/holder';
 import { claimSet, WHOLE_ENGINE } from '../../../src/state/claims';
 import { KeeperRecordFile } from '../../../src/state/keeper-record';
 import { freePort } from '../../support/traffic';
-import { ALIAS, elapse, EXPOSE, REDIRECT, world } from '../../support/world';
+import { ALIAS, DIRECT, elapse, EXPOSE, REDIRECT, world } from '../../support/world';
 
 // It would turn V8's compilers off for the other tests.
 vi.mock('../../../src/controller/memory', () => ({ limitMemoryUse: () => () => undefined }));
@@ -95,7 +95,7 @@ describe('the controller', () => {
   test('a failing session is tried ever more slowly, and reported once', async () => {
     const all = world();
     let tries = 0;
-    all.memory.failure = () => (tries++, 'broken');
+    all.memory.failure = ({ name }) => ((tries += Number(name.includes('back'))), 'broken');
     all.memory.run('web', { labels });
     const { messages } = await control(all);
     await elapse(40_000);
@@ -212,7 +212,7 @@ describe('the keeper', () => {
     const { memory, engine, start, sessions } = world();
     const kept = async () => (await sessionsForKeeper(engine, await sessions())).length;
     memory.run('web');
-    await start(EXPOSE);
+    await start(DIRECT);
     expect(await kept()).toBe(0);
     await start(REDIRECT);
     expect(await kept()).toBe(2);

@@ -78,3 +78,30 @@ test("prune spares a file's session that waits for a target that is gone", async
   expect((await prune(context)).sessions).toEqual([]);
   expect(await sessions()).toHaveLength(1);
 });
+
+test('a plan shows the ports of each step, what a replacement changes, and why', async () => {
+  const { memory, client, write } = withFile({ a: on(18001), b: on(18002), c: on(18003) });
+  await up(client);
+  write({
+    a: { ...on(18004), capture: true },
+    b: { ...on(0), ports: '18002 : 80/tcp' },
+    d: on(18005),
+  });
+  memory.restart('web');
+  const steps = await plan(client);
+  expect(steps.map(({ planned }) => `${planned?.ports[0]?.listen} ${planned?.target}`)).toEqual(
+    [18003, 18004, 18002, 18005].map((port) => `${port} web`),
+  );
+  expect(steps).toMatchObject([
+    { action: 'remove', session: null, reason: 'it is no longer in the file' },
+    {
+      action: 'replace',
+      changes: [
+        { key: 'ports', from: '18001:80', to: '18004:80' },
+        { key: 'capture', from: null, to: 'true' },
+      ],
+    },
+    { action: 'mend', reason: expect.stringContaining('restarted') },
+    { action: 'start', session: null },
+  ]);
+});

@@ -5,7 +5,7 @@ import { managedLabels } from '../../../src/model/labels';
 import { prune } from '../../../src/reconcile/operations/prune';
 import { portLines } from '../../../src/reconcile/report/info';
 import { lockId } from '../../../src/state/locks';
-import { ALIAS, DEAD_HOLDER, elapse, EXPOSE, REDIRECT, world } from '../../support/world';
+import { ALIAS, DEAD_HOLDER, DIRECT, elapse, EXPOSE, REDIRECT, world } from '../../support/world';
 
 function withWeb() {
   const all = world();
@@ -20,7 +20,7 @@ describe('starting', () => {
     const first = await start(EXPOSE);
     const again = await start({ ...EXPOSE, target: memory.get('web').id.slice(0, 12) });
     expect([first.name, again.id]).toEqual(['web-8080', first.id]);
-    expect(memory.history).toEqual(['start front']);
+    expect(memory.history).toEqual(['start front-host', 'start back']);
   });
 
   test('a name that a different session has is refused if given, and numbered if not', async () => {
@@ -115,10 +115,10 @@ describe('health', () => {
     [EXPOSE, (memory) => memory.stop('web'), /^waiting: web is not running/],
     [EXPOSE, (memory) => memory.remove('web'), /^waiting: web does not exist/],
     [EXPOSE, (memory) => memory.stop(memory.sidecars[0]!.id), /^broken: its sidecar .* is exited/],
-    [EXPOSE, (memory) => (memory.sidecars[0]!.networks = {}), /no longer on the network/],
-    [EXPOSE, (memory) => (memory.get('web').dnsNames = {}), /web is no longer in reach/],
+    [DIRECT, (memory) => (memory.sidecars[0]!.networks = {}), /no longer on the network/],
+    [DIRECT, (memory) => (memory.get('web').dnsNames = {}), /web is no longer in reach/],
     [
-      EXPOSE,
+      DIRECT,
       (memory) => memory.run('twin', { dnsNames: { shop_default: ['web'] } }),
       /twin answers to web too/,
     ],
@@ -185,9 +185,9 @@ describe('stopping', () => {
     const { memory, context, start, states } = withWeb();
     for (const name of ['gone', 'stopped']) {
       memory.run(name);
-      await start({ kind: 'expose', target: name, ports: ':80', name });
+      await start({ ...DIRECT, target: name, ports: ':80', name });
     }
-    await start({ ...EXPOSE, name: 'sound' });
+    await start({ ...DIRECT, name: 'sound' });
     memory.remove('gone');
     memory.stop('stopped');
     const strays = {
@@ -219,7 +219,7 @@ describe('retargeting', () => {
   test('it keeps the ports, and keeps the old destination if the new one fails', async () => {
     const { memory, client, start } = withWeb();
     memory.run('next');
-    const { name, ports } = await start({ kind: 'expose', target: 'web' });
+    const { name, ports } = await start({ ...DIRECT, ports: undefined });
     expect(await retarget(client, name, 'container/next')).toMatchObject({ target: 'next', ports });
     memory.failure = ({ command }) => (command.join().includes('web.') ? 'broken' : undefined);
     await expect(retarget(client, name, 'container/web')).rejects.toThrow(/did not start/);
@@ -260,7 +260,7 @@ describe('reporting', () => {
 
   test('a route is described by where it goes', async () => {
     const { client, start, sessions } = withWeb();
-    await start(EXPOSE);
+    await start(DIRECT);
     await start(REDIRECT);
     const all = await Promise.all((await sessions()).map((each) => details(client, each)));
     expect(all.map(({ routes }) => routes)).toEqual([
@@ -271,7 +271,7 @@ describe('reporting', () => {
 
   test('a followed log gives each line once, and ends with the session', async () => {
     const { memory, client, start } = withWeb();
-    const { name } = await start(EXPOSE);
+    const { name } = await start(DIRECT);
     const entries: object[] = [];
     const following = (async () => {
       for await (const entry of logs(client, name, { follow: true })) entries.push(entry);
