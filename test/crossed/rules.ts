@@ -18,9 +18,17 @@ function unready({ sessions }: Expectation, status: SessionInfo[]) {
 /** Sessions that no use accounts for. */
 function strays(paths: Expectation[], status: SessionInfo[]) {
   const wanted = paths.flatMap(({ sessions }) => sessions);
-  return status
-    .filter((each) => !wanted.some(({ matches }) => matches(each, status)))
-    .map(({ set, name, state }) => `${set}/${name} is still listed, as ${state}`);
+  return status.filter((each) => !wanted.some(({ matches }) => matches(each, status)));
+}
+
+/** A killed run's command keeps its callers until the keeper has removed the session, which `status` calls broken meanwhile. */
+function isStillTaken({ service }: Expectation, left: SessionInfo[]) {
+  return left.some(
+    ({ state, set, target }) =>
+      state === 'broken' &&
+      target === service.name &&
+      set?.startsWith(`${service.checkout.project}@`),
+  );
 }
 
 /** `ready` does not promise that a service's own server has started. */
@@ -46,9 +54,11 @@ async function watchStatus(
   const strikes = new Map<Expectation, string[]>();
   await until(rule, async () => {
     const status = await scene.status();
+    const left = strays(scene.expectations(), status);
     const wrong: string[] = [];
     const check = async (path: Expectation) => {
-      if (unready(path, status).length > 0) return void strikes.delete(path);
+      if (unready(path, status).length > 0 || isStillTaken(path, left))
+        return void strikes.delete(path);
       const earlier = strikes.get(path) ?? [];
       if (earlier.length === 2 && path.sessions.length > 0)
         journal.broke(
@@ -77,7 +87,9 @@ export async function settle(scene: Scene, rule: Rule = 'recovers') {
     async (path) => (await hub.ask(path, ANSWER_MS)).filter((place) => place !== path.place),
     (status, wrong) => [
       ...new Set(paths.flatMap((path) => unready(path, status))),
-      ...strays(paths, status),
+      ...strays(paths, status).map(
+        ({ set, name, state }) => `${set}/${name} is still listed, as ${state}`,
+      ),
       ...wrong,
     ],
     rule,

@@ -116,6 +116,7 @@ for (const filter of ['', '--path /mine']) {
         );
       const capture = await capturing('api 80 --http', shop.folder);
       await get('/before');
+      await expect.poll(() => capture.output().stdout).toContain('/before');
       await start(`redirect api 80:${mine.http} ${filter}`, here);
       expect(await get('/mine')).toContain('host');
       await get('/other');

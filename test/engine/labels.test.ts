@@ -137,7 +137,7 @@ tidyTest('up refuses what a controller would undo, and takes the rest', async ()
   const entry = (port: string | number) => ({ kind: 'expose', target: app, ports: `${port}:80` });
   const file = { sessions: { a: entry(`\${P:-${usual}}`), b: entry(second) } };
   const cwd = folderWith({ 'portside.yaml': JSON.stringify(file) });
-  await startController('', cwd);
+  const controller = await startController('', cwd);
   await expect.poll(names).toEqual(['a ready', 'b ready']);
   const { id } = (await sessions())[0]!;
   const before = await sidecars(id);
@@ -151,4 +151,7 @@ tidyTest('up refuses what a controller would undo, and takes the rest', async ()
   writeFileSync(join(cwd, '.env'), `P=${other}`);
   await ok('up', { cwd });
   await expect.poll(() => greeting(other)).toBe('hello');
+  controller.child.kill();
+  await controller.done;
+  await ok('down', { cwd });
 });

@@ -1,17 +1,9 @@
 // Runs the `console` blocks of the manual and the examples, with Portside installed as a package.
 //
 // Each line after a command must be in its output, apart from details that change from run to run. The output
-// may have more only if no line is shown, or if one is `...`. A command whose output ends with ^C is ended once
-// it has printed the rest.
-import {
-  appendFileSync,
-  cpSync,
-  existsSync,
-  readFileSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs';
+// may have more only if no line is shown, or if one is `...` or ^C. A command whose output ends with ^C is ended
+// once it has printed the rest.
+import { cpSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { installed } from './package';
@@ -45,7 +37,7 @@ function stepsOf(text: string) {
     const [command, ...lines] = step.trim().split('\n');
     const isInterrupted = lines.at(-1) === '^C';
     const shown = lines.filter((line) => line !== '^C' && line !== '...');
-    const isWhole = shown.length > 0 && !lines.includes('...');
+    const isWhole = shown.length > 0 && !lines.includes('...') && !isInterrupted;
     return { command, isInterrupted, isWhole, lines: shown.map(comparable) };
   });
 }
@@ -96,11 +88,9 @@ export async function runPage(page: string, options: PageOptions = {}) {
     const missing = () => lines.filter((line) => !comparable(output()).includes(line));
     const patience = { message: `${page}: ${command}`, timeout: 90_000, interval: 50 };
     const status = () => /<status (\d+)>/.exec(output())?.[1];
-    let shownPart: string | undefined;
     if (isInterrupted) {
       type(`${command} </dev/null &`);
       await expect.poll(() => (missing().length > 0 ? output() : 'all'), patience).toBe('all');
-      shownPart = output();
       type('kill $!; wait $!; echo "<status 0>"');
     } else {
       // The command must not read the lines that are meant for the shell.
@@ -108,9 +98,7 @@ export async function runPage(page: string, options: PageOptions = {}) {
     }
     await expect.poll(() => status() ?? output(), patience).toMatch(/^\d+$/);
     const fails = lines.some((line) => line.startsWith('error:'));
-    const dropped = isWhole ? linesBesides(lines, shownPart ?? output()) : [];
-    if (process.env.RECORD && dropped.length)
-      appendFileSync(process.env.RECORD, JSON.stringify([page, command, dropped.splice(0)]) + '\n');
+    const dropped = isWhole ? linesBesides(lines, output()) : [];
     expect(
       { status: status(), missing: missing(), dropped },
       `${page}: ${command}\n${output()}`,
