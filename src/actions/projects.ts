@@ -9,19 +9,25 @@ import { parseDestination, parseTarget, projectsIn, projectsWithService } from '
 import { isDockerName } from '../model/references';
 import type { Listing } from '../model/snapshot';
 import type { Spec } from '../model/spec';
+import { projectOf } from '../reconcile/report/select';
 import type { ComposeProject } from '../spec/compose';
+import { isSameFolder, locateComposeFiles } from '../spec/compose/locate';
 import type { Invocation } from '../spec/text-file';
 import { namesOf, unique } from '../util/collections';
 import { formatList, quote, suggestion } from '../util/text';
 
-type Inventory = Pick<Listing, 'containers' | 'networks'>;
+type Inventory = Pick<Listing, 'containers' | 'networks'> & Partial<Pick<Listing, 'sessions'>>;
 
-export function requireProject({ containers, networks }: Inventory, project: string): void {
-  if (!isDockerName(project))
+/** A project that is down is still known by its waiting sessions. */
+export function requireProject(inventory: Inventory, project: string): void {
+  const { containers, networks, sessions = [] } = inventory;
+  if (!isDockerName(project)) {
     throw new InvalidError(`${quote(String(project))} is not a project's name`);
+  }
   const known = unique([
     ...containers.flatMap((each) => composeService(each)?.project ?? []),
     ...networks.flatMap((each) => each.project ?? []),
+    ...sessions.flatMap((each) => projectOf(each, containers) ?? []),
   ]);
   if (known.includes(project)) return;
   throw new UnknownNameError(
@@ -84,7 +90,8 @@ export class ProjectNames {
     const { containers } = this.inventory;
     const member = containers.find((each) => composeService(each)?.project === project);
     const folder = member && workingFolder(member);
-    if (!folder || `${this.invocation.cwd}/`.startsWith(`${folder}/`)) return;
+    const here = tryOrUndefined(() => locateComposeFiles(this.invocation))?.folder;
+    if (!folder || !here || isSameFolder(here, folder)) return;
     const local = await this.readLocal().catch(() => undefined);
     if (!local?.services.includes(name) || (await this.ofFolder([project]))) return;
     this.context.progress.note(

@@ -75,6 +75,9 @@ tidyTest("status says each session's project, and stop names a service's session
   await refused('stop api', /concern api are first, second\. `portside stop --target api`/);
   await ok('stop --target api', { cwd: one.folder });
   expect(await sessions()).toMatchObject([{ name: 'third' }]);
+  await start('expose web :80 --name fourth', { cwd: one.folder });
+  await one.compose('down -t 0');
+  expect(await ok(`stop --all -p ${one.name}`)).toMatch(/^Stopped fourth \S+$/);
 });
 
 tidyTest('the command in a hint works', async () => {
