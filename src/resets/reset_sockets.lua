@@ -1,6 +1,6 @@
 -- Resets connections of the sidecar whose processes this helper can see. socat and HAProxy cannot be told to,
 -- and the kernel closes a killed process's sockets as if their streams were whole.
---   now INODE...   resets these sockets, and the relay then ends their other sides
+--   now INODE...   resets these sockets, and so the other sides of their connections
 --   on-exit        pauses the relays, and makes all their connections end in a reset
 --   on-hang-up     pauses the relays, and then resets the connections whose other sidecar has gone meanwhile
 -- The last two go on when a line or the end comes on standard input.
@@ -14,7 +14,7 @@ ffi.cdef 'long syscall(long, long, long, long); long readlink(const char *, char
 local PIDFD_OPEN, PIDFD_GETFD = 434, 438
 local ESRCH, EBADF, SIGCONT, SIGSTOP, EVERYONE = 3, 9, 18, 19, -1
 local ACCEPTCONN, DOMAIN, HUNG_UP = 30, 39, 16
-local GRACE_SECONDS = 10
+local GRACE_SECONDS, CLOSING_SECONDS = 10, 1
 
 local link = ffi.new 'char[64]'
 
@@ -51,11 +51,17 @@ local function reset(fd) C.connect(fd, ('\0'):rep(16), 16) end
 
 --- A relay that still ran would see another sidecar go, and pass that on as a clean close.
 --- As in pause.sh, only the processes of the supervisor's session are paused.
-local function pause_relays()
+--- With `program` only its processes are paused. Returns their ids.
+local function pause_relays(program)
+  local paused = {}
   for _, folder in ipairs(system.glob '/proc/[0-9]*') do
-    local pid = (system.read(folder .. '/stat') or ''):match '^(%d+) %b() %a %d+ %d+ 1 '
-    if pid then C.kill(tonumber(pid), SIGSTOP) end
+    local pid, name = (system.read(folder .. '/stat') or ''):match '^(%d+) (%b()) %a %d+ %d+ 1 '
+    if pid and (not program or name == '(' .. program .. ')') then
+      C.kill(tonumber(pid), SIGSTOP)
+      paused[#paused + 1] = tonumber(pid)
+    end
   end
+  return paused
 end
 
 --- The wait has a bound, since Portside may be suspended before it has stopped the sidecars.
@@ -76,14 +82,43 @@ local function find_hung_up()
   return processes
 end
 
+--- socat has a process for each connection, which passes the end of its Unix socket on as a clean close.
+--- This resets the connections of those whose Unix socket has hung up since `before`.
+local function reset_cut_off(before)
+  local cut_off = {}
+  for inode, process in pairs(find_hung_up()) do cut_off[process] = cut_off[process] or not before[inode] end
+  each_connection(function(fd, _, process)
+    if cut_off[process] and not is_unix(fd) and system.read(process .. '/comm') == 'socat\n' then reset(fd) end
+  end)
+end
+
+local function await_closing(inodes)
+  local deadline, is_open = system.now() + CLOSING_SECONDS, true
+  while is_open and system.now() < deadline do
+    C.usleep(10000)
+    is_open = false
+    each_connection(function(_, inode) is_open = is_open or inodes[inode] end)
+  end
+  -- The relay closes a connection's two sockets one after the other.
+  C.usleep(20000)
+end
+
 local modes = {}
 
+--- HAProxy passes a client's reset on, unless that client had to wait and was handed to a socat.
 function modes.now(...)
   local wanted = {}
   for _, inode in ipairs { ... } do wanted[inode] = true end
+  local paused = pause_relays 'socat'
+  local before = #paused > 0 and find_hung_up()
   each_connection(function(fd, inode)
     if wanted[inode] then reset(fd) end
   end)
+  if before then
+    await_closing(wanted)
+    reset_cut_off(before)
+  end
+  for _, pid in ipairs(paused) do C.kill(pid, SIGCONT) end
   print 'done'
 end
 
@@ -96,15 +131,11 @@ modes['on-exit'] = function()
   C.kill(EVERYONE, SIGCONT)
 end
 
---- socat has a process for each connection, whose Unix socket leads to the hop's other end.
 modes['on-hang-up'] = function()
   pause_relays()
-  local before, cut_off = find_hung_up(), {}
+  local before = find_hung_up()
   await_portside()
-  for inode, process in pairs(find_hung_up()) do cut_off[process] = cut_off[process] or not before[inode] end
-  each_connection(function(fd, _, process)
-    if cut_off[process] and not is_unix(fd) and system.read(process .. '/comm') == 'socat\n' then reset(fd) end
-  end)
+  reset_cut_off(before)
   C.kill(EVERYONE, SIGCONT)
 end
 

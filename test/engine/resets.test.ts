@@ -231,3 +231,25 @@ tidyTest(
     expect((await shell.end()).status).toBe(0);
   },
 );
+
+tidyTest(
+  'a connection that had to wait for the command is reset too when the service restarts',
+  async () => {
+    const port = await freePort();
+    const shop = await composeProject({
+      services: { api: service([serve.greeting('container', port)]), web: service([]) },
+    });
+    await runShell('api', shop.folder);
+    const early = idleFromContainer(shop.replica('web'), `api:${port}`);
+    await expect
+      .poll(
+        async () =>
+          JSON.parse(await ok(`status --json ${shop.name}@1/api`))[0].traffic.failedConnects,
+      )
+      .toBe(1);
+    const { endings } = await idleServerHere(port);
+    const caller = await early;
+    await shop.compose('restart -t 0 api');
+    await expect.poll(async () => [await caller(), ...endings()]).toEqual(['reset', 'reset']);
+  },
+);
