@@ -123,8 +123,9 @@ export async function validate(
 ): Promise<SessionSet> {
   const set = await load(client, path ?? requireFile(client.invocation));
   if (offline || !(await doesEngineAnswer(client))) {
-    if (!offline)
+    if (!offline) {
       client.progress.note('No engine answers, so ports and targets were not checked against one.');
+    }
     await warnOfNames(client, set);
     return set;
   }

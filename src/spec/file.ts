@@ -73,8 +73,11 @@ function clashes(declarations: Declaration[]): Problem[] {
     const messages: string[] = [];
     for (const port of fixedHostPorts(spec)) {
       const [rival] = hostPorts.clashingWith(port);
-      if (rival === undefined) hostPorts.add(port, name);
-      else messages[0] ??= `${formatHostPort(port)} is used by the session ${rival} too`;
+      if (rival === undefined) {
+        hostPorts.add(port, name);
+      } else if (messages.length === 0) {
+        messages.push(`${formatHostPort(port)} is used by the session ${rival} too`);
+      }
     }
     for (const claim of kindOf(spec).claims?.(spec) ?? []) {
       const rival = others.get(claim);
@@ -114,8 +117,9 @@ function readSessions(
 function checkSize(path: string[], keys: string[]): string | undefined {
   const isRead = (key: string): boolean => !key.startsWith('x-');
   if (path[0] !== 'sessions' || !path.every(isRead)) return undefined;
-  if (path.length === 1)
+  if (path.length === 1) {
     return keys.filter(isRead).length > MAX_SESSIONS ? TOO_MANY_SESSIONS : undefined;
+  }
   const isTooLong = path[2] === 'ports' && keys.length > MAX_PORTS;
   return isTooLong ? `${path.join('.')}: ${messageWithHint(tooManyPorts())}` : undefined;
 }

@@ -44,8 +44,9 @@ function syntaxFault(text: string, errors: YAMLError[]): Fault | undefined {
   const [first] = errors.toSorted((a, b) => a.pos[0] - b.pos[0]);
   if (!first) return undefined;
   const fence = text.search(/^```/m);
-  if (fence >= 0)
+  if (fence >= 0) {
     return { offset: fence, message: 'this line is a Markdown fence, and no part of the YAML' };
+  }
   const [offset] = first.pos;
   const line = text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset + 80);
   const isTabbed = /^ *\t/.test(line);

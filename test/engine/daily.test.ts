@@ -9,7 +9,7 @@ tidyTest('up, plan and down act on the sessions that they name', async () => {
     'portside.yaml': JSON.stringify({ sessions: { api: entry, web: entry } }),
   });
   const running = async () => (await sessions()).map(({ name }) => name);
-  expect(await ok('plan web', { cwd })).toBe('start      web');
+  expect(await ok('plan web', { cwd })).toMatch(/^start +web +127\.0\.0\.1:\d+ -> log$/);
   await ok('up api', { cwd });
   expect(await running()).toEqual(['api']);
   expect(await ok('down web', { cwd })).toBe('');

@@ -57,8 +57,9 @@ function printSteps(steps: StepInfo[], isPlan: boolean, isLocal: boolean, json?:
       process.exitCode = 1;
     }
     const start = `${outcomeOf(step, isPlan).padEnd(9)}  ${name.padEnd(width)}  `;
-    if (!json)
+    if (!json) {
       print((start + detailsOf(step, isLocal).join(`\n${' '.repeat(start.length)}`)).trimEnd());
+    }
   }
   if (json) printJson(steps);
   else if (steps.length === 0) note('There is nothing to do.');

@@ -81,8 +81,9 @@ async function start(
 ): Promise<void> {
   const { attach, local, json, to, projectName: project } = command.opts<RunFlags>();
   const portside = command.portside();
-  if (target)
+  if (target) {
     await refuseGuessedSyntax(command, { portside, kind }, { target, ports, project, to });
+  }
   if (ports.length === 0 && !kind.findPorts && !command.getOptionValue('portsFile')) {
     command.error("error: missing required argument 'ports'");
   }

@@ -105,12 +105,12 @@ async function candidates(at: Position, typed: string): Promise<string[]> {
   const all = command.registeredArguments;
   const argument = all[operands.length] ?? (all.at(-1)?.variadic ? all.at(-1) : undefined);
   if (!open && argument?.argChoices) return argument.argChoices;
-  const kind =
+  const value =
     (open ? /<([^<>]*)>/.exec(open.flags)?.[1] : argument?.name().replace(/^name$/, 'target')) ??
     '';
-  if (kind.includes('|')) return kind.split('|');
-  if (kind === 'ports') return inTime(portsOfTarget(at, typed));
-  const live = LIVE[kind];
+  if (value.includes('|')) return value.split('|');
+  if (value === 'ports') return inTime(portsOfTarget(at, typed));
+  const live = LIVE[value];
   if (!live) return [];
   return inTime(
     operatorFor(at)

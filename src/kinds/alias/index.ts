@@ -41,8 +41,9 @@ function findPorts({
   const kept = earlier && !earlier.spec.ports ? earlier.routes : [];
   const name = parseTarget(spec.target ?? '');
   const isUnknown = !first && kept.length === 0 && !origin.services?.includes(name.name);
-  if (isUnknown && nearTarget(snapshot.containers, name))
+  if (isUnknown && nearTarget(snapshot.containers, name)) {
     throw unknownTarget(snapshot.containers, name);
+  }
   const found = first && kept.length === 0 ? servedPorts(first, sockets, others, true) : [];
   return usablePorts(spec, kept, found, sockets).map((port) => ({ ...port, listen: port.to }));
 }

@@ -75,8 +75,9 @@ export async function readForStep(
       known &&
       awaited !== 'all' &&
       awaited.every((port) => known.some((each) => each.port === port));
-    if (first && !isKnown)
+    if (first && !isKnown) {
       snapshot.sockets.set(first.id, await readSockets(context, first, awaited));
+    }
   }
   if (written?.type === 'host') {
     if (!isTunnelled(spec)) snapshot.platform = await withHostRoute(context);

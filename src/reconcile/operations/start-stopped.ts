@@ -31,8 +31,9 @@ export async function startStopped(context: Context, text: string): Promise<Sess
     uniqueBy([...stopped, ...listing.sessions], ({ id }) => id),
     text,
   );
-  if (!stopped.includes(meant))
+  if (!stopped.includes(meant)) {
     throw new PortsideError(`${fullName(meant)} is not stopped`, 'See `portside status`.');
+  }
   if (meant.source === 'file') {
     const hint = `Run \`portside up ${meant.name}\` in that file's folder.`;
     throw new PortsideError(`${fullName(meant)} is declared in a file`, hint);
