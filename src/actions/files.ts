@@ -50,9 +50,15 @@ async function planFile(
   only?: readonly string[],
 ): Promise<Plan> {
   const set = await forEngine(client, context, file);
-  const declarations = file.declarations.filter(({ name }) => !only?.length || only.includes(name));
-  await warnOfNames(client, { ...file, declarations }, context);
-  return planSet({ ...context, isDryRun: true }, set, only);
+  const steps = await planSet({ ...context, isDryRun: true }, set, only);
+  // A step that fails says what is wrong with its names.
+  const passing = steps.filter(({ action, error }) => action !== 'remove' && !error);
+  await warnOfNames(
+    client,
+    { ...file, declarations: passing.map(({ declaration }) => declaration) },
+    context,
+  );
+  return steps;
 }
 
 /** A file's sessions, or none if it is invalid. Explaining its faults is left to `validate`. */

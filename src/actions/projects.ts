@@ -7,6 +7,7 @@ import { InvalidError, PortsideError, tryOrUndefined, UnknownNameError } from '.
 import { composeService, type Container } from '../model/inventory';
 import { parseDestination, parseTarget, projectsIn, projectsWithService } from '../model/names';
 import { isDockerName } from '../model/references';
+import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import type { Spec } from '../model/spec';
 import { projectOf } from '../reconcile/report/select';
@@ -85,13 +86,31 @@ export class ProjectNames {
     return startedHere.length === 1 ? projects.find((each) => each === startedHere[0]) : undefined;
   }
 
+  /** Whether this folder has a Compose project, and that one was started from another. */
+  private isOfOtherFolder(project: string): boolean {
+    const member = this.inventory.containers.find(
+      (each) => composeService(each)?.project === project,
+    );
+    const folder = member && workingFolder(member);
+    const here = folder && tryOrUndefined(() => locateComposeFiles(this.invocation))?.folder;
+    return Boolean(folder && here && !isSameFolder(here, folder));
+  }
+
+  /** A session's name means the same in every folder, though each checkout's commands suggest the same one. */
+  noteOtherProjects(sessions: Session[]): void {
+    for (const session of this.project === undefined ? sessions : []) {
+      const project = projectOf(session, this.inventory.containers);
+      if (project && this.isOfOtherFolder(project)) {
+        this.context.progress.note(
+          `${session.name} concerns the project ${project}, which is not this folder's.`,
+        );
+      }
+    }
+  }
+
   /** The only service of a name is meant in any folder, but in another checkout of its project that may surprise. */
   private async noteOtherCheckout(name: string, project: string): Promise<void> {
-    const { containers } = this.inventory;
-    const member = containers.find((each) => composeService(each)?.project === project);
-    const folder = member && workingFolder(member);
-    const here = tryOrUndefined(() => locateComposeFiles(this.invocation))?.folder;
-    if (!folder || !here || isSameFolder(here, folder)) return;
+    if (!this.isOfOtherFolder(project)) return;
     const local = await this.readLocal().catch(() => undefined);
     if (!local?.services.includes(name) || (await this.ofFolder([project]))) return;
     this.context.progress.note(

@@ -2,12 +2,14 @@ import type { Context } from '../docker/context';
 import type { Abortable, InProject, Ports, SessionInfo, SessionOptions } from '../model/api';
 import type { Session } from '../model/session';
 import type { Identity, Origin } from '../model/spec';
-import { readListing, readSessions } from '../reconcile/observe/listing';
+import { readListing } from '../reconcile/observe/listing';
 import type { ChooseServices } from '../reconcile/operations/start';
-import { stopSession } from '../reconcile/operations/stop';
+import { stopSession, stopUnstarted } from '../reconcile/operations/stop';
+import { unstartedSessions } from '../reconcile/report/failures';
 import { toSessionInfo } from '../reconcile/report/info';
-import { findSessions, selectSessions, type Selection } from '../reconcile/report/select';
+import { selectSessions, type Selection } from '../reconcile/report/select';
 import type { SessionFlags } from '../spec/session-input';
+import { readReports } from '../state/controller-reports';
 import { contextFor, withContext, type Client } from './client';
 import { requestKeeper } from './mending';
 import { ProjectNames } from './projects';
@@ -88,22 +90,37 @@ export function stop(client: Client, session: Session, options?: Abortable): Pro
   return withContext(client, options, async (context) => {
     client.handleCounts.delete(handleKey(session));
     await client.mender?.delete([session]);
+    if (session.sidecars.length === 0) return stopUnstarted(context, session);
     return stopSession(context, session.id, true, session.origin);
   });
 }
 
-/** The sessions that a command such as `stop` means. */
-export async function select(client: Client, selection: Selection): Promise<Session[]> {
-  const context = contextFor(client);
-  const listing = await readListing(context.engine);
-  const { target, project } = selection;
-  const names = new ProjectNames(context, client.invocation, listing, project);
-  return selectSessions(listing, { ...selection, target: target && (await names.service(target)) });
+/** The sessions that `stop` means. One that a controller cannot start is meant only by its name. */
+async function selectIn(
+  client: Client,
+  context: Context,
+  selection: Selection,
+): Promise<Session[]> {
+  const { engine } = context;
+  const [listing, reports] = await Promise.all([readListing(engine), readReports(engine)]);
+  const { names, target, project } = selection;
+  const unstarted = names.length > 0 ? unstartedSessions(reports, listing.sessions) : [];
+  const projectNames = new ProjectNames(context, client.invocation, listing, project);
+  const selected = selectSessions(
+    { ...listing, sessions: [...listing.sessions, ...unstarted] },
+    { ...selection, target: target && (await projectNames.service(target)) },
+  );
+  if (names.length > 0) projectNames.noteOtherProjects(selected);
+  return selected;
+}
+
+export function select(client: Client, selection: Selection): Promise<Session[]> {
+  return selectIn(client, contextFor(client), selection);
 }
 
 export function stopByName(client: Client, name: string, options?: Abortable): Promise<void> {
-  return withContext(client, options, async ({ engine }) => {
-    for (const session of findSessions(await readSessions(engine), name)) {
+  return withContext(client, options, async (context) => {
+    for (const session of await selectIn(client, context, { names: [name] })) {
       await stop(client, session, options);
     }
   });

@@ -3,11 +3,16 @@ import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import type { Abortable, InProject, LogEntry, SessionInfo, Traffic } from '../model/api';
 import { describeFilter } from '../model/filter';
+import { composeService } from '../model/inventory';
 import { fullName, hasStarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { isTunnelled, type Declaration } from '../model/spec';
 import { readListing, readSessions } from '../reconcile/observe/listing';
-import { describeBadInput, describeFailedSessions } from '../reconcile/report/failures';
+import {
+  describeBadInput,
+  describeFailedSessions,
+  refuseUnstarted,
+} from '../reconcile/report/failures';
 import { describeRoute, toSessionInfo } from '../reconcile/report/info';
 import { readLogs } from '../reconcile/report/logs';
 import { describeOlderConnections } from '../reconcile/report/older-connections';
@@ -68,7 +73,13 @@ async function readSessionInfos(
     const own = projectOf(session, listing.containers);
     return [session, { ...toSessionInfo(session, health), ...(own && { project: own }) }];
   });
-  return { listing, reports, sessions };
+  const isMeant = ({ container }: { container: string }): boolean =>
+    project === undefined ||
+    listing.containers.some(
+      (each) => each.name === container && composeService(each)?.project === project,
+    );
+  const meant = reports.map((report) => ({ ...report, labels: report.labels.filter(isMeant) }));
+  return { listing, reports: meant, sessions };
 }
 
 export function status(
@@ -170,7 +181,10 @@ export async function* logs(
 ): AsyncIterable<LogEntry> {
   try {
     const context = contextFor(client, options);
-    const session = findSession(await readSessions(context.engine), name);
+    const { engine } = context;
+    const [sessions, reports] = await Promise.all([readSessions(engine), readReports(engine)]);
+    refuseUnstarted(reports, sessions, name);
+    const session = findSession(sessions, name);
     yield* readLogs(context, session, options.follow ?? false);
   } catch (error) {
     throw toPortsideError(error, options.signal ?? client.options.signal);

@@ -87,20 +87,15 @@ async function checkPermissions({ engine }: Context): Promise<string> {
 }
 
 async function checkKeeper({ engine }: Context, env: NodeJS.ProcessEnv): Promise<string> {
-  const { by, unkept, unread } = await readKeeperStatus(engine, await readListing(engine), env);
-  const labels =
-    unread.length > 0 ? `; no controller reads the labels of ${formatList(unread)}` : '';
-  if (by) return `${by} keeps the sessions${labels}`;
-  if (unkept.length === 0) return `no session needs one${labels}`;
+  const { by, unkept } = await readKeeperStatus(engine, await readListing(engine), env);
+  if (by) return `${by} keeps the sessions`;
+  if (unkept.length === 0) return 'no session needs one';
   const fault = `nothing keeps ${formatList(unkept)} through a restart`;
-  if (isKeeperOff(env)) return `turned off, so ${fault}${labels}`;
-  throw new PortsideError(
-    fault + labels,
-    `${KEEPER_REMEDY} The keeper's log is ${keeperLog(env)}.`,
-  );
+  if (isKeeperOff(env)) return `turned off, so ${fault}`;
+  throw new PortsideError(fault, `${KEEPER_REMEDY} The keeper's log is ${keeperLog(env)}.`);
 }
 
-async function checkController({ engine }: Context): Promise<Outcome> {
+async function checkController({ engine }: Context, env: NodeJS.ProcessEnv): Promise<Outcome> {
   const [controller, reports] = await Promise.all([findController(engine), readReports(engine)]);
   const failures = [...describeBadInput(reports), ...describeFailedSessions(reports)];
   if (failures.length > 0) {
@@ -109,7 +104,12 @@ async function checkController({ engine }: Context): Promise<Outcome> {
       'Put that right. The controller then tries again by itself.',
     );
   }
-  if (!controller) return 'none runs';
+  if (!controller) {
+    const { unread } = await readKeeperStatus(engine, await readListing(engine), env);
+    if (unread.length === 0) return 'none runs';
+    const detail = `no controller reads the labels of ${formatList(unread)}`;
+    return { detail, remedy: 'Run `portside controller --detach`.' };
+  }
   const { description, isOutdated } = controller;
   return isOutdated
     ? { detail: describeOutdated(description), remedy: UPDATE_CONTROLLER }

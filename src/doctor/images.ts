@@ -78,7 +78,10 @@ export async function checkAbilities(context: Context): Promise<Outcome> {
       `HAProxy ${haproxy} can drop a client that half-closes before it sends anything, which ${SOUND_HAPROXY} does not`,
   ].filter((fault) => typeof fault === 'string');
   const isOurs = (context.image ?? DEFAULT_IMAGE) === DEFAULT_IMAGE;
-  const remedy = isOurs ? RENEW_IMAGE : 'Update that image, or use the default one.';
+  const fromHost = RENEW_IMAGE.includes('--from-host')
+    ? " That takes this machine's own programs, so update those first."
+    : '';
+  const remedy = isOurs ? RENEW_IMAGE + fromHost : 'Update that image, or use the default one.';
   return {
     detail: [namesOf(usable).join(', ') || 'none', ...faults].join('. '),
     remedy: faults.length > 0 ? remedy : undefined,

@@ -62,7 +62,9 @@ function asOccupant(session: Session): PortOccupant {
   const { id: sessionId, name, spec } = session;
   if (spec.neighbours) return { name: describeConnection(session), sessionId, remedy: 'End that' };
   const remedy = `Stop it with \`portside stop ${fullName(session)}\``;
-  return { name: `session ${name} (${sessionId})`, sessionId, remedy };
+  const [, project] = /^service\/([^/]+)/.exec(session.destination ?? session.target ?? '') ?? [];
+  const owner = project ? ` of the project ${project}` : '';
+  return { name: `session ${name} (${sessionId})${owner}`, sessionId, remedy };
 }
 
 /** Finds what uses a host port, apart from this session and the containers that it stops. */

@@ -6,8 +6,9 @@ import { createRecordVolume, listManagedVolumes, removeVolume } from '../docker/
 import { tryOrUndefined } from '../model/errors';
 import type { Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
-import type { Declaration } from '../model/spec';
-import { digest, filterAsync, uniqueBy } from '../util/collections';
+import { sessionId, type Declaration } from '../model/spec';
+import { digest, filterAsync, namesOf, uniqueBy } from '../util/collections';
+import { markName } from './marks';
 
 /** No set can have this name. */
 const NO_SET = '(report)';
@@ -21,16 +22,21 @@ export interface FollowedFile {
   problems: string[];
 }
 
+interface FailedSession {
+  declaration: Declaration;
+  reason: string;
+}
+
 export interface ControllerReport {
   file?: FollowedFile;
   labels: { container: string; problem: string }[];
-  sessions: { declaration: Declaration; reason: string }[];
+  sessions: FailedSession[];
 }
 
 export const EMPTY_REPORT: ControllerReport = { labels: [], sessions: [] };
 
-async function listReports(engine: Engine): Promise<Volume[]> {
-  return (await listManagedVolumes(engine)).filter(
+function reportsAmong(volumes: Volume[]): Volume[] {
+  return volumes.filter(
     (volume) => managedField(volume, 'type') === 'claim' && managedField(volume, 'set') === NO_SET,
   );
 }
@@ -43,7 +49,7 @@ export async function publishReport(engine: Engine, report: ControllerReport): P
     const fields = { type: 'claim', set: NO_SET, holder, since: String(Date.now()) };
     await createRecordVolume(engine, name, { ...fields, report: JSON.stringify(report) });
   }
-  for (const volume of await listReports(engine)) {
+  for (const volume of reportsAmong(await listManagedVolumes(engine))) {
     if (volume.name !== name && managedField(volume, 'holder') === holder) {
       await removeVolume(engine, volume.name);
     }
@@ -52,18 +58,23 @@ export async function publishReport(engine: Engine, report: ControllerReport): P
 
 /** The latest report of each controller that is not known to be dead. */
 export async function readReports(engine: Engine): Promise<ControllerReport[]> {
+  const volumes = await listManagedVolumes(engine);
   const since = (volume: Volume): number => Number(managedField(volume, 'since'));
   const latest = uniqueBy(
-    (await listReports(engine)).sort((a, b) => since(b) - since(a)),
+    reportsAmong(volumes).sort((a, b) => since(b) - since(a)),
     (volume) => managedField(volume, 'holder') ?? '',
   );
   const live = await filterAsync(
     latest,
     async (volume) => (await holderState(engine, managedField(volume, 'holder'))) !== 'dead',
   );
-  return live.flatMap(
-    (volume) =>
-      tryOrUndefined(() => JSON.parse(managedField(volume, 'report') ?? '') as ControllerReport) ??
-      [],
-  );
+  // A controller hears of a stop only at its next try.
+  const names = new Set(namesOf(volumes));
+  const isWanted = ({ declaration }: FailedSession): boolean =>
+    !names.has(markName(sessionId(declaration)));
+  return live.flatMap((volume) => {
+    const text = managedField(volume, 'report') ?? '';
+    const report = tryOrUndefined(() => JSON.parse(text) as ControllerReport);
+    return report ? { ...report, sessions: report.sessions.filter(isWanted) } : [];
+  });
 }

@@ -73,6 +73,9 @@ tidyTest("status says each session's project, and stop names a service's session
   );
   expect(await sessions(`-p ${two.name}`)).toMatchObject([{ name: 'third', project: two.name }]);
   await refused('stop api', /concern api are first, second\. `portside stop --target api`/);
+  expect((await portside('stop second', { cwd: two.folder })).stderr).toContain(
+    `second concerns the project ${one.name}`,
+  );
   await ok('stop --target api', { cwd: one.folder });
   expect(await sessions()).toMatchObject([{ name: 'third' }]);
   await start('expose web :80 --name fourth', { cwd: one.folder });

@@ -72,6 +72,7 @@ tidyTest(
     await sleep(1000);
     await expectServer(second);
 
+    await refused('stop web', /concern web are named, /);
     await ok('stop named');
     await docker(`stop -t 0 ${second}`);
     await expect.poll(() => greeting(short)).toBe(await idOf(first));
@@ -114,7 +115,13 @@ tidyTest(
     expect(await sessions('--all')).toMatchObject([{ name: `${app}-expose`, state: 'broken' }]);
     expect((await portside('doctor')).status).toBe(1);
 
+    await refused(`logs ${app}-expose`, /is broken: the controller cannot start it/);
+    await ok(`stop ${app}-expose`);
+    expect(await shown('status')).toBe(2);
+    await refused(`start ${app}-expose`, /is in use/);
     taken.close();
+    await ok(`start ${app}-expose`);
+    expect(await greeting(taken.port)).toBe('hello');
     writeFileSync(join(cwd, 'portside.yaml'), 'sessions: {}');
     await docker(`stop -t 0 ${bad}`);
     await expect.poll(() => shown('status')).toBe(0);

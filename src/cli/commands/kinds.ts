@@ -140,7 +140,7 @@ export function addRetarget(program: Cli): void {
 
 export function addStart(program: Cli): void {
   const command = program
-    .engineCommand('start <stopped>', "start a label's session that was stopped")
+    .engineCommand('start <session>', "start a label's session that was stopped")
     .examples('start shop-web-1-expose');
   command
     .keeperOption()

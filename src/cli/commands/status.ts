@@ -59,6 +59,7 @@ const SOURCES = {
 function remedyFor({ id, source, origin }: Session, orphans: Set<string>, isKept: boolean): string {
   if (orphans.has(id)) return 'To put back what a killed command changed, run `portside prune`.';
   const { name, mend } = SOURCES[source];
+  if (isKept && source === 'label') return 'A repair is under way.';
   return isKept || origin.attached
     ? `A repair is under way. If a session from ${name} stays broken, ${mend}.`
     : `To mend a session from ${name}, ${mend}.`;

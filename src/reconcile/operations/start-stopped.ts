@@ -5,10 +5,12 @@ import { composeService, isRunning } from '../../model/inventory';
 import { containersOf } from '../../model/names';
 import { fullName, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
+import { readReports } from '../../state/controller-reports';
 import { withLock } from '../../state/locks';
 import { clearStopMark, listStoppedSessions } from '../../state/marks';
 import { uniqueBy } from '../../util/collections';
 import { readListing, readSession } from '../observe/listing';
+import { refuseUnstarted } from '../report/failures';
 import { findSession } from '../report/select';
 import { converge } from './start';
 
@@ -27,9 +29,11 @@ export async function startStopped(context: Context, text: string): Promise<Sess
   const { engine } = context;
   const listing = await readListing(engine);
   const stopped = await listStoppedSessions(engine, listing.containers);
+  refuseUnstarted(await readReports(engine), listing.sessions, text);
   const meant = findSession(
     uniqueBy([...stopped, ...listing.sessions], ({ id }) => id),
     text,
+    listing.containers,
   );
   if (!stopped.includes(meant)) {
     throw new PortsideError(`${fullName(meant)} is not stopped`, 'See `portside status`.');

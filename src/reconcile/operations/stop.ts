@@ -43,3 +43,10 @@ export async function stopSession(
   if (stopped) await returnPorts(context, [stopped]);
   return stopped !== undefined;
 }
+
+/** Ends a controller's tries to start a session. If one has succeeded meanwhile, the session is stopped. */
+export async function stopUnstarted(context: Context, session: Session): Promise<boolean> {
+  await withLock(context, session.id, () => keepStopped(context, session));
+  await stopSession(context, session.id, true);
+  return true;
+}

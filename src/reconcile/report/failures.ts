@@ -1,6 +1,8 @@
-import { fullName } from '../../model/session';
+import { NotUpError } from '../../model/errors';
+import { fullName, newSession, type Session } from '../../model/session';
 import type { ControllerReport } from '../../state/controller-reports';
 import { unique } from '../../util/collections';
+import { isNamed } from './select';
 
 /** What is wrong with the labels and the files that controllers read. */
 export function describeBadInput(reports: ControllerReport[]): string[] {
@@ -21,4 +23,26 @@ export function describeFailedSessions(reports: ControllerReport[]): string[] {
       sessions.map(({ declaration, reason }) => `${fullName(declaration)}: ${reason}`),
     ),
   );
+}
+
+/** The sessions that a controller cannot start. `status` lists them, though they have no sidecar. */
+export function unstartedSessions(reports: ControllerReport[], running: Session[]): Session[] {
+  const failed = reports.flatMap(({ sessions }) =>
+    sessions.map(({ declaration }) => newSession(declaration)),
+  );
+  return failed.filter(({ id }) => !running.some((each) => each.id === id));
+}
+
+/** For a command that has no use for such a session. */
+export function refuseUnstarted(
+  reports: ControllerReport[],
+  running: Session[],
+  text: string,
+): void {
+  if (running.some((each) => isNamed(each, text))) return;
+  const failure = reports
+    .flatMap(({ sessions }) => sessions)
+    .find(({ declaration }) => isNamed(newSession(declaration), text));
+  if (failure)
+    throw new NotUpError(`${fullName(failure.declaration)} is broken: ${failure.reason}`);
 }

@@ -1,7 +1,8 @@
+import { dirname } from 'node:path';
 import { listensOnHost } from '../../kinds';
 import { InvalidError, PortsideError, unknownName, UnknownNameError } from '../../model/errors';
 import { composeService, type Container } from '../../model/inventory';
-import { containersOf, lookUp, parseTarget } from '../../model/names';
+import { containersOf, lookUp, parseTarget, projectsIn } from '../../model/names';
 import { parsePorts } from '../../model/ports';
 import { shortName } from '../../model/references';
 import { fullName, isOfConnection, type Session } from '../../model/session';
@@ -22,8 +23,12 @@ export function isNamed(session: Session, text: string): boolean {
   return [id, name, `${set ?? ''}/${name}`].includes(text) || isOfConnection(session, text);
 }
 
-/** By id, by name, or by SET/NAME. */
-export function findSession(sessions: Session[], text: string): Session {
+/** By id, by name, or by SET/NAME. `containers` only help to say what a service's name may have meant. */
+export function findSession(
+  sessions: Session[],
+  text: string,
+  containers: Container[] = [],
+): Session {
   if (typeof text !== 'string') throw new InvalidError('a session is named by its name or id');
   const named = sessions.filter((session) => isNamed(session, text));
   const found = named.length === 1 ? named[0] : named.find(({ id }) => id === text);
@@ -32,9 +37,12 @@ export function findSession(sessions: Session[], text: string): Session {
     const hint = `Name one of ${formatList(named.map(({ id, set, name }) => (set ? `${set}/${name}` : id)))}.`;
     throw new PortsideError(`several sessions are named ${quote(text)}`, hint, 'AMBIGUOUS');
   }
-  const concerned = sessions.filter((session) =>
-    referencesOf(session).some((reference) => shortName(reference) === text),
-  );
+  const isCalled = (reference: string): boolean =>
+    shortName(reference) === text ||
+    containersOf(containers, reference).some((each) =>
+      [each.name, composeService(each)?.name].includes(text),
+    );
+  const concerned = sessions.filter((session) => referencesOf(session).some(isCalled));
   if (concerned.length === 0) throw unknownName('session', text, sessions, 'portside status');
   const names = formatList(concerned.map(fullName));
   throw new UnknownNameError(
@@ -46,9 +54,13 @@ export function findSession(sessions: Session[], text: string): Session {
 }
 
 /** The session that a text names, or all those of a connection such as `shop@1`. */
-export function findSessions(sessions: Session[], text: string): Session[] {
+export function findSessions(
+  sessions: Session[],
+  text: string,
+  containers?: Container[],
+): Session[] {
   const members = sessions.filter((session) => isOfConnection(session, text));
-  return members.length > 0 ? members : [findSession(sessions, text)];
+  return members.length > 0 ? members : [findSession(sessions, text, containers)];
 }
 
 /** A port without a protocol means both. */
@@ -101,10 +113,10 @@ export function projectOf(session: Session, containers: Container[]): string | u
     const [, project] = /^service\/([^/]+)\//.exec(reference) ?? [];
     return project ?? (container && composeService(container)?.project);
   });
-  const isWaiting = session.routes.length === 0 && origin.services?.length;
-  return (
-    spec.neighbours?.project ?? projects.find(Boolean) ?? (isWaiting ? origin.project : undefined)
-  );
+  const [ofFile] =
+    session.routes.length === 0 && origin.file ? projectsIn(containers, dirname(origin.file)) : [];
+  const awaited = origin.services?.length ? origin.project : undefined;
+  return spec.neighbours?.project ?? projects.find(Boolean) ?? ofFile ?? awaited;
 }
 
 /** The named sessions, or all of them, narrowed by project, port and target. */
@@ -116,7 +128,9 @@ export function selectSessions(
     (each) => project === undefined || projectOf(each, listing.containers) === project,
   );
   let sessions =
-    names.length > 0 ? unique(names.flatMap((name) => findSessions(known, name))) : known;
+    names.length > 0
+      ? unique(names.flatMap((name) => findSessions(known, name, listing.containers)))
+      : known;
   if (port !== undefined) sessions = sessions.filter(listensOn(port));
   if (target !== undefined) sessions = sessions.filter(concerns(listing, target));
   return sessions;

@@ -66,7 +66,7 @@ export async function readStatus(
   const known = [...listing.sessions, ...stopped].filter(
     (each) => project === undefined || projectOf(each, listing.containers) === project,
   );
-  const shown = name === undefined ? known : findSessions(known, name);
+  const shown = name === undefined ? known : findSessions(known, name, listing.containers);
   await readHealth(engine, listing, shown);
   const inHandIds = new Set(inHand.map(sessionId));
   return shown.map((session) => {
