@@ -14,16 +14,19 @@ import {
   type Goal,
 } from './measure';
 
+function write(path: string, count: number, entry: (at: number) => object): string {
+  const sessions = Array.from({ length: count }, (_, at) => [`s${at}`, entry(at)]);
+  writeFileSync(path, JSON.stringify({ name: 'bench', sessions: Object.fromEntries(sessions) }));
+  return path;
+}
+
 function fileOf(folder: string, count: number, portsEach: number): string {
   const entry = (at: number): object => ({
     kind: 'expose',
     target: 'bench-app',
     ports: `127.0.${at >> 7}.${(at & 127) + 1}:15001-${15000 + portsEach}:6379-${6378 + portsEach}`,
   });
-  const sessions = Array.from({ length: count }, (_, at) => [`s${at}`, entry(at)]);
-  const path = join(folder, `${count}-${portsEach}.yaml`);
-  writeFileSync(path, JSON.stringify({ name: 'bench', sessions: Object.fromEntries(sessions) }));
-  return path;
+  return write(join(folder, `${count}-${portsEach}.yaml`), count, entry);
 }
 
 const PAST_LIMITS = {
@@ -47,7 +50,21 @@ async function refusal(path: string): Promise<[seconds: number, mebibytes: numbe
   return [time, memory];
 }
 
-/** `up` is in the section `scale`. */
+function redirectsOf(folder: string, count: number): string {
+  const entry = (at: number): object => ({
+    kind: 'redirect',
+    target: 'bench-app',
+    ports: `${at + 1}:3000`,
+  });
+  return write(join(folder, `${count}-redirects.yaml`), count, entry);
+}
+
+async function timeOfUp(path: string): Promise<number> {
+  const time = await seconds(() => portside(`up --no-keeper -f ${path}`));
+  await portside(`down -f ${path}`);
+  return time;
+}
+
 export async function files(): Promise<void> {
   await serve('bench-app', '--network bench-net', REDIS);
   const folder = temporaryFolder();
@@ -62,8 +79,24 @@ export async function files(): Promise<void> {
     const time = (size: number) => (): Promise<number> =>
       seconds(() => portside(`${command} -f ${fileOf(folder, size, portsEach)}`));
     const { few, many } = await interleave({ few: time(count), many: time(10 * count) }, 3);
-    rows.push([`\`${command}\`, ${count} sessions of ${portsEach} ports`, few, many]);
+    rows.push([
+      `\`${command}\`, ${count} sessions${portsEach > 1 ? ` of ${portsEach} ports` : ''}`,
+      few,
+      many,
+    ]);
   }
+  rows.push(
+    [
+      '`up`, 10 exposed ports',
+      await timeOfUp(fileOf(folder, 10, 1)),
+      await timeOfUp(fileOf(folder, 100, 1)),
+    ],
+    [
+      '`up`, 5 redirects',
+      await timeOfUp(redirectsOf(folder, 5)),
+      await timeOfUp(redirectsOf(folder, 50)),
+    ],
+  );
   table(['Command', 'Time, s', 'With ten times the sessions, s'], rows);
 
   const refusals: [string, number, number][] = [];

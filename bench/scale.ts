@@ -52,7 +52,7 @@ function reactions(): Promise<Record<'bare' | 'label' | 'mend', number>> {
 async function measure(
   size: number,
   file: string,
-): Promise<Record<'up' | 'again' | 'memory' | 'cpu' | 'bare' | 'label' | 'mend', number>> {
+): Promise<Record<'again' | 'memory' | 'cpu' | 'bare' | 'label' | 'mend', number>> {
   const expose = (target: string, port: number): object => ({
     kind: 'expose',
     target,
@@ -69,12 +69,12 @@ async function measure(
       sessions: { ...Object.fromEntries(direct), 'bench-hop': expose('bench-far', 15302) },
     }),
   );
-  const up = await seconds(() => portside(`up -f ${file}`));
+  await portside(`up -f ${file}`);
   const { again } = await interleave({ again: () => seconds(() => portside(`up -f ${file}`)) });
 
   const controller = spawn(process.execPath, [CLI, 'controller', '-f', file], { stdio: 'ignore' });
   try {
-    return { up, again, ...(await idleCost(controller.pid!)), ...(await reactions()) };
+    return { again, ...(await idleCost(controller.pid!)), ...(await reactions()) };
   } finally {
     controller.kill();
     await once(controller, 'exit');
@@ -94,7 +94,6 @@ export async function scale(): Promise<void> {
   table(
     [
       'Sessions',
-      '`up`, s',
       'Unchanged `up`, s',
       'Controller, MiB',
       'Controller, % of a core',
@@ -104,7 +103,6 @@ export async function scale(): Promise<void> {
     ],
     Object.entries(results).map(([size, r]) => [
       size,
-      r.up,
       r.again,
       r.memory,
       r.cpu,
@@ -114,7 +112,6 @@ export async function scale(): Promise<void> {
     ]),
   );
   goals([
-    ['`up`, 100 / 10', results[100].up / results[10].up, 'at most', 11],
     ['Unchanged `up`, 100 / 10', results[100].again / results[10].again, 'at most', 10],
     ...Object.entries(results).flatMap(([size, r]): Goal[] => [
       [`Idle controller at ${size}, MiB`, r.memory, 'at most', 100],

@@ -1,12 +1,9 @@
 // The checks of what the images hold.
-import { version } from '../../package.json';
-import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { runHelper } from '../docker/helpers';
 import { inspectImage } from '../docker/images';
-import { DEFAULT_IMAGE, RENEW_IMAGE, type Definition } from '../model/definition';
+import { DEFAULT_IMAGE, RENEW_IMAGE } from '../model/definition';
 import { PortsideError } from '../model/errors';
-import { managedField } from '../model/labels';
 import { RELAYS } from '../relays';
 import { filter } from '../relays/filter';
 import { tunnel } from '../relays/tunnel';
@@ -32,14 +29,6 @@ async function hasOtherScripts(context: Context): Promise<boolean> {
   return found !== Object.values(files).join('');
 }
 
-/** The image of the container that `controller --detach` made, if another release did that. */
-async function otherControllerImage({ engine }: Context): Promise<string | undefined> {
-  const container = await inspectContainer(engine, 'portside-controller');
-  const definition = container && managedField(container, 'definition');
-  const image = definition ? (JSON.parse(definition) as Definition).image : undefined;
-  return image?.includes(`:${version}-`) ? undefined : image;
-}
-
 export async function checkImage(context: Context): Promise<Outcome> {
   const { engine, image = DEFAULT_IMAGE } = context;
   if (!(await inspectImage(engine, image))) {
@@ -47,18 +36,9 @@ export async function checkImage(context: Context): Promise<Outcome> {
     throw new PortsideError(`${image} is not on the engine yet`, remedy);
   }
   const isOutdated = image === DEFAULT_IMAGE && (await hasOtherScripts(context));
-  const ofController = await otherControllerImage(context);
-  const remedies = [
-    ...(isOutdated ? [RENEW_IMAGE] : []),
-    ...(ofController ? ['Run `portside controller --detach` again, with the same flags.'] : []),
-  ];
-  return {
-    detail:
-      image +
-      (isOutdated ? ' is outdated: another release built it' : '') +
-      (ofController ? `. The controller's image ${ofController} is outdated` : ''),
-    remedy: remedies.join(' ') || undefined,
-  };
+  return isOutdated
+    ? { detail: `${image} is outdated: another release built it`, remedy: RENEW_IMAGE }
+    : image;
 }
 
 const SURVEY = `for program; do command -v "$program" >/dev/null || echo "no $program"; done

@@ -60,18 +60,29 @@ function conflictWith(
   return canShare ? undefined : sharedPort(session, other, containers);
 }
 
+/** A plan compares each redirect with every other one. */
+const knownPorts = new WeakMap<Session, Set<string>>();
+
+function portsOf(session: Session): Set<string> {
+  const ports =
+    knownPorts.get(session) ??
+    new Set(session.routes.map(({ listen, protocol }) => formatPort(listen, protocol)));
+  knownPorts.set(session, ports);
+  return ports;
+}
+
 /** The first port of a network namespace that both sessions redirect. */
 function sharedPort(session: Session, other: Session, containers: Container[]): string | undefined {
+  const theirs = portsOf(other);
+  const route = session.routes.find(({ protocol, listen }) =>
+    theirs.has(formatPort(listen, protocol)),
+  );
+  if (!route) return undefined;
   const own = containersOf(containers, session.target).map((each) => namespaceOf(each, containers));
   const shared = containersOf(containers, other.target).find((each) =>
     own.includes(namespaceOf(each, containers)),
   );
-  const route =
-    shared &&
-    session.routes.find(({ protocol, listen }) =>
-      other.routes.some((theirs) => theirs.protocol === protocol && theirs.listen === listen),
-    );
-  return route && `port ${formatPort(route.listen, route.protocol)} of ${shared.name}`;
+  return shared && `port ${formatPort(route.listen, route.protocol)} of ${shared.name}`;
 }
 
 function shadowNote({ others, snapshot }: ResolvedSpec, session: Session): Note {

@@ -124,8 +124,10 @@ export function refuseConflictingSessions(
   others: Session[],
   containers: Container[],
 ): void {
+  const kind = kindOf(session.spec);
+  if (!kind.conflictWith) return;
   for (const other of others.filter(({ spec }) => spec.kind === session.spec.kind)) {
-    const what = kindOf(session.spec).conflictWith?.(session, other, containers);
+    const what = kind.conflictWith(session, other, containers);
     if (!what) continue;
     const { user } = other.origin;
     const orShare = hasFilter(other.spec) ? ', or share the port with --header or --path' : '';

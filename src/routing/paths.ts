@@ -11,10 +11,19 @@ import { networksNamed, sessionsNamed, otherContainersNamed } from '../model/sna
 import { outgoingProtocol, type Spec } from '../model/spec';
 import type { PathPreferences } from '../relays/relay';
 import { unique } from '../util/collections';
+import { othersThat } from './session-index';
 
 /** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
 export const MOST_PUBLISHED = 32;
 const LISTENER: Via = { type: 'listener' };
+
+const otherAliases = othersThat(({ attachments }) =>
+  attachments.some(({ aliases }) => aliases.length > 0),
+);
+/** The rules of a sidecar that recorded no release take only the calls that come from outside the container. */
+const olderSessions = othersThat(({ sidecars }) =>
+  sidecars.some(({ container }) => !managedField(container, 'release')),
+);
 
 /** One port that needs a path. */
 export interface PathRequest extends ResolvedSpec {
@@ -92,7 +101,7 @@ function unambiguousName(
   to: ContainerDestination,
   shared: string[],
 ): string | undefined {
-  const { kind, snapshot, target, attachments, others, old } = request;
+  const { kind, snapshot, target, attachments, old } = request;
   const [first] = to.replicas;
   // In a target's namespace, the resolver is the target's.
   const callers = kind.listens === 'target' ? target.replicas : [];
@@ -115,7 +124,7 @@ function unambiguousName(
       !taken.includes(name) &&
       answersTo(first, name, shared) &&
       otherContainersNamed(snapshot, name, heard, meant).length === 0 &&
-      sessionsNamed(others, name, heard, meant).length === 0,
+      sessionsNamed(otherAliases(request), name, heard, meant).length === 0,
   );
 }
 
@@ -177,15 +186,12 @@ function mustStayOffNetwork(request: PathRequest): boolean {
   return isOfCompose && !hasOlderRedirect(request);
 }
 
-/** The rules of a sidecar that recorded no release take only the calls that come from outside the container. */
-function hasOlderRedirect({ destination, others }: PathRequest): boolean {
-  const roles = (destination.type === 'containers' ? destination.replicas : []).map(
-    ({ name }) => `in-${name}`,
-  );
-  return others.some(({ sidecars }) =>
-    sidecars.some(
-      ({ role, container }) => roles.includes(role) && !managedField(container, 'release'),
-    ),
+function hasOlderRedirect(request: PathRequest): boolean {
+  const { destination } = request;
+  const replicas = destination.type === 'containers' ? destination.replicas : [];
+  const roles = replicas.map(({ name }) => `in-${name}`);
+  return olderSessions(request).some(({ sidecars }) =>
+    sidecars.some(({ role }) => roles.includes(role)),
   );
 }
 

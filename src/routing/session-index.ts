@@ -2,12 +2,18 @@ import type { ResolvedSpec } from '../kinds/kind';
 import type { Session } from '../model/session';
 import type { Snapshot } from '../model/snapshot';
 
+interface Kept<Index> {
+  index: Index;
+  read: Set<Session>;
+  lastOthers?: Session[];
+}
+
 /**
  * Each step of a plan must know something of all the other sessions. An index of that is kept for each
  * Snapshot, so that a session is read once, and not once for each step.
  */
 export class SessionIndex<Index> {
-  private readonly bySnapshot = new WeakMap<Snapshot, { index: Index; read: Set<Session> }>();
+  private readonly bySnapshot = new WeakMap<Snapshot, Kept<Index>>();
 
   constructor(
     private readonly create: () => Index,
@@ -16,8 +22,14 @@ export class SessionIndex<Index> {
 
   /** The index may also hold sessions that other steps have met, so the caller checks each hit against `others`. */
   of({ snapshot, others }: ResolvedSpec): Index {
-    const kept = this.bySnapshot.get(snapshot) ?? { index: this.create(), read: new Set() };
+    const kept: Kept<Index> = this.bySnapshot.get(snapshot) ?? {
+      index: this.create(),
+      read: new Set(),
+    };
     this.bySnapshot.set(snapshot, kept);
+    // Each port of a step asks again.
+    if (kept.lastOthers === others) return kept.index;
+    kept.lastOthers = others;
     for (const session of others) {
       if (kept.read.has(session)) continue;
       kept.read.add(session);
@@ -25,4 +37,18 @@ export class SessionIndex<Index> {
     }
     return kept.index;
   }
+}
+
+/** Makes a function that gives the other sessions of a rare sort, without a look at all the rest. */
+export function othersThat(
+  isOfSort: (session: Session) => boolean,
+): (resolved: ResolvedSpec) => Session[] {
+  const index = new SessionIndex<Session[]>(
+    () => [],
+    (found, session) => void (isOfSort(session) && found.push(session)),
+  );
+  return (resolved) => {
+    const found = new Set(index.of(resolved));
+    return found.size > 0 ? resolved.others.filter((each) => found.has(each)) : [];
+  };
 }

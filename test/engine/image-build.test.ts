@@ -1,6 +1,5 @@
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { managedLabels } from '../../src/model/labels';
 import { image, ownEngineTest, tidyTest } from '../support/engine';
 import { docker, folderWith, must, ok, portside, run, type Options } from '../support/run';
 
@@ -101,16 +100,8 @@ ownEngineTest(
     await setDefaultAside();
     const changes = 'RUN rm $(command -v tcpdump) && echo >>/usr/lib/portside/supervisor.sh';
     await docker(`tag ${await image(`${withHaproxy(DEFAULT, '3.2.9')}\n${changes}`)} ${DEFAULT}`);
-    const definition = JSON.stringify({ image: 'portside-controller:0.1.0-12345678' });
-    const labels = Object.entries(
-      managedLabels('portside-controller', { type: 'controller', definition }),
-    );
-    const flags = labels.flatMap((label) => ['--label', label.join('=')]);
-    await docker(['create', '--name', 'portside-controller', ...flags, 'set-aside']);
-    const found = await findings().finally(() => docker('rm portside-controller'));
-    expect(found.image).toMatchObject(
-      warning(/sidecar:1 is outdated.*controller:0\.1\.0-12345678 is outdated/, 'image build'),
-    );
+    const found = await findings();
+    expect(found.image).toMatchObject(warning(/sidecar:1 is outdated/, 'image build'));
     expect(found.abilities).toMatchObject(
       warning(/has no tcpdump\. HAProxy 3\.2\.9 can drop .* 3\.2\.23/, 'portside image build'),
     );

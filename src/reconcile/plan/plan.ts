@@ -1,9 +1,10 @@
 import { kindOf } from '../../kinds';
+import type { ResolvedSpec } from '../../kinds/kind';
 import { exposes } from '../../kinds/neighbours/exposed';
 import { NoPortsError } from '../../kinds/served-ports';
 import { attachmentsOf } from '../../model/definition';
 import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../../model/errors';
-import { isActive, isRunning, namespaceOwner } from '../../model/inventory';
+import { isActive, isRunning, namespaceOwner, type NetworkAddress } from '../../model/inventory';
 import {
   hasStarted,
   isOutdated,
@@ -21,6 +22,7 @@ import { fingerprint, isSameSpec } from '../../model/spec';
 import { canFinishConnections, nearEndOnlyListens } from '../../relays';
 import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
+import { othersThat } from '../../routing/session-index';
 import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
 import { splittersFor, type Splitter } from '../../sidecar/splitter';
 import { digest, namesOf, unique } from '../../util/collections';
@@ -136,10 +138,12 @@ function changeTo(
   };
 }
 
-function sessionsInTheWay(session: Session, others: Session[], snapshot: Snapshot): string[] {
+const otherConnections = othersThat(({ spec }) => spec.neighbours !== undefined);
+
+function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
   const isInTheWay = (route: Route): boolean =>
-    mayHaveRealPort(route) && exposes(session, route, snapshot.containers);
-  return others
+    mayHaveRealPort(route) && exposes(session, route, resolved.snapshot.containers);
+  return otherConnections(resolved)
     .filter(({ origin, routes }) => !origin.remoteMachine && routes.some(isInTheWay))
     .map(({ id }) => id);
 }
@@ -197,7 +201,7 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
     const change = changeTo(session, wanted, step, snapshot, stopping, splittersFor(resolved));
-    if (change) change.inTheWay = sessionsInTheWay(session, others, snapshot);
+    if (change) change.inTheWay = sessionsInTheWay(session, resolved);
     return { ...step, session, notes, change, waitsFor: undefined };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };
@@ -223,16 +227,14 @@ function withFinalAction(step: Step): Step {
   return step.action === 'check' ? { ...step, action: 'mend' } : step;
 }
 
-/** `sessions` are all that there will be, since one of the same plan may free an address at any moment. */
-function withReservedAddresses(step: Step, sessions: Session[]): Step {
+/** `kept` has the addresses of all sessions that there will be, since one of the same plan may free one at any moment. */
+function withReservedAddresses(step: Step, kept: NetworkAddress[]): Step {
   const { change } = step;
   if (!change) return step;
   const joined = change.create
     .flatMap(({ definition }) => attachmentsOf(definition.place))
     .map(({ network }) => network);
-  const reserved = sessions
-    .flatMap(({ addresses = [], origin }) => [...addresses, ...(origin.serviceAddresses ?? [])])
-    .filter(({ network }) => joined.includes(network));
+  const reserved = kept.filter(({ network }) => joined.includes(network));
   return { ...step, change: { ...change, reserved } };
 }
 
@@ -275,9 +277,12 @@ export function decide(steps: Step[], snapshot: Snapshot, mayTrade: boolean = tr
     }
     pending = blocked;
   }
-  const sessions = [...held.values()];
+  const kept = [...held.values()].flatMap(({ addresses = [], origin }) => [
+    ...addresses,
+    ...(origin.serviceAddresses ?? []),
+  ]);
   const result = [...plan.values()].map((step) =>
-    withFinalAction(withReservedAddresses(step, sessions)),
+    withFinalAction(withReservedAddresses(step, kept)),
   );
   return result.some(({ yieldsAt, error }) => yieldsAt && error)
     ? decide(steps, snapshot, false)
