@@ -31,6 +31,15 @@ function looksForPorts({ action, declaration }: Step): boolean {
   return action === 'check' && declaration.spec.ports === 'auto';
 }
 
+/** A new label's session may need the port of one that is to go, as when it passes to another replica. */
+function canBegin(steps: Step[], busy: Set<string>): (step: Step) => boolean {
+  const isOfLabel = ({ declaration }: Step): boolean => declaration.source === 'label';
+  const isLeaving = (step: Step): boolean => step.action === 'remove' && busy.has(idOf(step));
+  const holdsUpStarts = steps.filter(isOfLabel).some(isLeaving);
+  return (step) =>
+    !busy.has(idOf(step)) && !(holdsUpStarts && step.action === 'start' && isOfLabel(step));
+}
+
 export type Failures = Omit<ControllerReport, 'file'>;
 
 export interface Reporter {
@@ -174,7 +183,7 @@ export class Controller {
     );
     this.retries.keepOnly(new Set(steps.map(idOf)));
 
-    const due = this.dueSteps(steps).filter((step) => !wasBusy.has(idOf(step)));
+    const due = this.dueSteps(steps).filter(canBegin(steps, wasBusy));
     for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
       this.launch(listing, batch);
     }
