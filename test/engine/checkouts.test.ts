@@ -72,7 +72,10 @@ tidyTest("status says each session's project, and stop names a service's session
     new RegExp(`PROJECT.*first +${one.name}.*second +${one.name}.*third +${two.name}`, 's'),
   );
   expect(await sessions(`-p ${two.name}`)).toMatchObject([{ name: 'third', project: two.name }]);
-  await refused('stop api', /concern api are first, second\. `portside stop --target api`/);
+  await refused(
+    'stop api',
+    /concern api are first \(shop\S+ second .* third .*`portside stop --target api` stops those of this/,
+  );
   expect((await portside('stop second', { cwd: two.folder })).stderr).toContain(
     `second concerns the project ${one.name}`,
   );

@@ -23,6 +23,31 @@ export function isNamed(session: Session, text: string): boolean {
   return [id, name, `${set ?? ''}/${name}`].includes(text) || isOfConnection(session, text);
 }
 
+/** The text may be a service's name, as Compose's own commands take it. */
+function unknownSession(sessions: Session[], text: string, containers: Container[]): Error {
+  const isCalled = (reference: string): boolean =>
+    shortName(reference) === text ||
+    containersOf(containers, reference).some((each) =>
+      [each.name, composeService(each)?.name].includes(text),
+    );
+  const concerned = sessions.filter((session) => referencesOf(session).some(isCalled));
+  if (concerned.length === 0) return unknownName('session', text, sessions, 'portside status');
+  const projects = concerned.map((session) => projectOf(session, containers));
+  const areOfSeveral = unique(projects).length > 1;
+  const names = concerned.map((session, index) =>
+    areOfSeveral && projects[index]
+      ? `${fullName(session)} (${projects[index]})`
+      : fullName(session),
+  );
+  const which = areOfSeveral ? "those of this folder's project" : 'them';
+  return new UnknownNameError(
+    `there is no session named ${quote(text)}`,
+    names.length === 1
+      ? `The session that concerns ${text} is ${formatList(names)}.`
+      : `The sessions that concern ${text} are ${formatList(names)}. \`portside stop --target ${text}\` stops ${which}.`,
+  );
+}
+
 /** By id, by name, or by SET/NAME. `containers` only help to say what a service's name may have meant. */
 export function findSession(
   sessions: Session[],
@@ -37,20 +62,7 @@ export function findSession(
     const hint = `Name one of ${formatList(named.map(({ id, set, name }) => (set ? `${set}/${name}` : id)))}.`;
     throw new PortsideError(`several sessions are named ${quote(text)}`, hint, 'AMBIGUOUS');
   }
-  const isCalled = (reference: string): boolean =>
-    shortName(reference) === text ||
-    containersOf(containers, reference).some((each) =>
-      [each.name, composeService(each)?.name].includes(text),
-    );
-  const concerned = sessions.filter((session) => referencesOf(session).some(isCalled));
-  if (concerned.length === 0) throw unknownName('session', text, sessions, 'portside status');
-  const names = formatList(concerned.map(fullName));
-  throw new UnknownNameError(
-    `there is no session named ${quote(text)}`,
-    concerned.length === 1
-      ? `The session that concerns ${text} is ${names}.`
-      : `The sessions that concern ${text} are ${names}. \`portside stop --target ${text}\` stops them.`,
-  );
+  throw unknownSession(sessions, text, containers);
 }
 
 /** The session that a text names, or all those of a connection such as `shop@1`. */
