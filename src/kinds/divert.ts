@@ -162,7 +162,7 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
       ]),
     ),
     ...divertChains(diverted),
-    guardChain([...hide, ...allowRules(spec, routes)]),
+    guardChain([...hide, ...allowRules(spec, routes, 'ct status dnat')]),
   ];
   const own = ['own', table, ownedTable(table, [...maps, ...chains])];
   const tcp = groups.filter(([first]) => first.protocol === 'tcp');

@@ -26,11 +26,11 @@ export function portMap(name: string, pairs: [from: number, to: number][]): stri
   return `map ${name} { typeof th dport : th dport; elements = ${elements}; };`;
 }
 
-/** Rules that drop whoever is not on the list, at the ports that the relays bind. */
-export function allowRules({ allow }: Spec, routes: Route[]): string[] {
+/** Rules that drop whoever is not on the list, at the ports that the relays bind. `callers` matches the packets to judge. */
+export function allowRules({ allow }: Spec, routes: Route[], callers: string): string[] {
   if (!allow) return [];
   return [...groupBy(routes, ({ protocol }) => protocol)].flatMap(([protocol, same]) => {
-    const arrives = `iifname != "lo" ct direction original ${protocol} dport ${setOf(same.map(({ inner }) => inner))}`;
+    const arrives = `${callers} ct direction original ${protocol} dport ${setOf(same.map(({ inner }) => inner))}`;
     const accepted = allow.map(
       (cidr) => `${arrives} ${familyOf(cidr) === 6 ? 'ip6' : 'ip'} saddr ${cidr} accept`,
     );

@@ -86,7 +86,7 @@ function networkFront(job: RelayJob, onBridge: boolean): Definition {
   const guard = chain(
     'guard',
     'type filter hook prerouting priority -150',
-    allowRules(spec, routes),
+    allowRules(spec, routes, 'iifname != "lo"'),
   );
   const place: Place = onBridge ? { type: 'bridge' } : { type: 'networks', attachments };
   const first = [

@@ -10,6 +10,7 @@ import { docker, ok } from '../support/run';
 import {
   freePort,
   greeting,
+  HANG,
   heldConnection,
   hostServer,
   hostUdpServer,
@@ -130,3 +131,17 @@ for (const filter of ['', '--path /mine']) {
     },
   );
 }
+
+tidyTest(
+  "a redirect counts an exposed port's older connection, and --allow holds for new ones",
+  async () => {
+    const shop = await composeProject({ services: { api: service([serve.echo(80)]) } });
+    const here = { cwd: shop.folder };
+    const { port } = await start('expose api :80', here);
+    const mine = await hostServer('host');
+    await heldConnection(port);
+    const { stderr } = await start(`redirect api 80:${mine.port} --allow 192.0.2.0/24`, here);
+    expect(stderr).toContain('1 connection to api was open before');
+    expect([await greeting(port, '127.0.0.1', 1000), mine.connections()]).toEqual([HANG, 0]);
+  },
+);

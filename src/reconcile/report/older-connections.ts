@@ -9,9 +9,13 @@ import { readConnections, type TcpConnection } from '../../resets/connections';
 import { mapLimited } from '../../util/collections';
 import type { Step } from '../plan/steps';
 
-/** A diverted connection has another port, and a splitter calls from the container's own address. */
-function isOlder({ routes }: Session, { local, remote, isEstablished }: TcpConnection): boolean {
-  const isCaller = !isLoopback(remote.address) && remote.address !== local.address;
+/** A diverted connection has another port, and an exposed port calls from the container's own address. So does a splitter. */
+function isOlder(
+  { routes, spec }: Session,
+  { local, remote, isEstablished }: TcpConnection,
+): boolean {
+  const isCaller =
+    !isLoopback(remote.address) && !(hasFilter(spec) && remote.address === local.address);
   const isTaken = routes.some(
     ({ protocol, listen }) => protocol === 'tcp' && listen === local.port,
   );
