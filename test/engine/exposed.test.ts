@@ -1,4 +1,5 @@
 // A port that is exposed by default stays off Compose's networks, and still goes where the service's callers go.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
@@ -143,5 +144,20 @@ tidyTest(
     const { stderr } = await start(`redirect api 80:${mine.port} --allow 192.0.2.0/24`, here);
     expect(stderr).toContain('1 connection to api was open before');
     expect([await greeting(port, '127.0.0.1', 1000), mine.connections()]).toEqual([HANG, 0]);
+  },
+);
+
+tidyTest(
+  'an exposed port reaches the container while a splitter only finishes its connections',
+  async () => {
+    const shop = await composeProject({ services: { api: service([serve.echo(80)]) } });
+    const here = { cwd: shop.folder };
+    const { port } = await start('expose api :80', here);
+    await ok('redirect api 80:3000 --path /mine --name filter', here);
+    const echoes = await heldConnection(port);
+    await ok('stop filter');
+    // By then the splitter takes no new connection.
+    await sleep(4000);
+    expect([await echoes('old'), await (await heldConnection(port))('new')]).toEqual([true, true]);
   },
 );

@@ -74,7 +74,9 @@ end
 --- New connections go straight to the container again. Each that is open is told so in its next answer.
 --- The table itself stays, since the kernel could otherwise stop translating the open connections.
 function Port:give_back()
-  self.nft:write(('flush chain inet %s divert\n'):format(self.table))
+  for _, chain in ipairs { 'divert', 'divert_exposed' } do
+    self.nft:write(('flush chain inet %s %s\n'):format(self.table, chain))
+  end
   self.callers.is_closing = true
   self.given_back_at = system.now()
 end
