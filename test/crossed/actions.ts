@@ -97,7 +97,12 @@ async function labels(scene: Scene): Promise<Use> {
     concerns: [mail],
     process: await startController(scene),
     paths: [{ ...exposed(mail, open, listen, 'label-open'), isPublished: machine.isDesktop }],
-    diversions: [toStub(mail, taken, stubPorts.label, 'label-taken')],
+    diversions: [
+      {
+        ...toStub(mail, taken, stubPorts.label, 'label-taken'),
+        session: { ...named('label-taken'), count: () => mail.replicas },
+      },
+    ],
     async end() {
       await relabel({});
       await until('recovers', async () =>

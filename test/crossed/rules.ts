@@ -8,10 +8,11 @@ import type { Expectation, Scene, Use } from './scene';
 
 /** The sessions on a path that `status` does not call ready. */
 function unready({ sessions }: Expectation, status: SessionInfo[]) {
-  return sessions.flatMap(({ title, matches }) => {
-    const session = status.find((each) => matches(each, status));
-    if (!session) return `${title} is not listed`;
-    return session.state === 'ready' ? [] : `${title} is ${session.state}: ${session.reason}`;
+  return sessions.flatMap(({ title, matches, count = () => 1 }) => {
+    const listed = status.filter((each) => matches(each, status));
+    if (listed.filter(({ state }) => state === 'ready').length >= count()) return [];
+    const session = listed.find(({ state }) => state !== 'ready');
+    return session ? `${title} is ${session.state}: ${session.reason}` : `${title} is not listed`;
   });
 }
 

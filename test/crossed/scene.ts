@@ -13,6 +13,8 @@ import { checkOut, PORTS, type Service } from './project';
 export interface SessionMatch {
   title: string;
   matches(session: SessionInfo, all: SessionInfo[]): boolean;
+  /** How many must be ready, where each replica has a session of its own. */
+  count?: () => number;
   /** A tunnel passes a peer's reset on as one. socat and HAProxy make a clean close of it. */
   passesResets?: boolean;
 }
