@@ -188,7 +188,7 @@ test('says when nothing listens yet, and works once something does', async () =>
 
 test('the direct route follows a restart and a re-creation, and never an inherited address', async () => {
   const project = await composeProject({ services: { web: service(hello) } });
-  const { id, port } = await start(`expose ${project.target('web')} :80`);
+  const { id, port } = await start(`expose ${project.target('web')} :80 --route direct`);
   const net = `${project.name}_default`;
   const address = await addressOf(project.replica('web'), net);
 

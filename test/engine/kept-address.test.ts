@@ -142,7 +142,7 @@ tidyTest(
       .toEqual(['alias ready', 'alias ready', 'forward ready', 'forward ready']);
     await expect.poll(answers).toEqual(names);
 
-    await start(`expose ${shop.target('web')} :80`);
+    await start(`expose ${shop.target('web')} :80 --route direct`);
     expect(await known()).toEqual(hardware);
     await expect.poll(answers).toEqual(names);
   },
