@@ -69,7 +69,7 @@ tidyTest("status says each session's project, and stop names a service's session
   await start('redirect api 80:3000 --name second', { cwd: one.folder });
   await start(`expose ${two.replica('api')} :80 --name third`);
   expect(await ok('status')).toMatch(
-    new RegExp(`PROJECT.*first +${one.name}.*second +${one.name}.*third +${two.name}`, 's'),
+    new RegExp(`PROJECT\\n.*first.* ${one.name}\\n.*second.* ${one.name}\\n.*third.* ${two.name}$`),
   );
   expect(await sessions(`-p ${two.name}`)).toMatchObject([{ name: 'third', project: two.name }]);
   await refused(

@@ -5,7 +5,7 @@ import { portLines, type Operator } from '../../operator';
 import { groupBy, unique } from '../../util/collections';
 import { formatCount, formatList } from '../../util/text';
 import type { Cli, JsonOption, ProjectOption } from '../command';
-import { formatTable, terminalWidth, wrap } from '../table';
+import { formatTable, terminalWidth, wrap, type Cell } from '../table';
 import { note, print, printJson, printStyled, type Colour } from '../terminal';
 
 interface Flags extends JsonOption, ProjectOption {
@@ -20,16 +20,21 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
 };
 
 function printTable(sessions: SessionInfo[], isLocal: boolean): void {
-  const hasProjects = sessions.some(({ project }) => project);
-  const rows = sessions.map((session) => [
-    ...[session.id, fullName(session)].map((text) => ({ text })),
-    ...(hasProjects ? [{ text: session.project ?? '-' }] : []),
-    { text: session.kind },
-    { text: session.state, colour: STATE_COLOURS[session.state] },
-    { text: formatList(portLines(session, isLocal), 2) },
-  ]);
-  const headings = ['ID', 'NAME', ...(hasProjects ? ['PROJECT'] : []), 'KIND', 'STATE', 'PORTS'];
-  printStyled(formatTable(headings, rows, terminalWidth()));
+  const cellsOf = (session: SessionInfo): Record<string, Cell> => ({
+    ID: { text: session.id },
+    NAME: { text: fullName(session) },
+    KIND: { text: session.kind },
+    STATE: { text: session.state, colour: STATE_COLOURS[session.state] },
+    PORTS: { text: formatList(portLines(session, isLocal), 2) },
+    PROJECT: { text: session.project ?? '-' },
+  });
+  const project = sessions.some((each) => each.project) ? ['PROJECT'] : [];
+  const width = terminalWidth();
+  // Scripts count the columns, so the project is last. On a terminal the ports are, since the last column may wrap.
+  const rest = width === Infinity ? ['PORTS', ...project] : [...project, 'PORTS'];
+  const headings = ['ID', 'NAME', 'KIND', 'STATE', ...rest];
+  const rows = sessions.map(cellsOf).map((cells) => headings.flatMap((each) => cells[each] ?? []));
+  printStyled(formatTable(headings, rows, width));
   const reasons = sessions.flatMap((each) =>
     [each.reason, each.warning].flatMap((text) => (text ? `${fullName(each)}: ${text}` : [])),
   );
