@@ -43,6 +43,7 @@ export function refuseUnstarted(
   const failure = reports
     .flatMap(({ sessions }) => sessions)
     .find(({ declaration }) => isNamed(newSession(declaration), text));
-  if (failure)
+  if (failure) {
     throw new NotUpError(`${fullName(failure.declaration)} is broken: ${failure.reason}`);
+  }
 }
