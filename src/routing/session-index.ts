@@ -45,7 +45,9 @@ export function othersThat(
 ): (resolved: ResolvedSpec) => Session[] {
   const index = new SessionIndex<Session[]>(
     () => [],
-    (found, session) => void (isOfSort(session) && found.push(session)),
+    (found, session) => {
+      if (isOfSort(session)) found.push(session);
+    },
   );
   return (resolved) => {
     const found = new Set(index.of(resolved));
