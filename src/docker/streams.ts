@@ -1,6 +1,6 @@
 import { addAbortSignal, Duplex, Readable } from 'node:stream';
 import { codeOf } from '../model/errors';
-import { ignoreStatus, type Engine } from './client';
+import { EngineError, ignoreStatus, type Engine } from './client';
 
 export interface Frame {
   channel: 'stdout' | 'stderr';
@@ -91,9 +91,29 @@ export async function execute({ docker }: Engine, id: string, command: string[])
   return exec.start({ hijack: true, stdin: true });
 }
 
+/** Undefined if the container has gone, or has come into one of these states. Half way there, the engine answers with a 500. */
+async function unlessIn<T>(
+  { docker }: Engine,
+  id: string,
+  states: string[],
+  call: Promise<T>,
+): Promise<T | undefined> {
+  try {
+    return await ignoreStatus([404, 409], call);
+  } catch (error) {
+    if (!(error instanceof EngineError)) throw error;
+    const now = await ignoreStatus([404, 500], docker.getContainer(id).inspect());
+    if (now && !states.includes(now.State.Status)) throw error;
+    return undefined;
+  }
+}
+
+const GOING = ['removing', 'dead'];
+const NOT_RUNNING = [...GOING, 'exited', 'restarting'];
+
 /** What a short script prints in a running container; nothing if that has stopped. */
 export async function runScript(engine: Engine, id: string, script: string): Promise<string[]> {
-  const stream = await ignoreStatus([404, 409], execute(engine, id, ['sh', '-c', script]));
+  const stream = await unlessIn(engine, id, NOT_RUNNING, execute(engine, id, ['sh', '-c', script]));
   const lines: string[] = [];
   if (!stream) return lines;
   engine.watch(stream);
@@ -110,10 +130,11 @@ export interface LogQuery {
 }
 
 export async function* readLog(
-  { docker, limit }: Engine,
+  engine: Engine,
   id: string,
   query: LogQuery,
 ): AsyncGenerator<LogLine> {
+  const { docker, limit } = engine;
   const { tail, after = '', signal } = query;
   const container = docker.getContainer(id);
   const options = {
@@ -127,7 +148,7 @@ export async function* readLog(
     query.follow
       ? asReadable(await container.logs({ ...options, follow: true, abortSignal: signal }))
       : Readable.from([await container.logs({ ...options, follow: false })]);
-  const stream = await ignoreStatus([404, 409], limit(open));
+  const stream = await unlessIn(engine, id, GOING, limit(open));
   if (!stream) return;
   for await (const line of splitLines(frames(stream))) {
     const space = line.indexOf(' ');
