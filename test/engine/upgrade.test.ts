@@ -42,7 +42,7 @@ const RELEASES = [...BEFORE_FILTERS, '7827622'];
 const builds = new Map<string, string>();
 afterAll(() => builds.forEach((folder) => rmSync(folder, { recursive: true })));
 
-/** The folder of a release's build. */
+/** The folder of a release's build. The dev dependencies http-parser-js and p-limit-7 are there only for these builds. */
 async function build(commit: string) {
   if (builds.has(commit)) return builds.get(commit)!;
   const cwd = mkdtempSync(join(tmpdir(), 'portside-release-'));
