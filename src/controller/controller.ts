@@ -64,6 +64,8 @@ export class Controller {
   private readonly desired: DesiredState;
   private readonly timer = new WakeTimer();
   private readonly retries = new Retries();
+  /** The last try of each session that `retries` has, by id. */
+  private readonly failedSteps = new Map<string, Step>();
   private readonly portWatch = new PortWatch();
   private readonly busy = new Map<string, Promise<unknown>>();
   private details: Listing['details'] = new Map();
@@ -181,7 +183,8 @@ export class Controller {
     const steps = (await this.desired.plan(listing, sessions)).filter(
       ({ action }) => action !== 'keep',
     );
-    this.retries.keepOnly(new Set(steps.map(idOf)));
+    // A session can look sound in the midst of a try that will fail.
+    this.retries.keepOnly(new Set([...steps.map(idOf), ...wasBusy, ...this.busy.keys()]));
 
     const due = this.dueSteps(steps).filter(canBegin(steps, wasBusy));
     for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
@@ -191,7 +194,7 @@ export class Controller {
       if (!isRunning(container)) await removeContainer(engine, container.id);
     }
     if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
-    await this.reporter.failing?.(this.failuresOf(steps), isResync);
+    await this.reporter.failing?.(this.failures(), isResync);
     this.reporter.passed?.(
       sessions.map((session) => [session, healthOf(session, listing)]),
       listing,
@@ -200,11 +203,14 @@ export class Controller {
     this.attached = sessions.filter(({ origin }) => origin.attached);
   }
 
-  private failuresOf(steps: Step[]): Failures {
+  private failures(): Failures {
+    for (const id of this.failedSteps.keys()) {
+      if (!this.retries.messageOf(id)) this.failedSteps.delete(id);
+    }
     const problems = this.desired.labels?.problems ?? [];
     return {
       labels: problems.map(([container, problem]) => ({ container, problem })),
-      sessions: steps.flatMap((step) => {
+      sessions: [...this.failedSteps.values()].flatMap((step) => {
         const message = this.retries.messageOf(idOf(step));
         // A declaration may also hold keys, which must not go into a label.
         const { source, set, name, spec, secretsDigest, origin } = step.declaration;
@@ -289,6 +295,7 @@ export class Controller {
     if (this.context.signal.aborted) return;
     this.reporter.looked?.(result);
     if (result.error) {
+      this.failedSteps.set(id, result);
       this.reporter.result(
         result,
         this.retries.failed(id, messageWithHint(result.error), Date.now()),

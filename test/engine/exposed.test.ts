@@ -4,6 +4,7 @@ import { expect } from 'vitest';
 import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
+import { idleFromHere, idleServerHere } from '../support/endings';
 import { nodeImage, serve, start, stateOf, tidyTest } from '../support/engine';
 import { hostHttpService, httpService } from '../support/http';
 import { withKeeper } from '../support/keeper';
@@ -159,5 +160,22 @@ tidyTest(
     // By then the splitter takes no new connection.
     await sleep(4000);
     expect([await echoes('old'), await (await heldConnection(port))('new')]).toEqual([true, true]);
+  },
+);
+
+tidyTest(
+  "an exposed port's redirected connection is reset while the service stays stopped",
+  async () => {
+    withKeeper();
+    const shop = await composeProject({ services: { api: service([serve.echo(80)]) } });
+    const here = { cwd: shop.folder };
+    const [{ port }, mine] = [await start('expose api :80', here), await freePort()];
+    await idleServerHere(mine);
+    await start(`redirect api 80:${mine}`, here);
+    const ending = await idleFromHere(port);
+    await shop.compose('stop -t 0');
+    await expect.poll(ending).toBe('reset');
+    await shop.compose('start');
+    await expect.poll(() => idleFromHere(port).then(Boolean, () => false)).toBe(true);
   },
 );

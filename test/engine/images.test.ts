@@ -90,7 +90,7 @@ tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', asyn
       .map(({ check }) => check);
   // Earlier tests on this engine kill commands, and doctor reports what those leave.
   await portside('prune');
-  expect((await findings('')).map(({ status }) => status)).toEqual(Array(9).fill('ok'));
+  expect((await findings('')).map(({ status }) => status)).toEqual(Array(10).fill('ok'));
   expect(await failed('--host unix:///nowhere')).toEqual(['engine']);
   const app = await container('', [serve.greeting('hello')]);
   await start(`expose ${app} :80`);

@@ -59,11 +59,14 @@ export function isStranded({ container }: Sidecar, { details }: Listing): boolea
 /**
  * Whether it has lost its network, and so its connections lead nowhere. The far end of a hop calls only its
  * own container, which has closed those. That one stays, for the clients that wait for the container.
+ * A hop that follows callers is not spared, since a redirect's relay may have its calls.
  */
 export function hasLostConnections(sidecar: Sidecar, listing: Listing): boolean {
   const isHop =
     isFarEnd(sidecar) &&
-    sidecar.routes.every(({ far, neighbour }) => far === 'container' && !neighbour);
+    sidecar.routes.every(
+      ({ far, neighbour, asCaller }) => far === 'container' && !neighbour && !asCaller,
+    );
   return isRunning(sidecar.container) && isStranded(sidecar, listing) && !isHop;
 }
 

@@ -11,6 +11,7 @@ import {
   isPlaceholder,
   mayHaveRealPort,
   newSession,
+  routesBesides,
   runningSidecars,
   type NewSidecar,
   type Route,
@@ -141,6 +142,11 @@ function changeTo(
 const otherConnections = othersThat(({ spec }) => spec.neighbours !== undefined);
 
 function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
+  const { current } = resolved;
+  // No connection takes a port back from a session that is only being mended.
+  const hasItsPorts =
+    isSameSpec(current, session) && routesBesides(session.routes, current.routes).length === 0;
+  if (hasItsPorts) return [];
   const isInTheWay = (route: Route): boolean =>
     mayHaveRealPort(route) && exposes(session, route, resolved.snapshot.containers);
   return otherConnections(resolved)
