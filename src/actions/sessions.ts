@@ -5,7 +5,7 @@ import type { Identity, Origin } from '../model/spec';
 import { readListing } from '../reconcile/observe/listing';
 import type { ChooseServices } from '../reconcile/operations/start';
 import { stopSession, stopUnstarted } from '../reconcile/operations/stop';
-import { unstartedSessions } from '../reconcile/report/failures';
+import { withUnstarted } from '../reconcile/report/failures';
 import { toSessionInfo } from '../reconcile/report/info';
 import { selectSessions, type Selection } from '../reconcile/report/select';
 import type { SessionFlags } from '../spec/session-input';
@@ -104,10 +104,10 @@ async function selectIn(
   const { engine } = context;
   const [listing, reports] = await Promise.all([readListing(engine), readReports(engine)]);
   const { names, target, project } = selection;
-  const unstarted = names.length > 0 ? unstartedSessions(reports, listing.sessions) : [];
+  const sessions = names.length > 0 ? withUnstarted(reports, listing.sessions) : listing.sessions;
   const projectNames = new ProjectNames(context, client.invocation, listing, project);
   const selected = selectSessions(
-    { ...listing, sessions: [...listing.sessions, ...unstarted] },
+    { ...listing, sessions },
     { ...selection, target: target && (await projectNames.service(target)) },
   );
   if (names.length > 0) projectNames.noteOtherProjects(selected);

@@ -5,7 +5,7 @@ import { capturing } from '../support/capture';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { idleFromHere, idleServerHere } from '../support/endings';
-import { nodeImage, serve, start, stateOf, tidyTest } from '../support/engine';
+import { kindsAndStates, nodeImage, serve, start, stateOf, tidyTest } from '../support/engine';
 import { hostHttpService, httpService } from '../support/http';
 import { withKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
@@ -176,6 +176,7 @@ tidyTest(
     await shop.compose('stop -t 0');
     await expect.poll(ending).toBe('reset');
     await shop.compose('start');
-    await expect.poll(() => idleFromHere(port).then(Boolean, () => false)).toBe(true);
+    await expect.poll(kindsAndStates).toEqual(['expose ready', 'redirect ready']);
+    expect((await idleFromHere(port))()).toBe('open');
   },
 );

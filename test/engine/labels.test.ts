@@ -112,10 +112,15 @@ tidyTest(
     await expect.poll(() => shown('status')).toBe(3);
     expect([await shown('status --json'), await shown('doctor')]).toEqual([3, 3]);
     expect((await portside('status')).stderr).not.toContain('There are no sessions');
-    expect(await sessions('--all')).toMatchObject([{ name: `${app}-expose`, state: 'broken' }]);
+    await expect
+      .poll(() => sessions('--all'))
+      .toMatchObject([{ name: `${app}-expose`, state: 'broken' }]);
     expect((await portside('doctor')).status).toBe(1);
 
-    await refused(`logs ${app}-expose`, /is broken: the controller cannot start it/);
+    // During a try the session has sidecars, and so a log.
+    await expect
+      .poll(async () => (await portside(`logs ${app}-expose`)).stderr)
+      .toContain('is broken: the controller cannot start it');
     await ok(`stop ${app}-expose`);
     expect(await shown('status')).toBe(2);
     await refused(`start ${app}-expose`, /is in use/);

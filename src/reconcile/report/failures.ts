@@ -1,7 +1,7 @@
 import { NotUpError } from '../../model/errors';
 import { fullName, newSession, type Session } from '../../model/session';
 import type { ControllerReport } from '../../state/controller-reports';
-import { unique } from '../../util/collections';
+import { unique, uniqueBy } from '../../util/collections';
 import { isNamed } from './select';
 
 /** What is wrong with the labels and the files that controllers read. */
@@ -25,12 +25,15 @@ export function describeFailedSessions(reports: ControllerReport[]): string[] {
   );
 }
 
-/** The sessions that a controller cannot start. `status` lists them, though they have no sidecar. */
-export function unstartedSessions(reports: ControllerReport[], running: Session[]): Session[] {
-  const failed = reports.flatMap(({ sessions }) =>
-    sessions.map(({ declaration }) => newSession(declaration)),
-  );
-  return failed.filter(({ id }) => !running.some((each) => each.id === id));
+/**
+ * Puts each failing session of a label or a file among the others, with no sidecars. One that is being
+ * tried at this moment has some, but those may be gone before a command gets to them.
+ */
+export function withUnstarted(reports: ControllerReport[], running: Session[]): Session[] {
+  const failed = reports
+    .flatMap(({ sessions }) => sessions.map(({ declaration }) => newSession(declaration)))
+    .filter(({ source }) => source === 'label' || source === 'file');
+  return uniqueBy([...failed, ...running], ({ id }) => id);
 }
 
 /** For a command that has no use for such a session. */
