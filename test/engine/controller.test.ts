@@ -30,7 +30,10 @@ const names = async () => (await sessions()).map(({ name }) => name);
 /** A session that comes and goes shows that the controller has looked at all the rest. */
 async function expectNoSessionAfterAPass() {
   const witness = await container('-l portside.expose=:80', hello);
-  await expect.poll(names).toContain(`${witness}-expose`);
+  // A start that loses its container is undone and tried again, so the session would go and come back.
+  await expect
+    .poll(sessions)
+    .toContainEqual(expect.objectContaining({ name: `${witness}-expose`, state: 'ready' }));
   await docker(`rm -f ${witness}`);
   await expect.poll(names).not.toContain(`${witness}-expose`);
   expect(await names()).toEqual([]);

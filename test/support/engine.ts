@@ -173,9 +173,25 @@ export function removedWithTest(name: string) {
   return name;
 }
 
+/** Waits for the ports that these servers open at once. A line that waits or loops first is the test's own concern. */
+async function untilListening(name: string, servers: string[]) {
+  const ports = servers
+    .filter((line) => !/\b(sleep|until|while)\b/.test(line.replace(/'[^']*'/g, '')))
+    .flatMap((line) => [...line.matchAll(/(?:LISTEN:|RECVFROM:|httpd -p )(\d+)/g)])
+    .map(([, port]) => Number(port).toString(16).toUpperCase().padStart(4, '0'));
+  if (ports.length === 0) return;
+  const isOpen = ports.map((port) => `grep -qs ':${port} 0*:0000 ' /proc/net/[tu][cd]p*`);
+  await runScript(
+    engine,
+    name,
+    `for try in $(seq 100); do ${isOpen.join(' && ')} && break; sleep 0.05; done`,
+  );
+}
+
 export async function container(flags: string, servers: string[] = [], name = uniqueName('app')) {
   removedWithTest(name);
   await docker(`run -d --name ${name} ${flags} ${APP} sh -c`, asScript(servers));
+  await untilListening(name, servers);
   return name;
 }
 
