@@ -5,8 +5,10 @@ const LAYERS = [
   'util/',
   'model/',
   'tar/',
+  'transports/',
   'kinds/',
   'relays/',
+  'intakes/',
   'sidecar/',
   'routing/',
   'reconcile/plan/',
@@ -59,6 +61,17 @@ export default {
       'only-docker-speaks-to-docker',
       { pathNot: '^src/docker/' },
       { path: 'node_modules/(@types/)?docker(ode|-modem)/' },
+    ),
+    forbid(
+      'ask-the-intake',
+      { pathNot: '^src/(intakes/filter/|intakes/index|relays/filter/|doctor/)' },
+      { path: '^src/(intakes|relays)/filter/' },
+    ),
+    forbid(
+      'ask-the-transport',
+      // The last two are where a user asks for the tunnel.
+      { pathNot: '^src/(transports/index|tunnel/|connect/route|actions/tunnels)' },
+      { path: '^src/transports/tunnel' },
     ),
     forbid(
       'the-cli-goes-through-its-facade',

@@ -24,10 +24,21 @@ const ASK_INSTEAD = forbid(
   'BinaryExpression[operator=/^[!=]==$/][right.type="Literal"][right.value!=null]:matches([left.name=/^(kind|relay)$/], [left.property.name=/^(kind|relay)$/])',
   'Ask the kind or the relay, and do not test its name.',
 );
+const ASK_THE_TRANSPORT = forbid(
+  'BinaryExpression[operator=/^[!=]==$/]:matches([right.value="tunnel"], [left.value="tunnel"])',
+  'Ask the transport, and do not test for the tunnel.',
+);
+const FILTER_KEY = '/^(header|path)$/';
+const ASK_THE_INTAKE = forbid(
+  `:matches(MemberExpression[property.name=${FILTER_KEY}]:matches([object.name="spec"], [object.property.name="spec"]), VariableDeclarator:matches([init.name="spec"], [init.property.name="spec"]) > ObjectPattern > Property[key.name=${FILTER_KEY}], ObjectPattern[typeAnnotation.typeAnnotation.typeName.name="Spec"] > Property[key.name=${FILTER_KEY}])`,
+  'Ask the intake, and do not test for a filter.',
+);
 const RELAY_DETAIL = forbid(
   'MemberExpression[property.name="mechanism"]',
   'Only relays/ knows how a relay works. Add a question to its interface.',
 );
+
+const EVERYWHERE = [...PLAIN_SYNTAX, ASK_INSTEAD, ASK_THE_TRANSPORT];
 
 export default defineConfig(
   { ignores: ['dist/', 'coverage/'] },
@@ -67,11 +78,15 @@ export default defineConfig(
     rules: {
       curly: ['error', 'multi-line', 'consistent'],
       'no-nested-ternary': 'error',
-      'no-restricted-syntax': ['error', ...PLAIN_SYNTAX, ASK_INSTEAD, RELAY_DETAIL],
+      'no-restricted-syntax': ['error', ...EVERYWHERE, RELAY_DETAIL, ASK_THE_INTAKE],
     },
   },
   {
     files: ['src/relays/**/*.ts'],
-    rules: { 'no-restricted-syntax': ['error', ...PLAIN_SYNTAX, ASK_INSTEAD] },
+    rules: { 'no-restricted-syntax': ['error', ...EVERYWHERE, ASK_THE_INTAKE] },
+  },
+  {
+    files: ['src/{intakes,relays}/filter/**/*.ts'],
+    rules: { 'no-restricted-syntax': ['error', ...EVERYWHERE] },
   },
 );

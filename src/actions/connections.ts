@@ -8,8 +8,8 @@ import type {
   ProjectOptions,
   SessionInfo,
 } from '../model/api';
-import { isTunnelled } from '../model/spec';
 import { toSessionInfo } from '../reconcile/report/info';
+import { hasLink } from '../transports';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted, toHandle } from './handles';
 import { mendInProcess, requestKeeper } from './mending';
@@ -82,7 +82,7 @@ export function connectWithHandle(client: Client, request: ConnectRequest): Prom
     );
     await requestKeeper(client, context);
     // The carrier of a tunnel mends its sessions itself.
-    const unmended = connection.parts.sessions.filter(({ spec }) => !isTunnelled(spec));
+    const unmended = connection.parts.sessions.filter((each) => !hasLink(each));
     if (unmended.length > 0) await mendInProcess(client, context, unmended);
     const stop = async (): Promise<void> => {
       await withContext(client, neverAborted(), () => closeConnection(client, connection));

@@ -6,7 +6,7 @@ import { describeFilter } from '../model/filter';
 import { composeService } from '../model/inventory';
 import { fullName, hasStarted, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { isTunnelled, type Declaration } from '../model/spec';
+import type { Declaration } from '../model/spec';
 import { readListing, readSessions } from '../reconcile/observe/listing';
 import {
   describeBadInput,
@@ -22,6 +22,7 @@ import { readRequests, readTraffic } from '../reconcile/report/traffic';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
 import { readReports, type ControllerReport } from '../state/controller-reports';
+import { describeLink, hasLink } from '../transports';
 import { groupBy, unique } from '../util/collections';
 import { formatCount } from '../util/text';
 import { contextFor, toPortsideError, withContext, type Client } from './client';
@@ -104,18 +105,17 @@ export function status(
   });
 }
 
-/** Says who has each tunnel. A connection's sessions share theirs. */
-async function describeTunnels(context: Context, sessions: Session[]): Promise<string[]> {
-  const tunnelled = sessions.filter(({ spec }) => isTunnelled(spec));
-  if (tunnelled.length === 0) return [];
+/** Says who is at the end of each link. A connection's sessions share theirs. */
+async function describeLinks(context: Context, sessions: Session[]): Promise<string[]> {
+  const linked = sessions.filter(hasLink);
+  if (linked.length === 0) return [];
   const { describeCarrier } = await import('../controller/carrier');
-  const groups = [...groupBy(tunnelled, ({ set, name }) => set ?? name)];
+  const groups = [...groupBy(linked, ({ set, name }) => set ?? name)];
   return Promise.all(
     groups.map(async ([name, members]) => {
-      const [{ origin }] = members;
       const carriers = await Promise.all(members.map((each) => describeCarrier(context, each)));
       const carrier = carriers.find(Boolean);
-      return `${name} goes through a tunnel to ${origin.user ?? 'its user'}${carrier ? `, ${carrier}` : ''}.`;
+      return `${name} goes through a ${describeLink(members[0]) ?? ''}${carrier ? `, ${carrier}` : ''}.`;
     }),
   );
 }
@@ -146,10 +146,10 @@ export function overview(
     const { listing, reports, sessions } = await readSessionInfos(client, context, name, options);
     const keeping = await readKeeperStatus(context.engine, listing, client.invocation.env);
     const shown = sessions.flatMap(([session]) => (listing.orphans.has(session.id) ? [] : session));
-    const hasOthers = listing.sessions.some(({ spec }) => !isTunnelled(spec));
+    const hasOthers = listing.sessions.some((each) => !hasLink(each));
     const remarks = [
       ...(await describeRequests(context, shown)),
-      ...(await describeTunnels(context, shown)),
+      ...(await describeLinks(context, shown)),
       ...describeKeeperStatus(keeping, hasOthers),
     ];
     return {

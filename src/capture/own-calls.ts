@@ -1,5 +1,5 @@
+import { sharesPorts } from '../intakes';
 import { isLoopback } from '../model/addresses';
-import { hasFilter } from '../model/filter';
 import type { Container } from '../model/inventory';
 import { containersOf } from '../model/names';
 import type { Session } from '../model/session';
@@ -14,7 +14,7 @@ export class OwnCalls {
   private readonly hopPorts = new Set<number>();
   /** The hops to these call the container's own address, and its health check most likely calls loopback. */
   private readonly exposedPorts = new Set<number>();
-  private readonly filteredPorts = new Set<number>();
+  private readonly splitPorts = new Set<number>();
   /** The port that callers use, by the port of the relay that it is diverted to. */
   private readonly divertedPorts = new Map<number, number>();
 
@@ -27,7 +27,7 @@ export class OwnCalls {
         const isHop = far === 'container' && isCaptured(neighbour ?? destination);
         if (isHop && protocol === 'tcp') (asCaller ? this.exposedPorts : this.hopPorts).add(to);
         if (!isCaptured(target)) continue;
-        if (hasFilter(spec)) this.filteredPorts.add(listen);
+        if (sharesPorts({ spec })) this.splitPorts.add(listen);
         else if (near === 'inside') this.divertedPorts.set(inner, listen);
       }
     }
@@ -40,9 +40,9 @@ export class OwnCalls {
   asSent(packet: Packet): Packet {
     const { from, to } = packet;
     if (isLoopback(from.address) || !isLoopback(to.address)) return packet;
-    // A splitter chooses its own ports, so the answers of a second filtered port go unpaired, and are counted.
-    const [filtered] = [...this.filteredPorts].filter((port) => this.exposedPorts.has(port));
-    const port = this.divertedPorts.get(to.port) ?? filtered;
+    // A splitter chooses its own ports, so the answers of a second split port go unpaired, and are counted.
+    const [split] = [...this.splitPorts].filter((port) => this.exposedPorts.has(port));
+    const port = this.divertedPorts.get(to.port) ?? split;
     return port ? { ...packet, to: { address: from.address, port }, wasDiverted: true } : packet;
   }
 
@@ -52,7 +52,7 @@ export class OwnCalls {
     const isHop = (port: number): boolean =>
       this.hopPorts.has(port) || (this.exposedPorts.has(port) && !isOnLoopback);
     // The splitter repeats each request from inside, and it would show twice.
-    const isForOthers = ({ port }: End): boolean => isHop(port) && !this.filteredPorts.has(port);
+    const isForOthers = ({ port }: End): boolean => isHop(port) && !this.splitPorts.has(port);
     const isWithin = from.address === to.address || isOnLoopback;
     return isWithin && !isForOthers(from) && !isForOthers(to);
   }

@@ -4,7 +4,7 @@ import type { Context } from '../docker/context';
 import type { ConnectOptions, FilterOptions, Ports } from '../model/api';
 import { RENEW_IMAGE } from '../model/definition';
 import { InvalidError } from '../model/errors';
-import { hasFilter } from '../model/filter';
+import { sharesPorts } from '../intakes';
 import { isDockerName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
@@ -84,7 +84,7 @@ function declareStandIn(
       ...origin,
       ...(stop && { keepsStopped: true }),
       // No alias may stand in for a filter while the service is stopped, since it would take every request.
-      ...(hasFilter(declaration.spec) && { followsService: undefined }),
+      ...(sharesPorts(declaration) && { followsService: undefined }),
       ...(leavesRunning && { serviceAddresses: addresses }),
     },
   };

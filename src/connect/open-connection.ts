@@ -6,10 +6,11 @@ import type { ConnectionInfo } from '../model/api';
 import { formatPort, type PortRequest } from '../model/ports';
 import { isPlaceholder, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { isTunnelled, type Neighbourhood } from '../model/spec';
+import type { Neighbourhood } from '../model/spec';
 import type { Variable } from '../model/variables';
 import { toSessionInfo } from '../reconcile/report/info';
 import { removeFolder } from '../state/session-files';
+import { transportOf } from '../transports';
 import { SessionTunnels } from '../tunnel/session-tunnels';
 import {
   describeNeighbours,
@@ -83,8 +84,8 @@ export class OpenConnection {
     if (!moved) return undefined;
     const { port, protocol } = moved;
     const subject = `Port ${formatPort(port, protocol)}`;
-    const isForwarded = !isTunnelled(spec) && (await readPlatform(engine)).isInVm;
-    if (isForwarded) return `${subject} has another number outside the VM`;
+    const { areForwarded } = transportOf(spec).localPorts(await readPlatform(engine));
+    if (areForwarded) return `${subject} has another number outside the VM`;
     if (own.includes(port)) return `${subject} is your own process's`;
     const known = this.moveReasons.get(port);
     if (known) return known;

@@ -1,7 +1,8 @@
 import type { Context } from '../docker/context';
 import { readPlatform } from '../docker/platform';
 import { InvalidError } from '../model/errors';
-import { TUNNEL, type Origin } from '../model/spec';
+import type { Origin } from '../model/spec';
+import { TUNNEL } from '../transports/tunnel';
 import { tunnelOrigin } from '../tunnel/origin';
 import { quote } from '../util/text';
 

@@ -1,7 +1,7 @@
 import { withoutAbort, type Context } from '../docker/context';
+import { intakeOf, sharesPorts } from '../intakes';
 import type { ProjectOptions } from '../model/api';
 import { PortsideError, UnknownNameError } from '../model/errors';
-import { hasFilter } from '../model/filter';
 import { shortName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
@@ -67,7 +67,7 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
       each.source === 'connect' &&
       each.spec.target === spec.target &&
       !own.includes(each) &&
-      !(hasFilter(spec) && hasFilter(each.spec)) &&
+      !(sharesPorts(taker) && sharesPorts(each)) &&
       (each.spec.kind !== spec.kind ||
         each.attachments.length > 0 ||
         requestedPorts(each.spec)?.some(({ listen }) => wanted.includes(listen))),
@@ -75,7 +75,8 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
   if (!rival) return;
   const { origin, set } = rival;
   const name = shortName(spec.target ?? '');
-  const share = hasFilter(rival.spec) ? 'To share it, add --header or --path.' : '';
+  const { sharingFlags } = intakeOf(rival.spec);
+  const share = sharingFlags ? `To share it, add ${sharingFlags}.` : '';
   if (origin.user && !isSameMachine(origin, taker.origin)) {
     const hint =
       share || 'Ask them to end it. If their machine has gone, `portside prune` clears it.';

@@ -2,13 +2,13 @@ import type { Logger } from 'pino';
 import type { Context } from '../docker/context';
 import { messageWithHint } from '../model/errors';
 import { fullName, type Session } from '../model/session';
-import { isTunnelled } from '../model/spec';
+import { hasLink } from '../transports';
 import { reviveCarrier, sessionsWithCarrier } from './carrier';
 import { Retries } from './timing';
 
 /** The keeper's watch over this user's carriers. The engine sends no event when one is started or killed. */
 export class CarrierWatch {
-  private tunnelled: Session[] = [];
+  private linked: Session[] = [];
   private carried: Session[] = [];
   private readonly retries = new Retries();
 
@@ -24,14 +24,14 @@ export class CarrierWatch {
 
   /** `all` is every session that the engine has. */
   async follow(all: Session[]): Promise<void> {
-    this.tunnelled = all.filter(({ spec }) => isTunnelled(spec));
-    this.carried = await sessionsWithCarrier(this.context, this.tunnelled);
-    this.retries.keepOnly(new Set(this.tunnelled.map(({ id }) => id)));
+    this.linked = all.filter(hasLink);
+    this.carried = await sessionsWithCarrier(this.context, this.linked);
+    this.retries.keepOnly(new Set(this.linked.map(({ id }) => id)));
   }
 
   async reviveKilled(): Promise<void> {
     const { context, log, retries } = this;
-    for (const session of this.tunnelled.filter(({ id }) => !retries.delayFor(id, Date.now()))) {
+    for (const session of this.linked.filter(({ id }) => !retries.delayFor(id, Date.now()))) {
       const about = { session: fullName(session) };
       try {
         if (await reviveCarrier(context, session, this.env)) log.info(about, 'started its carrier');

@@ -8,7 +8,6 @@ import { asReadable, splitLines } from '../docker/streams';
 import { PortsideError, tryOrUndefined } from '../model/errors';
 import type { NamedPort } from '../model/ports';
 import type { Session } from '../model/session';
-import { isTunnelled } from '../model/spec';
 import {
   readCarrierRecord,
   removeCarrierRecord,
@@ -17,6 +16,7 @@ import {
   type CarrierRecord,
 } from '../state/carrier-record';
 import { withLock } from '../state/locks';
+import { hasLink } from '../transports';
 import { digest, filterAsync } from '../util/collections';
 import { startInBackground } from './background';
 
@@ -106,7 +106,7 @@ export function ensureCarrier(
 /** The sessions of neighbours for which this user has started a carrier on this machine. */
 export function sessionsWithCarrier(context: Context, all: Session[]): Promise<Session[]> {
   return filterAsync(
-    all.filter(({ spec }) => isTunnelled(spec)),
+    all.filter(hasLink),
     async (each) => (await readCarrierRecord(context, each))?.startIds !== undefined,
   );
 }

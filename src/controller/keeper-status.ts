@@ -5,10 +5,10 @@ import { isRunning, type Container } from '../model/inventory';
 import { labelsOfService, ownSessionLabels } from '../model/labels';
 import { fullName } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { isTunnelled } from '../model/spec';
 import { needsKeeping } from '../reconcile/plan/health';
 import { findController } from '../state/claims';
 import { findKeeper } from '../state/keeper-record';
+import { hasLink } from '../transports';
 import { namesOf, filterAsync } from '../util/collections';
 import { formatList } from '../util/text';
 
@@ -43,7 +43,7 @@ export async function readKeeperStatus(
   const labelledContainers = containers.filter(
     (each) => isRunning(each) && ownSessionLabels(each).length > 0,
   );
-  const needingKeeper = sessions.filter((each) => needsKeeping(each) && !isTunnelled(each.spec));
+  const needingKeeper = sessions.filter((each) => needsKeeping(each) && !hasLink(each));
   const [controller, keeper] = await Promise.all([
     findController(engine),
     needingKeeper.length > 0 ? findKeeper(engine, env) : undefined,

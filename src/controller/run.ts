@@ -2,11 +2,11 @@ import { resolve } from 'node:path';
 import type { Logger } from 'pino';
 import type { Context } from '../docker/context';
 import { fullName } from '../model/session';
-import { isTunnelled } from '../model/spec';
 import { readTraffic } from '../reconcile/report/traffic';
 import type { LoadedFile } from '../spec/file';
 import type { Invocation } from '../spec/text-file';
 import { EMPTY_REPORT, publishReport, type FollowedFile } from '../state/controller-reports';
+import { hasLink } from '../transports';
 import { digest, mapLimited } from '../util/collections';
 import { keepingAlive } from '../util/keep-alive';
 import { Controller, type Reporter } from './controller';
@@ -64,8 +64,8 @@ export async function runController(
     { ...context, progress: progressTo(log), unattended: 'controller' },
     { ...withMetrics(context, reporterTo(log), metrics), failing },
     resyncMs,
-    // The process that carries a tunnel mends its sessions.
-    { labels: { policy, onBad }, pick: (all) => all.filter(({ spec }) => !isTunnelled(spec)) },
+    // Only the process at the end of a link can repair that link's sessions.
+    { labels: { policy, onBad }, pick: (all) => all.filter((each) => !hasLink(each)) },
   );
   const onFile = (file: LoadedFile | string[]): void => {
     const about = log.child({ file: path });

@@ -5,7 +5,6 @@ import { withoutAbort, type Context } from '../docker/context';
 import type { Endpoint } from '../docker/endpoint';
 import { messageWithHint } from '../model/errors';
 import type { Session } from '../model/session';
-import { isTunnelled } from '../model/spec';
 import { readSessions } from '../reconcile/observe/listing';
 import { makerState } from '../reconcile/observe/orphans';
 import { needsKeeping } from '../reconcile/plan/health';
@@ -17,6 +16,7 @@ import {
   type KeeperRecord,
 } from '../state/keeper-record';
 import { withLock } from '../state/locks';
+import { hasLink } from '../transports';
 import { filterAsync } from '../util/collections';
 import { startInBackground } from './background';
 import { sessionsWithCarrier } from './carrier';
@@ -48,11 +48,8 @@ export function isKeeperOff(env: NodeJS.ProcessEnv): boolean {
 export async function sessionsForKeeper(engine: Engine, all: Session[]): Promise<Session[]> {
   const isAttachedHere = async (each: Session): Promise<boolean> =>
     each.origin.attached === true && (await makerState(engine, each)) !== 'unknown';
-  // A tunnel's ports are on its own machine, so only that one can mend it.
-  const sessions = await filterAsync(
-    all,
-    async (each) => !isTunnelled(each.spec) || isAttachedHere(each),
-  );
+  // The ports of a session with a link are on its user's machine, so only that machine can repair it.
+  const sessions = await filterAsync(all, async (each) => !hasLink(each) || isAttachedHere(each));
   if (!sessions.some(needsKeeping)) return [];
   const controller = await findController(engine);
   const isKept = controller?.isSeen && !controller.isOutdated;

@@ -1,5 +1,4 @@
 import { CALLER_GROUP } from '../model/definition';
-import { hasFilter } from '../model/filter';
 import type { Route, Session } from '../model/session';
 import { groupBy } from '../util/collections';
 import { allowRules, chain, portMap, portSet, setOf } from './nft';
@@ -116,17 +115,19 @@ export const SPLITTER_RULES = ownedTable('%table%', [
   guardChain(['tcp dport %inner% ct status & dnat == 0 drop']),
 ]);
 
+/** Diverts nothing, and keeps all but the target's own loopback from calling the relays. */
+export function hideRelays({ id }: Session, routes: Route[]): string[][] {
+  const table = `portside_${id}`;
+  const hidden = `iifname != "lo" ${NEW_TCP} tcp dport ${ports(routes, 'inner')} drop`;
+  return [['own', table, ownedTable(table, [guardChain([hidden])])]];
+}
+
 /**
  * Diverts new connections to the relay, inside the target's namespace. UDP gets a conntrack zone of
  * its own, so that flows under way switch at once, both when the table comes and when it goes.
  */
 export function divert({ id, spec }: Session, routes: Route[]): string[][] {
   const table = `portside_${id}`;
-  if (hasFilter(spec)) {
-    // The splitter diverts the ports, and calls the relays on loopback.
-    const hidden = `iifname != "lo" ${NEW_TCP} tcp dport ${ports(routes, 'inner')} drop`;
-    return [['own', table, ownedTable(table, [guardChain([hidden])])]];
-  }
   const zone = `ct zone set ${(parseInt(id, 16) % 60000) + 1}`;
   const groups = [...groupBy(routes, nameOf).values()];
   const udp = groups.filter(([first]) => first.protocol === 'udp');

@@ -1,20 +1,14 @@
 import { PortsideError } from '../model/errors';
-import { describeFilter, hasFilter } from '../model/filter';
-import { isActive, namespaceOf, type Container } from '../model/inventory';
+import { describeFilter } from '../model/filter';
+import { namespaceOf, type Container } from '../model/inventory';
 import { containersOf, parseTarget, unknownTarget, type Match } from '../model/names';
 import { formatPort } from '../model/ports';
 import { shortName } from '../model/references';
-import { fullName, type Session } from '../model/session';
-import {
-  hasSplitter,
-  runningReplicas,
-  socketsOf,
-  type Listing,
-  type Snapshot,
-} from '../model/snapshot';
+import { type Session } from '../model/session';
+import { runningReplicas, socketsOf, type Snapshot } from '../model/snapshot';
 import { outgoingProtocol, requestedPorts, type Declaration } from '../model/spec';
 import { divert } from './divert';
-import type { Kind, Note, ResolvedSpec, Target } from './kind';
+import type { Kind, ResolvedSpec, Target } from './kind';
 import { unservedNote } from './served-ports';
 
 function findTarget(match: Match | undefined, { spec }: Declaration, snapshot: Snapshot): Target {
@@ -51,15 +45,6 @@ function refuse(resolved: ResolvedSpec, { spec, routes, destination }: Session):
   );
 }
 
-function conflictWith(
-  session: Session,
-  other: Session,
-  containers: Container[],
-): string | undefined {
-  const canShare = hasFilter(session.spec) && hasFilter(other.spec);
-  return canShare ? undefined : sharedPort(session, other, containers);
-}
-
 /** A plan compares each redirect with every other one. */
 const knownPorts = new WeakMap<Session, Set<string>>();
 
@@ -85,25 +70,6 @@ function sharedPort(session: Session, other: Session, containers: Container[]): 
   return shared && `port ${formatPort(route.listen, route.protocol)} of ${shared.name}`;
 }
 
-function shadowNote({ others, snapshot }: ResolvedSpec, session: Session): Note {
-  const rank = ({ routes }: Session): number => routes[0]?.rank ?? Infinity;
-  const older = others.find(
-    (other) =>
-      rank(other) < rank(session) &&
-      describeFilter(other.spec) === describeFilter(session.spec) &&
-      sharedPort(session, other, snapshot.containers),
-  );
-  return older && `${fullName(older)} has the same filter, and gets these requests until it stops.`;
-}
-
-function splitterFault({ spec, target }: Session, listing: Listing): string | undefined {
-  const { containers } = listing;
-  const unsplit = containersOf(containers, hasFilter(spec) ? target : null)
-    .filter(isActive)
-    .find((replica) => !hasSplitter(listing, namespaceOf(replica, containers).id));
-  return unsplit && `the splitter in ${unsplit.name} is gone, so the container gets every request`;
-}
-
 export const redirect: Kind = {
   name: 'redirect',
   listens: 'target',
@@ -124,10 +90,9 @@ export const redirect: Kind = {
     (requestedPorts(spec) ?? []).map(({ listen, protocol }) =>
       `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''} ${describeFilter(spec)}`.trim(),
     ),
-  notes: (resolved, session) => [unservedNote(resolved, session), shadowNote(resolved, session)],
+  notes: (resolved, session) => [unservedNote(resolved, session)],
   findTarget,
   refuse,
-  conflictWith,
+  conflictWith: sharedPort,
   divert,
-  fault: splitterFault,
 };

@@ -12,13 +12,9 @@ export interface Filter {
 }
 
 /** HAProxy must take a whole filter in one command. */
-export const MOST_FILTER_BYTES = 4096;
+export const MAX_FILTER_BYTES = 4096;
 
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
-
-export function hasFilter({ header, path }: Filter): boolean {
-  return header !== undefined || path !== undefined;
-}
 
 function parseHeader(text: string): string {
   const colon = text.indexOf(':');

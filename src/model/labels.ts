@@ -3,9 +3,6 @@ import { composeService, isActive, type Container, type Labels } from './invento
 /** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
 
-/** An earlier release must leave such a sidecar alone, since it would mend it into one that takes every request. */
-export const FILTER_LABEL_FORMAT = '1+filter';
-
 export const LABEL_PREFIX = 'portside.';
 export const MANAGED = `${LABEL_PREFIX}managed.`;
 

@@ -156,13 +156,6 @@ export function isSameStart(left: Origin, right: Origin): boolean {
   return left.startId === right.startId && left.maker === right.maker;
 }
 
-export const TUNNEL = 'tunnel';
-
-/** Whether its traffic goes over the engine's API, with this machine's sockets in Portside's own process. */
-export function isTunnelled({ route }: Spec): boolean {
-  return route === TUNNEL;
-}
-
 /** Whether the users' processes of both are on one machine, and so share its ports. */
 export function isSameMachine(left: Origin, right: Origin): boolean {
   return left.remoteMachine === right.remoteMachine;

@@ -1,7 +1,8 @@
 import type { Protocol } from '../model/ports';
 import type { Route } from '../model/session';
 import type { Obstacles } from '../model/snapshot';
-import { isTunnelled, type Spec } from '../model/spec';
+import type { Spec } from '../model/spec';
+import { transportOf } from '../transports';
 import { flow } from './flow';
 import { haproxy } from './haproxy';
 import { kernel } from './kernel';
@@ -24,7 +25,7 @@ export function relayNamed(name: string | undefined): Relay | undefined {
 
 /** The relay that must carry all of a spec's ports, if it has one. */
 export function requiredRelay(spec: Spec): Relay | undefined {
-  return isTunnelled(spec) ? tunnel : undefined;
+  return relayNamed(transportOf(spec).relay);
 }
 
 /** Why the sidecar's image cannot run a relay, if a failed start has shown that. */

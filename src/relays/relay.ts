@@ -77,6 +77,11 @@ export interface Relay extends SidecarProgram {
   resetsWhenKilled?: true;
   /** The drawback to mention when it is used in place of the preferred relay. */
   drawback?: Record<Protocol, string>;
+  /**
+   * For the relay of a link: a script for its sidecars that prints `running` or `absent` for the link's program,
+   * and then for how many seconds the sidecar has heard nothing from Portside.
+   */
+  linkScript?: string;
   /** A script for its sidecars that prints what it has carried, and how to read that. */
   traffic?: { script: string; read(lines: string[]): Traffic };
 

@@ -1,8 +1,8 @@
+import { intakeOf, sharesPorts } from '../intakes';
 import { kindOf, listensOnHost } from '../kinds';
 import type { ResolvedSpec } from '../kinds/kind';
 import { isWildcard, whyClientsAreHidden } from '../model/addresses';
 import { PortsideError, TakenError } from '../model/errors';
-import { hasFilter } from '../model/filter';
 import type { Container, PublishedPort } from '../model/inventory';
 import { containersOf } from '../model/names';
 import { shortName } from '../model/references';
@@ -127,10 +127,12 @@ export function refuseConflictingSessions(
   const kind = kindOf(session.spec);
   if (!kind.conflictWith) return;
   for (const other of others.filter(({ spec }) => spec.kind === session.spec.kind)) {
+    if (sharesPorts(session) && sharesPorts(other)) continue;
     const what = kind.conflictWith(session, other, containers);
     if (!what) continue;
     const { user } = other.origin;
-    const orShare = hasFilter(other.spec) ? ', or share the port with --header or --path' : '';
+    const { sharingFlags } = intakeOf(other.spec);
+    const orShare = sharingFlags ? `, or share the port with ${sharingFlags}` : '';
     const hint = `Stop it with \`portside stop ${fullName(other)}\`${orShare}.`;
     throw new TakenError(
       `${what} is taken by session ${other.name} (${other.id})${user ? ` of ${user}` : ''}`,

@@ -1,3 +1,4 @@
+import { intakeOf } from '../intakes';
 import type { Note, ResolvedSpec } from '../kinds/kind';
 import { listPorts, suggestPort } from '../kinds/served-ports';
 import { isLoopback, isWildcard } from '../model/addresses';
@@ -6,8 +7,8 @@ import { nearTarget } from '../model/names';
 import { MAX_PORTS, type PortRequest } from '../model/ports';
 import { shortName } from '../model/references';
 import { hostOf, type Route, type Session } from '../model/session';
-import { isTunnelled } from '../model/spec';
 import { relayNamed } from '../relays';
+import { transportOf } from '../transports';
 import { groupBy } from '../util/collections';
 import { listenersFor } from './paths';
 import type { Choice } from './relay-choice';
@@ -25,7 +26,7 @@ function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[
   const ports = listPorts(
     routes.filter(isLocal).map(({ to, protocol }) => ({ port: to, protocol })),
   );
-  const host = isTunnelled(spec) ? null : snapshot.platform.remoteHost;
+  const host = transportOf(spec).reachesEngineHost ? snapshot.platform.remoteHost : null;
   const who =
     destination.type === 'containers' ? shortName(destination.reference) : (host ?? 'Your process');
   return (
@@ -34,7 +35,8 @@ function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[
 }
 
 function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note[] {
-  if (destination.type === 'host') return [!isTunnelled(spec) && snapshot.platform.hostAdvice];
+  if (destination.type === 'host')
+    return [transportOf(spec).reachesEngineHost && snapshot.platform.hostAdvice];
   if (destination.type === 'address') {
     const { host, network, reference, isStandIn } = destination;
     if (isStandIn) return [];
@@ -102,6 +104,7 @@ export function notesOn(
   const opensUdp = kind.listens === 'host' && choices.some(({ protocol }) => protocol === 'udp');
   return [
     ...(kind.notes?.(resolved, session) ?? []),
+    ...(intakeOf(session.spec).notes?.(resolved, session) ?? []),
     ...destinationNotes(resolved, session.routes),
     // `run` and `connect` always do that, and their manual says so.
     resolved.source !== 'connect' && localNote(resolved, session.routes),

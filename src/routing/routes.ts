@@ -1,6 +1,6 @@
+import { sharesPorts } from '../intakes';
 import type { ResolvedSpec, Routed, Router } from '../kinds/kind';
 import { ipv4Number } from '../model/addresses';
-import { hasFilter } from '../model/filter';
 import { addressesToSave, type SavedAddress } from '../model/inventory';
 import { bindAddress, type PortRequest } from '../model/ports';
 import { newSession, type Route, type Session } from '../model/session';
@@ -46,9 +46,9 @@ function routesWithinReplicas(resolved: ResolvedSpec, routes: Route[]): Route[] 
   return withInnerPorts(resolved, inside);
 }
 
-/** A filter keeps its place through a mend. A new one comes after all that there are. */
+/** A session that shares its ports keeps its place among the others through a repair. A new one comes last. */
 function rankOf({ spec, earlier, others }: ResolvedSpec): Pick<Route, 'rank'> {
-  if (!hasFilter(spec)) return {};
+  if (!sharesPorts({ spec })) return {};
   const ranks = others.map(({ routes }) => routes[0]?.rank ?? 0);
   return { rank: earlier?.routes[0]?.rank ?? Math.max(0, ...ranks) + 1 };
 }

@@ -1,3 +1,4 @@
+import { intakeOf } from '../intakes';
 import type { ResolvedSpec } from '../kinds/kind';
 import { allowRules, chain } from '../kinds/nft';
 import {
@@ -7,7 +8,6 @@ import {
   type Definition,
   type Place,
 } from '../model/definition';
-import { hasFilter } from '../model/filter';
 import {
   hostPortsOf,
   PLACEHOLDER,
@@ -18,7 +18,6 @@ import {
 } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { nearEndOnlyListens, ALL_RELAYS, sysctlsFor } from '../relays';
-import { filter } from '../relays/filter';
 import { SHARED, type Relay, type RelayJob } from '../relays/relay';
 import { digest, groupBy, uniqueBy } from '../util/collections';
 import { supervisorFor } from './supervisor';
@@ -40,12 +39,12 @@ function supervised(job: RelayJob, place: Place, first: string[][] = []): Defini
   const { resolved, session, routes } = job;
   const share = (relay: Relay): Route[] => routes.filter((route) => route.relay === relay.name);
   const relays = ALL_RELAYS.filter((relay) => share(relay).length > 0);
-  const filters = job.end === 'near' && hasFilter(session.spec) ? [filter] : [];
-  const programs = [...relays, ...filters];
+  const others = job.end === 'near' ? intakeOf(session.spec).programs : [];
+  const programs = [...relays, ...others];
   const directives = [
     ...first,
     ...relays.flatMap((relay) => relay.directives({ ...job, routes: share(relay) })),
-    ...filters.flatMap((each) => each.directives(job)),
+    ...others.flatMap((each) => each.directives(job)),
   ];
   const verbs = directives.map(([verb]) => verb);
   // BusyBox opens a packet socket to change a hardware address.
@@ -130,7 +129,7 @@ function nearParts(job: RelayJob, near: Route['near']): Part[] {
     const definition = supervised(
       inside,
       { type: 'container', id },
-      kind.divert?.(session, routes),
+      intakeOf(session.spec).divert?.(session, routes) ?? kind.divert?.(session, routes),
     );
     return { role: `in-${name}`, routes, definition };
   });

@@ -1,7 +1,7 @@
+import { INTAKES } from '../intakes';
 import { ALL_RELAYS } from '../relays';
-import { filter } from '../relays/filter';
+import ownAddresses from '../relays/own-addresses.sh?raw';
 import type { SidecarProgram, Verb } from '../relays/relay';
-import ownAddresses from './own-addresses.sh?raw';
 import script from './supervisor.sh?raw';
 
 function describeRules([rules = '']: string[]): string {
@@ -34,7 +34,7 @@ export function supervisorFor(programs: SidecarProgram[]): string {
 /** What a sidecar runs, a line each, from its arguments. */
 export function describeDirectives(args: readonly string[]): string[] {
   const lines: string[] = [];
-  const verbs = verbsOf([...ALL_RELAYS, filter]);
+  const verbs = verbsOf([...ALL_RELAYS, ...INTAKES.flatMap(({ programs }) => programs)]);
   for (let at = 0, verb; (verb = verbs[args[at] ?? '']); at += 1 + verb.values) {
     lines.push(verb.describe(args.slice(at + 1, at + 1 + verb.values)));
   }

@@ -1,4 +1,5 @@
 import type * as z from 'zod';
+import { intakeOf } from '../intakes';
 import { kindOf, KINDS, listensOnHost, takesTarget } from '../kinds';
 import type { Kind } from '../kinds/kind';
 import { whyClientsAreHidden } from '../model/addresses';
@@ -7,7 +8,6 @@ import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
 import { relayNamed, RELAYS } from '../relays';
 import { groupBy, isRecord } from '../util/collections';
 import { quote, suggestion } from '../util/text';
-import { filterRules } from './filter-rules';
 import { specSchema } from './schema';
 
 export interface Problem {
@@ -136,7 +136,7 @@ function ruleProblems(spec: Spec): Problem[] {
     ...shapeRules(spec, kind),
     ...portRules(spec),
     ...tlsRules(spec),
-    ...filterRules(spec, kind),
+    ...(intakeOf(spec).rules?.(spec, kind) ?? []),
     ...engineRules(spec, kind),
     ...own,
   ]

@@ -1,9 +1,9 @@
 import { version } from '../../package.json';
+import { intakeOf, INTAKES } from '../intakes';
 import { kindOf } from '../kinds';
 import { tryOrUndefined } from '../model/errors';
-import { hasFilter } from '../model/filter';
 import type { Container, Labels, Volume } from '../model/inventory';
-import { FILTER_LABEL_FORMAT, LABEL_FORMAT, managedField, managedLabels } from '../model/labels';
+import { managedField, managedLabels } from '../model/labels';
 import {
   hostOf,
   type Route,
@@ -34,7 +34,7 @@ export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
     ownAddress: route.via.type === 'listener' ? route.via.ownAddress : undefined,
   }));
   return managedLabels(name, {
-    ...(hasFilter(session.spec) && { format: FILTER_LABEL_FORMAT }),
+    format: intakeOf(session.spec).labelFormat,
     type: 'sidecar',
     release: version,
     id: session.id,
@@ -86,7 +86,7 @@ function readVia({ via, ownAddress, neighbour }: StoredRoute, { destination }: S
 /** Undefined for a user's container, and for a sidecar that this release cannot read. */
 export function readSidecar(container: Container): Sidecar | undefined {
   const field = (key: string): string => managedField(container, key) ?? '';
-  const isKnown = [LABEL_FORMAT, FILTER_LABEL_FORMAT].includes(field('format'));
+  const isKnown = INTAKES.some(({ labelFormat }) => labelFormat === field('format'));
   const record = field('type') === 'sidecar' && isKnown && readRecord(container);
   if (!record) return undefined;
   return tryOrUndefined(() => {

@@ -3,7 +3,7 @@ import { exposes } from '../../kinds/neighbours/exposed';
 import { isDown, type Neighbour } from '../../kinds/neighbours/find';
 import { isHostName, normalAddress } from '../../model/addresses';
 import type { NeighbourInfo } from '../../model/api';
-import { hasFilter } from '../../model/filter';
+import { sharesPorts } from '../../intakes';
 import { isRunning } from '../../model/inventory';
 import { formatPort, type PortRequest } from '../../model/ports';
 import { shortName } from '../../model/references';
@@ -55,7 +55,7 @@ function isServedHere(sessions: Session[], { neighbour, protocol, to }: Route): 
   return sessions
     .filter(
       ({ target, source, spec }) =>
-        target === neighbour && source === 'connect' && !hasFilter(spec),
+        target === neighbour && source === 'connect' && !sharesPorts({ spec }),
     )
     .flatMap(({ routes }) => routes)
     .some((own) => own.protocol === protocol && own.listen === to && own.to === to);

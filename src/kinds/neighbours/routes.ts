@@ -13,7 +13,8 @@ import {
 import { shortName } from '../../model/references';
 import { hostPortOf, newSession, type Route, type Session } from '../../model/session';
 import { detailsOf, networksNamed, socketsOf, withLocalPorts } from '../../model/snapshot';
-import { isSameMachine, isSameSpec, isTunnelled, type Neighbourhood } from '../../model/spec';
+import { isSameMachine, isSameSpec, type Neighbourhood } from '../../model/spec';
+import { transportOf } from '../../transports';
 import { digest, groupBy } from '../../util/collections';
 import type { ResolvedSpec, Routed, Router } from '../kind';
 import { listPorts, NoPortsError, servedPorts, uniquePorts } from '../served-ports';
@@ -27,7 +28,7 @@ const SHARED_ADDRESS = '127.0.0.1';
 /**
  * The limit for one neighbour, so that one with a large range of ports leaves room for the others.
  */
-const MOST_OF_ONE = 200;
+const MAX_PORTS_PER_NEIGHBOUR = 200;
 
 type Wanted = Port & { neighbour: Neighbour };
 
@@ -62,7 +63,7 @@ function omissionNotes(all: Wanted[], routes: Route[]): string[] {
   return [...groupBy(omitted, ({ neighbour }) => neighbour.reference)].map(
     ([reference, ports]) =>
       `${shortName(reference)} has ports that cannot be called from here: ${listPorts(ports)}. ` +
-      `A connection carries ${MOST_OF_ONE} ports of one neighbour and ${MAX_PORTS} in all. ` +
+      `A connection carries ${MAX_PORTS_PER_NEIGHBOUR} ports of one neighbour and ${MAX_PORTS} in all. ` +
       'Open the others with `portside expose`.',
   );
 }
@@ -134,8 +135,7 @@ function addressFor(
   of: string,
   own: Route[],
 ): string {
-  const { hasOneLoopback, isInVm } = snapshot.platform;
-  if (isTunnelled(spec) ? hasOneLoopback : isInVm) return SHARED_ADDRESS;
+  if (transportOf(spec).localPorts(snapshot.platform).hasOneAddress) return SHARED_ADDRESS;
   const before = own.find(({ neighbour }) => neighbour === of);
   if (before) return before.address;
   const taken = [...own, ...others.flatMap(({ routes }) => routes)].map(({ address }) => address);
@@ -174,11 +174,6 @@ function hasOnlyIpv6({ replicas: [first] }: Neighbour, networks: Network[]): boo
   return shared.length > 0 && shared.every(({ ipv4 }) => !ipv4);
 }
 
-function nearEndOf({ spec, snapshot }: ResolvedSpec): Route['near'] {
-  if (isTunnelled(spec)) return 'local';
-  return snapshot.platform.hostGateway ? 'bridge' : 'host';
-}
-
 function newRoutes(
   resolved: ResolvedSpec,
   scope: Neighbourhood,
@@ -187,6 +182,7 @@ function newRoutes(
   router: Router,
 ): Route[] {
   const { spec, set, snapshot, current } = resolved;
+  const { near, areForwarded } = transportOf(spec).localPorts(snapshot.platform);
   const isFree = freePorts(resolved, scope, router);
   const isNeeded = neededPorts(resolved);
   const batch = 1 + Math.max(0, ...(current?.routes ?? []).map((route) => route.batch ?? 0));
@@ -200,9 +196,7 @@ function newRoutes(
     const canHave = (port: number): boolean =>
       isFree({ protocol, address, port }) &&
       !routes.some((route) => portsClash(hostPortOf(route), { protocol, address, port }));
-    // A VM's forwarding cannot tell in time whether a real port is free on this machine.
-    const mayBeReal = isTunnelled(spec) || address !== SHARED_ADDRESS;
-    const isReal = mayBeReal && canHave(to);
+    const isReal = !areForwarded && canHave(to);
     if (before.length > 0 && !isReal) continue;
     const listen = isReal ? to : firstFree(FREE_PORTS, seed(set, neighbour.reference, to), canHave);
     if (!listen) throw new PortsideError('no host port is free', undefined, 'PORT_IN_USE');
@@ -214,12 +208,12 @@ function newRoutes(
       inner: listen,
       batch,
       relay: router.relayFor(protocol),
-      near: nearEndOf(resolved),
+      near,
       far: spec.to ? 'container' : 'network',
       via: { type: 'address', host: `${neighbour.names[0]}.` },
       neighbour: neighbour.reference,
       ...(hasOnlyIpv6(neighbour, networks) && { toFamily: 6 }),
-      ...(mayBeReal &&
+      ...(!areForwarded &&
         !isReal &&
         isNeeded({ neighbour: neighbour.reference, protocol, address, to }) && {
           hasYielded: true,
@@ -238,7 +232,7 @@ export function routeNeighbours(
   const byNeighbour = inOrderOfNeed(findNeighbours(snapshot, scope), scope).map((neighbour) =>
     portsOf(resolved, scope, neighbour).map((port) => ({ ...port, neighbour })),
   );
-  const wanted = byNeighbour.flatMap((ports) => ports.slice(0, MOST_OF_ONE));
+  const wanted = byNeighbour.flatMap((ports) => ports.slice(0, MAX_PORTS_PER_NEIGHBOUR));
   const kept = keptRoutes(resolved, wanted);
   // Routes are sorted by port when they are read from labels, and the two orders must agree.
   const routes = [...kept, ...newRoutes(resolved, scope, wanted, kept, router)].sort(

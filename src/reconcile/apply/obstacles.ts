@@ -1,12 +1,11 @@
 import type { Engine } from '../../docker/client';
 import { ownContainerId } from '../../docker/holder';
 import { bindFault, describePortOccupant, listenFault } from '../../docker/port-occupants';
+import { intakeOf } from '../../intakes';
 import { listensOnHost } from '../../kinds';
-import { hasFilter } from '../../model/filter';
 import { hostPortOf, routesBesides } from '../../model/session';
 import type { Obstacles, PortOccupant, Snapshot } from '../../model/snapshot';
 import { RELAYS, requiredRelay } from '../../relays';
-import { filter } from '../../relays/filter';
 import type { Plan, Step } from '../plan/steps';
 import { LaunchError, PRIVILEGED } from './launch';
 
@@ -46,7 +45,7 @@ export async function recordObstacle(
     session?.routes.every(({ near }) => near !== 'inside');
   const hasStandIn =
     divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);
-  const required = session ? [requiredRelay(session.spec), hasFilter(session.spec) && filter] : [];
+  const required = session ? [requiredRelay(session.spec), ...intakeOf(session.spec).programs] : [];
   if (lacks && required.some((program) => program && lacks in program.needs)) return false;
   if (!lacks || known.missing.has(lacks) || !hasStandIn) return false;
   known.missing.add(lacks);

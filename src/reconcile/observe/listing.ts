@@ -26,8 +26,8 @@ import { readSidecar } from '../../state/sidecars';
 import { groupBy, filterAsync, unique, uniqueBy } from '../../util/collections';
 import { networksOfNames } from '../plan/health';
 import { readInterruption } from './interruptions';
-import { hasLostItsTunnel, isOrphan } from './orphans';
-import { tunnelReader, type TunnelReader } from './tunnel-state';
+import { hasLostItsLink, isOrphan } from './orphans';
+import { linkReader, type LinkReader } from './link-state';
 
 /**
  * An interrupted replacement leaves old and new sidecars. The session is read from a running one,
@@ -159,14 +159,13 @@ async function readOrphans(
   engine: Engine,
   listing: Listing,
   sessions: Session[],
-  readTunnels: TunnelReader | undefined,
+  readLinks: LinkReader | undefined,
 ): Promise<void> {
   const orphans = await filterAsync(
     sessions,
     async (session) =>
       (await isOrphan(engine, session)) ||
-      (readTunnels !== undefined &&
-        hasLostItsTunnel(engine, session, listing.sessions, readTunnels)),
+      (readLinks !== undefined && hasLostItsLink(engine, session, listing.sessions, readLinks)),
   );
   for (const { id } of orphans) listing.orphans.add(id);
 }
@@ -174,10 +173,10 @@ async function readOrphans(
 async function readInterruptions(
   { interruptions }: Listing,
   sessions: Session[],
-  readTunnels: TunnelReader,
+  readLinks: LinkReader,
 ): Promise<void> {
   const read = async (session: Session): Promise<void> => {
-    const reason = await readInterruption(session, readTunnels);
+    const reason = await readInterruption(session, readLinks);
     if (reason) interruptions.set(session.id, reason);
   };
   await Promise.all(sessions.map(read));
@@ -203,10 +202,10 @@ export async function readHealth(
     listing,
     sessions.flatMap((session) => networksOfNames(session, listing)),
   );
-  const readTunnels = withLogs ? tunnelReader(engine) : undefined;
+  const readLinks = withLogs ? linkReader(engine) : undefined;
   await Promise.all([
-    readOrphans(engine, listing, sessions, readTunnels),
-    readTunnels && readInterruptions(listing, sessions, readTunnels),
+    readOrphans(engine, listing, sessions, readLinks),
+    readLinks && readInterruptions(listing, sessions, readLinks),
     readDetails(engine, listing, [...sharing, ...members]),
     ...(withLogs ? running.map(({ id }) => readRelays(engine, listing, id)) : []),
   ]);

@@ -1,8 +1,8 @@
 import type { Engine } from '../../docker/client';
 import { describeHolder, holderState } from '../../docker/holder';
 import { isOfConnection, runningSidecars, type Session, type Sidecar } from '../../model/session';
-import { isTunnelled } from '../../model/spec';
-import type { TunnelReader } from './tunnel-state';
+import { hasLink } from '../../transports';
+import type { LinkReader } from './link-state';
 
 /** The process that will stop a session again. Its label has a client's id first. */
 export function makerHolder({ origin }: Session): string | undefined {
@@ -24,8 +24,8 @@ export async function isOrphan(engine: Engine, session: Session): Promise<boolea
   return session.origin.attached === true && (await makerState(engine, session)) === 'dead';
 }
 
-/** Longer than a tunnel takes to give up, and to be made again. */
-const MOST_SILENT_SECONDS = 15;
+/** Longer than a link takes to give up, and to be made again. */
+const MAX_SILENT_SECONDS = 15;
 
 /** The other sessions of its connection. */
 function companionsOf(session: Session, all: Session[]): Session[] {
@@ -37,19 +37,19 @@ function companionsOf(session: Session, all: Session[]): Session[] {
  * No process can be checked on another machine, so its sidecars are asked when they last heard from it.
  * The sessions of a connection are judged together, so that `prune` removes all of them or none.
  */
-export async function hasLostItsTunnel(
+export async function hasLostItsLink(
   engine: Engine,
   session: Session,
   all: Session[],
-  readTunnels: TunnelReader,
+  readLinks: LinkReader,
 ): Promise<boolean> {
-  if (!isTunnelled(session.spec)) return false;
+  if (!hasLink(session)) return false;
   // A command of this machine that is only suspended will come back.
   if (session.origin.attached && (await makerState(engine, session)) !== 'unknown') return false;
   const own = runningSidecars([session]);
   const others = runningSidecars(companionsOf(session, all));
   if (own.length + others.length === 0) return false;
   const areAllSilent = async (sidecars: Sidecar[]): Promise<boolean> =>
-    (await readTunnels(sidecars)).every(({ silentSeconds }) => silentSeconds > MOST_SILENT_SECONDS);
+    (await readLinks(sidecars)).every(({ silentSeconds }) => silentSeconds > MAX_SILENT_SECONDS);
   return (await areAllSilent(own)) && areAllSilent(others);
 }

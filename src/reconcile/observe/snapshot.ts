@@ -10,8 +10,9 @@ import { isRunning, type ContainerDetails } from '../../model/inventory';
 import { NO_SOCKETS, type Sockets } from '../../model/listeners';
 import { hasContainers, type Match } from '../../model/names';
 import { detailsOf, type Listing, type Obstacles, type Snapshot } from '../../model/snapshot';
-import { isTunnelled, requestedPorts } from '../../model/spec';
+import { requestedPorts } from '../../model/spec';
 import { matchNames } from '../../routing/matches';
+import { transportOf } from '../../transports';
 import { mapLimited, unique } from '../../util/collections';
 import type { Step } from '../plan/steps';
 import { withHostRoute } from './host-route';
@@ -80,7 +81,7 @@ export async function readForStep(
     }
   }
   if (written?.type === 'host') {
-    if (!isTunnelled(spec)) snapshot.platform = await withHostRoute(context);
+    if (transportOf(spec).reachesEngineHost) snapshot.platform = await withHostRoute(context);
   } else if (
     written &&
     'name' in written &&

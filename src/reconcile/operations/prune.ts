@@ -10,11 +10,12 @@ import { isLeaving, isSplitter, isWriter, managedField } from '../../model/label
 import { containersOf } from '../../model/names';
 import { isPlaceholder, runningSidecars, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
-import { isSameStart, isTunnelled, sessionId } from '../../model/spec';
+import { isSameStart, sessionId } from '../../model/spec';
 import { awaitExpiries, isAbandoned, withLock } from '../../state/locks';
 import { clearStopMark } from '../../state/marks';
 import { endOutage } from '../../state/outages';
 import { findAbandonedFolders, removeFolder } from '../../state/session-files';
+import { hasLink } from '../../transports';
 import { digest, namesOf, filterAsync, unique } from '../../util/collections';
 import { removeSession } from '../apply/remove';
 import {
@@ -30,8 +31,8 @@ import { toSessionInfo } from '../report/info';
 import { followAliases } from './follow-aliases';
 
 const DAY_MS = 86_400_000;
-/** How much longer than a lock's expiry a tunnel must be silent to count as lost. */
-const TUNNEL_LAG_MS = 7000;
+/** How much longer than a lock's expiry a link must be silent to count as lost. */
+const LINK_LAG_MS = 7000;
 /** How many connections of one project are looked for among the folders of release 0.1. */
 const OLD_SETS_OF_A_PROJECT = 20;
 
@@ -143,8 +144,8 @@ function isDead(session: Session, listing: Listing): boolean {
 }
 
 /**
- * Waits until the work of a machine that has died can be told from work under way. Returns the tunnelled
- * sessions that a command of another machine was changing when its locks expired.
+ * Waits until the work of a machine that has died can be told from work under way. Returns the sessions
+ * with a link that a command of another machine was changing when its locks expired.
  */
 async function awaitDeserted(context: Context): Promise<Session[]> {
   const { engine, signal } = context;
@@ -152,11 +153,11 @@ async function awaitDeserted(context: Context): Promise<Session[]> {
   if (expired.length === 0) return [];
   const deserted = await filterAsync(
     (await readSessions(engine)).filter(
-      ({ id, spec, origin }) => expired.includes(id) && isTunnelled(spec) && origin.attached,
+      (each) => expired.includes(each.id) && hasLink(each) && each.origin.attached,
     ),
     async (session) => (await makerState(engine, session)) === 'unknown',
   );
-  if (deserted.length > 0) await sleep(TUNNEL_LAG_MS, undefined, { signal });
+  if (deserted.length > 0) await sleep(LINK_LAG_MS, undefined, { signal });
   return deserted;
 }
 
@@ -169,7 +170,7 @@ async function readDead(
   const listing = await readListing(engine);
   const sessions = listing.sessions.filter((session) => !id || session.id === id);
   await readHealth(engine, listing, sessions);
-  // A placeholder has no sidecar that could tell of its tunnel's silence.
+  // A placeholder has no sidecar that could tell of its link's silence.
   const isDeserted = (session: Session): boolean =>
     isPlaceholder(session) &&
     deserted.some((each) => each.id === session.id && isSameStart(each.origin, session.origin));
@@ -180,7 +181,7 @@ async function readDead(
 
 /**
  * An alias goes last, so that no other sidecar has an address that its service wants back. A session
- * with no running sidecar goes first, while the others of its connection can still show that their tunnel is gone.
+ * with no running sidecar goes first, while the others of its connection can still show that their link is gone.
  */
 function inOrderOfRemoval(a: Session, b: Session): number {
   const runs = (session: Session): number => Number(runningSidecars([session]).length > 0);

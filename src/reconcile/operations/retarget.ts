@@ -3,9 +3,10 @@ import { kindOf } from '../../kinds';
 import { InvalidError, NotUpError, PortsideError } from '../../model/errors';
 import type { Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
-import { isTunnelled, type Source } from '../../model/spec';
+import type { Source } from '../../model/spec';
 import { checkSpec } from '../../spec/check';
 import { withLock } from '../../state/locks';
+import { transportOf } from '../../transports';
 import { quote } from '../../util/text';
 import { readListing, readSession } from '../observe/listing';
 import { findSession } from '../report/select';
@@ -37,9 +38,13 @@ export async function retargetSession(
       const [place, hint] = DECLARED[source];
       throw new PortsideError(`${name} is declared in ${place}, which would undo the change`, hint);
     }
-    if (isTunnelled(old)) {
+    const { link } = transportOf(old);
+    if (link) {
       const hint = 'End that command, and run `portside redirect` with --to.';
-      throw new PortsideError(`${name} goes through the tunnel of a \`redirect --local\``, hint);
+      throw new PortsideError(
+        `${name} goes through the ${link.name} of a \`redirect --local\``,
+        hint,
+      );
     }
     // Discovered ports are kept, whatever the new destination listens on.
     const found = routes.map((route) => `${route.listen}:${route.to}/${route.protocol}`);

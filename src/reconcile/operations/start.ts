@@ -8,13 +8,13 @@ import { fullName, newSession, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import {
   fingerprint,
-  isTunnelled,
   requestedPorts,
   sessionId,
   type Declaration,
   type Spec,
 } from '../../model/spec';
 import { withLock } from '../../state/locks';
+import { hasLink } from '../../transports';
 import { filterAsync } from '../../util/collections';
 import { quote } from '../../util/text';
 import { applyLockedStep } from '../apply/apply';
@@ -80,8 +80,8 @@ async function belongsToOtherProcess(
   const { spec, origin } = session;
   const takesAnyPort =
     requestedPorts(spec)?.every(({ listen }) => typeof listen !== 'number') ?? listensOnHost(spec);
-  // A tunnel leads to one process.
-  const isShared = !takesAnyPort && !isTunnelled(spec);
+  // A link leads to one process.
+  const isShared = !takesAnyPort && !hasLink(session);
   if (!maker || !origin.maker || origin.maker === maker || isShared) return false;
   return (await makerState(engine, session)) !== 'dead';
 }
@@ -127,7 +127,7 @@ export async function startSession(
   const isTwin = async (session: Session): Promise<boolean> =>
     session.source === 'cli' &&
     meansSame(session, wanted) &&
-    ((Boolean(given.name) && !isTunnelled(session.spec)) ||
+    ((Boolean(given.name) && !hasLink(session)) ||
       !(await belongsToOtherProcess(context, session, given.origin.maker)));
   const twins = await filterAsync(listing.sessions, isTwin);
   for (let tries = 1; ; tries++) {

@@ -1,3 +1,4 @@
+import { intakeOf } from '../../intakes';
 import { kindOf, listensOnHost } from '../../kinds';
 import { messageWithHint } from '../../model/errors';
 import {
@@ -32,7 +33,6 @@ import {
   otherContainersNamed,
   type Listing,
 } from '../../model/snapshot';
-import { isTunnelled } from '../../model/spec';
 import { matchNames, writtenDestination } from '../../routing/matches';
 import {
   callsStandIn,
@@ -42,6 +42,7 @@ import {
   isDestinationRunning,
 } from '../../routing/stand-ins';
 import { isFarEnd } from '../../sidecar/layout';
+import { describeLink, hasLink } from '../../transports';
 import { namesOf } from '../../util/collections';
 import { formatList } from '../../util/text';
 
@@ -245,9 +246,8 @@ function nameFault(session: Session, listing: Listing): string | undefined {
 function stateOf(session: Session, listing: Listing): Health {
   const { spec, sidecars } = session;
   if (listing.orphans.has(session.id)) {
-    const reason = isTunnelled(spec)
-      ? `its tunnel to ${session.origin.user ?? 'its user'} is gone`
-      : 'the command that it belongs to was killed';
+    const link = describeLink(session);
+    const reason = link ? `its ${link} is gone` : 'the command that it belongs to was killed';
     return { state: 'broken', reason };
   }
   if (isPlaceholder(session)) return placeholderHealth(session, listing);
@@ -258,6 +258,7 @@ function stateOf(session: Session, listing: Listing): Health {
     sidecars.map((sidecar) => sidecarFault(sidecar, sidecars, listing)).find(Boolean) ??
     layoutFault(session, listing) ??
     kindOf(spec).fault?.(session, listing) ??
+    intakeOf(spec).fault?.(session, listing) ??
     nameFault(session, listing);
   if (fault) return { state: 'broken', reason: fault };
   const reason = listing.interruptions.get(session.id);
@@ -275,8 +276,8 @@ export function healthOf(session: Session, listing: Listing): Health {
 /** Whether it needs the keeper, because an ordinary restart or a killed command could break it. */
 export function needsKeeping(session: Session): boolean {
   const { spec, routes, origin } = session;
-  // The process that carries a tunnel mends its sessions.
-  if (isTunnelled(spec)) return origin.attached === true;
+  // The process at the end of a link repairs its sessions, so the keeper only has to clean up after a kill.
+  if (hasLink(session)) return origin.attached === true;
   const isInAnother = routes.some(({ near, far }) => near === 'inside' || far === 'container');
   const changes = isPlaceholder(session) || spec.ports === 'auto' || origin.attached === true;
   return (

@@ -1,3 +1,5 @@
+import { intakeOf } from '../../intakes';
+import type { Splitter } from '../../intakes/intake';
 import { kindOf } from '../../kinds';
 import type { ResolvedSpec } from '../../kinds/kind';
 import { exposes } from '../../kinds/neighbours/exposed';
@@ -25,7 +27,6 @@ import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { othersThat } from '../../routing/session-index';
 import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
-import { splittersFor, type Splitter } from '../../sidecar/splitter';
 import { digest, namesOf, unique } from '../../util/collections';
 import {
   hasLostConnections,
@@ -206,7 +207,14 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const { session, inside, notes } = routeSession(resolved);
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
-    const change = changeTo(session, wanted, step, snapshot, stopping, splittersFor(resolved));
+    const change = changeTo(
+      session,
+      wanted,
+      step,
+      snapshot,
+      stopping,
+      intakeOf(session.spec).splitters?.(resolved),
+    );
     if (change) change.inTheWay = sessionsInTheWay(session, resolved);
     return { ...step, session, notes, change, waitsFor: undefined };
   } catch (error) {

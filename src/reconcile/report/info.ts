@@ -1,12 +1,14 @@
+import { intakeOf } from '../../intakes';
 import { kindOf, listensOnHost } from '../../kinds';
 import { bracketed, isLoopback, isWildcard } from '../../model/addresses';
 import type { PortInfo, SessionInfo } from '../../model/api';
-import { describeFilter, hasFilter } from '../../model/filter';
+import { describeFilter } from '../../model/filter';
 import { bindAddress } from '../../model/ports';
 import { shortName } from '../../model/references';
 import { hostOf, type Health, type Route, type Session } from '../../model/session';
-import { isTunnelled, requestedPorts } from '../../model/spec';
+import { requestedPorts } from '../../model/spec';
 import { RELAYS } from '../../relays';
+import { transportOf } from '../../transports';
 import { unique } from '../../util/collections';
 
 // How sessions are shown outside: as the library's values, which are the JSON too, and in words.
@@ -46,7 +48,7 @@ export function toSessionInfo(
     ...health,
     ports,
     ...(session.origin.user && { user: session.origin.user }),
-    ...(hasFilter(spec) && { filter: { header: spec.header ?? [], path: spec.path ?? [] } }),
+    ...intakeOf(spec).info?.(spec),
     ...(spec.tls && { tls: true }),
     ...(certificate && { fingerprint: certificate }),
   };
@@ -105,8 +107,7 @@ export function describeRoute(
   const hops = far && far !== near && (far !== 'network' || neighbour);
   const toContainer = hops ? 'hop' : 'direct';
   const onward = toHost ? 'to host' : toContainer;
-  if (isTunnelled(spec)) {
-    return `${near === 'inside' ? `${spec.kind}, then ` : ''}tunnel (${protocol})`;
-  }
-  return `${near === 'inside' ? `${spec.kind}, then ` : ''}${onward} (${protocol}, ${relay})`;
+  const { link } = transportOf(spec);
+  const way = link ? `${link.name} (${protocol})` : `${onward} (${protocol}, ${relay})`;
+  return near === 'inside' ? `${spec.kind}, then ${way}` : way;
 }

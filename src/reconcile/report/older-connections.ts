@@ -1,8 +1,8 @@
 // A redirect takes new connections only, so a caller with a pool can make it seem to do nothing.
 import type { Engine } from '../../docker/client';
+import { intakeOf, sharesPorts } from '../../intakes';
 import { kindOf } from '../../kinds';
 import { isLoopback } from '../../model/addresses';
-import { hasFilter } from '../../model/filter';
 import { shortName } from '../../model/references';
 import { hasStarted, runningSidecars, type Session } from '../../model/session';
 import { readConnections, type TcpConnection } from '../../resets/connections';
@@ -15,7 +15,7 @@ function isOlder(
   { local, remote, isEstablished }: TcpConnection,
 ): boolean {
   const isCaller =
-    !isLoopback(remote.address) && !(hasFilter(spec) && remote.address === local.address);
+    !isLoopback(remote.address) && !(sharesPorts({ spec }) && remote.address === local.address);
   const isTaken = routes.some(
     ({ protocol, listen }) => protocol === 'tcp' && listen === local.port,
   );
@@ -28,9 +28,7 @@ function describe({ spec }: Session, count: number): string {
     count === 1
       ? [`1 connection to ${target} was open before, and stays`, 'its caller']
       : [`${count} connections to ${target} were open before, and stay`, 'their callers'];
-  return hasFilter(spec)
-    ? `${fact} with the container, whatever the filter says. Restart ${callers} to reconnect.`
-    : `${fact} with the container. Restart ${callers}, or use --cut.`;
+  return `${fact} ${intakeOf(spec).olderConnections(callers)}`;
 }
 
 /** Counts the connections that a redirect has left with the container, if there are any. */

@@ -1,10 +1,9 @@
 import type { Engine } from '../../docker/client';
 import { runScript } from '../../docker/streams';
+import { intakeOf } from '../../intakes';
 import type { RequestCounts, Traffic } from '../../model/api';
-import { hasFilter } from '../../model/filter';
 import { runningSidecars, type Session } from '../../model/session';
 import { relayNamed } from '../../relays';
-import { countScript, readCounts } from '../../relays/filter';
 import { isFarEnd } from '../../sidecar/layout';
 
 /** Undefined where the session's relay does not count. */
@@ -21,15 +20,16 @@ export async function readTraffic(engine: Engine, session: Session): Promise<Tra
   return counter.read(lines.flat());
 }
 
-/** Undefined for a session with no filter. */
+/** Undefined for a session that does not count requests. */
 export async function readRequests(
   engine: Engine,
   session: Session,
 ): Promise<RequestCounts | undefined> {
-  if (!hasFilter(session.spec)) return undefined;
+  const { counts } = intakeOf(session.spec);
+  if (!counts) return undefined;
   const members = runningSidecars([session]).filter((each) => !isFarEnd(each));
   const lines = await Promise.all(
-    members.map(({ container }) => runScript(engine, container.id, countScript(session.id))),
+    members.map(({ container }) => runScript(engine, container.id, counts.script(session.id))),
   );
-  return readCounts(lines.flat());
+  return counts.read(lines.flat());
 }

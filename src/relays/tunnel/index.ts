@@ -19,6 +19,8 @@ export const tunnel: Relay = {
   canFinishConnections: true,
   resetsWhenKilled: true,
   needs: { luajit: 'luajit' },
+  linkScript: `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
+echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`,
   script: `${HANDOVER_SCRIPT}\n${script}`,
   environment: {
     ...HANDOVER_ENVIRONMENT,
@@ -49,10 +51,6 @@ export const ATTACH_SCRIPT = 'until [ -e /tmp/ready ]; do sleep 0.01; done; . /t
 
 /** For a container that is one tunnel, on its own standard streams, and no more. */
 export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/attach.sh`;
-
-/** Prints whether a sidecar's tunnel runs, and then for how many seconds it has heard nothing from Portside. */
-export const TUNNEL_STATE_SCRIPT = `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
-echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`;
 
 /** The destination that is whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {

@@ -1,13 +1,12 @@
-import type { Kind } from '../kinds/kind';
-import { describeFilter, hasFilter, MOST_FILTER_BYTES } from '../model/filter';
-import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
+import type { Kind } from '../../kinds/kind';
+import { describeFilter, MAX_FILTER_BYTES } from '../../model/filter';
+import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 
 /** Each port takes an HAProxy of its own. */
-const MOST_PORTS = 16;
+const MAX_FILTERED_PORTS = 16;
 
 /** What a spec with `header` or `path` must not ask for. */
 export function filterRules(spec: Spec, kind: Kind): SpecRule[] {
-  if (!hasFilter(spec)) return [];
   const key = spec.header ? 'header' : 'path';
   if (kind.listens !== 'target') {
     const why =
@@ -18,9 +17,13 @@ export function filterRules(spec: Spec, kind: Kind): SpecRule[] {
   const isPlainTcp = ports.every(({ protocol, family }) => protocol === 'tcp' && !family);
   const size = new TextEncoder().encode(describeFilter(spec)).length;
   return [
-    [key, size > MOST_FILTER_BYTES, `a filter may have at most ${MOST_FILTER_BYTES} bytes`],
+    [key, size > MAX_FILTER_BYTES, `a filter may have at most ${MAX_FILTER_BYTES} bytes`],
     ['ports', !isPlainTcp, 'a filter reads HTTP, so its ports must be TCP, of both IP families'],
-    ['ports', ports.length > MOST_PORTS, `a filter takes at most ${MOST_PORTS} ports`],
+    [
+      'ports',
+      ports.length > MAX_FILTERED_PORTS,
+      `a filter takes at most ${MAX_FILTERED_PORTS} ports`,
+    ],
     ['cut', spec.cut, "a filter cannot cut connections, since they carry other people's requests"],
     ['tls', spec.tls, 'a filter cannot read TLS, and leaves it to the container'],
     ['allow', spec.allow, "a filter hides the callers' addresses, so it cannot allow only some"],
