@@ -3,7 +3,7 @@ import * as connections from './actions/connections';
 import * as containers from './actions/containers';
 import * as files from './actions/files';
 import { startWithHandle } from './actions/handles';
-import * as mending from './actions/mending';
+import * as mending from './actions/repairs';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
 import * as tunnels from './actions/tunnels';

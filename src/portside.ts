@@ -18,6 +18,7 @@ import type {
   RunningSession,
   SessionInfo,
   SessionOptions,
+  StatusOptions,
   StepInfo,
 } from './model/api';
 
@@ -72,11 +73,8 @@ export class Portside {
     return connections.hosts(this.client, options);
   }
 
-  /** All sessions, or the one with this name or id. `all` includes declared ones that are stopped. */
-  status(
-    session?: string,
-    options: Abortable & InProject & { all?: boolean } = {},
-  ): Promise<SessionInfo[]> {
+  /** All sessions, or the one with this name or id. */
+  status(session?: string, options: StatusOptions = {}): Promise<SessionInfo[]> {
     return status.status(this.client, session, options);
   }
 

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Mender } from '../controller/mender';
+import type { Repairer } from '../controller/repairer';
 import { connectEngine, type Engine } from '../docker/client';
 import { loggedProgress, type Context, type Progress } from '../docker/context';
 import { findEndpoint, type Endpoint, type EngineFlags } from '../docker/endpoint';
@@ -29,7 +29,7 @@ export interface Client {
   readonly handleCounts: Map<string, number>;
   /** These two are made when they are first needed. */
   engine?: Engine;
-  mender?: Mender;
+  repairer?: Repairer;
 }
 
 export function createClient(options: ClientOptions): Client {

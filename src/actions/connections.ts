@@ -12,7 +12,7 @@ import { toSessionInfo } from '../reconcile/report/info';
 import { hasLink } from '../transports';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted, toHandle } from './handles';
-import { mendInProcess, requestKeeper } from './mending';
+import { repairInProcess, requestKeeper } from './repairs';
 
 export interface RunRequest extends ConnectRequest {
   /** The user's command and its arguments. */
@@ -23,7 +23,7 @@ export interface RunRequest extends ConnectRequest {
 
 /** Returns whether all that the process had sent was delivered. */
 async function closeConnection(client: Client, connection: OpenConnection): Promise<boolean> {
-  await client.mender?.delete(connection.parts.sessions);
+  await client.repairer?.delete(connection.parts.sessions);
   return connection.close();
 }
 
@@ -43,12 +43,12 @@ export function run(
       { ...request, forCommand: true, beforeChange },
       { maker: await makerOf(client, context), attached: true },
     );
-    // This runs after the command has started, which needs neither the keeper nor the mender.
+    // This runs after the command has started, which needs neither the keeper nor the repairer.
     const watch: Watch = async (watcher) => {
       await requestKeeper(client, context);
-      const mender = await mendInProcess(client, context, connection.parts.sessions);
-      mender.watchers.add((listing) => connection.tunnels?.follow(listing.sessions));
-      mender.watchers.add(watcher);
+      const repairer = await repairInProcess(client, context, connection.parts.sessions);
+      repairer.watchers.add((listing) => connection.tunnels?.follow(listing.sessions));
+      repairer.watchers.add(watcher);
     };
     const running = withLaunch(context, client.invocation, connection, request, watch, runCommand);
     await Promise.allSettled([running]);
@@ -82,8 +82,8 @@ export function connectWithHandle(client: Client, request: ConnectRequest): Prom
     );
     await requestKeeper(client, context);
     // The carrier of a tunnel mends its sessions itself.
-    const unmended = connection.parts.sessions.filter((each) => !hasLink(each));
-    if (unmended.length > 0) await mendInProcess(client, context, unmended);
+    const unlinked = connection.parts.sessions.filter((each) => !hasLink(each));
+    if (unlinked.length > 0) await repairInProcess(client, context, unlinked);
     const stop = async (): Promise<void> => {
       await withContext(client, neverAborted(), () => closeConnection(client, connection));
     };
@@ -99,7 +99,7 @@ export function disconnect(
   return withContext(client, options, async (context) => {
     const sets = await import('../connect/sets');
     const stopped = await sets.disconnect(context, client.invocation, service, options);
-    await client.mender?.delete(stopped);
+    await client.repairer?.delete(stopped);
     return stopped.map((session) => toSessionInfo(session, { state: 'stopped', reason: null }));
   });
 }

@@ -13,7 +13,7 @@ import type { LoadedFile } from '../spec/file';
 import { requireFile } from '../spec/text-file';
 import { mapLimited } from '../util/collections';
 import { contextFor, withContext, type Client } from './client';
-import { requestKeeper } from './mending';
+import { requestKeeper } from './repairs';
 
 const ENGINE_WAIT_MS = 5000;
 

@@ -3,7 +3,7 @@ import type { Session } from '../model/session';
 import { toSessionInfo } from '../reconcile/report/info';
 import type { SessionFlags } from '../spec/session-input';
 import { makerOf, withContext, type Client } from './client';
-import { mendInProcess } from './mending';
+import { repairInProcess } from './repairs';
 import { handleKey, startFromFlags, stop } from './sessions';
 
 // A handle is the value that a program gets for a session or a connection, and can stop it with.
@@ -48,7 +48,7 @@ function createSessionHandle(client: Client, session: Session, isOwn: boolean): 
       handleCounts.set(key, otherHandles);
     } else {
       handleCounts.delete(key);
-      await client.mender?.delete([session]);
+      await client.repairer?.delete([session]);
     }
   };
   return toHandle(toSessionInfo(session) as RunningSession, onStop, onDispose);
@@ -67,7 +67,7 @@ export function startWithHandle(
     if (!isOwn) {
       client.progress.note(`${session.name} was there before, and is left running afterwards.`);
     }
-    await mendInProcess(client, context, [session]);
+    await repairInProcess(client, context, [session]);
     return createSessionHandle(client, session, isOwn);
   });
 }

@@ -11,7 +11,7 @@ import { selectSessions, type Selection } from '../reconcile/report/select';
 import type { SessionFlags } from '../spec/session-input';
 import { readReports } from '../state/controller-reports';
 import { contextFor, withContext, type Client } from './client';
-import { requestKeeper } from './mending';
+import { requestKeeper } from './repairs';
 import { ProjectNames } from './projects';
 
 // Modules that load zod or yaml are imported on demand, so that `status` and `stop` start quickly.
@@ -89,7 +89,7 @@ export function handleKey({ id, origin }: Session): string {
 export function stop(client: Client, session: Session, options?: Abortable): Promise<boolean> {
   return withContext(client, options, async (context) => {
     client.handleCounts.delete(handleKey(session));
-    await client.mender?.delete([session]);
+    await client.repairer?.delete([session]);
     if (session.sidecars.length === 0) return stopUnstarted(context, session);
     return stopSession(context, session.id, true, session.origin);
   });

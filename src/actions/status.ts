@@ -1,7 +1,7 @@
 import { describeKeeperStatus, readKeeperStatus } from '../controller/keeper-status';
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
-import type { Abortable, InProject, LogEntry, SessionInfo, Traffic } from '../model/api';
+import type { Abortable, LogEntry, SessionInfo, StatusOptions, Traffic } from '../model/api';
 import { describeFilter } from '../model/filter';
 import { composeService } from '../model/inventory';
 import { fullName, hasStarted, type Session } from '../model/session';
@@ -22,12 +22,14 @@ import { readRequests, readTraffic } from '../reconcile/report/traffic';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
 import { readReports, type ControllerReport } from '../state/controller-reports';
+import { idsInChange } from '../state/locks';
 import { describeLink, hasLink } from '../transports';
 import { groupBy, unique } from '../util/collections';
 import { formatCount } from '../util/text';
 import { contextFor, toPortsideError, withContext, type Client } from './client';
 import { declaredIn } from './files';
 import { requireProject } from './projects';
+import { untilSettled } from './wait';
 
 export interface Overview {
   sessions: [Session, SessionInfo][];
@@ -49,27 +51,34 @@ export interface SessionDetails {
   traffic?: Traffic;
 }
 
-export interface StatusOptions extends Abortable, InProject {
-  all?: boolean;
-}
-
 interface Found {
   listing: Listing;
   reports: ControllerReport[];
   sessions: [Session, SessionInfo][];
 }
 
-async function readSessionInfos(
+async function readOnce(
   client: Client,
   context: Context,
   name: string | undefined,
   { all, project }: StatusOptions,
 ): Promise<Found> {
   const { engine } = context;
-  const [listing, reports] = await Promise.all([readListing(engine), readReports(engine)]);
+  const [listing, reports, inChange] = await Promise.all([
+    readListing(engine),
+    readReports(engine),
+    idsInChange(engine),
+  ]);
   if (project !== undefined) requireProject(listing, project);
   const declared = (): Promise<Declaration[]> => declaredIn(client, findFile(client.invocation));
-  const healths = await readStatus(context, listing, { name, project, all, declared, reports });
+  const healths = await readStatus(context, listing, {
+    name,
+    project,
+    all,
+    declared,
+    reports,
+    inChange,
+  });
   const sessions = healths.map(([session, health]): [Session, SessionInfo] => {
     const own = projectOf(session, listing.containers);
     return [session, { ...toSessionInfo(session, health), ...(own && { project: own }) }];
@@ -81,6 +90,17 @@ async function readSessionInfos(
     );
   const meant = reports.map((report) => ({ ...report, labels: report.labels.filter(isMeant) }));
   return { listing, reports: meant, sessions };
+}
+
+async function readSessionInfos(
+  client: Client,
+  context: Context,
+  name: string | undefined,
+  options: StatusOptions,
+): Promise<Found> {
+  const read = (): Promise<Found> => readOnce(client, context, name, options);
+  const { wait, waitTimeout } = options;
+  return wait || waitTimeout !== undefined ? untilSettled(context, read, waitTimeout) : read();
 }
 
 export function status(

@@ -14,7 +14,7 @@ import { TUNNEL } from '../transports/tunnel';
 import { keepingAlive } from '../util/keep-alive';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';
-import { mendInProcess, requestKeeper } from './mending';
+import { repairInProcess, requestKeeper } from './repairs';
 import { servicesOf, stop } from './sessions';
 
 const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow', 'header', 'path'];
@@ -34,15 +34,15 @@ async function carry(
   try {
     await keepingAlive(tunnels.start());
     onReady();
-    const mender = await mendInProcess(client, context, sessions);
-    mender.watchers.add((listing) => {
+    const repairer = await repairInProcess(client, context, sessions);
+    repairer.watchers.add((listing) => {
       tunnels.follow(listing.sessions);
       if (!tunnels.isNeeded) done.abort();
     });
     if (!signal.aborted) await keepingAlive(once(signal, 'abort'));
   } finally {
     tunnels.close();
-    await client.mender?.delete(sessions);
+    await client.repairer?.delete(sessions);
   }
 }
 

@@ -1,28 +1,37 @@
-import { spawn, type ChildProcess, type StdioOptions } from 'node:child_process';
+import { spawn, type ChildProcess, type IOType } from 'node:child_process';
 import { once } from 'node:events';
 import { join, parse } from 'node:path';
 import type { Endpoint } from '../docker/endpoint';
 import { formatHolder } from '../docker/holder';
 import { newChild } from '../docker/processes';
+import type { ProcessRecord, RecordFile } from '../state/process-record';
 
-export interface BackgroundProcess {
-  child: ChildProcess;
-  /** What tells later whether it still runs. */
-  holder: string;
+export interface BackgroundJob<T extends ProcessRecord> {
+  /** One of Portside's hidden commands. */
+  command: 'keeper' | 'carrier';
+  endpoint: Endpoint;
+  env: NodeJS.ProcessEnv;
+  /** The process's standard output, its standard error and any further streams. */
+  outputs: IOType[];
+  recordFile: RecordFile<T>;
+  record(holder: string, pid: number): T;
+  /** What the process reads from its standard input, beside the endpoint, which may hold a client's key. */
+  config(record: T): object;
 }
 
-/** Starts one of Portside's hidden commands, detached from our streams, terminal and folder. */
-export async function startInBackground(
-  command: 'keeper' | 'carrier',
-  endpoint: Endpoint,
-  stdio: StdioOptions,
-  env: NodeJS.ProcessEnv,
-): Promise<BackgroundProcess> {
+/**
+ * Starts a process that is detached from our terminal and folder. It gets its configuration only once it is on
+ * record, so no process works that a later command could not find.
+ */
+export async function startInBackground<T extends ProcessRecord>(
+  job: BackgroundJob<T>,
+): Promise<ChildProcess> {
+  const { command, endpoint, env, outputs, recordFile } = job;
   const child = spawn(process.execPath, [join(__dirname, 'portside.cjs'), command], {
     detached: true,
     windowsHide: true,
     cwd: parse(process.execPath).root,
-    stdio,
+    stdio: ['pipe', ...outputs],
     env: {
       ...env,
       NODE_OPTIONS: undefined,
@@ -32,5 +41,14 @@ export async function startInBackground(
   });
   await once(child, 'spawn');
   child.unref();
-  return { child, holder: formatHolder(newChild(child.pid ?? 0)) };
+  const { pid = 0, stdin } = child;
+  const record = job.record(formatHolder(newChild(pid)), pid);
+  try {
+    recordFile.write(record);
+  } catch (error) {
+    child.kill();
+    throw error;
+  }
+  if (stdin) await once(stdin.end(JSON.stringify({ endpoint, ...job.config(record) })), 'close');
+  return child;
 }

@@ -1,5 +1,4 @@
 // A connection outlasts the command or program that made it, so a process in the background carries its tunnel.
-import type { StdioOptions } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context } from '../docker/context';
 import type { Endpoint } from '../docker/endpoint';
@@ -8,13 +7,7 @@ import { asReadable, splitLines } from '../docker/streams';
 import { PortsideError, tryOrUndefined } from '../model/errors';
 import type { NamedPort } from '../model/ports';
 import type { Session } from '../model/session';
-import {
-  readCarrierRecord,
-  removeCarrierRecord,
-  writeCarrierRecord,
-  type CarrierJob,
-  type CarrierRecord,
-} from '../state/carrier-record';
+import { carrierRecordFile, type CarrierJob } from '../state/carrier-record';
 import { withLock } from '../state/locks';
 import { hasLink } from '../transports';
 import { digest, filterAsync } from '../util/collections';
@@ -25,40 +18,33 @@ export interface CarrierConfig extends CarrierJob {
   endpoint: Endpoint;
 }
 
-const EXIT_PATIENCE_MS = 3000;
-
-async function isAlive({ engine }: Context, { holder }: CarrierRecord): Promise<boolean> {
-  return (await holderState(engine, holder)) === 'alive';
-}
-
-async function findCarrier(
-  context: Context,
-  neighbours: Session,
-): Promise<CarrierRecord | undefined> {
-  const record = await readCarrierRecord(context, neighbours);
-  return record && (await isAlive(context, record)) ? record : undefined;
-}
+const EXIT_TIMEOUT_MS = 3000;
 
 /** Ends a sentence about a connection's tunnel. Undefined unless this machine has started a carrier for the session. */
 export async function describeCarrier(
   context: Context,
   neighbours: Session,
 ): Promise<string | undefined> {
-  const record = await readCarrierRecord(context, neighbours);
-  if (!record) return undefined;
-  return (await isAlive(context, record))
-    ? `in ${describeHolder(record.holder, 'a background process')}`
+  const recordFile = await carrierRecordFile(context, neighbours);
+  if (!recordFile.read()) return undefined;
+  const running = await recordFile.readIfAlive(context.engine);
+  return running
+    ? `in ${describeHolder(running.holder, 'a background process')}`
     : 'whose background process has ended. Unless the keeper starts it, run `portside connect` again';
 }
 
 /** Returns once the carrier's ports are free. The record goes first, so that the keeper starts no other. */
 export async function stopCarrier(context: Context, neighbours: Session): Promise<void> {
-  const record = await findCarrier(context, neighbours);
-  await removeCarrierRecord(context, neighbours);
-  if (!record) return;
-  tryOrUndefined(() => process.kill(record.pid));
-  const deadline = Date.now() + EXIT_PATIENCE_MS;
-  while ((await isAlive(context, record)) && Date.now() < deadline) await sleep(10);
+  const { engine } = context;
+  const recordFile = await carrierRecordFile(context, neighbours);
+  const running = await recordFile.readIfAlive(engine);
+  recordFile.clear();
+  if (!running) return;
+  tryOrUndefined(() => process.kill(running.pid));
+  const deadline = Date.now() + EXIT_TIMEOUT_MS;
+  while ((await holderState(engine, running.holder)) === 'alive' && Date.now() < deadline) {
+    await sleep(10);
+  }
 }
 
 async function startCarrier(
@@ -67,16 +53,15 @@ async function startCarrier(
   job: CarrierJob,
   env: NodeJS.ProcessEnv,
 ): Promise<void> {
-  const { endpoint } = context.engine;
-  const stdio: StdioOptions = ['pipe', 'pipe', 'ignore'];
-  const { child, holder } = await startInBackground('carrier', endpoint, stdio, env);
-  const record = { holder, pid: child.pid ?? 0, job: digest(job), ...job };
-  await writeCarrierRecord(context, neighbours, record).catch((error: unknown) => {
-    child.kill();
-    throw error;
+  const child = await startInBackground({
+    command: 'carrier',
+    endpoint: context.engine.endpoint,
+    env,
+    outputs: ['pipe', 'ignore'],
+    recordFile: await carrierRecordFile(context, neighbours),
+    record: (holder, pid) => ({ holder, pid, job: digest(job), ...job }),
+    config: () => job,
   });
-  const config: CarrierConfig = { endpoint, ...job };
-  child.stdin?.end(JSON.stringify(config));
   const output = asReadable(child.stdout);
   const { value: answer } = (await splitLines(output).next()) as { value?: string };
   output.destroy();
@@ -96,7 +81,9 @@ export function ensureCarrier(
   const neighbours = sessions.at(-1) as Session;
   const job = { startIds: sessions.map(({ origin }) => origin.startId ?? ''), ports };
   return withLock(context, neighbours.id, async () => {
-    const running = await findCarrier(context, neighbours);
+    const running = await (
+      await carrierRecordFile(context, neighbours)
+    ).readIfAlive(context.engine);
     if (running?.job === digest(job)) return;
     await stopCarrier(context, neighbours);
     await startCarrier(context, neighbours, job, env);
@@ -107,7 +94,7 @@ export function ensureCarrier(
 export function sessionsWithCarrier(context: Context, all: Session[]): Promise<Session[]> {
   return filterAsync(
     all.filter(hasLink),
-    async (each) => (await readCarrierRecord(context, each))?.startIds !== undefined,
+    async (each) => (await carrierRecordFile(context, each)).read()?.startIds !== undefined,
   );
 }
 
@@ -117,8 +104,9 @@ export async function reviveCarrier(
   neighbours: Session,
   env: NodeJS.ProcessEnv,
 ): Promise<boolean> {
+  const recordFile = await carrierRecordFile(context, neighbours);
   const readAbandonedJob = async (): Promise<CarrierJob | undefined> => {
-    const { holder, startIds, ports } = (await readCarrierRecord(context, neighbours)) ?? {};
+    const { holder, startIds, ports } = recordFile.read() ?? {};
     if (!startIds || !ports) return undefined;
     return (await holderState(context.engine, holder)) === 'dead' ? { startIds, ports } : undefined;
   };

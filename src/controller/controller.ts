@@ -18,6 +18,7 @@ import { claimSet, releaseSet } from '../state/claims';
 import type { ControllerReport } from '../state/controller-reports';
 import { filterAsync, groupBy } from '../util/collections';
 import { DesiredState, type Scope } from './desired';
+import { Ownership, type Role } from './ownership';
 import { PortWatch } from './port-watch';
 import { backoffMs, Retries, WakeTimer } from './timing';
 
@@ -25,7 +26,7 @@ import { backoffMs, Retries, WakeTimer } from './timing';
 const SETTLE_MS = 250;
 const CHECK_EVERY_MS = 2000;
 const RECONNECT_MS = 4000;
-export const RESYNC_MS = 60_000;
+const RESYNC_MS = 60_000;
 
 function looksForPorts({ action, declaration }: Step): boolean {
   return action === 'check' && declaration.spec.ports === 'auto';
@@ -38,6 +39,12 @@ function canBegin(steps: Step[], busy: Set<string>): (step: Step) => boolean {
   const holdsUpStarts = steps.filter(isOfLabel).some(isLeaving);
   return (step) =>
     !busy.has(idOf(step)) && !(holdsUpStarts && step.action === 'start' && isOfLabel(step));
+}
+
+export interface LoopOptions extends Scope {
+  role: Role;
+  env: NodeJS.ProcessEnv;
+  resyncMs?: number;
 }
 
 export type Failures = Omit<ControllerReport, 'file'>;
@@ -62,6 +69,7 @@ export interface Reporter {
  */
 export class Controller {
   private readonly desired: DesiredState;
+  private readonly ownership: Ownership;
   private readonly timer = new WakeTimer();
   private readonly retries = new Retries();
   /** The last try of each session that `retries` has, by id. */
@@ -81,10 +89,11 @@ export class Controller {
   constructor(
     private readonly context: Context,
     private readonly reporter: Reporter,
-    private readonly resyncMs: number,
-    private readonly scope: Scope,
+    private readonly options: LoopOptions,
   ) {
-    this.desired = new DesiredState(context, scope, (delayMs) => this.timer.wakeIn(delayMs));
+    const wakeIn = (delayMs: number): void => this.timer.wakeIn(delayMs);
+    this.desired = new DesiredState(context, options, wakeIn);
+    this.ownership = new Ownership(context, options.role, options.env, wakeIn);
   }
 
   setFile(file: SessionSet): void {
@@ -162,8 +171,8 @@ export class Controller {
     const { engine } = this.context;
     const isResync = Date.now() >= this.resyncAt;
     if (isResync) {
-      this.resyncAt = Date.now() + this.resyncMs;
-      this.isSweepDue = Boolean(this.scope.labels);
+      this.resyncAt = Date.now() + (this.options.resyncMs ?? RESYNC_MS);
+      this.isSweepDue = Boolean(this.options.labels);
       // A listener that opens just as a connection closes leaves the counts of sockets as they were.
       this.portWatch.forgetCounts();
       for (const set of this.desired.sets) await claimSet(engine, set);
@@ -176,7 +185,7 @@ export class Controller {
     // then be stale for it.
     const wasBusy = new Set(this.busy.keys());
     const listing = await readListing(engine, this.details);
-    const sessions = (await this.scope.pick?.(listing.sessions)) ?? listing.sessions;
+    const sessions = (await this.options.pick?.(listing.sessions)) ?? listing.sessions;
     // Logs are not read. The supervisor restarts a dead relay by itself, and reading them would be
     // most of our work.
     await readHealth(engine, listing, sessions, false);
@@ -186,7 +195,7 @@ export class Controller {
     // A session can look sound in the midst of a try that will fail.
     this.retries.keepOnly(new Set([...steps.map(idOf), ...wasBusy, ...this.busy.keys()]));
 
-    const due = this.dueSteps(steps).filter(canBegin(steps, wasBusy));
+    const due = this.dueSteps(await this.ownership.select(steps)).filter(canBegin(steps, wasBusy));
     for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
       this.launch(listing, batch);
     }
@@ -245,11 +254,11 @@ export class Controller {
     });
   }
 
-  /** The engine sends no event when a `run` is killed, or when a container opens a port. */
+  /** The engine sends no event when a process is killed, or when a container opens a port. */
   private async poll(): Promise<void> {
     if (this.awaitsPorts && !this.portWatch.isQuiet(Date.now(), true)) this.timer.wakeIn(0);
     const orphans = await filterAsync(this.attached, (each) => isOrphan(this.context.engine, each));
-    if (orphans.length > 0) this.timer.wakeIn(0);
+    if (orphans.length > 0 || (await this.ownership.hasInherited())) this.timer.wakeIn(0);
   }
 
   private sweep(listing: Listing): void {

@@ -8,7 +8,7 @@ import { KeeperRecordFile, SILENCE_MS } from '../state/keeper-record';
 import { breakAbandonedLocks, withLock } from '../state/locks';
 import { settleAll } from '../util/collections';
 import { CarrierWatch } from './carrier-watch';
-import { Controller, RESYNC_MS, type Reporter } from './controller';
+import { Controller, type Reporter } from './controller';
 import { progressTo, reporterTo } from './logging';
 import { limitMemoryUse } from './memory';
 import { isKeeperNeeded, sessionsForKeeper, type KeeperConfig } from './start-keeper';
@@ -36,10 +36,10 @@ export class Keeper {
     context: Context,
     private readonly config: KeeperConfig,
     private readonly log: Logger,
-    env: NodeJS.ProcessEnv,
+    private readonly env: NodeJS.ProcessEnv,
   ) {
     const signal = AbortSignal.any([context.signal, this.leaving.signal]);
-    this.context = { ...context, signal, progress: progressTo(log), unattended: 'mender' };
+    this.context = { ...context, signal, progress: progressTo(log), unattended: 'repairer' };
     this.carriers = new CarrierWatch(this.context, log, env);
     this.recordFile = new KeeperRecordFile(config.id, env);
     this.engineWaitMs = (Number(env.PORTSIDE_KEEPER_WAIT) || ENGINE_WAIT_S) * 1000;
@@ -66,7 +66,11 @@ export class Keeper {
       await this.carriers.follow(all);
       return sessionsForKeeper(this.context.engine, all);
     };
-    const loop = new Controller(this.context, reporter, RESYNC_MS, { pick }).run();
+    const loop = new Controller(this.context, reporter, {
+      role: 'keeper',
+      env: this.env,
+      pick,
+    }).run();
     let reason: string | undefined;
     while (!(reason = await this.reasonToExit())) {
       if (this.goneSince === undefined) await this.carriers.reviveKilled();

@@ -63,9 +63,14 @@ export async function runController(
   const controller = new Controller(
     { ...context, progress: progressTo(log), unattended: 'controller' },
     { ...withMetrics(context, reporterTo(log), metrics), failing },
-    resyncMs,
-    // Only the process at the end of a link can repair that link's sessions.
-    { labels: { policy, onBad }, pick: (all) => all.filter((each) => !hasLink(each)) },
+    {
+      role: 'controller',
+      env: invocation.env,
+      resyncMs,
+      labels: { policy, onBad },
+      // Only the process at the end of a link can repair that link's sessions.
+      pick: (all) => all.filter((each) => !hasLink(each)),
+    },
   );
   const onFile = (file: LoadedFile | string[]): void => {
     const about = log.child({ file: path });

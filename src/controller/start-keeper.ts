@@ -1,4 +1,3 @@
-import { once } from 'node:events';
 import { version } from '../../package.json';
 import type { Engine } from '../docker/client';
 import { withoutAbort, type Context } from '../docker/context';
@@ -67,28 +66,22 @@ async function isKept(engine: Engine, env: NodeJS.ProcessEnv): Promise<boolean> 
   return record !== undefined && compareVersions(record.version, version) >= 0;
 }
 
-/** The keeper begins to work once its record is written. */
+/** Returns the keeper's pid. */
 async function startKeeper(
   { endpoint }: Engine,
   recordFile: KeeperRecordFile,
   env: NodeJS.ProcessEnv,
   isAhead?: boolean,
 ): Promise<number> {
-  const { child, holder } = await startInBackground(
-    'keeper',
+  const child = await startInBackground({
+    command: 'keeper',
     endpoint,
-    ['pipe', 'ignore', 'ignore', isAhead ? 'pipe' : 'ignore'],
-    { ...env, PORTSIDE_GATE: isAhead ? String(GATE) : undefined },
-  );
-  const record = { holder, version, url: endpoint.url };
-  try {
-    recordFile.write(record);
-  } catch (error) {
-    child.kill();
-    throw error;
-  }
-  const config: KeeperConfig = { id: recordFile.id, endpoint, record };
-  if (child.stdin) await once(child.stdin.end(JSON.stringify(config)), 'close');
+    env: { ...env, PORTSIDE_GATE: isAhead ? String(GATE) : undefined },
+    outputs: ['ignore', 'ignore', isAhead ? 'pipe' : 'ignore'],
+    recordFile,
+    record: (holder): KeeperRecord => ({ holder, version, url: endpoint.url }),
+    config: (record): Omit<KeeperConfig, 'endpoint'> => ({ id: recordFile.id, record }),
+  });
   setTimeout(() => child.stdio[GATE]?.destroy(), HEAD_START_MS).unref();
   return child.pid ?? 0;
 }

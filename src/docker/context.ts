@@ -30,7 +30,7 @@ export interface Context {
   /** The relay of sessions that name none, where it can serve them. */
   relay?: string;
   /** Set where no user has asked for the change: by a controller, or by a loop that only mends. */
-  unattended?: 'controller' | 'mender';
+  unattended?: 'controller' | 'repairer';
   /** It is only a plan: no image is fetched, and busy ports are looked for beforehand. */
   isDryRun?: boolean;
 }

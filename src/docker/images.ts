@@ -72,7 +72,7 @@ async function pullImage(context: Context, image: string, hint: string): Promise
   const { docker, endpoint } = context.engine;
   // A credential helper may prompt.
   const authconfig =
-    context.unattended === 'mender' ? undefined : credentialsFor(image, endpoint.configFolder);
+    context.unattended === 'repairer' ? undefined : credentialsFor(image, endpoint.configFolder);
   await follow(
     context,
     `pull ${image}`,

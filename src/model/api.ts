@@ -100,6 +100,15 @@ export interface RequestCounts {
   toContainer: number;
 }
 
+export interface StatusOptions extends Abortable, InProject {
+  /** Include declared sessions that are stopped. */
+  all?: boolean;
+  /** Wait until the sessions have settled, and fail if they do not. */
+  wait?: boolean;
+  /** For how many seconds to wait. The default is 60, and giving it implies `wait`. */
+  waitTimeout?: number;
+}
+
 /** A session, with the fields of `--json`. */
 export interface SessionInfo {
   id: string;
@@ -111,6 +120,8 @@ export interface SessionInfo {
   destination: string | null;
   state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
+  /** False while Portside is changing or repairing the session, or has yet to. */
+  settled: boolean;
   ports: PortInfo[];
   /** From `status`: the Compose project that it concerns, if any. */
   project?: string;

@@ -14,6 +14,7 @@ export type ErrorCode =
   | 'ENGINE_ERROR'
   | 'IMAGE_UNAVAILABLE'
   | 'START_FAILED'
+  | 'TIMEOUT'
   | 'ABORTED';
 
 /** How the engine, socat and Windows say that something has a port. */

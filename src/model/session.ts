@@ -121,6 +121,8 @@ export interface Session extends SessionRecord {
 export interface Health {
   state: 'ready' | 'waiting' | 'broken' | 'stopped';
   reason: string | null;
+  /** False while a change to the session is under way or due. By default, only a broken session is unsettled. */
+  settled?: boolean;
   /** What the user should know of a session, whatever its state. */
   warning?: string;
 }

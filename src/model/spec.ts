@@ -107,6 +107,8 @@ export interface Origin {
   startId?: string;
   /** It must be stopped when its maker's process ends. */
   attached?: true;
+  /** An id of the state folder of the user who started it. That folder's keeper comes before others. */
+  home?: string;
   /** Who is at the other end of its tunnel, as `alice on laptop`. */
   user?: string;
   /** An id of that user's machine, where the engine is on another. */

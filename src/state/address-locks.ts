@@ -17,7 +17,7 @@ export async function withAddressLocks<T>(
   addresses: NetworkAddress[],
   work: () => Promise<T>,
 ): Promise<T> {
-  // Everyone takes the locks in the same order, so that no two wait for each other.
+  // locks.ts gives the order.
   const [network] = networksOfAddresses(addresses).sort();
   if (network === undefined) return work();
   const others = addresses.filter((each) => each.network !== network);

@@ -22,7 +22,7 @@ async function claimName(engine: Engine, set: string): Promise<string> {
 /** The claim that every controller makes, with a file or without. */
 export const WHOLE_ENGINE = '';
 
-/** This controller keeps the set true to its file. */
+/** Records that this controller keeps the set true to its file. */
 export async function claimSet(engine: Engine, set: string): Promise<void> {
   const name = await claimName(engine, set);
   const holder = await thisHolder(engine);
@@ -32,10 +32,12 @@ export async function claimSet(engine: Engine, set: string): Promise<void> {
   await createRecordVolume(engine, name, fields);
 }
 
+function isClaimOn(set: string, volume: Volume): boolean {
+  return managedField(volume, 'type') === 'claim' && managedField(volume, 'set') === set;
+}
+
 async function claimsOn(engine: Engine, set: string): Promise<Volume[]> {
-  return (await listManagedVolumes(engine)).filter(
-    (volume) => managedField(volume, 'type') === 'claim' && managedField(volume, 'set') === set,
-  );
+  return (await listManagedVolumes(engine)).filter((volume) => isClaimOn(set, volume));
 }
 
 export async function isClaimed(engine: Engine, set: string): Promise<boolean> {
@@ -56,31 +58,53 @@ export async function releaseSet(engine: Engine, set: string): Promise<void> {
 }
 
 export interface RunningController {
+  holder?: string;
   description: string;
   /**
    * False for a controller on another machine, which cannot be checked and may have been killed.
    */
   isSeen: boolean;
-  /** It is of an earlier release, so it may not be able to mend this one's sessions, or to report a failure. */
+  /** The controller is of an earlier release, so it may not be able to repair this one's sessions, or to report a failure. */
   isOutdated: boolean;
 }
 
+async function readController(
+  engine: Engine,
+  claim: Volume,
+): Promise<RunningController | undefined> {
+  const holder = managedField(claim, 'holder');
+  const state = await holderState(engine, holder);
+  if (state === 'dead') return undefined;
+  const container = await holderContainer(engine, holder);
+  const isDetached = container?.command.includes('controller') ?? false;
+  return {
+    holder,
+    description: isDetached
+      ? `the controller in the container ${container?.name ?? ''}`
+      : describeHolder(holder, 'a controller'),
+    isSeen: isDetached || state !== 'unknown',
+    isOutdated: compareVersions(managedField(claim, 'release') ?? '0', version) < 0,
+  };
+}
+
+/** The controllers that keep these sets and are not known to be dead, by set and then oldest first. */
+export async function listControllers(
+  engine: Engine,
+  sets: string[],
+): Promise<RunningController[]> {
+  const volumes = await listManagedVolumes(engine);
+  const since = (claim: Volume): number => Number(managedField(claim, 'since'));
+  const claims = sets.flatMap((set) =>
+    volumes
+      .filter((volume) => isClaimOn(set, volume))
+      .sort((a, b) => since(a) - since(b) || (a.name < b.name ? -1 : 1)),
+  );
+  const found = await Promise.all(claims.map((claim) => readController(engine, claim)));
+  return found.filter((controller) => controller !== undefined);
+}
+
 export async function findController(engine: Engine): Promise<RunningController | undefined> {
-  const found: RunningController[] = [];
-  for (const claim of await claimsOn(engine, WHOLE_ENGINE)) {
-    const holder = managedField(claim, 'holder');
-    const state = await holderState(engine, holder);
-    if (state === 'dead') continue;
-    const container = await holderContainer(engine, holder);
-    const isDetached = container?.command.includes('controller') ?? false;
-    found.push({
-      description: isDetached
-        ? `the controller in the container ${container?.name ?? ''}`
-        : describeHolder(holder, 'a controller'),
-      isSeen: isDetached || state !== 'unknown',
-      isOutdated: compareVersions(managedField(claim, 'release') ?? '0', version) < 0,
-    });
-  }
+  const found = await listControllers(engine, [WHOLE_ENGINE]);
   const seen = found.filter(({ isSeen }) => isSeen);
   return seen.find(({ isOutdated }) => !isOutdated) ?? seen[0] ?? found[0];
 }

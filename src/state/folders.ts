@@ -1,7 +1,9 @@
 import { accessSync, constants, existsSync, lstatSync, mkdirSync } from 'node:fs';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, isAbsolute, join } from 'node:path';
+import { thisProcess } from '../docker/processes';
 import { tryOrUndefined, fileError, InvalidError } from '../model/errors';
+import { digest } from '../util/collections';
 
 /** Whether a folder can be written to, or made. */
 function isWritable(path: string): boolean {
@@ -38,6 +40,12 @@ export function stateFolder(env: NodeJS.ProcessEnv): string {
   if (usual && isWritable(usual)) return usual;
   // Where neither will do, the first write fails and says so.
   return temporaryFolder(env) ?? usual ?? join(env.HOME ?? '/', '.local/state/portside');
+}
+
+/** Tells this state folder, and so its keeper, from those of other users and machines. */
+export function stateFolderId(folder: string): string {
+  const { machine, host } = thisProcess();
+  return digest([machine || host, folder]);
 }
 
 /** Makes a folder within the state folder, which no other user can open. */

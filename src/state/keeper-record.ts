@@ -1,21 +1,12 @@
-import {
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  utimesSync,
-  writeFileSync,
-} from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync, statSync, utimesSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Engine } from '../docker/client';
-import { holderState } from '../docker/holder';
 import { readPlatform } from '../docker/platform';
 import { thisProcess } from '../docker/processes';
 import { tryOrUndefined } from '../model/errors';
-import { isRecord } from '../util/collections';
-import { makePrivateFolder, stateFolder } from './folders';
+import { stateFolder } from './folders';
 import { lockId } from './locks';
+import { RecordFile, type ProcessRecord } from './process-record';
 
 // A keeper's record is a file in the user's state folder. It is written under the lock of its id, and
 // a keeper that no longer finds itself there exits.
@@ -26,10 +17,9 @@ import { lockId } from './locks';
  */
 export const SILENCE_MS = 180_000;
 
-export interface KeeperRecord {
-  holder: string;
+export interface KeeperRecord extends ProcessRecord {
   version: string;
-  /** The address by which it reaches the engine. */
+  /** The address by which the keeper reaches the engine. */
   url?: string;
 }
 
@@ -42,14 +32,12 @@ export function keeperLog(env: NodeJS.ProcessEnv): string {
 }
 
 /** The file that records one user's keeper for one engine. */
-export class KeeperRecordFile {
-  private readonly path: string;
-
+export class KeeperRecordFile extends RecordFile<KeeperRecord> {
   constructor(
     readonly id: string,
     env: NodeJS.ProcessEnv,
   ) {
-    this.path = join(stateFolder(env), `keeper-${id}.json`);
+    super(join(stateFolder(env), `keeper-${id}.json`));
   }
 
   /** Machines and containers may share a home, and cannot see each other's processes. */
@@ -62,33 +50,15 @@ export class KeeperRecordFile {
     );
   }
 
-  read(): KeeperRecord | undefined {
-    const value = tryOrUndefined((): unknown => JSON.parse(readFileSync(this.path, 'utf8')));
-    const { holder, version, url } = isRecord(value) ? value : {};
-    return typeof holder === 'string' && typeof version === 'string'
-      ? { holder, version, url: String(url) }
-      : undefined;
-  }
-
-  async readIfAlive(engine: Engine): Promise<KeeperRecord | undefined> {
-    const record = this.read();
+  override async readIfAlive(engine: Engine): Promise<KeeperRecord | undefined> {
     const touchedAt = tryOrUndefined(() => statSync(this.path).mtimeMs) ?? 0;
-    if (!record || Date.now() - touchedAt > SILENCE_MS) return undefined;
-    return (await holderState(engine, record.holder)) === 'alive' ? record : undefined;
-  }
-
-  write(record: KeeperRecord): void {
-    makePrivateFolder(dirname(this.path));
-    writeFileSync(`${this.path}.new`, JSON.stringify(record));
-    renameSync(`${this.path}.new`, this.path);
+    const record =
+      Date.now() - touchedAt > SILENCE_MS ? undefined : await super.readIfAlive(engine);
+    return typeof record?.version === 'string' ? record : undefined;
   }
 
   touch(): void {
     tryOrUndefined(() => utimesSync(this.path, new Date(), new Date()));
-  }
-
-  clear(): void {
-    rmSync(this.path, { force: true });
   }
 }
 

@@ -29,13 +29,13 @@ import {
 //   2. One other session, or a stray volume that is being cleared.
 //   3. The sessions of neighbours that must give up a port to that session, by id.
 //   4. The addresses of networks, by the network's name.
-//   5. The claims on names and redirected ports.
+//   5. The names and ports that only one session may have.
 //   6. The turn to break a lock, or to confirm one that was renewed late.
 // The locks of users' volumes (by id), of the keeper and of the controller's container are held with
 // none of 1 to 5.
 
 /** Longer than any sidecar may take to start. */
-const PATIENCE_MS = 240_000;
+const MAX_WAIT_MS = 240_000;
 const POLL_MS = 500;
 const held = new Set<string>();
 
@@ -46,6 +46,10 @@ export function lockId(...what: string[]): string {
 
 function lockName(id: string): string {
   return `portside-lock-${id}`;
+}
+
+function idOfLock({ name }: Volume): string {
+  return name.slice(lockName('').length);
 }
 
 /** A holder was silent for so long that its lock was taken away. */
@@ -66,6 +70,13 @@ export async function isAbandoned(engine: Engine, lock: Volume): Promise<boolean
   if (state === 'self') return !held.has(tokenOf(lock));
   if (state === 'dead') return true;
   return canExpire(lock) && (await lookAtLocks(engine)).silentMs(lock) >= EXPIRY_MS;
+}
+
+/** The ids of the sessions and other things that a process is changing at this moment. */
+export async function idsInChange(engine: Engine): Promise<Set<string>> {
+  const locks = (await listLocks(engine)).filter((lock) => !renewedToken(lock));
+  const live = await filterAsync(locks, async (lock) => !(await isAbandoned(engine, lock)));
+  return new Set(live.map(idOfLock));
 }
 
 /**
@@ -109,7 +120,7 @@ export async function awaitExpiries({ engine, signal, progress }: Context): Prom
     await sleep(POLL_MS, undefined, { signal });
     const { silentMs } = await lookAtLocks(engine);
     const over = open.filter((lock) => silentMs(lock) >= EXPIRY_MS);
-    expired.push(...over.map(({ name }) => name.slice(lockName('').length)));
+    expired.push(...over.map(idOfLock));
     open = open.filter((lock) => silentMs(lock) > 0 && !over.includes(lock));
   }
   return expired;
@@ -186,7 +197,7 @@ class Lease {
         : Date.now() - Math.min(began, Number(managedField(lock, 'since')));
       if (await isAbandoned(engine, lock)) {
         await breakLock(context, lock);
-      } else if (heldMs > PATIENCE_MS) {
+      } else if (heldMs > MAX_WAIT_MS) {
         const hint = `Let it finish, or end it. If it is gone, run \`docker volume rm ${name}\`.`;
         throw new PortsideError(
           `${rival} has held the lock for this for minutes`,

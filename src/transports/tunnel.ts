@@ -8,7 +8,7 @@ export const tunnel: Transport = {
   relay: 'tunnel',
   link: { name: 'tunnel' },
   reachesEngineHost: false,
-  localPorts: ({ hasOneLoopback }) => ({
+  localPorts: ({ hasOneLoopback = false }) => ({
     near: 'local',
     hasOneAddress: hasOneLoopback,
     areForwarded: false,

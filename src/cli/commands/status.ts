@@ -10,6 +10,8 @@ import { note, print, printJson, printStyled, type Colour } from '../terminal';
 
 interface Flags extends JsonOption, ProjectOption {
   all?: boolean;
+  wait?: boolean;
+  waitTimeout?: number;
 }
 
 const STATE_COLOURS: Record<Health['state'], Colour> = {
@@ -18,6 +20,11 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
   broken: 'red',
   stopped: 'dim',
 };
+
+/** For a broken session, its remedy says whether a repair is under way. */
+function changeNote({ settled, state, warning }: SessionInfo): string | undefined {
+  return settled || warning || state === 'broken' ? undefined : 'a change is under way';
+}
 
 function printTable(sessions: SessionInfo[], isLocal: boolean): void {
   const cellsOf = (session: SessionInfo): Record<string, Cell> => ({
@@ -36,7 +43,9 @@ function printTable(sessions: SessionInfo[], isLocal: boolean): void {
   const rows = sessions.map(cellsOf).map((cells) => headings.flatMap((each) => cells[each] ?? []));
   printStyled(formatTable(headings, rows, width));
   const reasons = sessions.flatMap((each) =>
-    [each.reason, each.warning].flatMap((text) => (text ? `${fullName(each)}: ${text}` : [])),
+    [each.reason, each.warning, changeNote(each)].flatMap((text) =>
+      text ? `${fullName(each)}: ${text}` : [],
+    ),
   );
   if (reasons.length > 0) {
     print(`\n${reasons.map((text) => wrap(text, terminalWidth())).join('\n')}`);
@@ -92,7 +101,8 @@ async function printDetails(
   field('Session', [`${fullName(info)} (${info.id})`]);
   field('Kind', [`${info.kind}, from ${SOURCES[info.source].name}`]);
   field('Project', info.project ? [info.project] : []);
-  field('State', [info.reason ? `${info.state}: ${info.reason}` : info.state]);
+  const state = info.reason ? `${info.state}: ${info.reason}` : info.state;
+  field('State', [state, changeNote(info) ?? []].flat());
   field('Warning', info.warning ? [info.warning] : []);
   field('Ports', portLines(info, !portside.remoteHost()));
   field('Route', routes);
@@ -119,25 +129,34 @@ async function printDetails(
   }
 }
 
+/** The library refuses NaN, where it would take an empty text's 0. */
+function toSeconds(text: string): number {
+  return text.trim() === '' ? NaN : Number(text);
+}
+
 export function addStatus(program: Cli): void {
   const command = program
     .engineCommand('status [session]', 'show the sessions, or one in detail')
     .aliases(['ls', 'ps'])
-    .examples('status', 'status web-8080', 'status --json');
+    .examples('status', 'status web-8080', 'status --json', 'status --wait');
   command
     .option('--json', 'print a list of sessions as JSON')
     .projectOption('only those of this Compose project')
     .option('--all', 'include declared sessions that are stopped, as the table does')
-    .action(async (name: string | undefined, { json, all, projectName: project }: Flags) => {
+    .option('--wait', 'first wait until no change or repair is under way or due')
+    .option('--wait-timeout <seconds>', 'fail after waiting this long (default: 60)', toSeconds)
+    .action(async (name: string | undefined, flags: Flags) => {
+      const { json, all, wait, waitTimeout, projectName: project } = flags;
+      const options = { all, project, wait, waitTimeout };
       const portside = command.portside(true);
-      if (json) return printJson(await portside.status(name, { all, project }));
+      if (json) return printJson(await portside.status(name, options));
       const {
         sessions: found,
         badInput,
         remarks,
         orphans,
         isKept,
-      } = await portside.overview(name, { all: name === undefined || all, project });
+      } = await portside.overview(name, { ...options, all: name === undefined || all });
       if (name !== undefined) {
         for (const [index, named] of found.entries()) {
           if (index > 0) print('');

@@ -6,6 +6,7 @@ import { isPlaceholder } from '../../model/session';
 import type { Listing, Obstacles } from '../../model/snapshot';
 import { isSameSpec } from '../../model/spec';
 import { RELAYS } from '../../relays';
+import { stateFolderId } from '../../state/folders';
 import { mapLimited, namesOf } from '../../util/collections';
 import { quote } from '../../util/text';
 import { beginSnapshot, readForStep } from '../observe/snapshot';
@@ -17,7 +18,7 @@ import { noObstacles, probeHostPorts, probeLocalPorts } from './obstacles';
  * Fills in the origin. A session keeps its image while its spec is unchanged, and always keeps its
  * default relay and its maker.
  */
-function withOrigin({ image, relay }: Context, step: Step): Step {
+function withOrigin({ image, relay, home, unattended }: Context, step: Step): Step {
   const { declaration, current } = step;
   const keepsImage =
     isSameSpec(current, declaration) && (!isPlaceholder(current) || current.origin.image);
@@ -28,6 +29,7 @@ function withOrigin({ image, relay }: Context, step: Step): Step {
     relay: current?.origin.relay ?? relay ?? declaration.origin.relay,
     maker,
     attached,
+    home: unattended ? current?.origin.home : stateFolderId(home),
     startId: current ? current.origin.startId : randomUUID(),
   };
   return { ...step, declaration: { ...declaration, origin } };

@@ -58,7 +58,7 @@ export async function withRoomFor<T>(
   apply: Apply,
   work: () => Promise<T>,
 ): Promise<T> {
-  // Everyone takes the locks in the same order, so that no two wait for each other.
+  // state/locks.ts gives the order.
   const [id, ...others] = inTheWay.toSorted();
   if (id === undefined) return work();
   return withLock(context, id, async () => {

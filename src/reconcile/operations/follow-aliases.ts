@@ -19,7 +19,7 @@ export async function followAliases(
   const aliases = changed.filter((each) => each !== undefined).filter(takesName);
   if (aliases.length === 0) return;
   // As an unattended repair, it does not bring back a session that is being stopped at the same time.
-  const context: Context = { ...withoutAbort(given), unattended: 'mender' };
+  const context: Context = { ...withoutAbort(given), unattended: 'repairer' };
   const listing = await readListing(context.engine);
   const followers = listing.sessions.filter(
     (each) => followsCallers(each) && aliases.some((alias) => standsFor(alias, each, listing)),

@@ -46,6 +46,7 @@ export function toSessionInfo(
     target,
     destination: spec.to && !kindOf(spec).discovery ? shortName(spec.to) : target,
     ...health,
+    settled: health.settled ?? health.state !== 'broken',
     ports,
     ...(session.origin.user && { user: session.origin.user }),
     ...intakeOf(spec).info?.(spec),

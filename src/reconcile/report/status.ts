@@ -5,12 +5,14 @@ import { fullName, newSession, type Health, type Session } from '../../model/ses
 import type { Listing } from '../../model/snapshot';
 import { sessionId, type Declaration } from '../../model/spec';
 import type { ControllerReport } from '../../state/controller-reports';
+import { idsInChange } from '../../state/locks';
 import { listStoppedSessions } from '../../state/marks';
 import { uniqueBy } from '../../util/collections';
 import { formatCount } from '../../util/text';
 import { readHealth, unreadableSidecars } from '../observe/listing';
 import { healthOf } from '../plan/health';
 import { findSessions, isNamed, projectOf } from './select';
+import { idsDueForChange } from './settled';
 
 /**
  * The declared sessions that are not running: those with a stop mark, and those of `declared`.
@@ -42,13 +44,15 @@ export interface StatusQuery {
   /** The sessions of the current folder's file. */
   declared: () => Promise<Declaration[]>;
   reports: ControllerReport[];
+  /** The ids of the sessions that were being changed when the listing was read. */
+  inChange: Set<string>;
 }
 
 /** All sessions, or the named one. */
 export async function readStatus(
   { engine, progress }: Context,
   listing: Listing,
-  { name, project, all = false, declared, reports }: StatusQuery,
+  { name, project, all = false, declared, reports, inChange }: StatusQuery,
 ): Promise<[Session, Health][]> {
   const later = unreadableSidecars(listing).length;
   if (later > 0) {
@@ -68,11 +72,20 @@ export async function readStatus(
   );
   const shown = name === undefined ? known : findSessions(known, name, listing.containers);
   await readHealth(engine, listing, shown);
+  const running = shown.filter((each) => !stopped.has(each));
+  const unsettled = new Set([
+    ...inChange,
+    ...(await idsDueForChange(engine, listing, running)),
+    // A change may have begun since, and be the reason why a session looks as it does.
+    ...(await idsInChange(engine)),
+    ...failures.keys(),
+  ]);
   const inHandIds = new Set(inHand.map(sessionId));
   return shown.map((session) => {
     const failure = failures.get(session.id);
     if (!stopped.has(session)) {
-      return [session, { ...healthOf(session, listing), ...(failure && { warning: failure }) }];
+      const health = { ...healthOf(session, listing), settled: !unsettled.has(session.id) };
+      return [session, { ...health, ...(failure && { warning: failure }) }];
     }
     const health: Health = failure
       ? { state: 'broken', reason: failure }

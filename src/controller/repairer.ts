@@ -12,7 +12,7 @@ import { describeOlderConnections } from '../reconcile/report/older-connections'
 import { keepingAlive } from '../util/keep-alive';
 import { unique } from '../util/collections';
 import { formatList } from '../util/text';
-import { Controller, RESYNC_MS, type Reporter } from './controller';
+import { Controller, type Reporter } from './controller';
 
 interface Followed {
   origin: Origin;
@@ -35,13 +35,16 @@ function sidecarsOf({ sidecars }: Session): string {
 }
 
 /** Mends some sessions for as long as this process lives, and does not keep it alive. */
-export class Mender {
+export class Repairer {
   private readonly followed = new Map<string, Followed>();
   /** Each gets the engine's state whenever the loop has looked at it. */
   readonly watchers = new Set<(listing: Listing) => void>();
   private running: { stop: AbortController; ended: Promise<void> } | undefined;
 
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly context: Context,
+    private readonly env: NodeJS.ProcessEnv,
+  ) {}
 
   private find({ id, origin }: Session): Followed | undefined {
     const followed = this.followed.get(id);
@@ -76,9 +79,10 @@ export class Mender {
     };
     // Nobody waits for a mend, so it starts no spinner, which nothing would stop.
     const quiet = { ...progress, step: () => undefined, detail: () => undefined };
-    const context: Context = { ...this.context, signal, progress: quiet, unattended: 'mender' };
+    const context: Context = { ...this.context, signal, progress: quiet, unattended: 'repairer' };
     const pick = (all: Session[]): Session[] => all.filter((each) => this.find(each));
-    this.running = { stop, ended: new Controller(context, reporter, RESYNC_MS, { pick }).run() };
+    const loop = new Controller(context, reporter, { role: 'process', env: this.env, pick });
+    this.running = { stop, ended: loop.run() };
   }
 
   private reportTarget(session: Session, { state, reason }: Health): void {

@@ -1,23 +1,23 @@
 import type { Logger } from 'pino';
 import { progressTo } from '../controller/logging';
-import type { Mender } from '../controller/mender';
+import type { Repairer } from '../controller/repairer';
 import type { ControllerOptions } from '../controller/options';
 import { ensureKeeper, isKeeperOff, type KeeperConfig } from '../controller/start-keeper';
 import type { Context } from '../docker/context';
 import type { Session } from '../model/session';
 import { contextFor, type Client } from './client';
 
-// Three things can mend sessions: this process while it lives, the keeper, and a controller.
+// This process, the keeper and a controller can all repair a session. controller/ownership.ts says which one does.
 
-export async function mendInProcess(
+export async function repairInProcess(
   client: Client,
   context: Context,
   sessions: Session[],
-): Promise<Mender> {
-  const { Mender } = await import('../controller/mender');
-  client.mender ??= new Mender(context);
-  for (const session of sessions) client.mender.add(session);
-  return client.mender;
+): Promise<Repairer> {
+  const { Repairer } = await import('../controller/repairer');
+  client.repairer ??= new Repairer(context, client.invocation.env);
+  for (const session of sessions) client.repairer.add(session);
+  return client.repairer;
 }
 
 /** Starts the keeper, if the client wants one and a session needs it. See `ensureKeeper` for `isAhead`. */
