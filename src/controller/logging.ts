@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { loggedProgress, type Progress } from '../docker/context';
 import { messageWithHint } from '../model/errors';
 import { fullName } from '../model/session';
+import { describeOperations } from '../reconcile/plan/operations';
 import { portLines, toSessionInfo } from '../reconcile/report/info';
 import { PAST_TENSE } from '../reconcile/report/steps';
 import type { Reporter } from './controller';
@@ -28,9 +29,10 @@ export function reporterTo(log: Logger): LogReporter {
       isConnected = true;
       lastFault = undefined;
     },
-    result({ declaration, action, session, waitsFor, notes = [], error }, isNew) {
+    result({ declaration, action, session, change, waitsFor, notes = [], error }, isNew) {
       const about = { session: fullName(declaration) };
       const ports = session && portLines(toSessionInfo(session)).join(', ');
+      for (const text of change ? describeOperations(change) : []) log.debug(about, text);
       if (error) {
         log[isNew ? 'error' : 'debug'](about, `cannot ${action} it: ${messageWithHint(error)}`);
       } else if (waitsFor) {

@@ -220,6 +220,8 @@ export interface StepInfo {
   reason?: string;
   /** From `plan`, for a replacement. */
   changes?: SpecChange[];
+  /** From `plan`: what would be done to the engine, in order, each with its cause. The wording may change. */
+  operations?: string[];
 }
 
 /** A line of a log, or a piece of recorded traffic. */

@@ -144,6 +144,10 @@ export function runningSidecars(sessions: Session[]): Sidecar[] {
     .filter(({ container }) => isRunning(container));
 }
 
+export function containerIds(sidecars: Sidecar[]): string[] {
+  return sidecars.map(({ container }) => container.id);
+}
+
 /** Whether `run` or `connect` made it, as a part of this set. */
 export function isOfConnection(session: Session, set: string | null): boolean {
   return session.source === 'connect' && session.set === set;

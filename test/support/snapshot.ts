@@ -4,6 +4,7 @@ import type { Session } from '../../src/model/session';
 import type { Snapshot } from '../../src/model/snapshot';
 import { declare } from '../../src/model/spec';
 import { noObstacles } from '../../src/reconcile/apply/obstacles';
+import { newSidecarsOf, type Change } from '../../src/reconcile/plan/operations';
 import type { Plan } from '../../src/reconcile/plan/steps';
 import { checkSpec } from '../../src/spec/check';
 
@@ -89,12 +90,15 @@ export function declared(name: string, input: object) {
   return declare({ source: 'file', set: 's', name }, spec);
 }
 
+export const removedBy = ({ cleanUp }: Change) =>
+  cleanUp.flatMap((each) => (each.type === 'remove' ? each.sidecars : []));
+
 /** The sessions that applying a plan would leave. */
 export function afterwards(plan: Plan): Session[] {
   return plan.flatMap(({ action, error, current, session, change }) => {
     if (action === 'remove') return [];
     if (error || !change) return current ? [current] : [];
-    const made = change.create.map(({ definition: { place }, ...sidecar }) => ({
+    const made = newSidecarsOf(change).map(({ definition: { place }, ...sidecar }) => ({
       ...sidecar,
       origin: {},
       byController: false,
@@ -107,7 +111,7 @@ export function afterwards(plan: Plan): Session[] {
         networks: Object.fromEntries(session!.attachments.map(({ network }) => [network, []])),
       } as unknown as Container,
     }));
-    const kept = current?.sidecars.filter((sidecar) => !change.remove.includes(sidecar)) ?? [];
+    const kept = current?.sidecars.filter((sidecar) => !removedBy(change).includes(sidecar)) ?? [];
     return [{ ...session!, sidecars: [...kept, ...made] }];
   });
 }

@@ -3,6 +3,7 @@ import { findNeighbours } from '../../src/kinds/neighbours/find';
 import { hostOf } from '../../src/model/session';
 import type { Snapshot } from '../../src/model/snapshot';
 import { declare, type Neighbourhood } from '../../src/model/spec';
+import { newSidecarsOf } from '../../src/reconcile/plan/operations';
 import { decide } from '../../src/reconcile/plan/plan';
 import { afterwards, PLATFORMS, running, snapshotOf } from '../support/snapshot';
 
@@ -73,8 +74,11 @@ test('a port that Compose will publish on every address stays free', () => {
 test('a later neighbour gets sidecars of its own, and one that is down keeps its routes', () => {
   const sessions = afterwards(planned(snapshotOf([api, db])));
   const later = (all: (typeof api)[]) => planned(snapshotOf(all, PLATFORMS.native, sessions))[0]!;
-  const { create, remove } = later([api, db, member('a', 'cache')]).change!;
-  expect([create.map(({ role }) => role), remove]).toEqual([['front-host-2', 'back-2'], []]);
+  const change = later([api, db, member('a', 'cache')]).change!;
+  expect([newSidecarsOf(change).map(({ role }) => role), change.cleanUp]).toEqual([
+    ['front-host-2', 'back-2'],
+    [],
+  ]);
   expect([later([api, db]).action, later([api]).action]).toEqual(['keep', 'keep']);
 });
 
@@ -104,7 +108,7 @@ function throughTunnel(snapshot: Snapshot, origin = {}) {
   const { session, change } = decide([{ action: 'start', declaration }], snapshot)[0]!;
   return {
     routes: session!.routes.filter(({ protocol }) => protocol === 'tcp'),
-    sidecars: change!.create,
+    sidecars: newSidecarsOf(change!),
   };
 }
 

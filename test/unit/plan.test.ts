@@ -2,9 +2,10 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import type { NewSidecar, Session, Sidecar } from '../../src/model/session';
 import { declare, fingerprint, type Declaration } from '../../src/model/spec';
-import { decide, planSidecars } from '../../src/reconcile/plan/plan';
+import { planSidecars } from '../../src/reconcile/plan/difference';
+import { decide } from '../../src/reconcile/plan/plan';
 import { compare } from '../../src/reconcile/plan/steps';
-import { afterwards, declared, running, snapshotOf } from '../support/snapshot';
+import { afterwards, declared, removedBy, running, snapshotOf } from '../support/snapshot';
 
 const seeded = { seed: 4, numRuns: 500 };
 
@@ -71,10 +72,8 @@ test("another release's sidecars stay while all are sound, and all go when one i
     const current = { ...session!, sidecars: inside };
     const snapshot = snapshotOf([web], undefined, [current]);
     for (const { container } of inside) snapshot.details.set(container.id, web.container);
-    return (
-      decide([{ action: 'check', declaration: wanted, current }], snapshot)[0]!.change?.remove
-        .length ?? 0
-    );
+    const { change } = decide([{ action: 'check', declaration: wanted, current }], snapshot)[0]!;
+    return change ? removedBy(change).length : 0;
   };
   const withOneDead = ([first, ...rest]: Sidecar[]) => [
     { ...first!, container: { ...first!.container, state: 'exited' } },

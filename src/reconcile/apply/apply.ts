@@ -1,7 +1,6 @@
 import { withoutAbort, type Context } from '../../docker/context';
-import { kindOf } from '../../kinds';
 import { messageWithHint } from '../../model/errors';
-import { runningSidecars, type Session } from '../../model/session';
+import { containerIds, runningSidecars, type Session } from '../../model/session';
 import type { Obstacles } from '../../model/snapshot';
 import { isSameSpec, isSameStart } from '../../model/spec';
 import { stopSidecars } from '../../resets/stop-sidecars';
@@ -10,15 +9,19 @@ import { lockId, withLock } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
 import { groupBy, mapLimited } from '../../util/collections';
 import { readHealth, readListing, readSession } from '../observe/listing';
+import { stopsContainers } from '../plan/operations';
 import { idOf, takesNewPort, type Plan, type Step } from '../plan/steps';
-import { applyChange, type WithClaim } from './change';
+import { applyChange } from './change';
 import { launchAll } from './launch';
 import { makePlan } from './make-plan';
 import { withRoomFor } from './make-room';
 import { recordObstacle, noObstacles } from './obstacles';
 import { removeSession } from './remove';
+import type { Exclusively } from './transaction';
 
 const MAX_ATTEMPTS = 20;
+/** Earlier releases take the same lock, so its id must stay. */
+const EXCLUSIVE_LOCK = lockId('claims');
 
 async function replan(context: Context, step: Step, known?: Obstacles): Promise<Step> {
   const { action, declaration, mustStart, yielded } = step;
@@ -34,14 +37,13 @@ async function replan(context: Context, step: Step, known?: Obstacles): Promise<
  * When two sessions race for a host port, the kernel decides. For a name or a redirected port, the
  * first to create its sidecars under this lock wins.
  */
-function claimFor(context: Context, session: Session, yielded: string[] = []): WithClaim {
-  if (!kindOf(session.spec).conflictWith) return (make) => make();
-  return (make) =>
-    withLock(context, lockId('claims'), async () => {
+function exclusivelyFor(context: Context, session: Session, yielded: string[] = []): Exclusively {
+  return (create) =>
+    withLock(context, EXCLUSIVE_LOCK, async () => {
       const { sessions, containers } = await readListing(context.engine);
       const others = sessions.filter(({ id }) => id !== session.id && !yielded.includes(id));
       refuseConflictingSessions(session, others, containers);
-      return make();
+      return create();
     });
 }
 
@@ -54,7 +56,7 @@ export async function applyLockedStep(context: Context, first: Step): Promise<St
     if (!change) return step;
     try {
       await withRoomFor(context, [change.session], change.inTheWay, applyLockedStep, () =>
-        applyChange(context, change, claimFor(context, change.session, yielded)),
+        applyChange(context, change, exclusivelyFor(context, change.session, yielded)),
       );
       return { ...step, session: (await readSession(context.engine, idOf(step))) ?? step.session };
     } catch (error) {
@@ -107,7 +109,7 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
 }
 
 function runningSidecarIds({ current }: Step): string[] {
-  return runningSidecars(current ? [current] : []).map(({ container }) => container.id);
+  return containerIds(runningSidecars(current ? [current] : []));
 }
 
 /** Returns the plan as it turned out. */
@@ -122,7 +124,7 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     const apply = async (step: Step): Promise<void> =>
       void done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) }));
     // A step that stops a user's container mostly waits, so it takes no other's turn.
-    const slow = steps.filter(({ change }) => change?.stopContainers.length);
+    const slow = steps.filter(({ change }) => change && stopsContainers(change));
     const quick = steps.filter((step) => !slow.includes(step));
     await Promise.all([...slow.map(apply), mapLimited(quick, apply)]);
   }

@@ -6,6 +6,7 @@ import { listensOnHost } from '../../kinds';
 import { hostPortOf, routesBesides } from '../../model/session';
 import type { Obstacles, PortOccupant, Snapshot } from '../../model/snapshot';
 import { RELAYS, requiredRelay } from '../../relays';
+import { newSidecarsOf } from '../plan/operations';
 import type { Plan, Step } from '../plan/steps';
 import { LaunchError, PRIVILEGED } from './launch';
 
@@ -41,7 +42,8 @@ export async function recordObstacle(
   }
   // A replica that cannot be diverted can still be stopped.
   const divertsByChoice =
-    change?.create.some(({ role }) => role.startsWith('in-')) &&
+    change &&
+    newSidecarsOf(change).some(({ role }) => role.startsWith('in-')) &&
     session?.routes.every(({ near }) => near !== 'inside');
   const hasStandIn =
     divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);

@@ -1,150 +1,43 @@
 import { intakeOf } from '../../intakes';
-import type { Splitter } from '../../intakes/intake';
-import { kindOf } from '../../kinds';
 import type { ResolvedSpec } from '../../kinds/kind';
 import { exposes } from '../../kinds/neighbours/exposed';
 import { NoPortsError } from '../../kinds/served-ports';
-import { attachmentsOf } from '../../model/definition';
 import { NotUpError, PortsideError, TakenError, UnknownNameError } from '../../model/errors';
-import { isActive, isRunning, namespaceOwner, type NetworkAddress } from '../../model/inventory';
+import type { NetworkAddress } from '../../model/inventory';
 import {
   hasStarted,
   isOutdated,
-  isPlaceholder,
   mayHaveRealPort,
   newSession,
   routesBesides,
-  runningSidecars,
-  type NewSidecar,
   type Route,
   type Session,
-  type Sidecar,
 } from '../../model/session';
-import { hasSplitter, type Snapshot } from '../../model/snapshot';
-import { fingerprint, isSameSpec } from '../../model/spec';
-import { canFinishConnections, nearEndOnlyListens } from '../../relays';
+import type { Snapshot } from '../../model/snapshot';
+import { isSameSpec } from '../../model/spec';
 import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { othersThat } from '../../routing/session-index';
-import { isFarEnd, layOut, placeholder, sessionVolume } from '../../sidecar/layout';
-import { digest, namesOf, unique } from '../../util/collections';
-import {
-  hasLostConnections,
-  isStranded,
-  lostDestination,
-  sidecarFault,
-  disconnectedSidecars,
-} from './health';
-import { idOf, isUndecided, type Change, type Plan, type Step } from './steps';
+import { layOut, placeholder } from '../../sidecar/layout';
+import { namesOf } from '../../util/collections';
+import { differenceTo, stopDisconnected, type Difference } from './difference';
+import { lostDestination } from './health';
+import { putInOrder } from './order';
+import { idOf, isUndecided, type Plan, type Step } from './steps';
 
 // Deciding is pure: the same steps and Snapshot give the same Plan.
 
-/** Whether two sidecars do the same job, even if different releases wrote their scripts. */
-function doesSameJob(sidecar: Sidecar, wanted: NewSidecar): boolean {
-  const { place } = wanted.definition;
-  const job = ({ session, routes, peers }: Sidecar | NewSidecar): string =>
-    digest([{ ...session, certificate: null }, routes, peers]);
-  const owner = place.type === 'container' ? place.id : undefined;
-  return job(sidecar) === job(wanted) && namespaceOwner(sidecar.container) === owner;
-}
-
-/**
- * Keeps each healthy sidecar that is exactly what is wanted, so that its connections stay open. If
- * all are healthy, those of an earlier release stay too, and get its fixes only when the session is
- * next mended.
- */
-export function planSidecars(
-  wanted: NewSidecar[],
-  existing: Sidecar[],
-  isSound: (sidecar: Sidecar) => boolean,
-): Pick<Change, 'create' | 'remove'> {
-  const isWhole = existing.every(isSound);
-  const matches = wanted.map((planned) =>
-    existing.find(
-      (sidecar) =>
-        sidecar.role === planned.role &&
-        isSound(sidecar) &&
-        (sidecar.hash === planned.hash || (isWhole && doesSameJob(sidecar, planned))),
-    ),
-  );
-  return {
-    create: wanted.filter((_, index) => !matches[index]),
-    remove: existing.filter((sidecar) => !matches.includes(sidecar)),
-  };
-}
-
-/** Undefined when there is nothing to do. */
-function changeTo(
-  session: Session,
-  wanted: NewSidecar[],
-  { current, declaration }: Step,
-  snapshot: Snapshot,
-  stopContainers: string[] = [],
-  allSplitters: Splitter[] = [],
-): Change | undefined {
-  const existing = current?.sidecars ?? [];
-  const sidecars = planSidecars(
-    wanted,
-    existing,
-    (each) => !sidecarFault(each, existing, snapshot),
-  );
-  // One that runs may be about to exit, so a new sidecar does not count on it.
-  const splitters = allSplitters.filter(
-    ({ place }) => sidecars.create.length > 0 || !hasSplitter(snapshot, place.id),
-  );
-  const disconnected = current ? disconnectedSidecars(current, snapshot) : [];
-  const work = [sidecars.create, sidecars.remove, stopContainers, splitters, disconnected];
-  if (work.every(({ length }) => length === 0)) return undefined;
-  const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
-  const keptNearEnds = existing.filter(
-    (each) => !sidecars.remove.includes(each) && !isFarEnd(each) && nearEndOnlyListens(each.routes),
-  );
-  // A discovered port may have to move while the others stay, and the connections of all can go on.
-  const keepsConnections =
-    Boolean(kindOf(session.spec).discovery) && hasStarted(session) && isSameSpec(current, session);
-  const mayFinish = (old: Sidecar): boolean =>
-    isRunning(old.container) &&
-    !hasLostConnections(old, snapshot) &&
-    (keepsConnections
-      ? canFinishConnections(old.routes)
-      : keptNearEnds.length > 0 && nearEndOnlyListens(old.routes));
-  const leave = sidecars.remove.filter((old) => isFarEnd(old) && mayFinish(old));
-  const replaced = sidecars.remove.filter((old) => !leave.includes(old));
-  const left = (current?.leaving ?? []).filter((old) => !mayFinish(old));
-  const isMoved = ({ session: old }: Sidecar): boolean =>
-    fingerprint(old) !== fingerprint(session) || old.destination !== session.destination;
-  return {
-    session,
-    stopContainers,
-    secrets: declaration.secrets,
-    create: sidecars.create,
-    splitters,
-    remove: [...replaced, ...left],
-    leave,
-    outdate: keptNearEnds.filter((nearEnd) => !isOutdated(nearEnd) && isMoved(nearEnd)),
-    displaced: replaced
-      .filter((old) => isActive(old.container) && !isStranded(old, snapshot))
-      .map(({ container }) => container.id),
-    disconnected: disconnected.map(({ container }) => container.id),
-    restartContainers: {
-      stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),
-      attachments: current?.attachments ?? [],
-      addresses: current?.addresses,
-    },
-    inTheWay: [],
-    reserved: [],
-    volume: {
-      exists: mounted.includes(sessionVolume(session.id)),
-      needed: wanted.some(({ definition }) => definition.mounts?.length),
-    },
-  };
+/** A step whose operations are yet to be put in order, which needs all other steps decided. */
+interface Draft extends Step {
+  difference?: Difference;
+  inTheWay?: string[];
 }
 
 const otherConnections = othersThat(({ spec }) => spec.neighbours !== undefined);
 
 function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
   const { current } = resolved;
-  // No connection takes a port back from a session that is only being mended.
+  // No connection takes a port back from a session that is only being repaired.
   const hasItsPorts =
     isSameSpec(current, session) && routesBesides(session.routes, current.routes).length === 0;
   if (hasItsPorts) return [];
@@ -153,30 +46,6 @@ function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
   return otherConnections(resolved)
     .filter(({ origin, routes }) => !origin.remoteMachine && routes.some(isInTheWay))
     .map(({ id }) => id);
-}
-
-/** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
-function stopDisconnected(session: Session, snapshot: Snapshot): Change | undefined {
-  const disconnected = disconnectedSidecars(session, snapshot);
-  if (disconnected.length === 0) return undefined;
-  // A near end with no far end would take clients, and never answer them.
-  const roles = disconnected.filter(isFarEnd).flatMap(({ peers }) => peers);
-  const partners = runningSidecars([session]).filter(({ role }) => roles.includes(role));
-  return {
-    session,
-    disconnected: unique([...disconnected, ...partners]).map(({ container }) => container.id),
-    displaced: [],
-    create: [],
-    splitters: [],
-    remove: [],
-    leave: [],
-    outdate: [],
-    stopContainers: [],
-    restartContainers: { stopped: [], attachments: [] },
-    inTheWay: [],
-    reserved: [],
-    volume: { exists: false, needed: false },
-  };
 }
 
 /**
@@ -188,12 +57,11 @@ function mayWait({ declaration, current, mustStart }: Step, error: unknown): err
     (key) => declaration.spec[key] !== current?.spec[key],
   );
   const isUsersChange = isRepointed && !declaration.origin.followsService;
-  const isSlip =
-    error instanceof UnknownNameError && current && !isPlaceholder(current) && isUsersChange;
-  return error instanceof NotUpError && !mustStart && !isSlip;
+  const isLikelyTypo = error instanceof UnknownNameError && hasStarted(current) && isUsersChange;
+  return error instanceof NotUpError && !mustStart && !isLikelyTypo;
 }
 
-function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
+function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Draft {
   const { declaration, current } = step;
   try {
     if (
@@ -207,31 +75,25 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Step {
     const { session, inside, notes } = routeSession(resolved);
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
-    const change = changeTo(
-      session,
-      wanted,
-      step,
-      snapshot,
-      stopping,
-      intakeOf(session.spec).splitters?.(resolved),
-    );
-    if (change) change.inTheWay = sessionsInTheWay(session, resolved);
-    return { ...step, session, notes, change, waitsFor: undefined };
+    const splitters = intakeOf(session.spec).splitters?.(resolved);
+    const difference = differenceTo(session, wanted, current, snapshot, stopping, splitters);
+    const inTheWay = difference && sessionsInTheWay(session, resolved);
+    return { ...step, session, notes, difference, inTheWay, waitsFor: undefined };
   } catch (error) {
     if (!mayWait(step, error)) return { ...step, error };
     const near = error instanceof UnknownNameError ? error.nearMatch : undefined;
     const waitsFor = near ? `${error.message}. ${near}` : error.message;
     // A running session keeps its ports and routes until the target returns.
     if (isSameSpec(current, declaration) && !(error instanceof NoPortsError)) {
-      const change = stopDisconnected(current, snapshot);
-      return { ...step, waitsFor, change, session: change && current };
+      const difference = stopDisconnected(current, snapshot);
+      return { ...step, waitsFor, difference, session: difference && current };
     }
     const session = newSession(declaration);
     return {
       ...step,
       session,
       waitsFor,
-      change: changeTo(session, [placeholder(session)], step, snapshot),
+      difference: differenceTo(session, [placeholder(session)], current, snapshot),
     };
   }
 }
@@ -241,15 +103,18 @@ function withFinalAction(step: Step): Step {
   return step.action === 'check' ? { ...step, action: 'mend' } : step;
 }
 
+function causeOf({ declaration, current, cause, waitsFor }: Step): string {
+  if (!current) return waitsFor ?? 'the session is new';
+  if (!isSameSpec(current, declaration)) return 'another spec is asked for';
+  return cause ?? 'its target has changed';
+}
+
 /** `kept` has the addresses of all sessions that there will be, since one of the same plan may free one at any moment. */
-function withReservedAddresses(step: Step, kept: NetworkAddress[]): Step {
-  const { change } = step;
-  if (!change) return step;
-  const joined = change.create
-    .flatMap(({ definition }) => attachmentsOf(definition.place))
-    .map(({ network }) => network);
-  const reserved = kept.filter(({ network }) => joined.includes(network));
-  return { ...step, change: { ...change, reserved } };
+function withChange({ difference, inTheWay = [], ...step }: Draft, kept: NetworkAddress[]): Step {
+  if (!difference) return step;
+  const circumstances = { cause: causeOf(step), secrets: step.declaration.secrets, kept };
+  const { session } = difference;
+  return { ...step, change: { session, inTheWay, ...putInOrder(difference, circumstances) } };
 }
 
 function blockerOf({ error }: Step): string {
@@ -261,7 +126,7 @@ function blockerOf({ error }: Step): string {
  * decided again in the next wave, after that one has changed.
  */
 export function decide(steps: Step[], snapshot: Snapshot, mayTrade: boolean = true): Plan {
-  const plan = new Map(steps.map((step) => [idOf(step), step]));
+  const plan = new Map<string, Draft>(steps.map((step) => [idOf(step), step]));
   const held = new Map(
     snapshot.sessions.flatMap((each) =>
       plan.get(each.id)?.action === 'remove' ? [] : [[each.id, each]],
@@ -295,9 +160,7 @@ export function decide(steps: Step[], snapshot: Snapshot, mayTrade: boolean = tr
     ...addresses,
     ...(origin.serviceAddresses ?? []),
   ]);
-  const result = [...plan.values()].map((step) =>
-    withFinalAction(withReservedAddresses(step, kept)),
-  );
+  const result = [...plan.values()].map((step) => withFinalAction(withChange(step, kept)));
   return result.some(({ yieldsAt, error }) => yieldsAt && error)
     ? decide(steps, snapshot, false)
     : result;

@@ -1,54 +1,10 @@
 import { kindOf } from '../../kinds';
-import type { Definition } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
-import type { NetworkAddress } from '../../model/inventory';
-import {
-  isPlaceholder,
-  routesBesides,
-  type Health,
-  type NewSidecar,
-  type Session,
-  type Sidecar,
-} from '../../model/session';
+import { isPlaceholder, routesBesides, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
-import {
-  fingerprint,
-  sessionId,
-  type Declaration,
-  type Secrets,
-  type SetOwner,
-} from '../../model/spec';
+import { fingerprint, sessionId, type Declaration, type SetOwner } from '../../model/spec';
 import { healthOf, disconnectedSidecars, whyPlaceholderWaits } from './health';
-
-/** What is done to the engine for one session. */
-export interface Change {
-  session: Session;
-  secrets?: Secrets;
-  create: NewSidecar[];
-  /** They start before the sidecars, and remove themselves when no filter is left. */
-  splitters: Definition[];
-  remove: Sidecar[];
-  /** Far ends that finish their open connections before they go. */
-  leave: Sidecar[];
-  /** Near ends that stay, though their labels name the old destination. */
-  outdate: Sidecar[];
-  /**
-   * The ids of old sidecars that must stop before the new ones start, since they may have the same
-   * ports.
-   */
-  displaced: string[];
-  /** The ids of old sidecars whose connections lead nowhere. They stop at once, whatever becomes of the change. */
-  disconnected: string[];
-  /** Users' containers to stop. */
-  stopContainers: string[];
-  /** Those that the session had stopped, and no longer needs stopped. */
-  restartContainers: Pick<Session, 'stopped' | 'attachments' | 'addresses'>;
-  /** The ids of the sessions of neighbours that must first give up a port, or must not take it back. */
-  inTheWay: string[];
-  /** The addresses that any session keeps for a container, on the networks that the new sidecars join. */
-  reserved: NetworkAddress[];
-  volume: { exists: boolean; needed: boolean };
-}
+import type { Change } from './operations';
 
 /**
  * What a Plan does for one session. `compare` sets the first fields, and `decide` sets the rest.

@@ -4,6 +4,7 @@ import { messageWithHint } from '../../model/errors';
 import { newSession } from '../../model/session';
 import { fingerprint, TLS_FILES, type Declaration, type Spec } from '../../model/spec';
 import { unique } from '../../util/collections';
+import { describeOperations } from '../plan/operations';
 import type { Step } from '../plan/steps';
 import { toSessionInfo } from './info';
 
@@ -56,13 +57,14 @@ function reasonFor({ action, declaration, current, cause }: Step): string | unde
 
 /** A step that was only planned. Its session does not run yet, so that is under `planned`. */
 export function toPlannedStepInfo(step: Step): StepInfo {
-  const { action, declaration, current, session } = step;
+  const { action, declaration, current, session, change } = step;
   const shown = action === 'remove' ? current : (session ?? newSession(declaration));
   const reason = reasonFor(step);
   return {
     ...toStepInfo({ ...step, session: undefined }),
     planned: toStepInfo({ ...step, session: shown }).session ?? undefined,
     ...(reason && { reason }),
+    ...(change && { operations: describeOperations(change) }),
     ...(action === 'replace' && current && { changes: changesBetween(current, declaration) }),
   };
 }

@@ -1,0 +1,202 @@
+import { randomBytes } from 'node:crypto';
+import { MOST_STARTS, startWithAddresses } from '../../docker/addresses';
+import { UnreachableError } from '../../docker/client';
+import { removeContainer } from '../../docker/containers';
+import { withoutAbort, type Context } from '../../docker/context';
+import { createContainer } from '../../docker/create';
+import { createHelper, removeHelper } from '../../docker/helpers';
+import { uploadArchive } from '../../docker/streams';
+import { stopUserContainers } from '../../docker/user-containers';
+import { createManagedVolume, removeVolume } from '../../docker/volumes';
+import type { Definition } from '../../model/definition';
+import { messageWithHint } from '../../model/errors';
+import { networksOfAddresses, type NetworkAddress } from '../../model/inventory';
+import { containerIds, recordOf, type Session } from '../../model/session';
+import { secretName, SHARED } from '../../relays/relay';
+import { stopSidecars } from '../../resets/stop-sidecars';
+import type { Issued } from '../../sidecar/certificates';
+import { sessionVolume } from '../../sidecar/layout';
+import { withAddressLocks } from '../../state/address-locks';
+import { giveBack } from '../../state/give-back';
+import { LockLostError } from '../../state/locks';
+import { sidecarLabels } from '../../state/sidecars';
+import { packFiles } from '../../tar/header';
+import { settleAll } from '../../util/collections';
+import { readSessions } from '../observe/listing';
+import type { Create, Operation, Start } from '../plan/operations';
+import { launchAll } from './launch';
+
+const CERTIFICATE_DAYS = 825;
+
+/** Runs the creation of sidecars while no other process can take their names or redirected ports. */
+export type Exclusively = (create: () => Promise<void>) => Promise<void>;
+
+async function issueCertificate(names: string[]): Promise<Issued> {
+  const { issueServer } = await import('../../sidecar/certificates');
+  return issueServer(names, CERTIFICATE_DAYS);
+}
+
+/** Runs one session's operations, and notes for each how to undo it. */
+export class Transaction {
+  private readonly undo: (() => Promise<unknown>)[] = [];
+  /** The ids of the new sidecars, by role. */
+  private readonly created = new Map<string, string>();
+  private resetting: Promise<void> = Promise.resolve();
+
+  constructor(
+    private readonly context: Context,
+    private readonly session: Session,
+    private readonly exclusively: Exclusively,
+  ) {}
+
+  /** Runs all operations, or leaves all as it was. */
+  async run(operations: Operation[]): Promise<void> {
+    try {
+      await this.runInOrder(operations).finally(() => Promise.allSettled([this.resetting]));
+      await this.resetting;
+    } catch (error) {
+      await this.rollBack();
+      throw error;
+    }
+  }
+
+  private async runInOrder(operations: Operation[]): Promise<void> {
+    for (const operation of operations) {
+      await this.perform(operation);
+      this.context.signal.throwIfAborted();
+    }
+  }
+
+  private async perform(operation: Operation): Promise<void> {
+    const { context, undo } = this;
+    switch (operation.type) {
+      case 'reset':
+        this.resetting = stopSidecars(withoutAbort(context), containerIds(operation.sidecars));
+        // `run` throws its failure.
+        return void this.resetting.catch(() => undefined);
+      case 'create-volume':
+        return this.createVolume();
+      case 'create':
+        return operation.isExclusive
+          ? this.exclusively(() => this.create(operation))
+          : this.create(operation);
+      case 'start-splitters':
+        return this.startSplitters(operation.splitters);
+      case 'stop':
+        return this.stop(containerIds(operation.sidecars), operation.addresses);
+      case 'stop-containers':
+        undo.push(() => giveBack(context, operation.names, { addresses: operation.addresses }));
+        return stopUserContainers(context, operation.names, 'the alias stops');
+      case 'lock-addresses':
+        return withAddressLocks(context, operation.addresses, () =>
+          this.runInOrder(operation.operations),
+        );
+      case 'start':
+        return this.start(operation);
+    }
+  }
+
+  private async createVolume(): Promise<void> {
+    const { id } = this.session;
+    const name = sessionVolume(id);
+    this.undo.push(() => removeVolume(this.context.engine, name));
+    await createManagedVolume(this.context.engine, name, { type: 'session', id });
+  }
+
+  /** Keys go through the engine's API into the session's volume, and nowhere else. */
+  private async create({ sidecars, secrets, certificateNames }: Create): Promise<void> {
+    const { session, created } = this;
+    const { engine, unattended } = this.context;
+    const issued = certificateNames && (await issueCertificate(certificateNames));
+    const record = recordOf({
+      ...session,
+      certificate: issued?.fingerprint ?? session.certificate,
+    });
+    const shared = {
+      session: record,
+      origin: session.origin,
+      byController: unattended === 'controller',
+    };
+    await settleAll(
+      sidecars.map(async (sidecar) => {
+        const { role, definition } = sidecar;
+        const name = `portside-${session.name}-${role}-${randomBytes(3).toString('hex')}`;
+        const labels = sidecarLabels(name, { ...sidecar, ...shared });
+        this.undo.push(() => removeContainer(engine, name));
+        const id = await createContainer(engine, definition, { name, labels, lifetime: 'session' });
+        created.set(role, id);
+      }),
+    );
+    const files = Object.entries({
+      ...secrets,
+      ...(issued && { tls_cert: issued.certificate, tls_key: issued.key }),
+    }).map(([file, text]) => [secretName(record, file), text] as const);
+    const mounting = sidecars.find(({ definition }) => definition.mounts?.length);
+    const id = mounting && created.get(mounting.role);
+    if (id && files.length > 0) {
+      await uploadArchive(engine, id, SHARED, packFiles(Object.fromEntries(files), 0o600));
+    }
+  }
+
+  private async startSplitters(splitters: Definition[]): Promise<void> {
+    const { context } = this;
+    const start = async (definition: Definition): Promise<void> => {
+      const id = await createHelper(context.engine, definition, 'detached', 'splitter');
+      await launchAll(withoutAbort(context), [id]).catch(async (error: unknown) => {
+        await removeHelper(context.engine, id);
+        throw error;
+      });
+    };
+    await settleAll(splitters.map(start));
+  }
+
+  private async stop(ids: string[], addresses: NetworkAddress[]): Promise<void> {
+    // These sidecars may share connections with those that are being reset.
+    await this.resetting;
+    const cleanUp = withoutAbort(this.context);
+    this.undo.push(() => withAddressLocks(cleanUp, addresses, () => launchAll(cleanUp, ids)));
+    await stopSidecars(this.context, ids);
+  }
+
+  /** Starts the sidecars again if one of them took an address that was freed at that moment. */
+  private async start({ roles, joining, wanted, reserved, splitters }: Start): Promise<void> {
+    const { context } = this;
+    const idsOf = (some: string[]): string[] =>
+      some.flatMap((role) => this.created.get(role) ?? []);
+    const ids = idsOf(roles);
+    this.undo.push(() => stopSidecars(withoutAbort(context), ids));
+    for (let tries = 1; ; tries++) {
+      const avoided = joining.length > 0 ? await this.reservedNow(reserved) : [];
+      const placement = { ids: idsOf(joining), wanted, avoided };
+      const isMisplaced = await startWithAddresses(context, placement, () =>
+        launchAll(context, ids),
+      );
+      if (!isMisplaced || tries === MOST_STARTS) return;
+      await stopSidecars(context, ids);
+      await this.startSplitters(splitters);
+    }
+  }
+
+  /** Another alias may have begun, and stopped its container, since the plan was made. */
+  private async reservedNow(reserved: NetworkAddress[]): Promise<NetworkAddress[]> {
+    if (reserved.length === 0) return [];
+    const locked = networksOfAddresses(reserved);
+    const saved = (await readSessions(this.context.engine)).flatMap(
+      ({ addresses = [] }) => addresses,
+    );
+    return [...reserved, ...saved.filter(({ network }) => locked.includes(network))];
+  }
+
+  /** Stops where the session is no longer ours or the engine is lost. The sidecars then stay, as a record for `prune`. */
+  private async rollBack(): Promise<void> {
+    for (const step of this.undo.reverse()) {
+      try {
+        await step();
+      } catch (fault) {
+        if (fault instanceof UnreachableError) throw fault;
+        if (fault instanceof LockLostError) return;
+        this.context.progress.note(`Could not undo a step: ${messageWithHint(fault)}`);
+      }
+    }
+  }
+}

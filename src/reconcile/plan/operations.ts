@@ -1,0 +1,117 @@
+import type { Splitter } from '../../intakes/intake';
+import type { NetworkAddress } from '../../model/inventory';
+import type { NewSidecar, Session, Sidecar } from '../../model/session';
+import type { Secrets } from '../../model/spec';
+import { formatList } from '../../util/text';
+
+/** Stops sidecars whose connections lead nowhere. It runs beside the next operations, and is never undone. */
+interface Reset {
+  type: 'reset';
+  sidecars: Sidecar[];
+}
+
+interface CreateVolume {
+  type: 'create-volume';
+}
+
+export interface Create {
+  type: 'create';
+  sidecars: NewSidecar[];
+  secrets?: Secrets;
+  /** The names of a self-signed certificate, if one is to be issued. */
+  certificateNames?: string[];
+  /** The session takes a name or a port that another process may be taking at this moment. */
+  isExclusive: boolean;
+}
+
+/** A splitter removes itself when no session uses it, so this is never undone. */
+interface StartSplitters {
+  type: 'start-splitters';
+  splitters: Splitter[];
+}
+
+/** `addresses` is those to lock, if the sidecars must start again. */
+interface Stop {
+  type: 'stop';
+  sidecars: Sidecar[];
+  addresses: NetworkAddress[];
+}
+
+/** Stops users' containers. `addresses` is where they go back to, if this is undone. */
+interface StopContainers {
+  type: 'stop-containers';
+  names: string[];
+  addresses: NonNullable<Session['addresses']>;
+}
+
+/** Keeps other changes from taking addresses on the same networks while its operations run. */
+interface LockAddresses {
+  type: 'lock-addresses';
+  addresses: NetworkAddress[];
+  operations: Operation[];
+}
+
+/** Starts new sidecars together. */
+export interface Start {
+  type: 'start';
+  roles: string[];
+  /** The roles that join networks, with the addresses that they should get and those that they must not. */
+  joining: string[];
+  wanted: NetworkAddress[];
+  reserved: NetworkAddress[];
+  /** These exit if the sidecars have to start again for another address, and are then started again too. */
+  splitters: Splitter[];
+}
+
+export type Operation = { cause: string } & (
+  Reset | CreateVolume | Create | StartSplitters | Stop | StopContainers | LockAddresses | Start
+);
+
+export type CleanUp = { cause: string } & (
+  | { type: 'outdate' | 'drain'; sidecars: Sidecar[] }
+  | ({ type: 'start-containers' } & Pick<Session, 'stopped' | 'attachments' | 'addresses'>)
+  | { type: 'remove'; sidecars: Sidecar[]; running: Sidecar[] }
+  | { type: 'remove-volume' }
+);
+
+/** What is done to the engine for one session, in order. */
+export interface Change {
+  session: Session;
+  /** The ids of the sessions of neighbours that must first give up a port, or must not take it back. */
+  inTheWay: string[];
+  /** If one of these fails, those before it are undone. */
+  operations: Operation[];
+  /** These follow once the new sidecars serve. If one fails, the others are still done. */
+  cleanUp: CleanUp[];
+}
+
+function flatten(operations: Operation[]): Operation[] {
+  return operations.flatMap((each) =>
+    each.type === 'lock-addresses' ? [each, ...flatten(each.operations)] : each,
+  );
+}
+
+export function newSidecarsOf({ operations }: Change): NewSidecar[] {
+  return operations.flatMap((each) => (each.type === 'create' ? each.sidecars : []));
+}
+
+export function stopsContainers({ operations }: Change): boolean {
+  return operations.some(({ type }) => type === 'stop-containers');
+}
+
+function subjectsOf(operation: Operation | CleanUp): string[] {
+  if ('sidecars' in operation) return operation.sidecars.map(({ role }) => role);
+  if (operation.type === 'start') return operation.roles;
+  if (operation.type === 'stop-containers') return operation.names;
+  return operation.type === 'start-containers' ? operation.stopped : [];
+}
+
+/** A line for each operation, as in `stop-containers api: an alias takes their place`. */
+export function describeOperations({ inTheWay, operations, cleanUp }: Change): string[] {
+  const room = inTheWay.map((id) => `make-room ${id}: that connection has a port of this session`);
+  const lines = [...flatten(operations), ...cleanUp].map((each) => {
+    const what = `${each.type} ${formatList(subjectsOf(each))}`;
+    return `${what.trim()}: ${each.cause}`;
+  });
+  return [...room, ...lines];
+}
