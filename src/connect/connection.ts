@@ -4,7 +4,6 @@ import type { Context } from '../docker/context';
 import type { ConnectOptions, FilterOptions, Ports } from '../model/api';
 import { RENEW_IMAGE } from '../model/definition';
 import { InvalidError } from '../model/errors';
-import { sharesPorts } from '../intakes';
 import { isDockerName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
@@ -13,21 +12,20 @@ import { LaunchError } from '../reconcile/apply/launch';
 import { readListing, readSessions } from '../reconcile/observe/listing';
 import { listingWithoutOrphans } from '../reconcile/operations/start';
 import { FASTEST_RELAY } from '../relays';
-import { readFlags } from '../spec/session-input';
 import type { Invocation } from '../spec/text-file';
 import { sessionFolder } from '../state/session-files';
 import { quote } from '../util/text';
 import { ensureCarrier } from '../controller/carrier';
 import { readServiceFromConfig } from './compose-config';
-import { declareNeighbours, neighbourhoodOf } from './neighbourhood';
+import { neighbourhoodOf } from './neighbourhood';
 import { OpenConnection } from './open-connection';
 import { onThisMachine, refuseUnbindable, releasePorts } from './own-ports';
-import { refuseClaimedPorts, refuseIfOvertaken } from './port-claims';
+import { refuseReservedPorts, refuseIfOvertaken } from './reserved-ports';
 import { chooseProject, readProject, requireUp } from './project';
 import { chooseRoute, WITHOUT_TUNNEL, type ConnectionRoute } from './route';
-import { readServiceFromContainer, type Service } from './service';
-import { earlierSessions, NEIGHBOURS, refuseSecondTaker, startSet, type Member } from './sets';
-import { chooseFilteredStandIn, chooseStandIn, type StandIn } from './stand-in';
+import { readServiceFromContainer } from './service';
+import { earlierSessions, refuseSecondTaker, startSet } from './sets';
+import { chooseFilteredStandIn, chooseStandIn } from './stand-in';
 import { neighbourVariables } from './variables';
 import { checkEnvFile, writeEnvFile } from './variables/env-file';
 import { readOverrides } from './variables/overrides';
@@ -66,41 +64,17 @@ function checkRequest(request: ConnectRequest): string[] {
   return mappings;
 }
 
-function declareStandIn(
-  { image }: Context,
-  { name, addresses }: Service,
-  { flags, leavesRunning }: StandIn,
-  origin: Origin,
-  stop: boolean,
-  route?: string,
-): Member | undefined {
-  if (!flags) return undefined;
-  const declaration = readFlags({ ...flags, image }, origin.folder ?? '');
-  return {
-    ...declaration,
-    spec: { ...declaration.spec, route },
-    name: name === NEIGHBOURS ? `${name}-service` : name,
-    origin: {
-      ...origin,
-      ...(stop && { keepsStopped: true }),
-      // No alias may stand in for a filter while the service is stopped, since it would take every request.
-      ...(sharesPorts(declaration) && { followsService: undefined }),
-      ...(leavesRunning && { serviceAddresses: addresses }),
-    },
-  };
-}
-
 async function openOnRoute(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  made: Origin,
+  owner: Origin,
   routing: Promise<ConnectionRoute>,
 ): Promise<OpenConnection> {
   const mappings = checkRequest(request);
   const overrides = readOverrides(request, invocation.env);
   const { service: name, stop = false } = request;
-  const [listing, choice, { route, origin: ofRoute }] = await Promise.all([
+  const [listing, choice, { route, origin: tunnelOrigin }] = await Promise.all([
     listingWithoutOrphans(context),
     chooseProject(invocation, request, context.signal),
     routing,
@@ -113,7 +87,7 @@ async function openOnRoute(
       : ((await readServiceFromContainer(context, listing, project, name)) ??
         (await readServiceFromConfig(context, project, name)));
 
-  const earlier = made.maker ? [] : earlierSessions(listing, project.name, ofRoute, name);
+  const earlier = owner.maker ? [] : earlierSessions(listing, project.name, tunnelOrigin, name);
   const filter = filterOf(request);
   const standIn =
     service &&
@@ -121,40 +95,42 @@ async function openOnRoute(
       ? chooseFilteredStandIn(service, mappings, filter, listing.sessions)
       : chooseStandIn(service, mappings, stop, listing.sessions, earlier));
   const ports = standIn?.ports ?? [];
-  const from = standIn?.leavesRunning ? service?.reference : undefined;
   const origin: Origin = {
-    ...made,
-    ...ofRoute,
+    ...owner,
+    ...tunnelOrigin,
     folder: invocation.cwd,
     relay: FASTEST_RELAY,
-    ...(from && { followsService: from }),
   };
-  const ofService = standIn && declareStandIn(context, service, standIn, origin, stop, route);
-  if (ofService) refuseSecondTaker(listing, ofService, earlier);
-  const here = onThisMachine(listing, origin);
-  const claim = { project: project.name, service: name, ports, forCommand: request.forCommand };
-  refuseClaimedPorts(here, claim, earlier);
-  if (standIn && request.forCommand) await refuseUnbindable(context, here, service, standIn);
-
   const variables = [...(service?.environment ?? []), ...overrides.set];
   const scope = await neighbourhoodOf(context, listing, project, service, ports, variables);
-  const ofNeighbours = { ...declareNeighbours(scope, context.image, route, from), origin };
+  const wanted = { scope, origin, service, standIn, stop, route, image: context.image };
+
+  refuseSecondTaker(listing, wanted, earlier);
+  const here = onThisMachine(listing, origin);
+  const reservation = {
+    project: project.name,
+    service: name,
+    ports,
+    forCommand: request.forCommand,
+  };
+  refuseReservedPorts(here, reservation, earlier);
+  if (standIn && request.forCommand) await refuseUnbindable(context, here, service, standIn);
   if (standIn?.detail) context.progress.info(standIn.detail);
   if (standIn?.warning) context.progress.note(standIn.warning);
   await request.beforeChange?.();
-  const sessions = await startSet(context, listing, scope, [ofNeighbours, ofService]);
+  const sessions = await startSet(context, listing, wanted);
   const folder = await sessionFolder(context, sessions.at(-1) as Session);
   const parts = { scope, sessions, folder, service, ports, overrides };
   const connection = new OpenConnection(context, parts);
   return connection.closingOnFailure(async () => {
     const now = onThisMachine(await readListing(context.engine), origin);
-    await refuseIfOvertaken(context, now, claim, sessions);
-    if (await releasePorts(context, now, claim)) {
+    await refuseIfOvertaken(context, now, reservation, sessions);
+    if (await releasePorts(context, now, reservation)) {
       // Connections that start together make room for each other, which changes this one's routes too.
       const all = await readSessions(context.engine);
       parts.sessions = sessions.map((own) => all.find(({ id }) => id === own.id) ?? own);
     }
-    if (route && made.attached) await connection.openTunnels();
+    if (route && owner.attached) await connection.openTunnels();
     else if (route) await ensureCarrier(context, sessions, ports, invocation.env);
     await connection.refresh(listing, parts.sessions);
     return connection;
@@ -165,20 +141,20 @@ export async function openConnection(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  made: Origin,
+  owner: Origin,
 ): Promise<OpenConnection> {
   const routing = chooseRoute(context, request.route);
   // If the request is refused first, nothing else would wait for this.
   routing.catch(() => undefined);
   try {
-    return await openOnRoute(context, invocation, request, made, routing);
+    return await openOnRoute(context, invocation, request, owner, routing);
   } catch (error) {
     const lacksTunnel = error instanceof LaunchError && error.lacks === 'luajit';
     if (!lacksTunnel || !(await routing).isOptional) throw error;
     context.progress.note(
       `The sidecar's image has no LuaJIT, so there is no tunnel, and neighbours cannot have their real ports. ${RENEW_IMAGE}`,
     );
-    return openOnRoute(context, invocation, request, made, Promise.resolve(WITHOUT_TUNNEL));
+    return openOnRoute(context, invocation, request, owner, Promise.resolve(WITHOUT_TUNNEL));
   }
 }
 
@@ -187,11 +163,11 @@ export async function connectWithEnvironment(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  made: Origin,
+  owner: Origin,
 ): Promise<[OpenConnection, Variable[]]> {
   const path = request.envFile === undefined ? undefined : resolve(invocation.cwd, request.envFile);
   // Where nobody would see the variables, no secret is copied for them.
-  const wantsVariables = Boolean(path ?? made.maker);
+  const wantsVariables = Boolean(path ?? owner.maker);
   const { set, unset } = readOverrides(request, invocation.env);
   if (!wantsVariables && set.length + unset.length > 0) {
     const hint = 'Add --env-file FILE, or use `portside run`.';
@@ -201,12 +177,12 @@ export async function connectWithEnvironment(
     );
   }
   if (path) checkEnvFile(path);
-  const connection = await openConnection(context, invocation, request, made);
+  const connection = await openConnection(context, invocation, request, owner);
   if (!wantsVariables) return [connection, []];
   return connection.closingOnFailure(async () => {
     const shell = variablesOf(invocation.env);
-    const ofNeighbours = neighbourVariables(connection.neighbours);
-    const { variables } = await connection.environment('none', shell, ofNeighbours);
+    const neighbourHosts = neighbourVariables(connection.neighbours);
+    const { variables } = await connection.environment('none', shell, neighbourHosts);
     const warnings = path ? writeEnvFile(path, variables) : [];
     for (const warning of warnings) context.progress.note(warning);
     return [connection, variables];

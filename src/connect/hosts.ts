@@ -9,13 +9,14 @@ import { readListing } from '../reconcile/observe/listing';
 import type { Invocation } from '../spec/text-file';
 import { hostsLines } from './names/hosts-lines';
 import { keepsPorts } from './names/known-hosts';
-import { declareNeighbours, neighbourhoodOf } from './neighbourhood';
+import { neighbourhoodOf } from './neighbourhood';
 import { OpenConnection } from './open-connection';
 import { onThisMachine } from './own-ports';
 import { chooseProject, readProject, requireUp, type Project } from './project';
 import { chooseRoute, type ConnectionRoute } from './route';
 import { readServiceFromContainer } from './service';
 import { setsOf } from './sets';
+import { declareNeighbours } from './wanted';
 
 /** The session of neighbours that a first `connect` would start. Its addresses are the same each time. */
 async function planNeighbours(
@@ -25,11 +26,8 @@ async function planNeighbours(
   { route, origin }: ConnectionRoute,
 ): Promise<Session[]> {
   const scope = await neighbourhoodOf(context, listing, project);
-  const declaration = {
-    ...declareNeighbours(scope, context.image, route),
-    origin,
-    set: `${project.name}@1`,
-  };
+  const wanted = { scope, origin, route, image: context.image };
+  const declaration = declareNeighbours(wanted, `${project.name}@1`);
   const dryRun = { ...context, isDryRun: true };
   const [step] = await makePlan(dryRun, listing, [{ action: 'start', declaration }]);
   if (!step?.session) throw step?.error;

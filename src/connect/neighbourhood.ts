@@ -4,19 +4,12 @@ import { findNeighbours, networksOf, type Neighbour } from '../kinds/neighbours/
 import { isHostName } from '../model/addresses';
 import type { PortRequest } from '../model/ports';
 import { withLocalPorts, type Listing } from '../model/snapshot';
-import {
-  declare,
-  type Declaration,
-  type Neighbourhood,
-  type Origin,
-  type Spec,
-} from '../model/spec';
+import type { Neighbourhood, Origin } from '../model/spec';
 import type { Variable } from '../model/variables';
 import { readMembers } from '../reconcile/observe/listing';
 import { unique, uniqueBy } from '../util/collections';
 import type { Project } from './project';
 import type { Service } from './service';
-import { NEIGHBOURS } from './sets';
 import { findReferences } from './variables/references';
 
 /** A smaller number after a name is more likely a version, as in redis:7. */
@@ -74,15 +67,4 @@ export async function neighbourhoodOf(
   const declared = (project.file?.services ?? []).filter((name) => name !== service?.name);
   const toCome = declared.filter((name) => !project.created.includes(name));
   return { ...scope, expected: expectedPorts(variables, [...names, ...toCome], declared) };
-}
-
-/** The calls leave from the container `from`, or else from a sidecar that joins the networks. */
-export function declareNeighbours(
-  scope: Neighbourhood,
-  image?: string,
-  route?: string,
-  from?: string,
-): Declaration {
-  const spec: Spec = { kind: 'forward', ports: 'auto', to: from, image, route, neighbours: scope };
-  return declare({ source: 'connect', set: null, name: NEIGHBOURS }, spec);
 }

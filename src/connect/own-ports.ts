@@ -7,7 +7,7 @@ import { withLocalPorts, type Listing } from '../model/snapshot';
 import { isSameMachine, type Origin } from '../model/spec';
 import { applyLockedStep } from '../reconcile/apply/apply';
 import { awaitRelease, withRoomFor } from '../reconcile/apply/make-room';
-import type { PortClaim } from './port-claims';
+import type { PortReservation } from './reserved-ports';
 import type { Service } from './service';
 import { anotherPort, type StandIn } from './stand-in';
 
@@ -32,7 +32,7 @@ function routesOnPort({ routes }: Session, port: number): Route[] {
 export async function releasePorts(
   context: Context,
   { sessions }: Listing,
-  { ports, forCommand }: PortClaim,
+  { ports, forCommand }: PortReservation,
 ): Promise<boolean> {
   const inTheWay = (session: Session): Route[] =>
     ports.flatMap(({ to }) => routesOnPort(session, to));

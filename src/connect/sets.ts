@@ -1,5 +1,6 @@
 import { withoutAbort, type Context } from '../docker/context';
 import { intakeOf, sharesPorts } from '../intakes';
+import { kindOf } from '../kinds';
 import type { ProjectOptions } from '../model/api';
 import { PortsideError, UnknownNameError } from '../model/errors';
 import { shortName } from '../model/references';
@@ -10,7 +11,6 @@ import {
   requestedPorts,
   sessionId,
   type Declaration,
-  type Neighbourhood,
   type Origin,
 } from '../model/spec';
 import { removeSession } from '../reconcile/apply/remove';
@@ -18,22 +18,19 @@ import { readListing, readSession } from '../reconcile/observe/listing';
 import { describeMaker, makerState } from '../reconcile/observe/orphans';
 import { followAliases } from '../reconcile/operations/follow-aliases';
 import { removeAbandonedFiles } from '../reconcile/operations/prune';
-import { converge } from '../reconcile/operations/start';
+import { applyAndNote, checkStep, planNow } from '../reconcile/operations/start';
+import type { Plan, Step } from '../reconcile/plan/steps';
 import type { Invocation } from '../spec/text-file';
 import { withLock } from '../state/locks';
 import { tunnelOrigin } from '../tunnel/origin';
 import { filterAsync, groupBy, settleAll, unique } from '../util/collections';
 import { quote, suggestion } from '../util/text';
 import { chooseProject } from './project';
-import { isDiscard } from './stand-in';
 import { stopSet } from './stop-set';
+import { declareNeighbours, declareStandIn, type WantedConnection } from './wanted';
 
 // A connection is a set of sessions named PROJECT@N: one for the neighbours, and one for the service.
 // Its addresses follow from that name, so each takes the lowest free number.
-
-export const NEIGHBOURS = 'neighbours';
-
-export type Member = Omit<Declaration, 'source' | 'set'>;
 
 export function setsOf({ sessions }: Listing, project: string): Map<string, Session[]> {
   const own = sessions.filter(
@@ -46,7 +43,7 @@ function serviceOf({ spec }: Session): string | undefined {
   return spec.neighbours ? spec.neighbours.service : shortName(spec.target ?? '');
 }
 
-/** `connect` again, for the same service, mends or changes what it made before. */
+/** `connect` again, for the same service, repairs or changes what it made before. */
 export function earlierSessions(
   listing: Listing,
   project: string,
@@ -59,9 +56,15 @@ export function earlierSessions(
 }
 
 /** Says who has the service, where the sessions' own conflict would only name a port. */
-export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[]): void {
+export function refuseSecondTaker(
+  listing: Listing,
+  wanted: WantedConnection,
+  own: Session[],
+): void {
+  const taker = declareStandIn(wanted, null);
+  if (!taker) return;
   const { spec } = taker;
-  const wanted = (requestedPorts(spec) ?? []).map(({ listen }) => listen);
+  const ports = (requestedPorts(spec) ?? []).map(({ listen }) => listen);
   const rival = listing.sessions.find(
     (each) =>
       each.source === 'connect' &&
@@ -70,7 +73,7 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
       !(sharesPorts(taker) && sharesPorts(each)) &&
       (each.spec.kind !== spec.kind ||
         each.attachments.length > 0 ||
-        requestedPorts(each.spec)?.some(({ listen }) => wanted.includes(listen))),
+        requestedPorts(each.spec)?.some(({ listen }) => ports.includes(listen))),
   );
   if (!rival) return;
   const { origin, set } = rival;
@@ -94,43 +97,47 @@ export function refuseSecondTaker(listing: Listing, taker: Member, own: Session[
   );
 }
 
+/** Plans a connection's sessions together, and starts all or none. The caller holds their locks. */
 async function startMembers(
   context: Context,
   listing: Listing,
-  set: string,
-  [neighbours, standIn]: [Member, Member?],
+  members: Declaration[],
 ): Promise<Session[]> {
-  const made: Session[] = [];
-  const start = async (member: Member): Promise<Session> => {
-    const declaration: Declaration = { ...member, source: 'connect', set };
+  const steps = members.map((declaration) => {
     const current = listing.sessions.find(({ id }) => id === sessionId(declaration));
-    // An alias's notes are about its ports, and this alias has only a dummy port.
-    const quiet = { ...context, progress: { ...context.progress, note: () => undefined } };
-    const isPortless = isDiscard(member.spec);
-    const session = await converge(isPortless ? quiet : context, listing, declaration, current);
-    if (!current) made.push(session);
+    return checkStep(declaration, current);
+  });
+  const plan = await planNow(context, listing, steps);
+  const created: Session[] = [];
+  const start = async (step: Step): Promise<Session> => {
+    const session = await applyAndNote(context, step);
+    if (!step.current) created.push(session);
     return session;
   };
-  const id = standIn && sessionId({ source: 'connect', set, name: standIn.name });
-  const first = id ? [withLock(context, id, () => start(standIn))] : [];
   try {
-    // An alias must take the service's address before another sidecar joins its networks.
-    if (!neighbours.spec.to) await Promise.all(first);
-    return await settleAll([...first, start(neighbours)]);
+    const started: Session[] = [];
+    for (const wave of inWaves(plan)) started.push(...(await settleAll(wave.map(start))));
+    return started;
   } catch (error) {
-    for (const session of made) await removeSession(withoutAbort(context), session);
+    for (const session of created) await removeSession(withoutAbort(context), session);
     throw error;
   }
 }
 
-/** Starts them all in one set, or none. The session of neighbours is the last. */
+/** An alias must take the service's address before another sidecar joins its networks. Others start side by side. */
+function inWaves(plan: Plan): Plan[] {
+  const hasAlias = plan.some(({ declaration }) => kindOf(declaration.spec).listens === 'network');
+  return hasAlias ? plan.map((step) => [step]) : [plan];
+}
+
+/** Starts a connection's sessions in one set. The session of neighbours is the last. */
 export async function startSet(
   context: Context,
   seen: Listing,
-  { project, service }: Neighbourhood,
-  members: [Member, Member?],
+  wanted: WantedConnection,
 ): Promise<Session[]> {
-  const { origin } = members[0];
+  const { origin } = wanted;
+  const { project, service } = wanted.scope;
   const earlierIn = (listing: Listing): string | undefined =>
     (!origin.maker && earlierSessions(listing, project, origin, service)[0]?.set) || undefined;
   let listing = seen;
@@ -138,12 +145,18 @@ export async function startSet(
     const set = earlierIn(listing) ?? `${project}@${number}`;
     const isOpen = (): boolean => set === earlierIn(listing) || !setsOf(listing, project).has(set);
     if (!isOpen()) continue;
-    const id = sessionId({ source: 'connect', set, name: NEIGHBOURS });
+    const neighbours = declareNeighbours(wanted, set);
+    const standIn = declareStandIn(wanted, set);
+    const id = sessionId(neighbours);
     const started = await withLock(context, id, async (hasWaited) => {
       if (hasWaited || (await readSession(context.engine, id))) {
         listing = await readListing(context.engine);
       }
-      return isOpen() ? startMembers(context, listing, set, members) : undefined;
+      if (!isOpen()) return undefined;
+      if (!standIn) return startMembers(context, listing, [neighbours]);
+      return withLock(context, sessionId(standIn), () =>
+        startMembers(context, listing, [standIn, neighbours]),
+      );
     });
     if (!started) continue;
     await followAliases(context, started);

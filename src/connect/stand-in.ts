@@ -1,7 +1,8 @@
 // How a process takes a service's callers: by a redirect where it can, and else by an alias.
 import { isLoopback, isWildcard } from '../model/addresses';
 import type { FilterOptions } from '../model/api';
-import { NotUpError, PortsideError } from '../model/errors';
+import { messageWithHint, NotUpError, PortsideError } from '../model/errors';
+import { parseHeaders, parsePaths, type Filter } from '../model/filter';
 import {
   DISCARD_PORT,
   formatPort,
@@ -12,12 +13,15 @@ import {
 } from '../model/ports';
 import type { Session } from '../model/session';
 import type { Spec } from '../model/spec';
-import type { SessionFlags } from '../spec/session-input';
+import { flagsError } from '../spec/rules';
 import type { Service } from './service';
 
 export interface StandIn {
-  /** Undefined where no session is needed: the service has no callers, or its provider sends them here. */
-  flags?: SessionFlags;
+  /**
+   * What takes the callers. Undefined where no session is needed: the service has no callers, or its provider
+   * sends them here.
+   */
+  takes?: Pick<Spec, 'kind' | 'cut' | keyof Filter> & { ports: string[] };
   ports: PortRequest[];
   /** The service's container keeps running, so its neighbours can be called from within it. */
   leavesRunning: boolean;
@@ -27,11 +31,26 @@ export interface StandIn {
   warning?: string;
 }
 
-const DISCARD = String(DISCARD_PORT);
 const ASKED = 'you asked to stop it';
 
-export function isDiscard({ ports }: Spec): boolean {
-  return String(ports) === DISCARD;
+/** A spec has one mapping an item, in lower case. */
+function asInSpec(mappings: string[]): string[] {
+  return splitMappings(mappings).map((mapping) => mapping.toLowerCase());
+}
+
+function readFilter({ header, path }: FilterOptions): Filter {
+  const read = (
+    key: keyof Filter,
+    given: unknown,
+    parse: typeof parsePaths,
+  ): string[] | undefined => {
+    try {
+      return given === undefined ? undefined : parse([given].flat().map(String));
+    } catch (error) {
+      throw flagsError([{ path: [key], message: messageWithHint(error) }]);
+    }
+  };
+  return { header: read('header', header, parseHeaders), path: read('path', path, parsePaths) };
 }
 
 function ownPorts({ ports, environment, isRunning }: Service, current?: Session): string[] {
@@ -42,7 +61,7 @@ function ownPorts({ ports, environment, isRunning }: Service, current?: Session)
   const named = environment.filter(([name, value]) => name === 'PORT' && /^\d+$/.test(value));
   const all = found.map(({ port, protocol }) => formatPort(port, protocol));
   return (all.length > 0 ? all : named.map(([, value]) => value)).filter(
-    (port) => port !== DISCARD,
+    (port) => port !== String(DISCARD_PORT),
   );
 }
 
@@ -61,11 +80,11 @@ function besideProvider({ name }: Service, provider: Session, given: string[]): 
   return { ports: provider.spec.to === 'host' ? ports : [], leavesRunning: false, freed: [] };
 }
 
-function withoutPorts({ name, reference: target, isRunning }: Service, stop: boolean): StandIn {
+function withoutPorts({ name, isRunning }: Service, stop: boolean): StandIn {
   const none = { ports: [], leavesRunning: isRunning && !stop, freed: [] };
   if (stop) {
     const detail = `An alias takes the place of ${name}, since ${ASKED}.`;
-    return { ...none, flags: { kind: 'alias', target, ports: DISCARD }, detail };
+    return { ...none, takes: { kind: 'alias', ports: [] }, detail };
   }
   const warning = `${name} has no port, and keeps running. If it must not run twice, add --stop.`;
   return isRunning ? { ...none, warning } : none;
@@ -108,9 +127,9 @@ export function chooseStandIn(
     !isRunning && 'it is not running',
     needed && `it publishes port ${needed.port}, which your process needs`,
   ].filter((reason) => typeof reason === 'string');
-  const how = why ? { kind: 'alias' } : { kind: 'redirect', cut: true };
+  const how = why ? { kind: 'alias' } : ({ kind: 'redirect', cut: true } as const);
   return {
-    flags: { ...how, target, ports: mappings },
+    takes: { ...how, ports: asInSpec(mappings) },
     ports,
     leavesRunning: !why,
     freed: why && isRunning ? published : [],
@@ -149,6 +168,6 @@ export function chooseFilteredStandIn(
       'PORT_IN_USE',
     );
   }
-  const flags = { kind: 'redirect', target, ports: mappings, ...filter };
-  return { flags, ports, leavesRunning: true, freed: [] };
+  const takes = { kind: 'redirect', ports: asInSpec(mappings), ...readFilter(filter) };
+  return { takes, ports, leavesRunning: true, freed: [] };
 }

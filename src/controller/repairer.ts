@@ -89,7 +89,7 @@ export class Repairer {
     const followed = this.find(session);
     if (!followed || kindOf(session.spec).discovery) return;
     const { progress } = this.context;
-    const { followsService } = session.origin;
+    const { followsService } = session.spec;
     const target = formatList(unique(dependencies(session).map(shortName)));
     const isWaiting = state === 'waiting';
     const isAlias = followsService !== undefined && isStandingIn(session);

@@ -30,7 +30,7 @@ export const SPLITTER_PORTS: PortRange = { first: 65400, last: 65499 };
 /** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
 export const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 
-/** An alias needs at least one port, so that of a service without any gets the discard port. */
+/** Release 0.2.0 gave this port to the alias of a service that has none, and its sessions may still run. */
 export const DISCARD_PORT = 9;
 
 export interface Port {

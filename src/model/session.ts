@@ -9,7 +9,14 @@ import {
 } from './inventory';
 import { OUTDATED } from './labels';
 import type { HostPort, Protocol } from './ports';
-import { sessionId, type Declaration, type Identity, type Origin, type Spec } from './spec';
+import {
+  isPortless,
+  sessionId,
+  type Declaration,
+  type Identity,
+  type Origin,
+  type Spec,
+} from './spec';
 
 /** What a route connects to. */
 export type Via =
@@ -130,8 +137,8 @@ export interface Health {
 /** A session that waits for its target is one container that never starts. */
 export const PLACEHOLDER = 'waiting';
 
-export function isPlaceholder({ routes }: Session): boolean {
-  return routes.length === 0;
+export function isPlaceholder({ routes, spec, target }: Session): boolean {
+  return isPortless(spec) ? target === null : routes.length === 0;
 }
 
 export function hasStarted(session: Session | undefined): session is Session {

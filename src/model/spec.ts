@@ -32,6 +32,10 @@ export interface Spec extends Filter, Partial<Record<TlsFile, string>> {
    * addresses of the service. Docker still counts them as free, so the service gets them back.
    */
   borrowed?: MacAddress[];
+  /** Set on a connection's alias whose service must not run beside it, even where Compose starts that again. */
+  keepsStopped?: true;
+  /** The service in whose container a connection's session runs. While that is stopped, the session goes on without it. */
+  followsService?: string;
 }
 
 export interface ExpectedPort {
@@ -113,11 +117,7 @@ export interface Origin {
   user?: string;
   /** An id of that user's machine, where the engine is on another. */
   remoteMachine?: string;
-  /** Its service must not run beside it, even where Compose starts that again. */
-  keepsStopped?: true;
-  /** The service whose container it runs in. While that is stopped, it goes on without it. */
-  followsService?: string;
-  /** The addresses that this service had when it last ran. */
+  /** The addresses that the service of `followsService` had when it last ran. */
   serviceAddresses?: MacAddress[];
 }
 
@@ -156,6 +156,11 @@ export function sessionId({ source, set, name }: Identity): string {
 /** Whether two sessions of one name are the same one. Release 0.1 recorded only the maker. */
 export function isSameStart(left: Origin, right: Origin): boolean {
   return left.startId === right.startId && left.maker === right.maker;
+}
+
+/** Whether the spec is of the alias that only keeps a service stopped, because the service has no ports. */
+export function isPortless({ ports }: Spec): boolean {
+  return Array.isArray(ports) && ports.length === 0;
 }
 
 /** Whether the users' processes of both are on one machine, and so share its ports. */

@@ -35,8 +35,10 @@ function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[
 }
 
 function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes: Route[]): Note[] {
-  if (destination.type === 'host')
+  if (routes.length === 0) return [];
+  if (destination.type === 'host') {
     return [transportOf(spec).reachesEngineHost && snapshot.platform.hostAdvice];
+  }
   if (destination.type === 'address') {
     const { host, network, reference, isStandIn } = destination;
     if (isStandIn) return [];

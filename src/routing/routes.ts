@@ -4,7 +4,7 @@ import { ipv4Number } from '../model/addresses';
 import { addressesToSave, type SavedAddress } from '../model/inventory';
 import { bindAddress, type PortRequest } from '../model/ports';
 import { newSession, type Route, type Session } from '../model/session';
-import { isSameSpec, requestedPorts } from '../model/spec';
+import { isPortless, isSameSpec, requestedPorts } from '../model/spec';
 import { relayForHop, relayWithinContainer, requiredRelay } from '../relays';
 import { groupBy, namesOf, unique, uniqueBy } from '../util/collections';
 import { chooseAttachments } from './attachments';
@@ -100,6 +100,7 @@ export function routeSession(resolved: ResolvedSpec): Routed {
   const addresses = addressesToRestore(resolved);
   const joinsNetworks =
     spec.ports === 'auto' ||
+    isPortless(spec) ||
     routes.some(({ near, far }) => near === 'network' || far === 'network');
   const keepsCertificate =
     spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;

@@ -17,7 +17,8 @@ import {
   type Session,
 } from '../model/session';
 import { networksNamed } from '../model/snapshot';
-import { nearEndOnlyListens, ALL_RELAYS, sysctlsFor } from '../relays';
+import { isPortless } from '../model/spec';
+import { nearEndOnlyListens, ALL_RELAYS, requiredRelay, sysctlsFor } from '../relays';
 import { SHARED, type Relay, type RelayJob } from '../relays/relay';
 import { digest, groupBy, uniqueBy } from '../util/collections';
 import { supervisorFor } from './supervisor';
@@ -38,7 +39,10 @@ function mountsOf({ id, spec }: Session, routes: Route[]): Definition['mounts'] 
 function supervised(job: RelayJob, place: Place, first: string[][] = []): Definition {
   const { resolved, session, routes } = job;
   const share = (relay: Relay): Route[] => routes.filter((route) => route.relay === relay.name);
-  const relays = ALL_RELAYS.filter((relay) => share(relay).length > 0);
+  // A link is needed with no routes too, since its silence tells that the user's machine has gone.
+  const relays = ALL_RELAYS.filter(
+    (relay) => share(relay).length > 0 || relay === requiredRelay(session.spec),
+  );
   const others = job.end === 'near' ? intakeOf(session.spec).programs : [];
   const programs = [...relays, ...others];
   const directives = [
@@ -197,6 +201,10 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
     end: 'near',
     hasIpv6: false,
   });
+  if (isPortless(session.spec)) {
+    // This sidecar only keeps the service's names and addresses from other containers.
+    return nearParts(jobOf([]), 'network').map((part) => toSidecar(session, part, [part.role], []));
+  }
   // With `auto` each port or batch has sidecars of its own, so that one can come or go while the rest stay.
   const groups = groupBy(session.routes, ({ protocol, to, batch }) =>
     session.spec.ports === 'auto' ? `-${batch ?? `${protocol}${to}`}` : '',

@@ -1,12 +1,13 @@
 import { resolve } from 'node:path';
 import type { Kind } from '../kinds/kind';
 import type { Ports, SessionOptions } from '../model/api';
-import { messageWithHint, PortsideError, ProblemsError } from '../model/errors';
+import { messageWithHint, PortsideError } from '../model/errors';
 import { checkSessionName } from '../model/names';
 import { parsePorts } from '../model/ports';
 import { declare, type Declaration, type Secrets, type Spec } from '../model/spec';
 import { isRecord } from '../util/collections';
 import { checkSpec, mappingReader, type Problem } from './check';
+import { flagsError } from './rules';
 import { readTextFile } from './text-file';
 import { loadSecrets } from './tls-files';
 
@@ -81,7 +82,5 @@ export function readFlags({ name, ports, ...flags }: SessionFlags, folder: strin
   if (session) {
     return declare({ source: 'cli', set: null, name: name ?? '' }, session.spec, session.secrets);
   }
-  const flagOf = (key: string = 'kind'): string =>
-    ['kind', 'target', 'ports'].includes(key) ? '' : `--${key.replaceAll('_', '-')}: `;
-  throw new ProblemsError(problems.map(({ path, message }) => flagOf(path[0]) + message));
+  throw flagsError(problems);
 }

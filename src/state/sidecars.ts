@@ -12,18 +12,28 @@ import {
   type SidecarRecord,
   type Via,
 } from '../model/session';
-import { fingerprint, type Origin } from '../model/spec';
+import { fingerprint, isPortless, type Origin, type Spec } from '../model/spec';
 import { relayNamed } from '../relays';
 import { isRecord } from '../util/collections';
 
 // Format 1 of a session's labels. It calls a target `subject` and routes `links`, and writes a
-// route's `via` as a host: with a final dot for a container's name, or null for any listener.
+// route's `via` as a host: with a final dot for a container's name, or null for any listener. It has the
+// spec's `keepsStopped` and `followsService` in the origin.
 
 type StoredRecord = Omit<SessionRecord, 'target'> & { subject: string | null };
 type StoredRoute = Omit<Route, 'via'> & { via: string | null; ownAddress?: true };
 
+type StoredOrigin = Origin & Pick<Spec, 'keepsStopped' | 'followsService'>;
+
+/** An earlier release would take a session with no ports for one that waits, and replace its sidecar with none. */
+const PORTLESS_FORMAT = '1+portless';
+const KNOWN_FORMATS = [PORTLESS_FORMAT, ...INTAKES.map(({ labelFormat }) => labelFormat)];
+
 export function recordFields({ target, ...rest }: SessionRecord, origin: Origin): Labels {
-  return { session: JSON.stringify({ ...rest, subject: target }), origin: JSON.stringify(origin) };
+  const { keepsStopped, followsService, ...spec } = rest.spec;
+  const storedOrigin: StoredOrigin = { ...origin, keepsStopped, followsService };
+  const record: StoredRecord = { ...rest, spec, subject: target };
+  return { session: JSON.stringify(record), origin: JSON.stringify(storedOrigin) };
 }
 
 export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
@@ -34,7 +44,7 @@ export function sidecarLabels(name: string, sidecar: SidecarRecord): Labels {
     ownAddress: route.via.type === 'listener' ? route.via.ownAddress : undefined,
   }));
   return managedLabels(name, {
-    format: intakeOf(session.spec).labelFormat,
+    format: isPortless(session.spec) ? PORTLESS_FORMAT : intakeOf(session.spec).labelFormat,
     type: 'sidecar',
     release: version,
     id: session.id,
@@ -61,7 +71,7 @@ export function readRecord(
 ): Pick<Sidecar, 'session' | 'origin'> | undefined {
   return tryOrUndefined(() => {
     const { subject, ...rest } = JSON.parse(managedField(item, 'session') ?? '') as StoredRecord;
-    const origin: unknown = JSON.parse(managedField(item, 'origin') ?? '{}');
+    const stored: unknown = JSON.parse(managedField(item, 'origin') ?? '{}');
     const isWhole =
       [rest.id, rest.name, kindOf(rest.spec).name, fingerprint(rest)].every(
         (text) => typeof text === 'string',
@@ -70,9 +80,14 @@ export function readRecord(
       listOf(rest.takenPorts, Boolean) &&
       listOf(rest.addresses ?? [], ({ address }) => typeof address === 'string') &&
       Array.isArray(rest.stopped);
-    return isWhole && isRecord(origin)
-      ? { session: { ...rest, target: subject }, origin }
-      : undefined;
+    if (!isWhole || !isRecord(stored)) return undefined;
+    const { keepsStopped, followsService, ...origin } = stored as StoredOrigin;
+    const spec = {
+      ...rest.spec,
+      ...(keepsStopped && { keepsStopped }),
+      ...(followsService && { followsService }),
+    };
+    return { session: { ...rest, spec, target: subject }, origin };
   });
 }
 
@@ -86,7 +101,7 @@ function readVia({ via, ownAddress, neighbour }: StoredRoute, { destination }: S
 /** Undefined for a user's container, and for a sidecar that this release cannot read. */
 export function readSidecar(container: Container): Sidecar | undefined {
   const field = (key: string): string => managedField(container, key) ?? '';
-  const isKnown = INTAKES.some(({ labelFormat }) => labelFormat === field('format'));
+  const isKnown = KNOWN_FORMATS.includes(field('format'));
   const record = field('type') === 'sidecar' && isKnown && readRecord(container);
   if (!record) return undefined;
   return tryOrUndefined(() => {

@@ -32,7 +32,7 @@ function printTable(sessions: SessionInfo[], isLocal: boolean): void {
     NAME: { text: fullName(session) },
     KIND: { text: session.kind },
     STATE: { text: session.state, colour: STATE_COLOURS[session.state] },
-    PORTS: { text: formatList(portLines(session, isLocal), 2) },
+    PORTS: { text: formatList(portLines(session, isLocal), 2) || '-' },
     PROJECT: { text: session.project ?? '-' },
   });
   const project = sessions.some((each) => each.project) ? ['PROJECT'] : [];

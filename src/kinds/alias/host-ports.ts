@@ -52,6 +52,6 @@ export function takePorts(resolved: ResolvedSpec, routes: Route[]): PublishedPor
   // container needs its ports.
   if (resolved.source === 'compose') return [];
   // Someone else has stopped the service, and must be able to start it again.
-  if (resolved.origin.followsService) return [];
+  if (resolved.spec.followsService) return [];
   return publishedPorts(resolved, routes).filter((port) => !isDestination(resolved, routes, port));
 }

@@ -92,9 +92,9 @@ function refuse(resolved: ResolvedSpec, session: Session): void {
 }
 
 /** How the service could have kept its port. */
-function portRemedy({ source, origin }: Session, name: string, routes: Route[]): string {
+function portRemedy({ source, spec, origin }: Session, name: string, routes: Route[]): string {
   if (source !== 'connect') return ` \`portside redirect\` leaves the port with ${name}.`;
-  if (routes.length === 0 || origin.keepsStopped) return '';
+  if (routes.length === 0 || spec.keepsStopped) return '';
   const mappings = routes.map(
     ({ listen, to, protocol }) => `${listen}:${formatPort(to + 1, protocol)}`,
   );

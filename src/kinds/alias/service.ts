@@ -58,8 +58,8 @@ function refuseUnfit(stopping: ContainerDetails[], { containers }: Listing, name
 function mayStay(replica: ContainerDetails, asked: Declaration, snapshot: Snapshot): boolean {
   const session = snapshot.sessions.find(({ id }) => id === sessionId(asked));
   const isMend = snapshot.isUnattended && isSameSpec(session, asked);
-  if (asked.origin.keepsStopped) return false;
-  if (asked.origin.followsService) return true;
+  if (asked.spec.keepsStopped) return false;
+  if (asked.spec.followsService) return true;
   if (!(isMend || asked.source === 'compose') || snapshot.missing.has('nft')) return false;
   const toHost = parseDestination(asked.spec.to ?? 'host').type === 'host';
   const called = requestedPorts(asked.spec)?.map(({ to }) => to);

@@ -21,7 +21,7 @@ import { applyLockedStep } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
 import { readHealth, readListing, readSession } from '../observe/listing';
 import { isOrphan, makerState } from '../observe/orphans';
-import type { Step } from '../plan/steps';
+import type { Plan, Step } from '../plan/steps';
 import { notesAfter } from '../report/older-connections';
 import { followAliases } from './follow-aliases';
 import { stopSession } from './stop';
@@ -51,21 +51,39 @@ function defaultName(spec: Spec, tries: number): string {
   return toSessionName(String(stem), rest.map((word) => `-${String(word)}`).join(''));
 }
 
-/** The caller holds the session's lock. */
+/** The step of a command that asks for this session now. */
+export function checkStep(declaration: Declaration, current?: Session): Step {
+  // Destinations that are discovered may all come later.
+  return { action: 'check', declaration, current, mustStart: !kindOf(declaration.spec).discovery };
+}
+
+/** Makes one plan for these steps, and throws if any of them cannot be done. */
+export async function planNow(context: Context, listing: Listing, steps: Step[]): Promise<Plan> {
+  const running = steps.flatMap(({ current }) => current ?? []);
+  await readHealth(context.engine, listing, running);
+  const plan = await makePlan(context, listing, steps);
+  const failed = plan.find(({ error }) => error);
+  if (failed) throw failed.error as Error;
+  return plan;
+}
+
+/** Applies a step whose lock the caller holds, and shows its notes. */
+export async function applyAndNote(context: Context, step: Step): Promise<Session> {
+  const applied = await applyLockedStep(context, step);
+  for (const text of await notesAfter(context.engine, applied)) context.progress.note(text);
+  return applied.session ?? newSession(step.declaration);
+}
+
+/** Brings one session to what is declared. The caller holds the session's lock. */
 export async function converge(
   context: Context,
   listing: Listing,
   declaration: Declaration,
   current?: Session,
 ): Promise<Session> {
-  await readHealth(context.engine, listing, current ? [current] : []);
-  // Destinations that are discovered may all come later.
-  const mustStart = !kindOf(declaration.spec).discovery;
-  const step: Step = { action: 'check', declaration, current, mustStart };
-  const [planned = step] = await makePlan(context, listing, [step]);
-  const applied = await applyLockedStep(context, planned);
-  for (const text of await notesAfter(context.engine, applied)) context.progress.note(text);
-  return applied.session ?? newSession(declaration);
+  const step = checkStep(declaration, current);
+  const [planned = step] = await planNow(context, listing, [step]);
+  return applyAndNote(context, planned);
 }
 
 /**

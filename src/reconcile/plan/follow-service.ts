@@ -14,8 +14,8 @@ import { detailsOf, networksNamed, type Listing } from '../../model/snapshot';
 import type { Declaration } from '../../model/spec';
 
 /** The containers that must be inspected for `followService`. */
-export function containersToFollow({ origin }: Session, { containers }: Listing): Container[] {
-  const [, project] = origin.followsService?.split('/') ?? [];
+export function containersToFollow({ spec }: Session, { containers }: Listing): Container[] {
+  const [, project] = spec.followsService?.split('/') ?? [];
   return project ? containers.filter((each) => composeService(each)?.project === project) : [];
 }
 
@@ -29,7 +29,7 @@ export function isStandingIn({ spec }: Pick<Declaration, 'spec'>): boolean {
  */
 export function needsAlias(session: Session, listing: Listing): boolean {
   const all = detailsOf(listing, containersToFollow(session, listing));
-  const replicas = containersOf(all, session.origin.followsService ?? null);
+  const replicas = containersOf(all, session.spec.followsService ?? null);
   const running = all.filter(hasNamespace);
   if (replicas.some(hasNamespace)) return false;
   if (isStandingIn(session)) return running.length > 0;
@@ -58,7 +58,7 @@ function followWithCallers(session: Session, listing: Listing, asAlias: boolean)
     const borrowed = freeAddresses(session, listing);
     return { ...session, spec: { ...spec, kind: 'alias', cut: undefined, borrowed } };
   }
-  const replicas = containersOf(detailsOf(listing), origin.followsService ?? null);
+  const replicas = containersOf(detailsOf(listing), spec.followsService ?? null);
   const addresses = replicas.filter(hasNamespace).flatMap(macAddressesOf);
   return {
     ...session,
@@ -69,8 +69,8 @@ function followWithCallers(session: Session, listing: Listing, asAlias: boolean)
 
 /** What a session should be now. `asAlias` is `needsAlias`, once that has held for a moment. */
 export function followService(session: Session, listing: Listing, asAlias: boolean): Declaration {
-  const { spec, origin } = session;
-  if (!origin.followsService) return session;
+  const { spec } = session;
+  if (!spec.followsService) return session;
   if (!spec.neighbours) return followWithCallers(session, listing, asAlias);
-  return { ...session, spec: { ...spec, to: asAlias ? undefined : origin.followsService } };
+  return { ...session, spec: { ...spec, to: asAlias ? undefined : spec.followsService } };
 }

@@ -56,7 +56,7 @@ function mayWait({ declaration, current, mustStart }: Step, error: unknown): err
   const isRepointed = (['target', 'to', 'network'] as const).some(
     (key) => declaration.spec[key] !== current?.spec[key],
   );
-  const isUsersChange = isRepointed && !declaration.origin.followsService;
+  const isUsersChange = isRepointed && !declaration.spec.followsService;
   const isLikelyTypo = error instanceof UnknownNameError && hasStarted(current) && isUsersChange;
   return error instanceof NotUpError && !mustStart && !isLikelyTypo;
 }

@@ -86,6 +86,42 @@ describe('taking the callers', () => {
     expect(notes.join()).toMatch(/api has no port.*add --stop/);
   });
 
+  test('a service with no port that is to stop gets an alias with no port', async () => {
+    const { during, memory, client } = await shop({ ports: [] });
+    const look = async () => {
+      const [api] = await status(client, 'shop@1/api', {});
+      const formats = memory.sidecars.map(({ labels }) => labels['portside.managed.format']);
+      return { api, formats, state: memory.get('shop-api-1').state };
+    };
+    expect(await during(look, { stop: true })).toMatchObject({
+      api: { kind: 'alias', state: 'ready', ports: [] },
+      formats: ['1+portless', '1', '1'],
+      state: 'exited',
+    });
+    expect([memory.sidecars, memory.get('shop-api-1').state]).toEqual([[], 'running']);
+  });
+
+  test.each([
+    [{ ports: ['80:3000', '80:3001'] }, /^port 80 is given twice$/],
+    [{ ports: '127.0.0.1:80:3000' }, /^redirect needs the exact port that callers use/],
+    [{ header: 'x-dev' }, /^--header: "x-dev" is not a header/],
+    [{ path: 'v2' }, /^--path: "v2" is not a path/],
+    [{ path: '/v2', ports: '53/udp' }, /^a filter reads HTTP, so its ports must be TCP/],
+  ])('%o is refused before anything changes', async (request, message) => {
+    const { memory, during } = await shop();
+    memory.history = [];
+    await expect(during(kindsOf, request)).rejects.toThrow(message);
+    expect(memory.history).toEqual([]);
+  });
+
+  test('if the plan for the service fails, the neighbours are never started', async () => {
+    const { memory, during, start, port } = await shop();
+    await start({ kind: 'redirect', target: 'api', ports: `${port}:3000` });
+    memory.history = [];
+    await expect(during(kindsOf)).rejects.toThrow(/is taken by session/);
+    expect(memory.history).toEqual([]);
+  });
+
   test('a port that another program has is refused before anything changes', async () => {
     const { memory, during, port } = await shop();
     await hostServer('stranger', { port });

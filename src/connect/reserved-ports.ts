@@ -10,7 +10,7 @@ import { describeMaker } from '../reconcile/observe/orphans';
 import { anotherPort } from './stand-in';
 
 /** What a new connection's process will listen on. */
-export interface PortClaim extends Pick<Neighbourhood, 'project' | 'service'> {
+export interface PortReservation extends Pick<Neighbourhood, 'project' | 'service'> {
   ports: PortRequest[];
   /** Portside starts the process, so it cannot be the one that another connection leads to. */
   forCommand?: boolean;
@@ -32,18 +32,23 @@ function hasPort({ spec, set }: Session, all: Session[], { protocol, to }: PortR
 }
 
 /** One process may serve several services of a project, so `connect` can share a port there. */
-function findRivals({ sessions }: Listing, claim: PortClaim, own: Session[]): Rival[] {
+function findRivals({ sessions }: Listing, reservation: PortReservation, own: Session[]): Rival[] {
   return sessions
     .filter(({ set }) => !own.some((each) => each.set === set))
-    .filter(({ spec }) => claim.forCommand || spec.neighbours?.project !== claim.project)
+    .filter(
+      ({ spec }) => reservation.forCommand || spec.neighbours?.project !== reservation.project,
+    )
     .flatMap((session) =>
-      claim.ports
+      reservation.ports
         .filter((port) => hasPort(session, sessions, port))
         .map((port) => ({ session, port })),
     );
 }
 
-function refusal({ service, forCommand }: PortClaim, { session, port }: Rival): PortsideError {
+function refusal(
+  { service, forCommand }: PortReservation,
+  { session, port }: Rival,
+): PortsideError {
   const { protocol, listen, to } = port;
   const what = describeConnection(session);
   const mapping = `${Number(listen)}:${formatPort(anotherPort(to), protocol)}`;
@@ -58,9 +63,13 @@ function refusal({ service, forCommand }: PortClaim, { session, port }: Rival): 
 }
 
 /** `here` has the sessions of this machine, and `earlier` those that the same `connect` made before. */
-export function refuseClaimedPorts(here: Listing, claim: PortClaim, earlier: Session[]): void {
-  const [rival] = findRivals(here, claim, earlier);
-  if (rival) throw refusal(claim, rival);
+export function refuseReservedPorts(
+  here: Listing,
+  reservation: PortReservation,
+  earlier: Session[],
+): void {
+  const [rival] = findRivals(here, reservation, earlier);
+  if (rival) throw refusal(reservation, rival);
 }
 
 /** The engine lists this time in whole seconds only, so each sidecar is inspected. */
@@ -75,11 +84,11 @@ async function createdAt({ engine }: Context, { sidecars }: Session): Promise<nu
 export async function refuseIfOvertaken(
   context: Context,
   here: Listing,
-  claim: PortClaim,
+  reservation: PortReservation,
   own: Session[],
 ): Promise<void> {
-  for (const rival of findRivals(here, claim, own)) {
+  for (const rival of findRivals(here, reservation, own)) {
     const ours = await createdAt(context, own.at(-1) as Session);
-    if ((await createdAt(context, rival.session)) <= ours) throw refusal(claim, rival);
+    if ((await createdAt(context, rival.session)) <= ours) throw refusal(reservation, rival);
   }
 }
