@@ -99,7 +99,7 @@ export async function scale(): Promise<void> {
       'Controller, % of a core',
       'Bare run, s',
       'Label, s',
-      'Mend, s',
+      'Repair, s',
     ],
     Object.entries(results).map(([size, r]) => [
       size,
@@ -117,7 +117,7 @@ export async function scale(): Promise<void> {
       [`Idle controller at ${size}, MiB`, r.memory, 'at most', 100],
       [`Idle controller at ${size}, % of a core`, r.cpu, 'at most', 1],
       [`Label / bare run at ${size}`, r.label / r.bare, 'at most', 2],
-      [`Mend / bare run at ${size}`, r.mend / r.bare, 'at most', 2],
+      [`Repair / bare run at ${size}`, r.mend / r.bare, 'at most', 2],
     ]),
   ]);
 }

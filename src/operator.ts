@@ -3,7 +3,7 @@ import * as connections from './actions/connections';
 import * as containers from './actions/containers';
 import * as files from './actions/files';
 import { startWithHandle } from './actions/handles';
-import * as mending from './actions/repairs';
+import * as repairs from './actions/repairs';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
 import * as tunnels from './actions/tunnels';
@@ -76,10 +76,10 @@ export function createOperator(options: ClientOptions) {
     details: status.details.bind(null, client),
     logs: status.logs.bind(null, client),
 
-    control: mending.control.bind(null, client),
-    detachController: mending.detachController.bind(null, client),
-    stopController: mending.stopController.bind(null, client),
-    runKeeper: mending.runKeeper.bind(null, client),
+    control: repairs.control.bind(null, client),
+    detachController: repairs.detachController.bind(null, client),
+    stopController: repairs.stopController.bind(null, client),
+    runKeeper: repairs.runKeeper.bind(null, client),
 
     capture: containers.capture.bind(null, client),
     forwardLocally: containers.forwardLocally.bind(null, client),

@@ -69,7 +69,7 @@ export function connect(client: Client, request: ConnectRequest): Promise<Connec
   });
 }
 
-/** Makes a connection that this process mends, and that its handle stops. */
+/** Makes a connection that this process repairs, and that its handle stops. */
 export function connectWithHandle(client: Client, request: ConnectRequest): Promise<Connection> {
   return withContext(client, request, async (context) => {
     const { connectWithEnvironment } = await import('../connect/connection');
@@ -81,7 +81,7 @@ export function connectWithHandle(client: Client, request: ConnectRequest): Prom
       origin,
     );
     await requestKeeper(client, context);
-    // The carrier of a tunnel mends its sessions itself.
+    // The carrier of a tunnel repairs its sessions itself.
     const unlinked = connection.parts.sessions.filter((each) => !hasLink(each));
     if (unlinked.length > 0) await repairInProcess(client, context, unlinked);
     const stop = async (): Promise<void> => {

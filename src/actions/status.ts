@@ -37,7 +37,7 @@ export interface Overview {
   badInput: string[];
   /** The ids of the sessions whose command was killed. */
   orphans: Set<string>;
-  /** Whether the keeper or a controller is there to mend the sessions. */
+  /** Whether the keeper or a controller is there to repair the sessions. */
   isKept: boolean;
   /** Sentences about filters, tunnels, the keeper and the controller. */
   remarks: string[];

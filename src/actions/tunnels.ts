@@ -19,7 +19,7 @@ import { servicesOf, stop } from './sessions';
 
 const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image', 'cut', 'allow', 'header', 'path'];
 
-/** Carries and mends the sessions, until they are stopped or the context is aborted. */
+/** Carries and repairs the sessions, until they are stopped or the context is aborted. */
 async function carry(
   client: Client,
   context: Context,

@@ -224,7 +224,7 @@ export class Controller {
         // A declaration may also hold keys, which must not go into a label.
         const { source, set, name, spec, secretsDigest, origin } = step.declaration;
         const declaration = { source, set, name, spec, secretsDigest, origin };
-        const verb = step.action === 'check' ? 'mend' : step.action;
+        const verb = ['check', 'mend'].includes(step.action) ? 'repair' : step.action;
         return message
           ? { declaration, reason: `the controller cannot ${verb} it: ${message}` }
           : [];

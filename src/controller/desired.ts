@@ -30,7 +30,7 @@ const RESTART_MS = 1000;
 export interface Scope {
   /** Without this, no label is read. */
   labels?: LabelScope;
-  /** Picks the sessions to mend, at each pass. */
+  /** Picks the sessions to repair, at each pass. */
   pick?: (sessions: Session[]) => Session[] | Promise<Session[]>;
 }
 

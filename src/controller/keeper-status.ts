@@ -13,7 +13,7 @@ import { namesOf, filterAsync } from '../util/collections';
 import { formatList } from '../util/text';
 
 export interface KeeperStatus {
-  /** What mends the sessions, in words. */
+  /** What repairs the sessions, in words. */
   by?: string;
   /** The sessions that need that, where nothing does. */
   unkept: string[];

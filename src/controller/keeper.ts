@@ -19,7 +19,7 @@ const GRACE_MS = 2000;
 const ENGINE_WAIT_S = 600;
 
 /**
- * The controller's loop in a background process. It only mends sessions and starts killed carriers again,
+ * The controller's loop in a background process. It only repairs sessions and starts killed carriers again,
  * and exits when no session needs it.
  */
 export class Keeper {

@@ -34,7 +34,7 @@ function sidecarsOf({ sidecars }: Session): string {
     .join();
 }
 
-/** Mends some sessions for as long as this process lives, and does not keep it alive. */
+/** Repairs some sessions for as long as this process lives, and does not keep it alive. */
 export class Repairer {
   private readonly followed = new Map<string, Followed>();
   /** Each gets the engine's state whenever the loop has looked at it. */
@@ -72,12 +72,12 @@ export class Repairer {
       },
       looked: (step) => this.reportNotes(step),
       result({ declaration: { name, spec }, error, waitsFor }, isNew) {
-        if (isNew && error) progress.note(`Cannot mend ${name}: ${messageWithHint(error)}`);
+        if (isNew && error) progress.note(`Cannot repair ${name}: ${messageWithHint(error)}`);
         // A session that discovers its destinations changes with each new port, which is not a repair.
-        if (!error && !waitsFor && !kindOf(spec).discovery) progress.info(`Mended ${name}.`);
+        if (!error && !waitsFor && !kindOf(spec).discovery) progress.info(`Repaired ${name}.`);
       },
     };
-    // Nobody waits for a mend, so it starts no spinner, which nothing would stop.
+    // Nobody waits for a repair, so it starts no spinner, which nothing would stop.
     const quiet = { ...progress, step: () => undefined, detail: () => undefined };
     const context: Context = { ...this.context, signal, progress: quiet, unattended: 'repairer' };
     const pick = (all: Session[]): Session[] => all.filter((each) => this.find(each));

@@ -41,7 +41,7 @@ export function isKeeperOff(env: NodeJS.ProcessEnv): boolean {
 }
 
 /**
- * The sessions that the keeper must mend. If a controller of this release runs, that leaves only attached ones,
+ * The sessions that the keeper must repair. If a controller of this release runs, that leaves only attached ones,
  * because a controller in a container cannot see their commands die.
  */
 export async function sessionsForKeeper(engine: Engine, all: Session[]): Promise<Session[]> {
@@ -106,7 +106,7 @@ export async function ensureKeeper(
     );
     if (pid) {
       progress.info(
-        `Started the keeper (pid ${pid}). It mends sessions after restarts, and exits with the last one.`,
+        `Started the keeper (pid ${pid}). It repairs sessions after restarts, and exits with the last one.`,
       );
     }
   } catch (error) {

@@ -13,7 +13,7 @@ export interface PortsideOptions {
   /** The Docker context to use instead. */
   context?: string;
   logger?: Logger;
-  /** Start the keeper, so that sessions are still mended once this process has ended. */
+  /** Start the keeper, so that sessions are still repaired once this process has ended. */
   keeper?: boolean;
 }
 
@@ -84,7 +84,7 @@ export interface PortInfo {
   neighbour?: string;
 }
 
-/** What a session has carried since it last started, was mended or was retargeted. */
+/** What a session has carried since it last started, was repaired or was retargeted. */
 export interface Traffic {
   connections: number;
   openConnections: number;
@@ -94,7 +94,7 @@ export interface Traffic {
   failedConnects: number;
 }
 
-/** Where the requests to a filter's ports have gone since it last started or was mended. */
+/** Where the requests to a filter's ports have gone since it last started or was repaired. */
 export interface RequestCounts {
   toDestination: number;
   toContainer: number;
@@ -141,7 +141,7 @@ export interface SessionInfo {
   requests?: RequestCounts;
 }
 
-/** While this process lives, it is mended when its target restarts. Disposing of it stops it, unless it was there before. */
+/** While this process lives, it is repaired when its target restarts. Disposing of it stops it, unless it was there before. */
 export interface RunningSession extends SessionInfo, AsyncDisposable {
   ports: [PortInfo & { listen: number }, ...(PortInfo & { listen: number })[]];
   stop(): Promise<void>;
@@ -194,7 +194,7 @@ export interface ConnectionInfo {
   neighbours: NeighbourInfo[];
 }
 
-/** While this process lives, it is mended. Disposing of it stops it. */
+/** While this process lives, it is repaired. Disposing of it stops it. */
 export interface Connection extends ConnectionInfo, AsyncDisposable {
   /** The service's variables, for a process on this machine. With no service, NAME_HOST and NAME_PORT. */
   environment: Record<string, string>;
@@ -216,7 +216,7 @@ export interface StepInfo {
   session: SessionInfo | null;
   /** From `plan`: the session as it would be, or the one that would be removed. */
   planned?: SessionInfo;
-  /** From `plan`: why a session that runs would be replaced, mended or removed. */
+  /** From `plan`: why a session that runs would be replaced, repaired or removed. */
   reason?: string;
   /** From `plan`, for a replacement. */
   changes?: SpecChange[];

@@ -106,7 +106,7 @@ export interface Origin {
    */
   maker?: string;
   /**
-   * Distinguishes it from an earlier or later session of the same name. Mending does not change it.
+   * Distinguishes it from an earlier or later session of the same name. A repair does not change it.
    */
   startId?: string;
   /** It must be stopped when its maker's process ends. */
@@ -124,7 +124,7 @@ export interface Origin {
 /** A session as a flag, a file or a label asks for it. */
 export interface Declaration extends Identity {
   spec: Spec;
-  /** Absent when the engine holds them already, as for a session that is being mended. */
+  /** Absent when the engine holds them already, as for a session that is being repaired. */
   secrets?: Secrets;
   secretsDigest: string;
   origin: Origin;

@@ -78,8 +78,8 @@ function engineRules(spec: Spec, kind: Kind): SpecRule[] {
   const relay = relayNamed(spec.relay);
   const carried = requests?.filter(({ protocol }) => protocol === (relay?.protocol ?? protocol));
   const obstacle =
-    carried?.length === 0
-      ? `it carries ${relay?.protocol?.toUpperCase() ?? ''} only`
+    relay && carried?.length === 0
+      ? `it carries ${relay.protocol?.toUpperCase() ?? ''} only`
       : (carried ?? [undefined]).map((port) => relay?.refuses?.(spec, kind, port)).find(Boolean);
   const blind = whyClientsAreHidden(requests?.map(bindAddress) ?? ['127.0.0.1']);
   return [

@@ -3,7 +3,6 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort } from '../support/traffic';
 import { Stuck, until } from './journal';
-import { PORTSIDE } from './machine';
 import { PORTS, type Service } from './project';
 import { fromWeb, HOST, STUB, type Scene, type SessionMatch, type Use } from './scene';
 import { connect, run } from './stand-ins';
@@ -71,7 +70,7 @@ async function expose(scene: Scene): Promise<Use> {
 }
 
 export async function startController({ machine }: Scene) {
-  const controller = await machine.start('portside controller', [...PORTSIDE, 'controller']);
+  const controller = await machine.start('portside controller', [...machine.program, 'controller']);
   await controller.until('watch', () => controller.output().stderr.includes('watching the engine'));
   return controller;
 }
@@ -142,7 +141,7 @@ async function filter(scene: Scene): Promise<Use> {
 async function capture({ first, machine, hub, journal }: Scene): Promise<Use> {
   const { api } = first.services;
   const line = ['capture', `service/${first.project}/api`, '--json'];
-  const capturing = await machine.start('portside capture api', [...PORTSIDE, ...line]);
+  const capturing = await machine.start('portside capture api', [...machine.program, ...line]);
   await capturing.until('start', () => capturing.output().stderr.includes('Capturing'));
   return {
     concerns: [api],

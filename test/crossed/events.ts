@@ -3,7 +3,6 @@ import { idsOf } from '../support/engine';
 import { docker } from '../support/run';
 import { startController } from './actions';
 import { Stuck, until } from './journal';
-import { PORTSIDE } from './machine';
 import type { Service } from './project';
 import { checkWhileSuspended, settle } from './rules';
 import type { Scene, Use } from './scene';
@@ -129,7 +128,7 @@ export const EVENTS: Record<string, Event> = {
   'kill-carrier': {
     needs: ['connect'],
     async happen({ machine, held, journal }, { command }) {
-      const { stderr: status } = await machine.execute([...PORTSIDE, 'status']);
+      const { stderr: status } = await machine.execute([...machine.program, 'status']);
       const pid = /tunnel.* background process \(pid (\d+)/.exec(status)?.[1];
       journal.note(`  kill -KILL of the carrier of ${command}`);
       await held.killingTunnelOf(command!, async () => {

@@ -6,7 +6,7 @@ import { onTestFinished } from 'vitest';
 import { tryOrUndefined } from '../../src/model/errors';
 import { macWithDesktop } from '../support/desktop';
 import { api } from '../support/engine';
-import { background, CLI, folderWith, run, words } from '../support/run';
+import { background, folderWith, run, words } from '../support/run';
 import { clock, Stuck, until, type Journal } from './journal';
 
 export interface System {
@@ -31,14 +31,15 @@ export async function mac(): Promise<System> {
   return { enter, engineHost, isDesktop: true };
 }
 
-export const PORTSIDE = [process.execPath, '--', CLI];
 /** A shell in between says the pid as that machine counts, and keeps nsenter from stopping with its child. */
 const WITH_PID = ['sh', '-c', '"$@" & echo $!; wait $!', 'sh'];
 
 export type Machine = ReturnType<typeof machineOn>;
 export type Process = Awaited<ReturnType<Machine['start']>>;
 
-export function machineOn(system: System, journal: Journal) {
+export function machineOn(system: System, journal: Journal, cli: string) {
+  /** The words that run Portside. */
+  const program = [process.execPath, '--', cli];
   const home = folderWith();
   const stateFolder = join(home, 'portside');
   const env = { PORTSIDE_KEEPER: '1', XDG_STATE_HOME: home };
@@ -46,8 +47,8 @@ export function machineOn(system: System, journal: Journal) {
   const transcripts: { title: string; text: string; isRunning: boolean }[] = [];
 
   const execute = (command: string[], cwd = home) => {
-    const [program, ...args] = [...system.enter(cwd), ...command];
-    return run(program!, args, { env });
+    const [first, ...args] = [...system.enter(cwd), ...command];
+    return run(first!, args, { env });
   };
   /** Returns whether the processes were there. */
   const signal = async (name: string, ...pids: number[]) =>
@@ -56,7 +57,7 @@ export function machineOn(system: System, journal: Journal) {
   /** The output of a Portside command that must succeed. */
   async function portside(line: string, cwd?: string) {
     const title = `${clock()} portside ${line}`;
-    const { status, stdout, stderr } = await execute([...PORTSIDE, ...words(line)], cwd);
+    const { status, stdout, stderr } = await execute([...program, ...words(line)], cwd);
     if (status !== 0) throw new Stuck('recovers', `portside ${line} gave ${status}: ${stderr}`);
     if (!line.startsWith('status'))
       transcripts.push({ title, text: `${stdout}\n${stderr}`, isRunning: false });
@@ -64,8 +65,8 @@ export function machineOn(system: System, journal: Journal) {
   }
 
   async function start(title: string, command: string[], cwd = home) {
-    const [program, ...args] = [...system.enter(cwd), ...WITH_PID, ...command];
-    const { child, output } = background(program!, args, { env });
+    const [first, ...args] = [...system.enter(cwd), ...WITH_PID, ...command];
+    const { child, output } = background(first!, args, { env });
     const transcript = { title: `${clock()} ${title}`, text: '', isRunning: true };
     transcripts.push(transcript);
     child.stderr.on('data', (chunk) => (transcript.text += `${clock()} ${chunk}`));
@@ -99,5 +100,15 @@ export function machineOn(system: System, journal: Journal) {
     (tryOrUndefined(() => readdirSync(stateFolder, { recursive: true, withFileTypes: true })) ?? [])
       .filter((entry) => entry.isFile() && !entry.name.includes('.log'))
       .map(({ parentPath, name }) => join(parentPath, name));
-  return { ...system, execute, signal, portside, start, transcripts, keeperLog, stateFiles };
+  return {
+    ...system,
+    program,
+    execute,
+    signal,
+    portside,
+    start,
+    transcripts,
+    keeperLog,
+    stateFiles,
+  };
 }

@@ -1,6 +1,5 @@
 // All that is needed to find the cause of a broken rule without another round.
 import { docker } from '../support/run';
-import { PORTSIDE } from './machine';
 import { clock } from './journal';
 import type { Scene } from './scene';
 
@@ -12,7 +11,7 @@ const shorten = (log: string) => log.replace(/"level":("\w+"|\d+),|"hostname":"[
 
 export async function describeFailure({ journal, machine }: Scene, seed: string) {
   const { transcripts } = machine;
-  const status = await machine.execute([...PORTSIDE, 'status']);
+  const status = await machine.execute([...machine.program, 'status']);
   const shown = transcripts.filter(
     ({ isRunning }, at) => isRunning || at >= transcripts.length - RECENT_COMMANDS,
   );

@@ -112,11 +112,14 @@ export function crossedTest(where: string, makeSystem: () => Promise<System>, of
       if (error instanceof Stuck) journal.broke(error.rule, error.message);
       else journal.faults.push(`The test itself failed: ${(error as Error).stack}`);
     }
+    scene.changes.check();
     console.log(`Exercised ${title}:\n${journal.summary}`);
     scene.held.stop();
     const failure = journal.faults.length > 0 && (await describeFailure(scene, CROSSED_SEED));
     // This ends the commands, which would otherwise outlast a killed `run` and hold up the clean-up.
     scene.hub.close();
+    // vitest shows an error only after the last file, which may be half an hour away.
+    if (failure && STEPS) console.error(failure);
     if (failure) throw new Error(failure);
     const idle = journal.idleRules.filter((rule) => rule !== RULES.captures || isWanted('capture'));
     if (idle.length > 0) throw new Error(`These rules had nothing to check: ${idle.join('; ')}`);

@@ -3,6 +3,7 @@ import type { SessionInfo } from '../../src/model/api';
 import { seededPicker } from '../support/random';
 import { background } from '../support/run';
 import { freePort } from '../support/traffic';
+import { recordChanges } from './changes';
 import { HeldConnections } from './held';
 import { startHub, type Call } from './hub';
 import { until, type Journal } from './journal';
@@ -82,7 +83,8 @@ export const fromWeb = (service: Service, port = service.port): Path => ({
 
 export async function setScene(system: System, seed: number, journal: Journal) {
   const hub = await startHub();
-  const machine = machineOn(system, journal);
+  const changes = await recordChanges(journal);
+  const machine = machineOn(system, journal, changes.cli);
   const [first, second] = await Promise.all([
     checkOut('first', ['web', 'api', 'worker', 'db', 'mail'], hub, journal),
     checkOut('second', ['web', 'api', 'db'], hub, journal),
@@ -128,6 +130,7 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     journal,
     hub,
     machine,
+    changes,
     first,
     second,
     services,

@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import type { SessionInfo } from '../../src/model/api';
 import { words } from '../support/run';
 import { Stuck } from './journal';
-import { PORTSIDE } from './machine';
 import type { Service } from './project';
 import type { Path, Scene, Use } from './scene';
 
@@ -80,7 +79,7 @@ export async function run(scene: Scene, service: Service, options: RunOptions): 
   const title = `portside ${line} (${use.command})`;
   journal.note(`  ${title}`);
   const command = [process.execPath, ...hub.command(use.command, [listen])];
-  const all = [...PORTSIDE, ...words(line), '--', ...command];
+  const all = [...machine.program, ...words(line), '--', ...command];
   const running = await machine.start(title, all, service.checkout.folder);
   await running.until('start its command', () => hub.named(use.command).length > 0);
   return {

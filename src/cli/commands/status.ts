@@ -63,20 +63,20 @@ function connectionLines(sessions: Session[]): string[] {
 }
 
 const SOURCES = {
-  cli: { name: 'the command line', mend: 'run its command again' },
-  file: { name: 'a file', mend: "run `portside up` in that file's folder" },
-  label: { name: 'a label', mend: 'run a controller, as with `portside controller --detach`' },
-  compose: { name: 'a Compose provider', mend: 'run `docker compose up -d` for its project' },
-  connect: { name: '`portside run` or `connect`', mend: 'end it, and start it again' },
+  cli: { name: 'the command line', remedy: 'run its command again' },
+  file: { name: 'a file', remedy: "run `portside up` in that file's folder" },
+  label: { name: 'a label', remedy: 'run a controller, as with `portside controller --detach`' },
+  compose: { name: 'a Compose provider', remedy: 'run `docker compose up -d` for its project' },
+  connect: { name: '`portside run` or `connect`', remedy: 'end it, and start it again' },
 };
 
 function remedyFor({ id, source, origin }: Session, orphans: Set<string>, isKept: boolean): string {
   if (orphans.has(id)) return 'To put back what a killed command changed, run `portside prune`.';
-  const { name, mend } = SOURCES[source];
+  const { name, remedy } = SOURCES[source];
   if (isKept && source === 'label') return 'A repair is under way.';
   return isKept || origin.attached
-    ? `A repair is under way. If a session from ${name} stays broken, ${mend}.`
-    : `To mend a session from ${name}, ${mend}.`;
+    ? `A repair is under way. If a session from ${name} stays broken, ${remedy}.`
+    : `To repair a session from ${name}, ${remedy}.`;
 }
 
 function trafficLines(traffic: Traffic): string[] {

@@ -57,10 +57,10 @@ function refuseUnfit(stopping: ContainerDetails[], { containers }: Listing, name
  */
 function mayStay(replica: ContainerDetails, asked: Declaration, snapshot: Snapshot): boolean {
   const session = snapshot.sessions.find(({ id }) => id === sessionId(asked));
-  const isMend = snapshot.isUnattended && isSameSpec(session, asked);
+  const isRepair = snapshot.isUnattended && isSameSpec(session, asked);
   if (asked.spec.keepsStopped) return false;
   if (asked.spec.followsService) return true;
-  if (!(isMend || asked.source === 'compose') || snapshot.missing.has('nft')) return false;
+  if (!(isRepair || asked.source === 'compose') || snapshot.missing.has('nft')) return false;
   const toHost = parseDestination(asked.spec.to ?? 'host').type === 'host';
   const called = requestedPorts(asked.spec)?.map(({ to }) => to);
   return !replica.published.some(

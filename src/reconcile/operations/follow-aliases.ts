@@ -30,6 +30,7 @@ export async function followAliases(
     context,
     await makePlan(context, listing, steps),
   )) {
-    if (error) context.progress.note(`Cannot mend ${declaration.name}: ${messageWithHint(error)}`);
+    if (error)
+      context.progress.note(`Cannot repair ${declaration.name}: ${messageWithHint(error)}`);
   }
 }

@@ -131,7 +131,7 @@ function meansSame(session: Session, wanted: Declaration): boolean {
   return isFound || fingerprint(session) === fingerprint(wanted);
 }
 
-/** Starts a session, or mends the one that the same spec started before. */
+/** Starts a session, or repairs the one that the same spec started before. */
 export async function startSession(
   context: Context,
   given: Declaration,

@@ -22,7 +22,7 @@ function toEntry({ time, text, sidecar: { role: sidecar } }: Line): LogEntry {
   return { time, sidecar, message };
 }
 
-/** Goes on through mends and retargets, until the session is stopped or the context aborted. */
+/** Goes on through repairs and retargets, until the session is stopped or the context aborted. */
 async function follow(
   context: Context,
   first: Session,

@@ -265,7 +265,7 @@ describe("a program's own sessions", () => {
     expect(notes).toEqual([
       'web is not running. The session own waits for it.',
       'web is back.',
-      'Mended own.',
+      'Repaired own.',
     ]);
   });
 
