@@ -4,6 +4,7 @@ import { isRunning, type ContainerDetails } from '../model/inventory';
 import { isService, type Sockets } from '../model/listeners';
 import { formatPort, MAX_PORTS, PRIVATE_PORTS, type Port, type PortRequest } from '../model/ports';
 import { shortName } from '../model/references';
+import { insideRole } from '../model/roles';
 import { hasStarted, type Route, type Session } from '../model/session';
 import type { Spec } from '../model/spec';
 import { uniqueBy } from '../util/collections';
@@ -23,7 +24,7 @@ export function servedPorts(
   forCallers: boolean = false,
 ): Port[] {
   const within = sessions
-    .filter(({ sidecars }) => sidecars.some(({ role }) => role === `in-${container.name}`))
+    .filter(({ sidecars }) => sidecars.some(({ role }) => role === insideRole(container.name)))
     .flatMap(({ routes }) => routes);
   // When an alias diverts a replica, its relays' ports are not recorded, so their range is used.
   const isRelay = (port: number): boolean =>

@@ -134,9 +134,7 @@ export interface Health {
   warning?: string;
 }
 
-/** A session that waits for its target is one container that never starts. */
-export const PLACEHOLDER = 'waiting';
-
+/** Whether the session has never started. Its record is then one container that does not run. */
 export function isPlaceholder({ routes, spec, target }: Session): boolean {
   return isPortless(spec) ? target === null : routes.length === 0;
 }

@@ -6,6 +6,7 @@ import type { Listener } from '../model/listeners';
 import { containersOf } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import { shortName } from '../model/references';
+import { insideRole } from '../model/roles';
 import type { Path, Route, Via } from '../model/session';
 import { networksNamed, sessionsNamed, otherContainersNamed } from '../model/snapshot';
 import { outgoingProtocol, type Spec } from '../model/spec';
@@ -189,7 +190,7 @@ function mustStayOffNetwork(request: PathRequest): boolean {
 function hasOlderRedirect(request: PathRequest): boolean {
   const { destination } = request;
   const replicas = destination.type === 'containers' ? destination.replicas : [];
-  const roles = replicas.map(({ name }) => `in-${name}`);
+  const roles = replicas.map(({ name }) => insideRole(name));
   return olderSessions(request).some(({ sidecars }) =>
     sidecars.some(({ role }) => roles.includes(role)),
   );

@@ -9,13 +9,15 @@ import {
   type Place,
 } from '../model/definition';
 import {
-  hostPortsOf,
+  farEndRole,
+  insideRole,
+  isFarEndRole,
+  isInsideRole,
+  nearEndRole,
   PLACEHOLDER,
-  recordOf,
-  type NewSidecar,
-  type Route,
-  type Session,
-} from '../model/session';
+  roleSuffix,
+} from '../model/roles';
+import { hostPortsOf, recordOf, type NewSidecar, type Route, type Session } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { isPortless } from '../model/spec';
 import { nearEndOnlyListens, ALL_RELAYS, requiredRelay, sysctlsFor } from '../relays';
@@ -126,7 +128,7 @@ function nearParts(job: RelayJob, near: Route['near']): Part[] {
   if (near !== 'inside') {
     const definition =
       near === 'host' ? supervised(job, { type: near }) : networkFront(job, near === 'bridge');
-    return [{ role: near === 'network' ? 'front' : `front-${near}`, routes, definition }];
+    return [{ role: nearEndRole(near), routes, definition }];
   }
   const inside = { ...job, hasIpv6: target.sockets.hasIpv6Loopback };
   return target.diverted.map(({ id, name }) => {
@@ -135,7 +137,7 @@ function nearParts(job: RelayJob, near: Route['near']): Part[] {
       { type: 'container', id },
       intakeOf(session.spec).divert?.(session, routes) ?? kind.divert?.(session, routes),
     );
-    return { role: `in-${name}`, routes, definition };
+    return { role: insideRole(name), routes, definition };
   });
 }
 
@@ -166,7 +168,7 @@ function farParts(job: RelayJob): Part[] {
   return [...ends].flatMap(([far, routes]) =>
     far
       ? {
-          role: ends.size > 1 ? `back-${far}` : 'back',
+          role: farEndRole(far, ends.size > 1),
           routes,
           definition: farEnd({ ...job, routes, end: 'far' }, far),
         }
@@ -175,7 +177,7 @@ function farParts(job: RelayJob): Part[] {
 }
 
 export function isFarEnd({ role }: Pick<Part, 'role'>): boolean {
-  return role.startsWith('back');
+  return isFarEndRole(role);
 }
 
 /**
@@ -206,8 +208,8 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
     return nearParts(jobOf([]), 'network').map((part) => toSidecar(session, part, [part.role], []));
   }
   // With `auto` each port or batch has sidecars of its own, so that one can come or go while the rest stay.
-  const groups = groupBy(session.routes, ({ protocol, to, batch }) =>
-    session.spec.ports === 'auto' ? `-${batch ?? `${protocol}${to}`}` : '',
+  const groups = groupBy(session.routes, (route) =>
+    session.spec.ports === 'auto' ? roleSuffix(route) : '',
   );
   return [...groups].flatMap(([suffix, group]) => {
     const parts = [
@@ -216,7 +218,7 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
       ),
       ...farParts(jobOf(group)),
     ].map((part) => ({ ...part, role: part.role + suffix }));
-    const peers = parts.map(({ role }) => role).filter((role) => !role.startsWith('in-'));
+    const peers = parts.map(({ role }) => role).filter((role) => !isInsideRole(role));
     return parts.map((part) => toSidecar(session, part, peers, group));
   });
 }

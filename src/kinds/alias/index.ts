@@ -11,6 +11,7 @@ import { containersOf, nearTarget, parseTarget, unknownTarget } from '../../mode
 import type { PortRequest } from '../../model/ports';
 import { formatPort } from '../../model/ports';
 import { shortName } from '../../model/references';
+import { insideRole } from '../../model/roles';
 import type { Route } from '../../model/session';
 import { hasStarted, type Session } from '../../model/session';
 import {
@@ -168,7 +169,7 @@ function fault(session: Session, listing: Listing): string | undefined {
   const replicas = containersOf(listing.containers, session.target);
   const back = replicas
     .filter(hasNamespace)
-    .find(({ name }) => !session.sidecars.some(({ role }) => role === `in-${name}`));
+    .find(({ name }) => !session.sidecars.some(({ role }) => role === insideRole(name)));
   if (back) return `${back.name} is running again beside the alias, so callers reach either one`;
   const [sharer] = replicas.length > 0 ? [] : containersSharingName(session, listing, []);
   if (sharer) return `${sharer.name} answers to its name too, so callers reach either one`;

@@ -3,6 +3,7 @@ import { ownContainerId } from '../../docker/holder';
 import { bindFault, describePortOccupant, listenFault } from '../../docker/port-occupants';
 import { intakeOf } from '../../intakes';
 import { listensOnHost } from '../../kinds';
+import { isInsideRole } from '../../model/roles';
 import { hostPortOf, routesBesides } from '../../model/session';
 import type { Obstacles, PortOccupant, Snapshot } from '../../model/snapshot';
 import { RELAYS, requiredRelay } from '../../relays';
@@ -43,7 +44,7 @@ export async function recordObstacle(
   // A replica that cannot be diverted can still be stopped.
   const divertsByChoice =
     change &&
-    newSidecarsOf(change).some(({ role }) => role.startsWith('in-')) &&
+    newSidecarsOf(change).some(({ role }) => isInsideRole(role)) &&
     session?.routes.every(({ near }) => near !== 'inside');
   const hasStandIn =
     divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);

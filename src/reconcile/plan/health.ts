@@ -19,9 +19,14 @@ import {
 } from '../../model/names';
 import { shortName } from '../../model/references';
 import {
+  insideRole,
+  isNetworkFarEndRole,
+  isNetworkNearEndRole,
+  PLACEHOLDER,
+} from '../../model/roles';
+import {
   isOutdated,
   isPlaceholder,
-  PLACEHOLDER,
   type Health,
   type Session,
   type Sidecar,
@@ -99,8 +104,8 @@ export function sidecarFault(
     return 'the target was restarted or replaced, and the sidecar is left in its old network namespace';
   }
   const isOnNetworks = isFarEnd(sidecar)
-    ? role.startsWith('back-network') || routes.every(({ far }) => far === 'network')
-    : /^front(-(tcp|udp)\d+)?$/.test(role);
+    ? isNetworkFarEndRole(role) || routes.every(({ far }) => far === 'network')
+    : isNetworkNearEndRole(role);
   const joined = isOnNetworks ? session.attachments : [];
   const lost = joined.find(({ network }) => !(network in networks));
   if (lost) return `its sidecar is no longer on the network ${lost.network}`;
@@ -189,7 +194,7 @@ function layoutFault(session: Session, listing: Listing): string | undefined {
   const missing = sidecars.flatMap(({ peers }) => peers).find((role) => !roles.has(role));
   if (missing) return `its ${missing} sidecar was removed`;
   const uncovered = divertedContainers(session, listing).find(
-    ({ name }) => !roles.has(`in-${name}`),
+    ({ name }) => !roles.has(insideRole(name)),
   );
   if (uncovered) return `${uncovered.name} is not redirected`;
   const reached = containersOf(listing.containers, destination).map(({ id }) => id);

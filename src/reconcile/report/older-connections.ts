@@ -4,6 +4,7 @@ import { intakeOf, sharesPorts } from '../../intakes';
 import { kindOf } from '../../kinds';
 import { isLoopback } from '../../model/addresses';
 import { shortName } from '../../model/references';
+import { isInsideRole } from '../../model/roles';
 import { hasStarted, runningSidecars, type Session } from '../../model/session';
 import { readConnections, type TcpConnection } from '../../resets/connections';
 import { mapLimited } from '../../util/collections';
@@ -37,7 +38,7 @@ export async function describeOlderConnections(
   session: Session,
 ): Promise<string | undefined> {
   if (session.spec.cut || kindOf(session.spec).listens !== 'target') return undefined;
-  const inside = runningSidecars([session]).filter(({ role }) => role.startsWith('in-'));
+  const inside = runningSidecars([session]).filter(({ role }) => isInsideRole(role));
   const read = await mapLimited(inside, ({ container }) => readConnections(engine, container.id));
   const count = read.flat().filter((connection) => isOlder(session, connection)).length;
   return count > 0 ? describe(session, count) : undefined;
