@@ -77,7 +77,7 @@ export class ProjectNames {
   }
 
   /** Which of these projects is the folder's. One that was started with -p has another name than its files give. */
-  private async ofFolder(projects: string[]): Promise<string | undefined> {
+  private async folderProject(projects: string[]): Promise<string | undefined> {
     const named = this.invocation.env.COMPOSE_PROJECT_NAME;
     if (named) return projects.find((each) => each === named);
     const local = await this.readLocal();
@@ -112,7 +112,7 @@ export class ProjectNames {
   private async noteOtherCheckout(name: string, project: string): Promise<void> {
     if (!this.isOfOtherFolder(project)) return;
     const local = await this.readLocal().catch(() => undefined);
-    if (!local?.services.includes(name) || (await this.ofFolder([project]))) return;
+    if (!local?.services.includes(name) || (await this.folderProject([project]))) return;
     this.context.progress.note(
       `This folder's project, ${local.project}, has no container of ${name}, so the one of ${project} is meant.`,
     );
@@ -133,7 +133,7 @@ export class ProjectNames {
     if (isContainer || first === undefined) return text;
     if (this.project !== undefined) return `service/${this.project}/${name}`;
     if (second === undefined) return this.noteOtherCheckout(name, first).then(() => text);
-    const own = await this.ofFolder(projects);
+    const own = await this.folderProject(projects);
     if (own) return `service/${own}/${name}`;
     throw new PortsideError(
       `${quote(name)} is ambiguous`,

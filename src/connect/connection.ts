@@ -68,7 +68,7 @@ async function openOnRoute(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  owner: Origin,
+  makerOrigin: Origin,
   routing: Promise<ConnectionRoute>,
 ): Promise<OpenConnection> {
   const mappings = checkRequest(request);
@@ -87,7 +87,9 @@ async function openOnRoute(
       : ((await readServiceFromContainer(context, listing, project, name)) ??
         (await readServiceFromConfig(context, project, name)));
 
-  const earlier = owner.maker ? [] : earlierSessions(listing, project.name, tunnelOrigin, name);
+  const earlier = makerOrigin.maker
+    ? []
+    : earlierSessions(listing, project.name, tunnelOrigin, name);
   const filter = filterOf(request);
   const standIn =
     service &&
@@ -96,7 +98,7 @@ async function openOnRoute(
       : chooseStandIn(service, mappings, stop, listing.sessions, earlier));
   const ports = standIn?.ports ?? [];
   const origin: Origin = {
-    ...owner,
+    ...makerOrigin,
     ...tunnelOrigin,
     folder: invocation.cwd,
     relay: FASTEST_RELAY,
@@ -130,7 +132,7 @@ async function openOnRoute(
       const all = await readSessions(context.engine);
       parts.sessions = sessions.map((own) => all.find(({ id }) => id === own.id) ?? own);
     }
-    if (route && owner.attached) await connection.openTunnels();
+    if (route && makerOrigin.attached) await connection.openTunnels();
     else if (route) await ensureCarrier(context, sessions, ports, invocation.env);
     await connection.refresh(listing, parts.sessions);
     return connection;
@@ -141,20 +143,20 @@ export async function openConnection(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  owner: Origin,
+  makerOrigin: Origin,
 ): Promise<OpenConnection> {
   const routing = chooseRoute(context, request.route);
   // If the request is refused first, nothing else would wait for this.
   routing.catch(() => undefined);
   try {
-    return await openOnRoute(context, invocation, request, owner, routing);
+    return await openOnRoute(context, invocation, request, makerOrigin, routing);
   } catch (error) {
     const lacksTunnel = error instanceof LaunchError && error.lacks === 'luajit';
     if (!lacksTunnel || !(await routing).isOptional) throw error;
     context.progress.note(
       `The sidecar's image has no LuaJIT, so there is no tunnel, and neighbours cannot have their real ports. ${RENEW_IMAGE}`,
     );
-    return openOnRoute(context, invocation, request, owner, Promise.resolve(WITHOUT_TUNNEL));
+    return openOnRoute(context, invocation, request, makerOrigin, Promise.resolve(WITHOUT_TUNNEL));
   }
 }
 
@@ -163,11 +165,11 @@ export async function connectWithEnvironment(
   context: Context,
   invocation: Invocation,
   request: ConnectRequest,
-  owner: Origin,
+  makerOrigin: Origin,
 ): Promise<[OpenConnection, Variable[]]> {
   const path = request.envFile === undefined ? undefined : resolve(invocation.cwd, request.envFile);
   // Where nobody would see the variables, no secret is copied for them.
-  const wantsVariables = Boolean(path ?? owner.maker);
+  const wantsVariables = Boolean(path ?? makerOrigin.maker);
   const { set, unset } = readOverrides(request, invocation.env);
   if (!wantsVariables && set.length + unset.length > 0) {
     const hint = 'Add --env-file FILE, or use `portside run`.';
@@ -177,7 +179,7 @@ export async function connectWithEnvironment(
     );
   }
   if (path) checkEnvFile(path);
-  const connection = await openConnection(context, invocation, request, owner);
+  const connection = await openConnection(context, invocation, request, makerOrigin);
   if (!wantsVariables) return [connection, []];
   return connection.closingOnFailure(async () => {
     const shell = variablesOf(invocation.env);

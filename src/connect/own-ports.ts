@@ -36,17 +36,17 @@ export async function releasePorts(
 ): Promise<boolean> {
   const inTheWay = (session: Session): Route[] =>
     ports.flatMap(({ to }) => routesOnPort(session, to));
-  const holders = sessions.filter((each) => inTheWay(each).length > 0);
-  const ids = holders.map(({ id }) => id);
+  const occupants = sessions.filter((each) => inTheWay(each).length > 0);
+  const ids = occupants.map(({ id }) => id);
   await withRoomFor(context, [], ids, applyLockedStep, () => Promise.resolve());
   // The process of a `connect` may have bound its port already.
-  for (const session of forCommand ? holders : []) {
+  for (const session of forCommand ? occupants : []) {
     const [bound] = await awaitRelease(context, inTheWay(session));
     if (!bound) continue;
     const fault = `port ${formatPort(bound.listen, bound.protocol)} is still in use by ${describeConnection(session)}`;
     throw new PortsideError(fault, 'Resume that if it is suspended, or end it.', 'PORT_IN_USE');
   }
-  return holders.length > 0;
+  return occupants.length > 0;
 }
 
 /** Why a command could not have this port on every address, as an error code. */

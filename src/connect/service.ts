@@ -76,16 +76,17 @@ async function copyOut(context: Context, id: string, path: string): Promise<Buff
 
 /** Where the files cannot be read, the container's variables are the best that there is. */
 function todaysVariables(
-  ofContainer: Variable[],
-  ofImage: Variable[],
+  containerVariables: Variable[],
+  imageVariables: Variable[],
   declared: ServiceVariables | Error | undefined,
 ): CurrentVariables {
   if (!declared || declared instanceof ComposeMissingError) {
-    return { environment: ofContainer, warnings: [] };
+    return { environment: containerVariables, warnings: [] };
   }
-  if (!(declared instanceof Error)) return currentVariables(ofContainer, ofImage, declared);
+  if (!(declared instanceof Error))
+    return currentVariables(containerVariables, imageVariables, declared);
   const warning = `The variables are those that the container was created with, since ${declared.message}`;
-  return { environment: ofContainer, warnings: [warning] };
+  return { environment: containerVariables, warnings: [warning] };
 }
 
 /** Undefined for a service that has no container. */

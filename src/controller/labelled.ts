@@ -42,12 +42,13 @@ function elect(
   const idOf = ({ declaration }: Candidate): string => sessionId(declaration);
   if (candidates.some((each) => stopped.has(idOf(each)))) return [];
   const running = candidates.filter(({ container }) => isRunning(container));
-  const owner = [...running, ...candidates].find((each) => sessions.has(idOf(each))) ?? running[0];
-  if (!owner) return [];
-  const target = sessions.get(idOf(owner))?.spec.target;
+  const namesake =
+    [...running, ...candidates].find((each) => sessions.has(idOf(each))) ?? running[0];
+  if (!namesake) return [];
+  const target = sessions.get(idOf(namesake))?.spec.target;
   const isServing = ({ declaration }: Candidate): boolean => declaration.spec.target === target;
-  const server = running.find(isServing) ?? running[0] ?? candidates.find(isServing) ?? owner;
-  return [{ ...owner.declaration, spec: server.declaration.spec }];
+  const server = running.find(isServing) ?? running[0] ?? candidates.find(isServing) ?? namesake;
+  return [{ ...namesake.declaration, spec: server.declaration.spec }];
 }
 
 export class LabelReader {
@@ -63,12 +64,12 @@ export class LabelReader {
   ) {}
 
   private async read(container: Container, all: Container[]): Promise<LabelledSessions> {
-    const ofImage = await inheritedLabels(this.engine, container.imageId);
-    if (!ofImage) {
+    const imageLabels = await inheritedLabels(this.engine, container.imageId);
+    if (!imageLabels) {
       const problem = "its image is gone, so its own labels cannot be told from the image's";
       return { declarations: [], problems: [problem] };
     }
-    const inherited = { ...ofImage, ...labelsOfService(container, all) };
+    const inherited = { ...imageLabels, ...labelsOfService(container, all) };
     return readLabels(container, inherited, this.scope.policy);
   }
 

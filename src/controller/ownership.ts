@@ -24,7 +24,7 @@ type Owner = 'self' | 'running' | 'unseen';
 
 /** How long a repair may be due, with nobody at work on it, before the next process takes over. */
 const TAKEOVER_MS: Record<Exclude<Owner, 'self'>, number> = { running: 10_000, unseen: 5000 };
-const LOOK_AGAIN_MS = 1000;
+const RECHECK_MS = 1000;
 
 /** Undefined for a process that is dead or suspended. */
 async function asOwner({ engine }: Context, holder?: string): Promise<Owner | undefined> {
@@ -114,7 +114,7 @@ export class Ownership {
       const delay = since + TAKEOVER_MS[owner] - now;
       if (delay <= 0) left.delete(step);
       else dueSince.set(id, since);
-      this.wakeIn(delay <= 0 || inChange.has(id) ? LOOK_AGAIN_MS : delay);
+      this.wakeIn(delay <= 0 || inChange.has(id) ? RECHECK_MS : delay);
     }
     this.dueSince = dueSince;
     return steps.filter((step) => !left.has(step));

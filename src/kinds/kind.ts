@@ -101,7 +101,7 @@ export interface Kind {
    * Describes what the session needs for itself, such as a port. Two sessions of a file may not
    * claim the same thing.
    */
-  claims?(spec: Spec): string[];
+  exclusive?(spec: Spec): string[];
   /** The same spec with another destination, where that is more than a new `to`. */
   retarget?(spec: Spec, to: string): Spec;
 

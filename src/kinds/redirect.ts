@@ -86,7 +86,7 @@ export const redirect: Kind = {
   },
   inLabels: true,
   defaultName: (target, port) => [target, 'redirect', port],
-  claims: (spec) =>
+  exclusive: (spec) =>
     (requestedPorts(spec) ?? []).map(({ listen, protocol }) =>
       `port ${formatPort(Number(listen), protocol)} of ${spec.target ?? ''} ${describeFilter(spec)}`.trim(),
     ),

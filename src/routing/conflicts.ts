@@ -97,16 +97,16 @@ function refuseLoops(resolved: ResolvedSpec, session: Session): void {
   // A session of neighbours gives up the ports that a connection's process needs.
   const stays = (other: Session): boolean =>
     others.includes(other) && !(other.spec.neighbours && session.source === 'connect');
-  const ofContainers = remainingContainers(resolved).flatMap(({ published, name }) =>
+  const containerEdges = remainingContainers(resolved).flatMap(({ published, name }) =>
     publishedEdges(published, name, snapshot),
   );
-  const ofOthers = edges.of(resolved);
-  const onward = groupBy([...own, ...ofContainers], ({ from }) => from);
+  const otherEdges = edges.of(resolved);
+  const onward = groupBy([...own, ...containerEdges], ({ from }) => from);
   for (const { from, to } of own) {
     const reached = new Set([to]);
     for (const node of reached) {
       for (const edge of onward.get(node) ?? []) reached.add(edge.to);
-      for (const edge of ofOthers.get(node) ?? []) if (stays(edge.session)) reached.add(edge.to);
+      for (const edge of otherEdges.get(node) ?? []) if (stays(edge.session)) reached.add(edge.to);
     }
     if (!reached.has(from)) continue;
     const [, place = '', port = ''] = to.replace('*', 'host').split(' ');

@@ -4,7 +4,7 @@ import { portsClash, type HostPort, type PortRequest } from '../model/ports';
 import { hostPortOf, routeKey, type Route } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { takesIpv6Clients } from '../relays';
-import { MOST_PUBLISHED } from './paths';
+import { MAX_PUBLISHED_PORTS } from './paths';
 import { portOccupants } from './ports';
 
 /**
@@ -42,7 +42,7 @@ export function withBothLoopbacks(
     const old = before.get(routeKey(route));
     const isWanted =
       !(requests[index]?.address ?? requests[index]?.family) &&
-      (old ? old.alsoIpv6 : near === 'host' || routes.length <= MOST_PUBLISHED);
+      (old ? old.alsoIpv6 : near === 'host' || routes.length <= MAX_PUBLISHED_PORTS);
     const isBarred =
       closedOnIpv6.has(listen) ||
       called.has(listen) ||

@@ -69,9 +69,9 @@ function destinationNotes({ spec, destination, snapshot }: ResolvedSpec, routes:
   ];
 }
 
-function standInNotes({ kind }: ResolvedSpec, choices: (PortRequest & Choice)[]): Note[] {
-  const standIns = kind.sendsTo === 'log' ? [] : choices.filter(({ obstacle }) => obstacle);
-  return [...groupBy(standIns, ({ relay, protocol }) => relay + protocol).values()].map((same) => {
+function fallbackRelayNotes({ kind }: ResolvedSpec, choices: (PortRequest & Choice)[]): Note[] {
+  const fallbacks = kind.sendsTo === 'log' ? [] : choices.filter(({ obstacle }) => obstacle);
+  return [...groupBy(fallbacks, ({ relay, protocol }) => relay + protocol).values()].map((same) => {
     const [{ relay, protocol, obstacle = '' }] = same;
     const ports = listPorts(same.map(({ to }) => ({ port: to, protocol })));
     const drawback = relayNamed(relay)?.drawback?.[protocol];
@@ -110,7 +110,7 @@ export function notesOn(
     ...destinationNotes(resolved, session.routes),
     // `run` and `connect` always do that, and their manual says so.
     resolved.source !== 'connect' && localNote(resolved, session.routes),
-    ...standInNotes(resolved, choices),
+    ...fallbackRelayNotes(resolved, choices),
     overflowNote(resolved, session),
     ipv6Note(resolved, session),
     opensUdp && snapshot.platform.udpAdvice,

@@ -15,7 +15,7 @@ import { unique } from '../util/collections';
 import { othersThat } from './session-index';
 
 /** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
-export const MOST_PUBLISHED = 32;
+export const MAX_PUBLISHED_PORTS = 32;
 const LISTENER: Via = { type: 'listener' };
 
 const otherAliases = othersThat(({ attachments }) =>

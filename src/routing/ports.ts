@@ -121,11 +121,11 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
     address: bindAddress(request),
     port,
   });
-  const claimed = new Set(
+  const assigned = new Set(
     requests.map(({ protocol, listen }) => JSON.stringify([protocol, listen])),
   );
   const isFree = (request: PortRequest, port: number): boolean =>
-    !claimed.has(JSON.stringify([request.protocol, port])) && !occupantOf(at(request, port));
+    !assigned.has(JSON.stringify([request.protocol, port])) && !occupantOf(at(request, port));
   const earlier = groupBy(before, ({ address, to }) => `${address} ${to}`);
   const twins = new Map<number, number>();
 
@@ -155,7 +155,7 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
         'PORT_IN_USE',
       );
     }
-    claimed.add(JSON.stringify([protocol, port]));
+    assigned.add(JSON.stringify([protocol, port]));
     twins.set(to, port);
     return port;
   });
@@ -165,10 +165,10 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
 export function withInnerPorts(resolved: ResolvedSpec, routes: Omit<Route, 'inner'>[]): Route[] {
   const { kind, target, earlier } = resolved;
   const used = new Set(target.sockets.listeners.map(({ port }) => port));
-  const claimed = new Set<string>();
+  const assigned = new Set<string>();
   return routes.map((route) => {
     const { near, protocol, listen } = route;
-    const isFree = (port: number): boolean => !claimed.has(`${near} ${protocol} ${port}`);
+    const isFree = (port: number): boolean => !assigned.has(`${near} ${protocol} ${port}`);
     const old = earlier?.routes.find(
       (l) => l.near === near && l.protocol === protocol && l.listen === listen,
     );
@@ -182,7 +182,7 @@ export function withInnerPorts(resolved: ResolvedSpec, routes: Omit<Route, 'inne
         ? favourite
         : (firstFree(PRIVATE_PORTS, seedOf(resolved), (port) => isFree(port) && !used.has(port)) ??
           listen);
-    claimed.add(`${near} ${protocol} ${inner}`);
+    assigned.add(`${near} ${protocol} ${inner}`);
     return { ...route, inner };
   });
 }

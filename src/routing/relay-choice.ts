@@ -6,7 +6,7 @@ import type { PathFinder, Relay } from '../relays/relay';
 import {
   choosePath,
   defaultNearEnd,
-  MOST_PUBLISHED,
+  MAX_PUBLISHED_PORTS,
   nearNetworks,
   type PathRequest,
 } from './paths';
@@ -20,13 +20,13 @@ export interface Choice extends Path {
 /** Throws if the user asked for the direct route and the path is a hop, or the reverse. */
 function requireAskedRoute({ spec, destination, port }: PathRequest, { far }: Path): void {
   if (!spec.route || (spec.route === 'hop') === Boolean(far)) return;
-  const ofContainer = far
+  const containerReason = far
     ? 'it must listen on a user-defined network in reach, under a name of its own'
     : 'the traffic stays within it';
-  const ofOther = far
+  const otherReason = far
     ? 'only a second sidecar can reach it'
     : 'the hop leads into a container, and this is none';
-  const why = destination.type === 'containers' ? ofContainer : ofOther;
+  const why = destination.type === 'containers' ? containerReason : otherReason;
   throw new PortsideError(
     `port ${formatPort(port.to, port.protocol)} of the destination cannot take the ${spec.route} route: ${why}`,
     'Leave the route to Portside.',
@@ -48,7 +48,7 @@ function pathFinderFor(request: PathRequest): PathFinder {
   return {
     resolved: request,
     tcpRelay: relayNamed(request.tcpRelay),
-    hasManyHostPorts: request.portCount > MOST_PUBLISHED && defaultNearEnd(request) === 'host',
+    hasManyHostPorts: request.portCount > MAX_PUBLISHED_PORTS && defaultNearEnd(request) === 'host',
     find(preferences) {
       const path = choosePath({ ...request, preferences });
       requireAskedRoute(request, path);

@@ -30,7 +30,7 @@ async function issue(
   const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
   const subject = `CN=${name}`;
   const issuer = signer ?? { subject, keys };
-  const made = await x509.X509CertificateGenerator.create({
+  const generated = await x509.X509CertificateGenerator.create({
     subject,
     issuer: issuer.subject,
     // A day early, for clocks that disagree.
@@ -45,7 +45,7 @@ async function issue(
       await x509.AuthorityKeyIdentifierExtension.create(issuer.keys.publicKey),
     ],
   });
-  const certificate = `${made.toString('pem')}\n`;
+  const certificate = `${generated.toString('pem')}\n`;
   const key = KeyObject.from(keys.privateKey).export({ type: 'pkcs8', format: 'pem' }).toString();
   return {
     subject,

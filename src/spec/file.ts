@@ -79,7 +79,7 @@ function clashes(declarations: Declaration[]): Problem[] {
         messages.push(`${formatHostPort(port)} is used by the session ${rival} too`);
       }
     }
-    for (const claim of kindOf(spec).claims?.(spec) ?? []) {
+    for (const claim of kindOf(spec).exclusive?.(spec) ?? []) {
       const rival = others.get(claim);
       if (rival) messages.push(`${claim} is used by the session ${rival} too`);
       else others.set(claim, name);

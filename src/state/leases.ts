@@ -13,7 +13,7 @@ export const EXPIRY_MS = 10_000;
 /** A holder trusts a renewal for this long. The rest of the expiry is for its last request to arrive. */
 const TRUSTED_MS = 7000;
 /** A longer gap between two looks may be a sleep or an outage, which kept the holder from renewing too. */
-const LONGEST_GAP_MS = 2000;
+const MAX_GAP_MS = 2000;
 
 /** Starts the time for which a renewal is trusted. Returns a function that says whether it still runs. */
 export function startTerm(): () => boolean {
@@ -69,7 +69,7 @@ export async function lookAtLocks(engine: Engine): Promise<Look> {
   for (const lock of locks.filter(canExpire)) {
     const renewals = namesOf(renewalsOf(lock, locks)).sort().join();
     const last = earlier?.get(tokenOf(lock));
-    const gap = last ? Math.min(lookedAt - last.lookedAt, LONGEST_GAP_MS) : 0;
+    const gap = last ? Math.min(lookedAt - last.lookedAt, MAX_GAP_MS) : 0;
     const silentMs = last?.renewals === renewals ? last.silentMs + gap : 0;
     seen.set(tokenOf(lock), { renewals, lookedAt, silentMs });
   }

@@ -9,7 +9,7 @@ export const MAX_DATA_SIZE = 256 * 1024;
 export const WINDOW = 1024 * 1024;
 
 /** Each type with the largest payload that it may have. A type's number is its place here, from 1. */
-const LARGEST_PAYLOAD = {
+const MAX_PAYLOAD = {
   heartbeat: 0,
   'open-tcp': 512,
   'open-udp': 512,
@@ -20,9 +20,9 @@ const LARGEST_PAYLOAD = {
   reset: 0,
 };
 
-export type FrameType = keyof typeof LARGEST_PAYLOAD;
+export type FrameType = keyof typeof MAX_PAYLOAD;
 
-const TYPES = Object.keys(LARGEST_PAYLOAD) as FrameType[];
+const TYPES = Object.keys(MAX_PAYLOAD) as FrameType[];
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
@@ -60,7 +60,7 @@ function decodeHeader(bytes: Buffer): Header {
   const type = TYPES[number - 1];
   const size = bytes.readUIntLE(5, 3);
   if (!type) throw new BadFrameError(`there is no type ${number}`);
-  if (size > LARGEST_PAYLOAD[type] || (type === 'credit' && size < LARGEST_PAYLOAD.credit)) {
+  if (size > MAX_PAYLOAD[type] || (type === 'credit' && size < MAX_PAYLOAD.credit)) {
     throw new BadFrameError(`${type} cannot have ${size} bytes`);
   }
   return { channel: bytes.readUInt32LE(0), type, size };

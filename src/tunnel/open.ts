@@ -5,7 +5,7 @@ import { LaunchError } from '../reconcile/apply/launch';
 import { Tunnel } from './tunnel';
 
 /** A sidecar that says more than this as it fails to start says nothing new. */
-const MOST_COMPLAINTS = 20;
+const MAX_ERROR_LINES = 20;
 
 /** The frames, which the sidecar writes to standard output. What it says besides goes to `onLine`. */
 async function* outputOf(stream: Duplex, onLine: (line: string) => void): AsyncGenerator<Buffer> {
@@ -21,17 +21,17 @@ export async function openTunnel(
   progress: Progress,
   callable?: ReadonlyMap<string, number>,
 ): Promise<Tunnel> {
-  const complaints: string[] = [];
+  const errorLines: string[] = [];
   let isReady = false;
   const onLine = (line: string): void => {
     if (isReady) progress.note(line.replace(/^portside: /, ''));
-    else if (complaints.length < MOST_COMPLAINTS) complaints.push(line);
+    else if (errorLines.length < MAX_ERROR_LINES) errorLines.push(line);
   };
   const tunnel = new Tunnel(outputOf(stream, onLine), stream, callable);
   try {
     await tunnel.ready;
   } catch (error) {
-    throw complaints.length > 0 ? new LaunchError(complaints) : error;
+    throw errorLines.length > 0 ? new LaunchError(errorLines) : error;
   }
   isReady = true;
   return tunnel;

@@ -9,8 +9,8 @@ import { openTunnel } from './open';
 import type { Tunnel } from './tunnel';
 
 /** On a network that has gone, a request gets neither an answer nor an error. */
-const REQUEST_PATIENCE_MS = 10_000;
-const LONGEST_PAUSE_MS = 2000;
+const REQUEST_TIMEOUT_MS = 10_000;
+const MAX_BACKOFF_MS = 2000;
 /** A sidecar that is being replaced fails fewer times than this, and is not worth a message. */
 const FAILURES_TO_REPORT = 4;
 
@@ -47,7 +47,7 @@ export class SidecarTunnel {
   private async startExec(): Promise<Duplex> {
     const { engine } = this.context;
     const starting = execute(engine, this.sidecarId, ['sh', '-c', ATTACH_SCRIPT]);
-    const timeout = sleep(REQUEST_PATIENCE_MS, undefined, { ref: false });
+    const timeout = sleep(REQUEST_TIMEOUT_MS, undefined, { ref: false });
     const stream = await Promise.race([starting, timeout]);
     if (stream) return stream;
     starting.then(
@@ -84,7 +84,7 @@ export class SidecarTunnel {
       } catch (error) {
         if (++failures === FAILURES_TO_REPORT && !this.isClosed) this.watcher.onDown(error);
       }
-      const pause = Math.min(100 * 2 ** failures, LONGEST_PAUSE_MS);
+      const pause = Math.min(100 * 2 ** failures, MAX_BACKOFF_MS);
       await sleep(pause, undefined, { signal: this.closing.signal }).catch(() => undefined);
       if (this.isClosed) return;
       this.current = this.attach();

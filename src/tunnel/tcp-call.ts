@@ -6,7 +6,7 @@ import type { Frame } from './frames';
 import { TcpChannel, WRITE_OVERHEAD } from './tcp-channel';
 
 /** A caller waits this long for a process that is restarting. */
-const PATIENCE_MS = 10_000;
+const CONNECT_TIMEOUT_MS = 10_000;
 const RETRY_MS = 250;
 
 const bothLoopbacks: LookupFunction = (_name, _options, done) =>
@@ -38,7 +38,7 @@ export class TcpCall implements Channel {
   }
 
   private async waitForListener(port: number): Promise<Socket | undefined> {
-    const deadline = Date.now() + PATIENCE_MS;
+    const deadline = Date.now() + CONNECT_TIMEOUT_MS;
     while (!this.isOver && Date.now() < deadline) {
       const socket = await callLoopback(port);
       if (socket) return socket;

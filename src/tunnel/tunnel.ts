@@ -11,17 +11,17 @@ import { UdpChannel, type FlowHandlers } from './udp-channel';
 
 // tunnel.lua has the same times, so both ends give up together.
 const HEARTBEAT_MS = 2000;
-const MOST_MISSED_HEARTBEATS = 5;
+const MAX_MISSED_HEARTBEATS = 5;
 
-const MOST_CHANNELS = 8192;
+const MAX_CHANNELS = 8192;
 /** The sidecar numbers the channels of its callers from here. */
-const FIRST_OF_SIDECAR = 2 ** 31;
+const FIRST_SIDECAR_CHANNEL = 2 ** 31;
 /** Past this, no socket is read until the stream has caught up. */
-const MOST_BACKLOG = 1024 * 1024;
+const HIGH_WATER_BYTES = 1024 * 1024;
 /** Only a sidecar that has stopped reading lets the frames that cannot wait grow to this. */
-const HOPELESS_BACKLOG = 16 * MOST_BACKLOG;
+const MAX_BACKLOG_BYTES = 16 * HIGH_WATER_BYTES;
 /** What may wait for all slow clients together. */
-const MOST_WAITING = 128 * 1024 * 1024;
+const MAX_WAITING_BYTES = 128 * 1024 * 1024;
 
 /**
  * This machine's end of one stream to a sidecar, which carries many TCP connections and UDP flows. A
@@ -88,10 +88,10 @@ export class Tunnel {
 
   /** It counts beats and not seconds, so a machine that wakes from sleep first reads what has come. */
   private beat(): void {
-    if (++this.missedHeartbeats <= MOST_MISSED_HEARTBEATS) {
+    if (++this.missedHeartbeats <= MAX_MISSED_HEARTBEATS) {
       this.send({ channel: 0, type: 'heartbeat', payload: NO_BYTES });
     } else {
-      const seconds = (HEARTBEAT_MS * MOST_MISSED_HEARTBEATS) / 1000;
+      const seconds = (HEARTBEAT_MS * MAX_MISSED_HEARTBEATS) / 1000;
       this.close(new PortsideError(`the tunnel's sidecar has not answered for ${seconds} s`));
     }
   }
@@ -123,11 +123,11 @@ export class Tunnel {
     if (port === undefined) {
       throw new BadFrameError('it asks for a call on this machine, and no port was named for that');
     }
-    if (number < FIRST_OF_SIDECAR || this.channels.has(number)) {
+    if (number < FIRST_SIDECAR_CHANNEL || this.channels.has(number)) {
       throw new BadFrameError(`channel ${number} is not free for it to open`);
     }
     const link = this.linkFor(number);
-    if (this.channels.size >= MOST_CHANNELS) return link.send('reset');
+    if (this.channels.size >= MAX_CHANNELS) return link.send('reset');
     this.channels.set(
       number,
       protocol === 'tcp' ? new TcpCall(port, link) : new UdpCall(port, link),
@@ -138,8 +138,8 @@ export class Tunnel {
     const { output, channels } = this;
     return {
       send: (type, payload = NO_BYTES) => this.send({ channel: number, type, payload }),
-      isCongested: () => output.writableNeedDrain && output.writableLength > MOST_BACKLOG,
-      countWaiting: (size) => (this.waitingBytes += size) <= MOST_WAITING,
+      isCongested: () => output.writableNeedDrain && output.writableLength > HIGH_WATER_BYTES,
+      countWaiting: (size) => (this.waitingBytes += size) <= MAX_WAITING_BYTES,
       release: () => void channels.delete(number),
       fail: (error) => this.close(error),
     };
@@ -155,7 +155,7 @@ export class Tunnel {
     }
     output.write(encodeHeader(frame));
     if (frame.payload.length > 0) output.write(frame.payload);
-    if (output.writableLength > HOPELESS_BACKLOG) {
+    if (output.writableLength > MAX_BACKLOG_BYTES) {
       this.close(new PortsideError("the tunnel's sidecar has stopped reading"));
     }
   }
@@ -167,8 +167,8 @@ export class Tunnel {
     make: (link: ChannelLink) => T,
   ): T | undefined {
     const { channels } = this;
-    if (!this.isOpen || channels.size >= MOST_CHANNELS) return undefined;
-    do this.lastChannel = (this.lastChannel + 1) % FIRST_OF_SIDECAR;
+    if (!this.isOpen || channels.size >= MAX_CHANNELS) return undefined;
+    do this.lastChannel = (this.lastChannel + 1) % FIRST_SIDECAR_CHANNEL;
     while (channels.has(this.lastChannel));
     const number = this.lastChannel;
     const link = this.linkFor(number);

@@ -2,10 +2,10 @@ import { createSocket, type Socket } from 'node:dgram';
 import type { Family } from '../model/addresses';
 import type { Channel, ChannelLink } from './channel';
 import type { Frame } from './frames';
-import { MOST_QUEUED_BYTES, UdpChannel } from './udp-channel';
+import { MAX_QUEUED_BYTES, UdpChannel } from './udp-channel';
 
 /** Of the datagrams that wait for the socket to open. */
-const MOST_EARLY = 64;
+const MAX_EARLY_DATAGRAMS = 64;
 
 /** Takes one of the service's UDP callers to a port of this machine, on 127.0.0.1 or else on ::1. */
 export class UdpCall implements Channel {
@@ -51,8 +51,8 @@ export class UdpCall implements Channel {
 
   private send(datagram: Buffer): void {
     if (this.early) {
-      if (this.early.length < MOST_EARLY) this.early.push(datagram);
-    } else if (this.socket.getSendQueueSize() < MOST_QUEUED_BYTES) {
+      if (this.early.length < MAX_EARLY_DATAGRAMS) this.early.push(datagram);
+    } else if (this.socket.getSendQueueSize() < MAX_QUEUED_BYTES) {
       this.socket.send(datagram);
     }
   }

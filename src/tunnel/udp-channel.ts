@@ -2,7 +2,7 @@ import type { Channel, ChannelLink } from './channel';
 import { BadFrameError, type Frame } from './frames';
 
 /** Of the datagrams that wait for the kernel to take them from one socket. */
-export const MOST_QUEUED_BYTES = 1024 * 1024;
+export const MAX_QUEUED_BYTES = 1024 * 1024;
 
 export interface FlowHandlers {
   onDatagram(datagram: Buffer): void;

@@ -1,13 +1,13 @@
 import type { RemoteInfo, Socket } from 'node:dgram';
 import { tryOrUndefined } from '../model/errors';
 import type { Tunnel } from './tunnel';
-import { MOST_QUEUED_BYTES, type UdpChannel } from './udp-channel';
+import { MAX_QUEUED_BYTES, type UdpChannel } from './udp-channel';
 
-const MOST_FLOWS = 2048;
+const MAX_FLOWS = 2048;
 /** A stream of datagrams must not ask for a new tunnel as often as one comes. */
 const RETRY_MS = 1000;
 /** Of the datagrams of one port that wait for a new tunnel. */
-const MOST_WAITING = 64;
+const MAX_WAITING_DATAGRAMS = 64;
 
 /** Gives each client of a UDP port one flow in the tunnel, so that replies reach the right client. */
 class UdpFlows {
@@ -35,12 +35,12 @@ class UdpFlows {
   private open(tunnel: Tunnel, key: string, client: RemoteInfo): UdpChannel | undefined {
     const { flows, socket } = this;
     const [quietest] = flows.values();
-    if (flows.size >= MOST_FLOWS) quietest?.close();
+    if (flows.size >= MAX_FLOWS) quietest?.close();
     return tunnel.openFlow(this.destination, {
       onDatagram(reply) {
         // It throws if the socket is closing.
         tryOrUndefined(() => {
-          if (socket.getSendQueueSize() > MOST_QUEUED_BYTES) return;
+          if (socket.getSendQueueSize() > MAX_QUEUED_BYTES) return;
           socket.send(reply, client.port, client.address, () => undefined);
         });
       },
@@ -60,7 +60,7 @@ export function forwardDatagrams(
   let waiting = 0;
   let retryAt = 0;
   socket.on('message', (datagram, client) => {
-    if (waiting >= MOST_WAITING || Date.now() < retryAt) return;
+    if (waiting >= MAX_WAITING_DATAGRAMS || Date.now() < retryAt) return;
     waiting++;
     openTunnel().then(
       (tunnel) => {

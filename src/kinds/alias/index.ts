@@ -198,7 +198,7 @@ export const alias: Kind = {
       `${quote(shortName(target ?? ''))} is not a host name`,
     ],
   ],
-  claims: ({ target = '', network }) => [`the name ${target}${network ? ` on ${network}` : ''}`],
+  exclusive: ({ target = '', network }) => [`the name ${target}${network ? ` on ${network}` : ''}`],
   // The service may be started again, and must then be stopped or diverted.
   needsKeeping: ({ target }) => target !== null,
   findTarget: findService,

@@ -36,14 +36,16 @@ export function isDown({ aliased, replicas }: Neighbour): boolean {
 export function networksOf(listing: Listing, scope: Neighbourhood): string[] {
   const { project, service } = scope;
   const members = listing.containers.filter((each) => composeService(each)?.project === project);
-  const ofProject = members.flatMap((container) => Object.keys(container.networks));
+  const joinedNetworks = members.flatMap((container) => Object.keys(container.networks));
   // The service may have been created again since, on more networks.
-  const ofService = members
+  const serviceNetworks = members
     .filter((container) => composeService(container)?.name === service)
     .flatMap((container) => Object.keys(container.networks));
-  const networks = scope.networks && [...scope.networks, ...ofService];
-  const made = namesOf(listing.networks.filter((network) => network.project === project));
-  const open = networksNamed(listing, networks ?? [...ofProject, ...made]).filter(
+  const networks = scope.networks && [...scope.networks, ...serviceNetworks];
+  const createdNetworks = namesOf(
+    listing.networks.filter((network) => network.project === project),
+  );
+  const open = networksNamed(listing, networks ?? [...joinedNetworks, ...createdNetworks]).filter(
     (network) => hasDns(network) && !network.isolating,
   );
   return namesOf(open).sort();
@@ -55,7 +57,7 @@ function referenceOf(container: Container): string {
 }
 
 /** A service of several replicas has the names that they share, and each of them has its own. */
-function ofContainers(listing: Listing, project: string, networks: string[]): Candidate[] {
+function containerCandidates(listing: Listing, project: string, networks: string[]): Candidate[] {
   const namesOn = ({ dnsNames }: ContainerDetails): string[] =>
     networks.flatMap((network) => dnsNames[network] ?? []);
   const members = detailsOf(listing).filter(
@@ -80,7 +82,7 @@ function ofContainers(listing: Listing, project: string, networks: string[]): Ca
   });
 }
 
-function ofAliases({ sessions }: Listing, networks: string[]): Candidate[] {
+function aliasCandidates({ sessions }: Listing, networks: string[]): Candidate[] {
   return sessions.flatMap(({ attachments, target, routes }) => {
     const names = attachments.flatMap(({ network, aliases }) =>
       networks.includes(network) ? aliases : [],
@@ -111,7 +113,10 @@ export function findNeighbours(listing: Listing, scope: Neighbourhood): Neighbou
   const { project, service, links, expected } = scope;
   const networks = networksOf(listing, scope);
   const own = `service/${project}/`;
-  const present = [...ofContainers(listing, project, networks), ...ofAliases(listing, networks)];
+  const present = [
+    ...containerCandidates(listing, project, networks),
+    ...aliasCandidates(listing, networks),
+  ];
   const known = new Set(present.flatMap(({ names }) => names.map((name) => name.toLowerCase())));
   const awaited = expected
     .filter(({ host, isService }) => isService && !known.has(host))

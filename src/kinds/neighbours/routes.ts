@@ -84,10 +84,10 @@ function portsOfProcesses(resolved: ResolvedSpec): number[] {
 
 /** Tests whether a user's process or session needs a route's real port. */
 function neededPorts(resolved: ResolvedSpec): (route: NeighbourPort) => boolean {
-  const ofProcesses = portsOfProcesses(resolved);
+  const processPorts = portsOfProcesses(resolved);
   const here = othersHere(resolved);
   return (route) =>
-    ofProcesses.includes(route.to) ||
+    processPorts.includes(route.to) ||
     here.some((other) => exposes(other, route, resolved.snapshot.containers));
 }
 
@@ -117,10 +117,10 @@ function keptRoutes(resolved: ResolvedSpec, wanted: Wanted[]): Route[] {
     isSameSpec(current, resolved) ? current.routes : [],
     ({ batch }) => batch,
   );
-  const ofProcesses = portsOfProcesses(resolved);
+  const processPorts = portsOfProcesses(resolved);
   const isNeeded = neededPorts(resolved);
   const isInTheWay = (route: Route): boolean =>
-    route.listen === route.to ? isNeeded(route) : ofProcesses.includes(route.listen);
+    route.listen === route.to ? isNeeded(route) : processPorts.includes(route.listen);
   return [...batches.values()]
     .filter((routes) => routes.some(mayBeUsed) && !routes.some(isInTheWay))
     .flat();

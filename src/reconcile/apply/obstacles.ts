@@ -46,11 +46,11 @@ export async function recordObstacle(
     change &&
     newSidecarsOf(change).some(({ role }) => isInsideRole(role)) &&
     session?.routes.every(({ near }) => near !== 'inside');
-  const hasStandIn =
+  const hasFallback =
     divertsByChoice || session?.routes.some(({ relay }) => relay !== RELAYS[0].name);
   const required = session ? [requiredRelay(session.spec), ...intakeOf(session.spec).programs] : [];
   if (lacks && required.some((program) => program && lacks in program.needs)) return false;
-  if (!lacks || known.missing.has(lacks) || !hasStandIn) return false;
+  if (!lacks || known.missing.has(lacks) || !hasFallback) return false;
   known.missing.add(lacks);
   return true;
 }

@@ -34,7 +34,7 @@ const DAY_MS = 86_400_000;
 /** How much longer than a lock's expiry a link must be silent to count as lost. */
 const LINK_LAG_MS = 7000;
 /** How many connections of one project are looked for among the folders of release 0.1. */
-const OLD_SETS_OF_A_PROJECT = 20;
+const MAX_OLD_SETS_PER_PROJECT = 20;
 
 export interface Strays {
   containers: Container[];
@@ -125,7 +125,7 @@ export async function removeStrays(context: Context, listing: Listing): Promise<
 export async function removeAbandonedFiles(context: Context, listing?: Listing): Promise<string[]> {
   const projects = unique(listing?.networks.flatMap(({ project }) => project ?? []) ?? []);
   const oldIds = projects.flatMap((project) =>
-    Array.from({ length: OLD_SETS_OF_A_PROJECT }, (_, index) =>
+    Array.from({ length: MAX_OLD_SETS_PER_PROJECT }, (_, index) =>
       sessionId({ source: 'connect', set: `${project}@${index + 1}`, name: 'neighbours' }),
     ),
   );

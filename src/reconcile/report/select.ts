@@ -125,10 +125,10 @@ export function projectOf(session: Session, containers: Container[]): string | u
     const [, project] = /^service\/([^/]+)\//.exec(reference) ?? [];
     return project ?? (container && composeService(container)?.project);
   });
-  const [ofFile] =
+  const [fileProject] =
     session.routes.length === 0 && origin.file ? projectsIn(containers, dirname(origin.file)) : [];
   const awaited = origin.services?.length ? origin.project : undefined;
-  return spec.neighbours?.project ?? projects.find(Boolean) ?? ofFile ?? awaited;
+  return spec.neighbours?.project ?? projects.find(Boolean) ?? fileProject ?? awaited;
 }
 
 /** The named sessions, or all of them, narrowed by project, port and target. */

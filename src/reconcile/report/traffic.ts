@@ -11,11 +11,11 @@ export async function readTraffic(engine: Engine, session: Session): Promise<Tra
   const counted = session.routes.filter(({ relay }) => relayNamed(relay)?.traffic);
   const counter = relayNamed(counted[0]?.relay)?.traffic;
   if (!counter) return undefined;
-  const carriers = runningSidecars([session]).filter(
+  const counting = runningSidecars([session]).filter(
     (each) => isFarEnd(each) || counted.some(({ far }) => !far),
   );
   const lines = await Promise.all(
-    carriers.map(({ container }) => runScript(engine, container.id, counter.script)),
+    counting.map(({ container }) => runScript(engine, container.id, counter.script)),
   );
   return counter.read(lines.flat());
 }
