@@ -97,17 +97,17 @@ export class Portside {
     return sessions.startAgain(this.client, session, options);
   }
 
-  /** With `follow`, it goes on until the session stops or the signal is aborted. */
+  /** Yields a session's log. With `follow`, new entries come until the session stops or the signal is aborted. */
   logs(session: string, options: Abortable & { follow?: boolean } = {}): AsyncIterable<LogEntry> {
     return status.logs(this.client, session, options);
   }
 
-  /** What `up` would do. */
+  /** Returns what `up` would do, and changes nothing. */
   plan(options?: FileOptions): Promise<StepInfo[]> {
     return files.plan(this.client, options);
   }
 
-  /** Makes the sessions what a file says. */
+  /** Starts, replaces, repairs and removes sessions until they match a file. */
   up(options?: FileOptions): Promise<StepInfo[]> {
     return files.up(this.client, options);
   }

@@ -27,7 +27,7 @@ export interface Client {
   readonly progress: Progress;
   /** The number of open handles for each session. */
   readonly handleCounts: Map<string, number>;
-  /** These two are made when they are first needed. */
+  /** The engine and the repairer are created when they are first needed. */
   engine?: Engine;
   repairer?: Repairer;
 }
@@ -81,7 +81,7 @@ export async function withContext<T>(
   }
 }
 
-/** What a session records as its maker, when this client will stop it again. */
+/** Returns the `maker` to record on a session that this client will stop again. */
 export async function makerOf(client: Client, { engine }: Context): Promise<string> {
   return `${client.id} ${await thisHolder(engine)}`;
 }

@@ -21,7 +21,7 @@ export interface RunRequest extends ConnectRequest {
   names: boolean;
 }
 
-/** Returns whether all that the process had sent was delivered. */
+/** Closes the connection. Returns whether all that the user's process had sent was delivered. */
 async function closeConnection(client: Client, connection: OpenConnection): Promise<boolean> {
   await client.repairer?.delete(connection.parts.sessions);
   return connection.close();
@@ -43,7 +43,7 @@ export function run(
       { ...request, forCommand: true, beforeChange },
       { maker: await makerOf(client, context), attached: true },
     );
-    // This runs after the command has started, which needs neither the keeper nor the repairer.
+    // `watch` runs after the command has started, since the command needs neither the keeper nor the repairer.
     const watch: Watch = async (watcher) => {
       await requestKeeper(client, context);
       const repairer = await repairInProcess(client, context, connection.parts.sessions);

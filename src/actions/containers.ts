@@ -11,7 +11,7 @@ import { refuseOtherFlags } from '../spec/unfit-flags';
 import { contextFor, withContext, type Client } from './client';
 import { ProjectNames } from './projects';
 
-// What acts on a user's container without starting a session.
+// The actions that work on a user's container without starting a session.
 
 const OPTIONS_OF_LOCAL = ['kind', 'target', 'ports', 'image'];
 

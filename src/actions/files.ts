@@ -25,14 +25,14 @@ async function load(client: Client, path: string): Promise<LoadedFile> {
   return withComposeProject(file, client.invocation);
 }
 
-/** Without a context, only the project's files are asked. */
+/** Warns of names in the file that match no container or service. Without a context, the engine is not asked. */
 async function warnOfNames(client: Client, file: LoadedFile, context?: Context): Promise<void> {
   const { warnOfUnknownNames } = await import('../spec/unknown-names');
   const containers = context && (await listUserContainers(context.engine));
   for (const text of warnOfUnknownNames(file, containers)) client.progress.note(`Warning: ${text}`);
 }
 
-/** A file as the engine takes it: without what a controller would undo. */
+/** Returns the file's sessions, with a refusal for each change that a controller would undo. */
 async function forEngine(
   client: Client,
   { engine }: Context,

@@ -54,7 +54,7 @@ function createSessionHandle(client: Client, session: Session, isOwn: boolean): 
   return toHandle(toSessionInfo(session) as RunningSession, onStop, onDispose);
 }
 
-/** Starts a session that this process repairs. An `attached` one is also stopped if this process is killed. */
+/** Starts a session that this process repairs. An `attached` session is also stopped if this process is killed. */
 export function startWithHandle(
   client: Client,
   flags: SessionFlags,

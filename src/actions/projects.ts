@@ -19,7 +19,7 @@ import { formatList, quote, suggestion } from '../util/text';
 
 type Inventory = Pick<Listing, 'containers' | 'networks'> & Partial<Pick<Listing, 'sessions'>>;
 
-/** A project that is down is still known by its waiting sessions. */
+/** Throws if the Compose project is unknown. A project that is down is still known by its waiting sessions. */
 export function requireProject(inventory: Inventory, project: string): void {
   const { containers, networks, sessions = [] } = inventory;
   if (!isDockerName(project)) {
@@ -42,7 +42,7 @@ function workingFolder({ labels }: Container): string | undefined {
   return labels['com.docker.compose.project.working_dir'];
 }
 
-/** Writes the names of one command so that each means the service of the right project. */
+/** Qualifies the names that one command is given, so that each means the service of the right project. */
 export class ProjectNames {
   private local: Promise<ComposeProject | undefined> | undefined;
 
@@ -68,7 +68,7 @@ export class ProjectNames {
     return new ProjectNames(context, invocation, { containers, networks }, project);
   }
 
-  /** Asking Compose takes a moment, so it is done only where the answer matters. */
+  /** Reads the current folder's Compose project. Asking Compose is slow, so this is done on demand, and once. */
   private readLocal(): Promise<ComposeProject | undefined> {
     this.local ??= import('../spec/compose').then(({ findComposeProject }) =>
       findComposeProject(this.invocation, 'Name the project with -p.', this.context.signal),
@@ -76,7 +76,10 @@ export class ProjectNames {
     return this.local;
   }
 
-  /** Which of these projects is the folder's. One that was started with -p has another name than its files give. */
+  /**
+   * Returns the one of these projects that is the current folder's. A project that was started with -p has
+   * another name than its files give.
+   */
   private async folderProject(projects: string[]): Promise<string | undefined> {
     const named = this.invocation.env.COMPOSE_PROJECT_NAME;
     if (named) return projects.find((each) => each === named);
@@ -86,7 +89,7 @@ export class ProjectNames {
     return startedHere.length === 1 ? projects.find((each) => each === startedHere[0]) : undefined;
   }
 
-  /** Whether this folder has a Compose project, and that one was started from another. */
+  /** Whether the current folder has Compose files, and `project` was started from a different folder. */
   private isOfOtherFolder(project: string): boolean {
     const member = this.inventory.containers.find(
       (each) => composeService(each)?.project === project,
@@ -96,7 +99,10 @@ export class ProjectNames {
     return Boolean(folder && here && !isSameFolder(here, folder));
   }
 
-  /** A session's name means the same in every folder, though each checkout's commands suggest the same one. */
+  /**
+   * Warns of sessions that concern another folder's project. A session's name means the same in every folder, so
+   * the user may have meant this checkout's.
+   */
   noteOtherProjects(sessions: Session[]): void {
     for (const session of this.project === undefined ? sessions : []) {
       const project = projectOf(session, this.inventory.containers);
@@ -108,7 +114,7 @@ export class ProjectNames {
     }
   }
 
-  /** The only service of a name is meant in any folder, but in another checkout of its project that may surprise. */
+  /** Warns if the current folder's project declares the service too, but only `project` has a container of it. */
   private async noteOtherCheckout(name: string, project: string): Promise<void> {
     if (!this.isOfOtherFolder(project)) return;
     const local = await this.readLocal().catch(() => undefined);
@@ -118,7 +124,7 @@ export class ProjectNames {
     );
   }
 
-  /** A name that may also be a host's or a volume's stays as it is, unless it is a service's. */
+  /** Qualifies a service's name with its project, where that is needed. Any other name is returned unchanged. */
   async service(text: string): Promise<string> {
     const target = tryOrUndefined(() => parseTarget(text));
     const isOpen = target?.type === 'any' || (target?.type === 'service' && !target.project);
@@ -142,7 +148,10 @@ export class ProjectNames {
     );
   }
 
-  /** With -p, a name that nothing has yet is that project's too. */
+  /**
+   * Qualifies a target's name as `service` does. With -p, a name that no container has yet is given that project
+   * too.
+   */
   async target(text: string): Promise<string> {
     const written = await this.service(text);
     const target = parseTarget(written);

@@ -20,7 +20,7 @@ export async function repairInProcess(
   return client.repairer;
 }
 
-/** Starts the keeper, if the client wants one and a session needs it. See `ensureKeeper` for `isAhead`. */
+/** Starts the keeper, if the client wants one and a session needs it. `isAhead` starts it before the sessions exist. */
 export async function requestKeeper(
   client: Client,
   context: Context,
@@ -51,7 +51,7 @@ export async function control(
   if (process.pid !== 1) await requestKeeper(client, { ...context, progress: progressTo(log) });
 }
 
-/** Returns whether anything had to change. */
+/** Starts the controller in a container. Returns false if an identical one runs already. */
 export async function detachController(
   client: Client,
   options: ControllerOptions,
@@ -61,7 +61,7 @@ export async function detachController(
   return startControllerContainer(contextFor(client), options, client.invocation, fromHost);
 }
 
-/** Returns whether there was a detached controller. */
+/** Removes the detached controller. Returns whether there was one. */
 export async function stopController(client: Client): Promise<boolean> {
   const { removeControllerContainer } = await import('../controller/container');
   const wasThere = await removeControllerContainer(contextFor(client));

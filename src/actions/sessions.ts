@@ -80,12 +80,12 @@ export function startAgain(
   });
 }
 
-/** Distinguishes a session from a later one of the same name. */
+/** Returns a key that tells a session from a later one of the same name. */
 export function handleKey({ id, origin }: Session): string {
   return `${id} ${origin.startId ?? ''}`;
 }
 
-/** Returns false if the session had stopped already. */
+/** Stops a session. Returns false if it had stopped already. */
 export function stop(client: Client, session: Session, options?: Abortable): Promise<boolean> {
   return withContext(client, options, async (context) => {
     client.handleCounts.delete(handleKey(session));
@@ -95,7 +95,7 @@ export function stop(client: Client, session: Session, options?: Abortable): Pro
   });
 }
 
-/** The sessions that `stop` means. One that a controller cannot start is meant only by its name. */
+/** Returns the sessions that `stop` means. A session that a controller cannot start is selected only by its name. */
 async function selectIn(
   client: Client,
   context: Context,
@@ -133,7 +133,7 @@ function providerIdentity(project: string, service: string): Identity {
   return { source: 'compose', set: project, name: service };
 }
 
-/** For `docker compose up` of a service whose provider is Portside. */
+/** Starts a service's alias, when `docker compose up` calls Portside as the service's provider. */
 export function provide(
   client: Client,
   project: string,
@@ -155,7 +155,7 @@ export function provide(
   });
 }
 
-/** For `docker compose down`. Returns whether the service had a session. */
+/** Stops a provider's alias, for `docker compose down`. Returns whether the service had a session. */
 export function withdraw(client: Client, project: string, service: string): Promise<boolean> {
   return withContext(client, {}, async (context) => {
     const provider = await import('../reconcile/operations/provider');

@@ -44,9 +44,9 @@ export interface Overview {
 }
 
 export interface SessionDetails {
-  /** Its routes, in words. */
+  /** The session's routes, in words. */
   routes: string[];
-  /** What each of its sidecars runs. */
+  /** What each of the session's sidecars runs. */
   commands: string[][];
   traffic?: Traffic;
 }
@@ -110,7 +110,7 @@ export function status(
 ): Promise<SessionInfo[]> {
   return withContext(client, options, async (context) => {
     const { reports, sessions } = await readSessionInfos(client, context, name, options);
-    // The list has no place for these.
+    // The returned list has no place for bad input or for sessions that failed to start, so they become notes.
     const unlisted = options.all ? [] : describeFailedSessions(reports);
     for (const text of name === undefined ? [...describeBadInput(reports), ...unlisted] : []) {
       context.progress.note(text);

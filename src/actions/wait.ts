@@ -1,4 +1,4 @@
-// `status --wait`.
+// The polling behind `status --wait`.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context } from '../docker/context';
 import type { SessionInfo } from '../model/api';

@@ -28,10 +28,10 @@ export interface Launch {
   rewritten: string[];
 }
 
-/** Has a watcher called whenever the engine has been looked at. */
+/** Registers a watcher, which gets the Listing after each pass over the engine. */
 export type Watch = (watcher: (listing: Listing) => void) => Promise<void>;
 
-/** A neighbour that is down for a moment has not lost the port that it publishes itself. */
+/** Returns a warning for each running neighbour whose ports have other numbers on this machine. */
 function movedPortWarnings(neighbours: KnownHost[]): string[] {
   return neighbours.flatMap(({ name, address, ports, whyMoved, isDown }) => {
     if (!whyMoved || !address || isDown) return [];
@@ -77,7 +77,7 @@ export async function withLaunch<T>(
       progress[called.includes(neighbour) ? 'note' : 'info'](text);
     }
   };
-  // If it fails, the next look at the engine tries again.
+  // If the refresh fails, the next pass over the engine tries again.
   const watcher = (listing: Listing): void =>
     void connection
       .refresh(listing)

@@ -33,9 +33,9 @@ import { readOverrides } from './variables/overrides';
 export interface ConnectRequest extends ConnectOptions {
   service?: string;
   ports?: Ports;
-  /** It is for a command that is yet to bind its ports. */
+  /** The connection is for a command that is yet to bind its ports. */
   forCommand?: boolean;
-  /** It runs once the request is found sound. */
+  /** Called once the request is found valid, before its sessions start. */
   beforeChange?: () => Promise<void>;
 }
 
@@ -146,7 +146,7 @@ export async function openConnection(
   makerOrigin: Origin,
 ): Promise<OpenConnection> {
   const routing = chooseRoute(context, request.route);
-  // If the request is refused first, nothing else would wait for this.
+  // If the request is refused first, nothing awaits `routing`, and its rejection would be unhandled.
   routing.catch(() => undefined);
   try {
     return await openOnRoute(context, invocation, request, makerOrigin, routing);
@@ -160,7 +160,7 @@ export async function openConnection(
   }
 }
 
-/** A connection for a process that something else starts, with the variables to give that. */
+/** Opens a connection for a process that Portside does not start, and returns it with that process's variables. */
 export async function connectWithEnvironment(
   context: Context,
   invocation: Invocation,

@@ -18,7 +18,7 @@ import { readServiceFromContainer } from './service';
 import { setsOf } from './sets';
 import { declareNeighbours } from './wanted';
 
-/** The session of neighbours that a first `connect` would start. Its addresses are the same each time. */
+/** Plans the session of neighbours that a first `connect` would start. Its addresses are the same each time. */
 async function planNeighbours(
   context: Context,
   listing: Listing,
@@ -34,7 +34,10 @@ async function planNeighbours(
   return [step.session];
 }
 
-/** It describes the project's first connection, or if there is none the one that would be made. */
+/**
+ * Returns the hosts file's lines for the project's first connection, or for the one that would be made if there
+ * is none.
+ */
 export async function readHostsLines(
   context: Context,
   invocation: Invocation,
@@ -66,7 +69,7 @@ export async function readHostsLines(
     if (whyMoved) progress.note(`${whyMoved}, so the name ${name} leads nowhere.`);
   }
   if (!running) progress.note('These work while `portside connect` or `portside run` is active.');
-  // The whole machine reads that file, so it gets none of the service's `extra_hosts`.
+  // The whole machine reads the hosts file, so the service's `extra_hosts` are left out.
   const own = connection.knownHosts.filter((host) => host.isSelf && keepsPorts(host));
   return hostsLines([...own, ...connection.neighbours]);
 }

@@ -1,4 +1,4 @@
-// Describes the session of neighbours: whose neighbours they are, and which ports are spoken for.
+// Describes the session of neighbours: whose neighbours they are, and which ports are reserved.
 import type { Context } from '../docker/context';
 import { findNeighbours, networksOf, type Neighbour } from '../kinds/neighbours/find';
 import { isHostName } from '../model/addresses';
@@ -43,7 +43,10 @@ export function expectedPorts(
   return uniqueBy(sureFirst, ({ host, port }) => `${host}:${port}`);
 }
 
-/** `variables` is what the process will get, and `ports` what it will listen on. */
+/**
+ * Returns the Neighbourhood of a service or a project. `variables` is what the user's process will get, and
+ * `ports` what it will listen on.
+ */
 export async function neighbourhoodOf(
   context: Context,
   listing: Listing,

@@ -30,7 +30,7 @@ export interface ConnectionParts {
   scope: Neighbourhood;
   /** The session of neighbours is the last. */
   sessions: Session[];
-  /** Its private files. They go with the session of neighbours. */
+  /** The connection's private folder, which is removed with the session of neighbours. */
   folder: string;
   service?: Service;
   /** The service's ports, and the process's own that they lead to. */
@@ -41,9 +41,9 @@ export interface ConnectionParts {
 /** A set of sessions that lets a process on this machine be one of a Compose project's services. */
 export class OpenConnection {
   neighbours: KnownHost[] = [];
-  /** Set where this process carries its traffic. */
+  /** Set if this process holds the connection's tunnels itself, and no carrier does. */
   tunnels: SessionTunnels | undefined;
-  /** Finding what has a port is slow, so each is looked for once. */
+  /** Why each port has another number here. Finding a port's occupant is slow, so each is looked up once. */
   private readonly moveReasons = new Map<number, string>();
 
   constructor(
@@ -98,7 +98,7 @@ export class OpenConnection {
     return reason;
   }
 
-  /** Takes in the neighbours and ports that there are now. */
+  /** Updates `neighbours` from the listing and the session's present routes. */
   async refresh(listing: Listing, sessions: Session[] = listing.sessions): Promise<void> {
     const { scope } = this.parts;
     const own = sessions.find(({ id }) => id === this.parts.sessions.at(-1)?.id);
@@ -115,7 +115,7 @@ export class OpenConnection {
     this.neighbours = neighbours;
   }
 
-  /** The service's variables for this machine, or with no service those of `otherwise`. */
+  /** Returns the service's variables, adapted to this machine. With no service, `otherwise` is used instead. */
   async environment(
     support: NameSupport,
     shell: Variable[],
@@ -129,8 +129,8 @@ export class OpenConnection {
   }
 
   /**
-   * Returns whether all that its process had sent was delivered. Its secrets go even if the engine is out of
-   * reach, or someone else has removed the sidecars.
+   * Stops the sessions, and returns whether all that the user's process sent was delivered. The copied secrets
+   * are removed even if the engine is out of reach, or someone else has removed the sidecars.
    */
   async close(): Promise<boolean> {
     try {

@@ -11,7 +11,7 @@ import type { PortReservation } from './reserved-ports';
 import type { Service } from './service';
 import { anotherPort, type StandIn } from './stand-in';
 
-/** Leaves out the ports of other machines: a remote engine's, and those of its other users. */
+/** Returns the listing without the ports of other machines: a remote engine's, and those of its other users. */
 export function onThisMachine(listing: Listing, origin: Origin): Listing {
   const sessions = listing.sessions.filter((each) => isSameMachine(each.origin, origin));
   return { ...withLocalPorts(listing, origin), sessions };
@@ -26,8 +26,8 @@ function routesOnPort({ routes }: Session, port: number): Route[] {
 }
 
 /**
- * Makes other connections give up the ports that this one's process needs. Their open connections go on.
- * Returns whether there were any.
+ * Makes other connections give up the ports that this one's process needs, without cutting their TCP
+ * connections. Returns whether any had such a port.
  */
 export async function releasePorts(
   context: Context,
@@ -55,7 +55,7 @@ export async function commandBindFault(
   { protocol, port }: Port,
   system: NodeJS.Platform,
 ): Promise<string | undefined> {
-  // Another connection will let go, and until then no other program can have its address.
+  // The other connection will give the port up, and until then no other program can have it on that address.
   const held = listing.sessions.flatMap((session) => routesOnPort(session, port));
   if (held.some((route) => route.protocol === protocol && route.address === '127.0.0.1')) {
     return undefined;
@@ -65,7 +65,7 @@ export async function commandBindFault(
   const isPublished = listing.containers.some(({ published }) =>
     published.some((each) => each.port === port && each.protocol === protocol),
   );
-  // The test there is a call, which must not reach a container.
+  // Off Linux, the port is tested by calling it, and that call must not reach a container.
   if (system !== 'linux' && isPublished) return 'EADDRINUSE';
   const address = isWhole ? '0.0.0.0' : '127.0.0.1';
   const fault = await listenFault({ protocol, address, port }, system);

@@ -19,7 +19,7 @@ export interface ProjectChoice {
   name: string;
   /** Where `docker compose` finds the files that the user means. */
   invocation: Invocation;
-  /** What it finds there, if that had to be read. */
+  /** The project that `docker compose` finds there, if its files had to be read. */
   local?: ComposeProject;
   /** The user named the files. */
   hasFiles: boolean;
@@ -27,7 +27,7 @@ export interface ProjectChoice {
 
 export interface Project {
   name: string;
-  /** What its files declare, if they can be read from here. */
+  /** What the project's files declare, if they can be read from here. */
   file?: ComposeProject;
   /** Where `docker compose` finds those files. */
   invocation: ComposeInvocation;

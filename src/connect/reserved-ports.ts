@@ -1,4 +1,4 @@
-// A command may compile for minutes before it binds its port, so a free port may be spoken for.
+// A command may compile for minutes before it binds its port, so a port that looks free may be reserved.
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { PortsideError } from '../model/errors';
@@ -17,7 +17,7 @@ export interface PortReservation extends Pick<Neighbourhood, 'project' | 'servic
 }
 
 interface Rival {
-  /** Its session of neighbours. */
+  /** The rival connection's session of neighbours. */
   session: Session;
   port: PortRequest;
 }
@@ -31,7 +31,10 @@ function hasPort({ spec, set }: Session, all: Session[], { protocol, to }: PortR
   return isSameProtocol && (spec.neighbours?.own.includes(to) ?? false);
 }
 
-/** One process may serve several services of a project, so `connect` can share a port there. */
+/**
+ * Returns the other connections that have reserved these ports. One process may serve several services of a
+ * project, so `connect` may share a port within its project.
+ */
 function findRivals({ sessions }: Listing, reservation: PortReservation, own: Session[]): Rival[] {
   return sessions
     .filter(({ set }) => !own.some((each) => each.set === set))
@@ -62,7 +65,10 @@ function refusal(
   );
 }
 
-/** `here` has the sessions of this machine, and `earlier` those that the same `connect` made before. */
+/**
+ * Throws if another connection has reserved one of the ports. `here` has the sessions of this machine, and
+ * `earlier` those that the same `connect` made before.
+ */
 export function refuseReservedPorts(
   here: Listing,
   reservation: PortReservation,
@@ -72,7 +78,10 @@ export function refuseReservedPorts(
   if (rival) throw refusal(reservation, rival);
 }
 
-/** The engine lists this time in whole seconds only, so each sidecar is inspected. */
+/**
+ * Returns when a session's first sidecar was created. A listing has whole seconds only, so each sidecar is
+ * inspected.
+ */
 async function createdAt({ engine }: Context, { sidecars }: Session): Promise<number> {
   const all = await Promise.all(
     sidecars.map(({ container }) => inspectContainer(engine, container.id)),
@@ -80,7 +89,10 @@ async function createdAt({ engine }: Context, { sidecars }: Session): Promise<nu
   return Math.min(...all.map((each) => each?.createdAt ?? Infinity));
 }
 
-/** Two connections that start together do not see each other at first. The one that was created later gives way. */
+/**
+ * Throws if an older connection has reserved one of the ports. Two that start together do not see each other at
+ * first.
+ */
 export async function refuseIfOvertaken(
   context: Context,
   here: Listing,

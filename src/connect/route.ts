@@ -16,7 +16,10 @@ export interface ConnectionRoute {
 
 export const WITHOUT_TUNNEL: ConnectionRoute = { origin: {} };
 
-/** The engine's API is the one path that a VM and a server are sure to have. */
+/**
+ * Chooses the tunnel if it is asked for, or if the engine is in a VM or on a server, where only its API is sure
+ * to be in reach.
+ */
 export async function chooseRoute({ engine }: Context, asked?: string): Promise<ConnectionRoute> {
   if (asked !== undefined && asked !== TUNNEL) {
     throw new InvalidError(

@@ -34,30 +34,30 @@ export interface Service {
   reference: string;
   isRunning: boolean;
   environment: Variable[];
-  /** The variables that its image sets. */
+  /** The variables that the service's image sets. */
   imageEnvironment: Variable[];
   networks: string[];
   names: string[];
   links: Record<string, string>;
   extraHosts: Record<string, string[]>;
   addresses: MacAddress[];
-  /** Those that callers could reach, or else the declared ones. */
+  /** The ports that callers could reach, or else the declared ones. */
   ports: Port[];
-  /** The ports that it has on this machine. */
+  /** The ports that the service publishes on this machine. */
   published: PublishedPort[];
   binds: ContainerDetails['binds'];
-  /** Its container is on another machine, so the files of its binds are not here. */
+  /** The service's container is on another machine, so the files of its binds are not here. */
   isRemote?: boolean;
   volumePaths: string[];
-  /** Where it finds its secrets and configs. */
+  /** The paths of the service's secrets and configs. */
   providedPaths: string[];
   /** The mappings that the Compose file gives Portside as its provider. */
   providerPorts: string[];
-  /** What the user should know about its variables. */
+  /** Warnings about the service's variables. */
   warnings: string[];
-  /** Whether it has a file or a folder at this path, as far as can be told. */
+  /** Whether the service has a file or a folder at this path, as far as can be told. */
   hasFile(path: string): Promise<boolean>;
-  /** The content of a file that it is given, if that can be had. */
+  /** Returns the content of one of the service's files, or undefined if it cannot be read. */
   read(path: string): Promise<Buffer | undefined>;
 }
 
@@ -74,7 +74,10 @@ async function copyOut(context: Context, id: string, path: string): Promise<Buff
   }
 }
 
-/** Where the files cannot be read, the container's variables are the best that there is. */
+/**
+ * Returns the variables that the service would get now. If its Compose files cannot be read, the container's are
+ * used.
+ */
 function todaysVariables(
   containerVariables: Variable[],
   imageVariables: Variable[],
@@ -89,7 +92,7 @@ function todaysVariables(
   return { environment: containerVariables, warnings: [warning] };
 }
 
-/** Undefined for a service that has no container. */
+/** Reads a service from its container. Returns undefined if it has none. */
 export async function readServiceFromContainer(
   context: Context,
   listing: Listing,

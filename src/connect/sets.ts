@@ -43,7 +43,7 @@ function serviceOf({ spec }: Session): string | undefined {
   return spec.neighbours ? spec.neighbours.service : shortName(spec.target ?? '');
 }
 
-/** `connect` again, for the same service, repairs or changes what it made before. */
+/** Returns the sessions of an earlier `connect` for the same service, which a second `connect` repairs or changes. */
 export function earlierSessions(
   listing: Listing,
   project: string,
@@ -55,7 +55,10 @@ export function earlierSessions(
   return [...setsOf(listing, project).values()].find((all) => all.every(isSame)) ?? [];
 }
 
-/** Says who has the service, where the sessions' own conflict would only name a port. */
+/**
+ * Throws if another connection has the service. The error says whose it is, where a conflict of sessions would
+ * only name a port.
+ */
 export function refuseSecondTaker(
   listing: Listing,
   wanted: WantedConnection,
@@ -124,7 +127,10 @@ async function startMembers(
   }
 }
 
-/** An alias must take the service's address before another sidecar joins its networks. Others start side by side. */
+/**
+ * Groups the steps that may run together. An alias must take the service's address before another sidecar joins
+ * its networks.
+ */
 function inWaves(plan: Plan): Plan[] {
   const hasAlias = plan.some(({ declaration }) => kindOf(declaration.spec).listens === 'network');
   return hasAlias ? plan.map((step) => [step]) : [plan];

@@ -33,7 +33,7 @@ export interface StandIn {
 
 const ASKED = 'you asked to stop it';
 
-/** A spec has one mapping an item, in lower case. */
+/** Returns the mappings as a Spec has them: one in each item, in lower case. */
 function asInSpec(mappings: string[]): string[] {
   return splitMappings(mappings).map((mapping) => mapping.toLowerCase());
 }
@@ -65,7 +65,10 @@ function ownPorts({ ports, environment, isRunning }: Service, current?: Session)
   );
 }
 
-/** Its provider's alias has the callers already, so the process needs only neighbours and variables. */
+/**
+ * Returns the StandIn for a service whose provider's alias has the callers already, so that no session need take
+ * them.
+ */
 function besideProvider({ name }: Service, provider: Session, given: string[]): StandIn {
   const ports = provider.routes.map(({ protocol, listen, to }) => ({ protocol, listen, to }));
   const isProviders = (asked: PortRequest): boolean =>
@@ -104,7 +107,10 @@ export function anotherPort(port: number): number {
   return port < 1024 ? 8000 + port : port + 1;
 }
 
-/** `earlier` is the sessions of the same connection, if it is made again. */
+/**
+ * Chooses how the user's process takes a service's callers. `earlier` is the same connection's sessions, if it
+ * is made again.
+ */
 export function chooseStandIn(
   service: Service,
   given: string[],
@@ -137,7 +143,10 @@ export function chooseStandIn(
   };
 }
 
-/** A filter shares the service with its container, so nothing may stop that or take its name. */
+/**
+ * Returns the redirect for a filter. The container serves the other requests, so this throws where an alias
+ * would be needed.
+ */
 export function chooseFilteredStandIn(
   service: Service,
   given: string[],

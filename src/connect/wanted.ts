@@ -45,7 +45,10 @@ export function declareNeighbours(wanted: WantedConnection, set: string | null):
   return { ...declare({ source: 'connect', set, name: NEIGHBOURS }, spec), origin };
 }
 
-/** The session that takes the service's callers, if one is needed. It throws if the user's ports or filter cannot work. */
+/**
+ * Returns the session that takes the service's callers, if one is needed. Throws if the user's ports or filter
+ * cannot work.
+ */
 export function declareStandIn(
   wanted: WantedConnection,
   set: string | null,

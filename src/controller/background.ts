@@ -15,7 +15,10 @@ export interface BackgroundJob<T extends ProcessRecord> {
   outputs: IOType[];
   recordFile: RecordFile<T>;
   record(holder: string, pid: number): T;
-  /** What the process reads from its standard input, beside the endpoint, which may hold a client's key. */
+  /**
+   * Returns what the process reads from its standard input. The endpoint is added there, since it may hold a
+   * client's key.
+   */
   config(record: T): object;
 }
 
@@ -35,7 +38,7 @@ export async function startInBackground<T extends ProcessRecord>(
     env: {
       ...env,
       NODE_OPTIONS: undefined,
-      // Node holds the extra authorities in memory, whether it needs them or not.
+      // Node would hold the extra certificate authorities in memory, though only a TLS endpoint needs them.
       ...(!endpoint.tls && { NODE_EXTRA_CA_CERTS: undefined }),
     },
   });

@@ -22,7 +22,7 @@ export class CarrierWatch {
     return this.carried.length === 0;
   }
 
-  /** `all` is every session that the engine has. */
+  /** Notes which sessions have carriers to watch. `all` is every session that the engine has. */
   async follow(all: Session[]): Promise<void> {
     this.linked = all.filter(hasLink);
     this.carried = await sessionsWithCarrier(this.context, this.linked);

@@ -20,7 +20,10 @@ export interface CarrierConfig extends CarrierJob {
 
 const EXIT_TIMEOUT_MS = 3000;
 
-/** Ends a sentence about a connection's tunnel. Undefined unless this machine has started a carrier for the session. */
+/**
+ * Returns the end of a sentence about a connection's tunnel, which says whether its carrier runs. Undefined
+ * unless this machine has started a carrier for the session.
+ */
 export async function describeCarrier(
   context: Context,
   neighbours: Session,
@@ -33,7 +36,10 @@ export async function describeCarrier(
     : 'whose background process has ended. Unless the keeper starts it, run `portside connect` again';
 }
 
-/** Returns once the carrier's ports are free. The record goes first, so that the keeper starts no other. */
+/**
+ * Stops a connection's carrier, and waits for it to exit. Its record is removed first, so that the keeper starts
+ * no other.
+ */
 export async function stopCarrier(context: Context, neighbours: Session): Promise<void> {
   const { engine } = context;
   const recordFile = await carrierRecordFile(context, neighbours);
@@ -65,13 +71,16 @@ async function startCarrier(
   const output = asReadable(child.stdout);
   const { value: answer } = (await splitLines(output).next()) as { value?: string };
   output.destroy();
-  // Anything else that it prints is why it could not start.
+  // Any other line from the carrier is the reason why it could not start.
   if (answer === 'ready') return;
   const fault = `the tunnel's background process did not start: ${answer ?? 'it gave no reason'}`;
   throw new PortsideError(fault, undefined, 'START_FAILED');
 }
 
-/** Leaves the carrier that runs alone, if it has these very sessions and ports. The last is that of the neighbours. */
+/**
+ * Starts a carrier, unless one runs with exactly these sessions and ports. The session of neighbours must be the
+ * last.
+ */
 export function ensureCarrier(
   context: Context,
   sessions: Session[],
@@ -98,7 +107,7 @@ export function sessionsWithCarrier(context: Context, all: Session[]): Promise<S
   );
 }
 
-/** Starts a session's carrier again if that was killed. Returns whether it did. */
+/** Starts a session's carrier again if the carrier was killed. Returns whether one was started. */
 export async function reviveCarrier(
   context: Context,
   neighbours: Session,

@@ -29,7 +29,7 @@ const PROGRAM = '/opt/portside/portside.cjs';
 const SOCKET = '/var/run/docker.sock';
 const MONITOR_PORT = 9090;
 
-/** The image holds this very build of Portside, and is tagged by it. */
+/** Returns the recipe of the controller's image, which holds this build of Portside and is tagged with its digest. */
 function controllerRecipe(): Recipe {
   const names = ['portside.cjs', 'main.cjs', 'THIRD-PARTY-LICENSES.txt'];
   const files = Object.fromEntries(
@@ -72,7 +72,7 @@ function argumentsFor(flags: ControllerOptions, file?: string, image?: string): 
   return ['controller', '--no-keeper', ...given];
 }
 
-/** The file's full path, once it is known that the container can read it as we do. */
+/** Returns the file's full path. Throws if the controller's container could not read the file as this process does. */
 function fileToFollow({ engine }: Context, path: string, invocation: Invocation): string {
   if (path === '-' || engine.remoteHost) {
     const fault =
@@ -114,7 +114,7 @@ async function untilWatching(context: Context, id: string): Promise<void> {
   );
 }
 
-/** If it does not come up, the one before it is made again. */
+/** Replaces the controller's container. If the new one does not come up, the old one is created again. */
 async function replace(
   context: Context,
   definition: Definition,
@@ -135,14 +135,14 @@ async function replace(
   });
 }
 
-/** Gives the controller time to finish what it is doing. */
+/** Stops and removes the controller's container, after giving it time to finish its work. */
 async function removeGently(engine: Engine, container: Container): Promise<void> {
   await stopContainer(engine, container.id, 30);
   await removeContainer(engine, container.id);
   await releaseClaimsOf(engine, container);
 }
 
-/** Returns whether anything had to change. */
+/** Starts or replaces the controller's container. Returns false if an identical one runs already. */
 export async function startControllerContainer(
   context: Context,
   flags: ControllerOptions,

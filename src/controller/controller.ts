@@ -32,7 +32,10 @@ function looksForPorts({ action, declaration }: Step): boolean {
   return action === 'check' && declaration.spec.ports === 'auto';
 }
 
-/** A new label's session may need the port of one that is to go, as when it passes to another replica. */
+/**
+ * Returns a test of whether a step may begin. A label's new session waits while another label's is being
+ * removed, since it may need the same port.
+ */
 function canBegin(steps: Step[], busy: Set<string>): (step: Step) => boolean {
   const isOfLabel = ({ declaration }: Step): boolean => declaration.source === 'label';
   const isLeaving = (step: Step): boolean => step.action === 'remove' && busy.has(idOf(step));
@@ -59,7 +62,7 @@ export interface Reporter {
   /** Gets each step that was decided, also one that changes nothing. */
   looked?(step: Step): void;
   passed?(sessions: [Session, Health][], listing: Listing): void;
-  /** Gets all that is failing, after each pass. With `isResync` the engine may have lost what it was told before. */
+  /** Gets all current failures, after each pass. With `isResync`, the engine may have lost the last report. */
   failing?(failures: Failures, isResync: boolean): Promise<void>;
 }
 
@@ -177,7 +180,7 @@ export class Controller {
       this.portWatch.forgetCounts();
       for (const set of this.desired.sets) await claimSet(engine, set);
     }
-    // A copy, since the work of earlier passes may still add to theirs.
+    // The map is copied, since the work of earlier passes may still add to the old one.
     this.details = new Map([...this.details].filter(([id]) => !isResync && !this.changed.has(id)));
     this.changed.clear();
 
@@ -232,12 +235,12 @@ export class Controller {
     };
   }
 
-  /** Asks for another pass, so that the reporter hears again. */
+  /** Asks for another pass, so that the reporter is called again. */
   wake(): void {
     this.timer.wakeIn(0);
   }
 
-  /** The steps that may run now. For each of the others, it sets the timer. */
+  /** Returns the steps that may run now, and sets the timer for those that are delayed. */
   private dueSteps(steps: Step[]): Step[] {
     const now = Date.now();
     const looking = steps.filter(looksForPorts);
@@ -254,7 +257,10 @@ export class Controller {
     });
   }
 
-  /** The engine sends no event when a process is killed, or when a container opens a port. */
+  /**
+   * Wakes the loop for what the engine sends no event about: a killed process, or a port that a container has
+   * opened.
+   */
   private async poll(): Promise<void> {
     if (this.awaitsPorts && !this.portWatch.isQuiet(Date.now(), true)) this.timer.wakeIn(0);
     const orphans = await filterAsync(this.attached, (each) => isOrphan(this.context.engine, each));
@@ -273,7 +279,7 @@ export class Controller {
     this.busy.set('sweep', work);
   }
 
-  /** Works in the background, so that a slow session does not hold up the next event. */
+  /** Plans and applies the steps in the background, so that a slow session does not hold up the next event. */
   private launch(listing: Listing, steps: Step[]): void {
     const began = Date.now();
     const isCheck = steps[0]?.action === 'check';

@@ -28,7 +28,7 @@ import { Lasting } from './timing';
 const RESTART_MS = 1000;
 
 export interface Scope {
-  /** Without this, no label is read. */
+  /** How to read containers' labels. Without this, no label is read. */
   labels?: LabelScope;
   /** Picks the sessions to repair, at each pass. */
   pick?: (sessions: Session[]) => Session[] | Promise<Session[]>;
@@ -43,7 +43,7 @@ export class DesiredState {
   /** The version of each of the file's sessions at the last pass, by id. */
   private versions = new Map<string, string>();
 
-  /** The sessions whose service has stopped, and those that wait with sidecars to stop. */
+  /** How long each session's service has been stopped, and how long each waiting session has had sidecars to reset. */
   private readonly stopped = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
   private readonly disconnected = new Lasting(RESTART_MS, (delayMs) => this.wakeIn(delayMs));
 
@@ -119,7 +119,10 @@ export class DesiredState {
     });
   }
 
-  /** Resetting a waiting session's connections takes a moment, which would hold up its repair after a restart. */
+  /**
+   * Leaves out the resets of sessions that have only just begun to wait. A reset takes a moment, which would
+   * hold up the repair after a quick restart.
+   */
   private withoutEarlyResets(steps: Step[]): Step[] {
     const resets = steps.filter(({ action, waitsFor }) => action === 'mend' && waitsFor);
     const lasting = this.disconnected.update(resets.map(idOf), Date.now());

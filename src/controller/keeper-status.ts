@@ -15,7 +15,7 @@ import { formatList } from '../util/text';
 export interface KeeperStatus {
   /** What repairs the sessions, in words. */
   by?: string;
-  /** The sessions that need that, where nothing does. */
+  /** The names of the sessions that need a keeper or a controller, and have neither. */
   unkept: string[];
   /** The containers whose labels ask for sessions, where no controller reads them. */
   unread: string[];

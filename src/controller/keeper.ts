@@ -111,8 +111,8 @@ export class Keeper {
   }
 
   /**
-   * It removes its record before it checks for sessions. A command that runs meanwhile then either
-   * finds no keeper and starts one, or has its session seen here.
+   * Returns whether the keeper may exit. The record is removed before the check for sessions, so a command that
+   * runs meanwhile either finds no keeper and starts one, or has its session seen here.
    */
   private exitIfUnneeded(): Promise<boolean> {
     return withLock(this.context, this.recordFile.id, async () => {

@@ -21,7 +21,10 @@ interface Candidate {
   declaration: Declaration;
 }
 
-/** Only one session can have a host port, so the replicas that ask for the same one have the same key. */
+/**
+ * Returns a key that is equal for replicas which ask for the same host port, since only one session can have the
+ * port.
+ */
 function sharingKey({ container, declaration }: Candidate, index: number): string {
   const service = composeService(container);
   const { spec } = declaration;
@@ -31,8 +34,8 @@ function sharingKey({ container, declaration }: Candidate, index: number): strin
 }
 
 /**
- * The one session of these replicas. It keeps the name of the replica that it began with, and leads to
- * the same replica for as long as that runs.
+ * Returns the one session that these replicas share, if any. The session keeps the name of the replica that it
+ * began with, and leads to the same replica for as long as that replica runs.
  */
 function elect(
   candidates: Candidate[],
@@ -73,7 +76,7 @@ export class LabelReader {
     return readLabels(container, inherited, this.scope.policy);
   }
 
-  /** `stopped` has the ids of the sessions that the user has stopped. */
+  /** Returns the sessions that labels declare, except those whose ids are in `stopped`. */
   async declarations(
     { containers, sessions }: Listing,
     stopped: Set<string>,

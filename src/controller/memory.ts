@@ -2,7 +2,7 @@ import { setFlagsFromString } from 'node:v8';
 
 const QUIET_MS = 3000;
 
-/** Unlike `gc()`, this gives the freed pages back. The session is within the process, and opens no port. */
+/** Collects garbage and, unlike `gc()`, gives the freed pages back. The inspector's session opens no port. */
 async function shrink(): Promise<void> {
   const session = new (await import('node:inspector/promises')).Session();
   session.connect();
@@ -10,8 +10,8 @@ async function shrink(): Promise<void> {
 }
 
 /**
- * For a process that idles all day, where V8 would keep what a burst of work took. Call what this
- * returns during work, and the memory goes back after it.
+ * Tunes V8 for a process that idles all day. Returns a function to call during work, which frees the memory once
+ * the process has been quiet for a while.
  */
 export function limitMemoryUse(): () => void {
   // On Node's command line, these would make V8 refuse its code cache.

@@ -22,7 +22,7 @@ const TRAFFIC: Record<keyof Traffic, [name: string, help: string]> = {
   ],
 };
 
-/** A process runs one controller, so these go to the library's own registry. */
+/** The controller's Prometheus metrics. A process runs one controller, so they use the library's default registry. */
 export class Metrics {
   isConnected = false;
   readonly sessions = gauge('portside_sessions', 'Sessions at the last pass, by state.', 'state');

@@ -21,7 +21,7 @@ interface Checked {
   monitor?: HostPort;
 }
 
-/** [ADDRESS:]PORT, on loopback unless an address is written. */
+/** Parses [ADDRESS:]PORT. The address is loopback by default. */
 function parseListen(where: string): HostPort {
   const [, given, port = ''] = /^(?:(.*):)?(\d+)$/.exec(where) ?? [];
   const host = given && given !== 'localhost' ? normalAddress(given) : '127.0.0.1';

@@ -9,7 +9,10 @@ import { readReports } from '../state/controller-reports';
 import { unique } from '../util/collections';
 import { formatList } from '../util/text';
 
-/** Why a controller would undo a session of this reading of the file, by the session's name. */
+/**
+ * Returns an error, by session name, for each of the file's sessions that a controller reads differently and
+ * would undo.
+ */
 export async function findOverruled(
   engine: Engine,
   file: LoadedFile,

@@ -1,5 +1,5 @@
-// A command's own process, controllers and keepers may all see that a session needs a repair. They agree on who
-// makes it without a word, since each ranks the same processes in the same way.
+// A command's own process, controllers and keepers may all see that a session needs a repair. They agree on its
+// owner without communicating, since each ranks the same processes in the same way.
 import type { Context } from '../docker/context';
 import { holderState, parseHolder } from '../docker/holder';
 import { isSuspended } from '../docker/processes';
@@ -26,7 +26,7 @@ type Owner = 'self' | 'running' | 'unseen';
 const TAKEOVER_MS: Record<Exclude<Owner, 'self'>, number> = { running: 10_000, unseen: 5000 };
 const RECHECK_MS = 1000;
 
-/** Undefined for a process that is dead or suspended. */
+/** Returns what sort of owner the process would be, or undefined if it is dead or suspended. */
 async function asOwner({ engine }: Context, holder?: string): Promise<Owner | undefined> {
   if (!holder) return undefined;
   const state = await holderState(engine, holder);
@@ -35,7 +35,10 @@ async function asOwner({ engine }: Context, holder?: string): Promise<Owner | un
   return state === 'alive' && !(await isSuspended(parseHolder(holder))) ? 'running' : undefined;
 }
 
-/** What a file or a label asks for is done by whoever reads that, and a killed command is undone by whoever sees it. */
+/**
+ * Whether a step is a repair, and so has an owner. A change that a file or a label asks for is made by its
+ * reader, and a killed command is undone by any loop that sees it.
+ */
 function isRepair(step: Step): step is Step & { current: Session } {
   const { action, declaration } = step;
   const followsService = action === 'replace' && declaration.source === 'connect';
@@ -74,7 +77,7 @@ export class Ownership {
     return asOwner(context, (await findKeeper(context.engine, this.env))?.holder);
   }
 
-  /** The owner is the first in line that is not known to be gone. */
+  /** Returns the session's owner: the first process in line that is not known to be gone. */
   private async ownerOf(session: Session): Promise<Owner> {
     if (this.role === 'process' && hasLink(session)) return 'self';
     const maker = (): Promise<Owner | undefined> => asOwner(this.context, makerHolder(session));
@@ -92,7 +95,7 @@ export class Ownership {
     return 'self';
   }
 
-  /** Returns the steps that this loop may take now. It wakes the loop for those that it may have to take over. */
+  /** Returns the steps that this loop may take now, and sets the timer for repairs that it may have to take over. */
   async select(steps: Step[]): Promise<Step[]> {
     const owned = await Promise.all(
       steps.filter(isRepair).map(async (step) => [step, await this.ownerOf(step.current)] as const),

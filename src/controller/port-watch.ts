@@ -2,12 +2,13 @@ import { readSocketCounts } from '../docker/sockets';
 import { isRunning } from '../model/inventory';
 import { detailsOf, type Listing } from '../model/snapshot';
 
-/** The pauses between the checks that follow a change in the engine, where the counts cannot be read. */
+/** The pauses between the checks that follow a change in the engine, where socket counts cannot be read. */
 const PAUSES_MS = [2000, 4000, 8000, 16_000];
 
 /**
- * The engine sends no event when a container opens a port, and a check for new ports is slow. So this
- * compares the containers' counts of sockets, which are quick to read, and skips the check while they stay.
+ * Tells when a check for new ports can be skipped. The engine sends no event when a container opens a port, and
+ * a check is slow. The containers' socket counts are quick to read, so the check is skipped while they stay the
+ * same.
  */
 export class PortWatch {
   private listing: Listing | undefined;
@@ -19,7 +20,10 @@ export class PortWatch {
     return this.listing && readSocketCounts(detailsOf(this.listing).filter(isRunning));
   }
 
-  /** Call it as a check begins. The containers that it has inspected are the ones to watch. */
+  /**
+   * Records the socket counts as a check begins. The containers that the listing has inspected are the ones to
+   * watch.
+   */
   onCheck(listing: Listing, now: number): void {
     this.listing = listing;
     this.counts = this.read();
@@ -33,14 +37,15 @@ export class PortWatch {
     this.nextCheckAt = 0;
   }
 
-  /** Makes the next check due, where a check creates no container. */
+  /** Makes the next check due, but only on an engine whose socket counts can be read. */
   forgetCounts(): void {
     this.counts = undefined;
   }
 
   /**
-   * For an engine in a VM or on a server, the counts cannot be read, and each check creates containers.
-   * With `mayBackOff` those checks then come ever more seldom, and end half a minute after a change.
+   * Whether the check can be skipped now. For an engine in a VM or on a server, the counts cannot be read, and
+   * each check creates containers. With `mayBackOff`, those checks become rarer, and end half a minute after a
+   * change.
    */
   isQuiet(now: number, mayBackOff: boolean): boolean {
     const counts = this.read();

@@ -18,7 +18,7 @@ interface Followed {
   origin: Origin;
   isWaiting: boolean;
   isAlias: boolean;
-  /** Its sidecars when it was last ready. */
+  /** The ids of the session's sidecars when it was last ready. */
   sidecars: string;
   /**
    * The notes that were shown already. Those of the first check were shown when the session
@@ -37,7 +37,7 @@ function sidecarsOf({ sidecars }: Session): string {
 /** Repairs some sessions for as long as this process lives, and does not keep it alive. */
 export class Repairer {
   private readonly followed = new Map<string, Followed>();
-  /** Each gets the engine's state whenever the loop has looked at it. */
+  /** Each watcher gets the Listing after every pass of the loop. */
   readonly watchers = new Set<(listing: Listing) => void>();
   private running: { stop: AbortController; ended: Promise<void> } | undefined;
 
@@ -110,7 +110,7 @@ export class Repairer {
     followed.isWaiting = isWaiting;
   }
 
-  /** A caller may have connected to a restarted container before the repair, whichever process made that. */
+  /** Warns of callers that connected to a restarted container before the repair, whichever process made the repair. */
   private reportOlderConnections(session: Session, { state }: Health): void {
     const followed = this.find(session);
     if (!followed || state !== 'ready' || followed.sidecars === sidecarsOf(session)) return;
@@ -123,7 +123,7 @@ export class Repairer {
     );
   }
 
-  /** A neighbour may open more ports than are carried while the command runs. */
+  /** Shows a session of neighbours' new notes, as when a neighbour opens more ports than can be carried. */
   private reportNotes({ current, notes = [] }: Step): void {
     const followed = current && kindOf(current.spec).discovery && this.find(current);
     if (!followed) return;
@@ -132,7 +132,10 @@ export class Repairer {
     followed.notes = unique([...known, ...notes]);
   }
 
-  /** With the last session it waits for the work under way, whose helpers an exit would leave behind. */
+  /**
+   * Stops repairing these sessions. If none is left, this waits for the work under way, whose helpers an exit
+   * would leave behind.
+   */
   async delete(sessions: Session[]): Promise<void> {
     for (const session of sessions) if (this.find(session)) this.followed.delete(session.id);
     const { running } = this;

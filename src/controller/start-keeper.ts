@@ -87,9 +87,9 @@ async function startKeeper(
 }
 
 /**
- * Starts the keeper if a session needs one. Call it after the sessions are made, because a keeper
- * that is exiting looks for them one last time. With `isAhead` it is called before that too, so
- * that a kill during the start is undone.
+ * Starts the keeper if a session needs one. Call this after the sessions are created, because a keeper that is
+ * exiting looks for them one last time. `isAhead` is for an extra call before they are created, so that a kill
+ * during the start is undone.
  */
 export async function ensureKeeper(
   context: Context,

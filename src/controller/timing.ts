@@ -7,7 +7,7 @@ interface Failure {
 /** How long after a failure the engine's events may still come from undoing it. */
 const UNDO_MS = 2000;
 
-/** 1 s, doubling up to a minute. */
+/** Returns the delay before a retry: 1 s, doubling up to a minute. */
 export function backoffMs(failures: number): number {
   return Math.min(1000 * 2 ** (failures - 1), 60_000);
 }
@@ -16,7 +16,7 @@ export function backoffMs(failures: number): number {
 export class Retries {
   private readonly failures = new Map<string, Failure>();
 
-  /** Returns whether the message differs from the last one, and so is worth reporting. */
+  /** Records a failure. Returns whether its message differs from the last one, and so is worth reporting. */
   failed(id: string, message: string, now: number): boolean {
     const before = this.failures.get(id);
     this.failures.set(id, { count: (before?.count ?? 0) + 1, at: now, message });
@@ -76,7 +76,7 @@ export class WakeTimer {
   }
 }
 
-/** Tells the sessions for which something has held for a while from those for which it has only just begun. */
+/** Tracks for which sessions a condition has held for at least `durationMs`. */
 export class Lasting {
   private since = new Map<string, number>();
 
@@ -85,7 +85,10 @@ export class Lasting {
     private readonly wakeIn: (delayMs: number) => void,
   ) {}
 
-  /** Takes the ids for which it holds now, and returns those for which it has lasted. It wakes the caller for the rest. */
+  /**
+   * Takes the ids for which the condition holds now, and returns those for which it has lasted. Sets the timer
+   * for the rest.
+   */
   update(ids: string[], now: number): Set<string> {
     this.since = new Map(ids.map((id) => [id, this.since.get(id) ?? now]));
     const lasting = new Set<string>();

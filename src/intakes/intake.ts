@@ -17,7 +17,7 @@ export interface Intake {
   sharesPorts: boolean;
   /** The flags by which another session can have the same port. */
   sharingFlags?: string;
-  /** The format of its sidecars' labels. A release leaves sidecars alone whose format it does not know. */
+  /** The format of the sidecars' labels. A release leaves sidecars alone if it does not know their format. */
   labelFormat: string;
   /** What a listening sidecar runs beside its relays. */
   programs: SidecarProgram[];
@@ -32,7 +32,7 @@ export interface Intake {
   notes?(resolved: ResolvedSpec, session: Session): Note[];
   /** Why the session is broken even though its sidecars are healthy. */
   fault?(session: Session, listing: Listing): string | undefined;
-  /** What it adds to the session's JSON. */
+  /** Returns the fields that the intake adds to the session's JSON. */
   info?(spec: Spec): Partial<SessionInfo>;
   /** Ends a sentence about connections that were open before the session, and so stay with the container. */
   olderConnections(callers: string): string;

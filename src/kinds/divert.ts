@@ -42,10 +42,16 @@ const HEADER_WORDS = [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
 /** A bit of a connection's mark, which says that the container has been sent a reset. */
 const IS_RESET = '0x10000000';
 
-/** It writes the byte of TCP's flags. `tcp flags set` writes the header's length too, which recent kernels refuse. */
+/**
+ * Turns a packet into a reset by writing TCP's flags byte. `tcp flags set` writes the header's length too, which
+ * recent kernels refuse.
+ */
 const MAKE_RESET = '@th,104,8 set 4';
 
-/** One packet can tell only one end. So the first becomes the container's reset, and the next, or its repeat, brings the caller's. */
+/**
+ * Rules that reset both ends. One packet can tell only one end, so the first becomes the container's reset, and
+ * the next, or its retransmission, brings the caller's.
+ */
 const RESET_BOTH_ENDS = [
   `ct mark & ${IS_RESET} == 0 ct mark set ct mark | ${IS_RESET} ${MAKE_RESET} accept`,
   'reject with tcp reset',

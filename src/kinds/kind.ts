@@ -22,7 +22,7 @@ export interface Target {
 export interface ContainerDestination {
   type: 'containers';
   reference: string;
-  /** The running ones. A hop goes to the first. */
+  /** The running replicas. A hop goes to the first. */
   replicas: [ContainerDetails, ...ContainerDetails[]];
   sockets: Sockets;
 }
@@ -40,7 +40,7 @@ export interface ResolvedSpec extends Declaration {
   snapshot: Snapshot;
   target: Target;
   destination: Destination;
-  /** What runs under its name now, and the sessions beside it. */
+  /** The session that runs under this name now, and all other sessions. */
   current?: Session;
   others: Session[];
   /** The current session, if it is of this kind and has this target. */
@@ -82,13 +82,16 @@ export interface Discovery {
 /** All that is special to a kind of session. Nothing here does I/O. */
 export interface Kind {
   name: string;
-  /** Where callers find it: on a host port, under a name on networks, or on the target's own port. */
+  /** Where callers find the session: on a host port, under a name on networks, or on the target's own port. */
   listens: 'host' | 'network' | 'target';
-  /** The key of the spec that says where its traffic goes. */
+  /** The key of the spec that says where the traffic goes. */
   sendsTo: 'target' | 'to' | 'log';
-  /** For the command line. `network` is the help of --network, which it takes only if that is set. */
+  /**
+   * The kind's help on the command line. `network` is the help of --network, which the kind takes only if this
+   * is set.
+   */
   usage: { summary: string; examples: string[]; network?: string; menu?: string };
-  /** A container's labels may declare it. */
+  /** Whether a container's labels may declare a session of this kind. */
   inLabels?: boolean;
   defaultName(target: string, port: number | undefined): (string | number | undefined)[];
 
@@ -98,8 +101,8 @@ export interface Kind {
   readMapping?: (mapping: string) => string;
   rules?(spec: Spec): SpecRule[];
   /**
-   * Describes what the session needs for itself, such as a port. Two sessions of a file may not
-   * claim the same thing.
+   * Describes each thing that the session needs for itself alone, such as a port. Two sessions of a file may not
+   * need the same thing.
    */
   exclusive?(spec: Spec): string[];
   /** The same spec with another destination, where that is more than a new `to`. */
@@ -124,10 +127,7 @@ export interface Kind {
 
   /** The supervisor's directives that bring the target's traffic to the relays. */
   divert?(session: Session, routes: Route[]): string[][];
-  /**
-   * Whether it needs the keeper even though none of its sidecars is inside another container's
-   * network.
-   */
+  /** Whether the session needs the keeper even though none of its sidecars is inside another container's network. */
   needsKeeping?(session: Session): boolean;
   /** Why the session is broken even though its sidecars are healthy. */
   fault?(session: Session, listing: Listing): string | undefined;

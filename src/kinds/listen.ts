@@ -16,7 +16,7 @@ export const listen: Kind = {
     ],
   },
   defaultName: (_, port) => ['listen', port],
-  // It has no right side, so here ADDRESS:PORT stands for ADDRESS:PORT:PORT.
+  // `listen` has no destination port, so ADDRESS:PORT stands for ADDRESS:PORT:PORT.
   readMapping: (mapping) =>
     mapping.replace(/^([\d.]+|\[.*\]):([\d-]+)(?=\/|$)/, (whole, host: string, port: string) =>
       normalAddress(host) ? `${whole}:${port}` : whole,

@@ -45,7 +45,7 @@ function refuse(resolved: ResolvedSpec, { spec, routes, destination }: Session):
   );
 }
 
-/** A plan compares each redirect with every other one. */
+/** Each session's redirected ports, cached because a plan compares each redirect with every other one. */
 const knownPorts = new WeakMap<Session, Set<string>>();
 
 function portsOf(session: Session): Set<string> {

@@ -16,7 +16,10 @@ import type { Note, ResolvedSpec } from './kind';
 /** The target runs, but shows no port to take. */
 export class NoPortsError extends NotUpError {}
 
-/** What the container listens on, else what it declares. Portside's own relays do not count. */
+/**
+ * Returns the ports that the container listens on, or else those that it declares. Portside's own relays do not
+ * count.
+ */
 export function servedPorts(
   container: ContainerDetails,
   sockets: Sockets,

@@ -18,7 +18,7 @@ export interface PortsideOptions {
 }
 
 export interface Abortable {
-  /** Aborting it undoes what the call has done so far. */
+  /** Aborting the signal undoes what the call has done so far. */
   signal?: AbortSignal;
 }
 
@@ -27,9 +27,9 @@ export type Ports = string | number | readonly (string | number)[];
 
 /** Takes only the HTTP requests that have every header and one of the paths. The container keeps the others. */
 export interface FilterOptions {
-  /** Each is written `'x-dev: one'`. */
+  /** The headers, each written as `'x-dev: one'`. */
   header?: string | readonly string[];
-  /** Each is a prefix of whole segments, such as `'/v2'`. */
+  /** The paths, each a prefix of whole segments, such as `'/v2'`. */
   path?: string | readonly string[];
 }
 
@@ -68,7 +68,7 @@ export interface SessionOptions extends Abortable, FilterOptions, InProject {
 export interface FileOptions extends Abortable {
   /** By default, portside.yaml in the current folder or the nearest one above. */
   file?: string;
-  /** Act on these of its sessions, and leave the others as they are. */
+  /** Act on these of the file's sessions, and leave the others as they are. */
   sessions?: readonly string[];
 }
 
@@ -80,7 +80,7 @@ export interface PortInfo {
   /** Null where the traffic goes to the log. */
   to: number | null;
   relay: string;
-  /** Where it leads, in a connection's session of neighbours. */
+  /** The neighbour that the port leads to, in a connection's session of neighbours. */
   neighbour?: string;
 }
 
@@ -105,7 +105,7 @@ export interface StatusOptions extends Abortable, InProject {
   all?: boolean;
   /** Wait until the sessions have settled, and fail if they do not. */
   wait?: boolean;
-  /** For how many seconds to wait. The default is 60, and giving it implies `wait`. */
+  /** For how many seconds to wait. The default is 60. Setting this implies `wait`. */
   waitTimeout?: number;
 }
 
@@ -123,25 +123,28 @@ export interface SessionInfo {
   /** False while Portside is changing or repairing the session, or has yet to. */
   settled: boolean;
   ports: PortInfo[];
-  /** From `status`: the Compose project that it concerns, if any. */
+  /** From `status`: the Compose project that the session concerns, if any. */
   project?: string;
   /** What the user should know, whatever the state. */
   warning?: string;
-  /** It listens with TLS. */
+  /** The session listens with TLS. */
   tls?: boolean;
-  /** Who is at the other end of its tunnel, as `alice on laptop`. */
+  /** Who is at the other end of the session's tunnel, as `alice on laptop`. */
   user?: string;
   /** The SHA-256 of a self-signed certificate. */
   fingerprint?: string;
   /** From `status`, for a session on HAProxy. */
   traffic?: Traffic;
-  /** Set where it takes only some requests. */
+  /** Set if the session takes only some requests. */
   filter?: { header: string[]; path: string[] };
   /** From `status`, for a session with a filter. */
   requests?: RequestCounts;
 }
 
-/** While this process lives, it is repaired when its target restarts. Disposing of it stops it, unless it was there before. */
+/**
+ * A session that this process repairs for as long as it lives. Disposing of the value stops the session, unless
+ * the session was there before.
+ */
 export interface RunningSession extends SessionInfo, AsyncDisposable {
   ports: [PortInfo & { listen: number }, ...(PortInfo & { listen: number })[]];
   stop(): Promise<void>;
@@ -150,7 +153,7 @@ export interface RunningSession extends SessionInfo, AsyncDisposable {
 export interface ProjectOptions extends Abortable {
   /** The Compose project. By default it is that of the current folder, as Compose finds it. */
   project?: string;
-  /** Its Compose files. By default they are those that it was started with. */
+  /** The project's Compose files. By default they are those that it was started with. */
   file?: string | readonly string[];
 }
 
@@ -177,11 +180,11 @@ export interface HostsLine {
 export interface NeighbourInfo {
   name: string;
   names: string[];
-  /** Null while it has no port. */
+  /** Null while the neighbour has no port. */
   address: string | null;
   /** `port` is the neighbour's own, and `listen` the one to call at `address`. */
   ports: { protocol: 'tcp' | 'udp'; port: number; listen: number }[];
-  /** None of its containers runs. Its ports lead there once one does. */
+  /** None of the neighbour's containers runs. Its ports work once one does. */
   down?: true;
 }
 
@@ -194,7 +197,7 @@ export interface ConnectionInfo {
   neighbours: NeighbourInfo[];
 }
 
-/** While this process lives, it is repaired. Disposing of it stops it. */
+/** A connection that this process repairs for as long as it lives. Disposing of the value stops the connection. */
 export interface Connection extends ConnectionInfo, AsyncDisposable {
   /** The service's variables, for a process on this machine. With no service, NAME_HOST and NAME_PORT. */
   environment: Record<string, string>;

@@ -5,9 +5,9 @@ import { InvalidError } from './errors';
 
 /** A request must have every header, and one of the paths. */
 export interface Filter {
-  /** Each is written `name: value`, with the name in lower case. */
+  /** The headers, each written as `name: value`, with the name in lower case. */
   header?: string[];
-  /** None ends with a slash, but `/` itself. */
+  /** The path prefixes. None but `/` itself ends with a slash. */
   path?: string[];
 }
 
@@ -62,7 +62,7 @@ export function isBelowAny(prefixes: string[], path: string): boolean {
   return prefixes.some((prefix) => prefix === '/' || `${path}/`.startsWith(`${prefix}/`));
 }
 
-/** As in `with x-dev: one, for /v2 or /v3`. It is empty if there is no filter. */
+/** Describes a filter, as in `with x-dev: one, for /v2 or /v3`. Returns an empty string if there is no filter. */
 export function describeFilter({ header = [], path = [] }: Filter): string {
   const parts = [
     header.length > 0 && `with ${header.join(' and ')}`,

@@ -1,12 +1,15 @@
 import { composeService, isActive, type Container, type Labels } from './inventory';
 
-/** Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
+/** The labels' format version. Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
 
 export const LABEL_PREFIX = 'portside.';
 export const MANAGED = `${LABEL_PREFIX}managed.`;
 
-/** A label that the image has too is ignored: a pulled image must not open ports. */
+/**
+ * Returns the labels by which a container asks for sessions. A label that its image has too is ignored, since a
+ * pulled image must not open ports.
+ */
 export function ownSessionLabels(
   { labels }: Container,
   inherited: Labels = {},
@@ -44,8 +47,8 @@ export function isLeaving({ name }: Container): boolean {
 }
 
 /**
- * Whether Portside made it. `docker commit` copies labels to an image and so to other containers,
- * so the name must match the owner label too.
+ * Whether Portside made this container or volume. `docker commit` copies labels to an image and so to other
+ * containers, so the name must match the label `owner` too.
  */
 export function isManaged({ name, labels }: Labelled): boolean {
   const owner = labels[`${MANAGED}owner`] ?? '';
@@ -58,7 +61,10 @@ export function managedField(item: Labelled, key: string): string | undefined {
   return isManaged(item) ? item.labels[MANAGED + key] : undefined;
 }
 
-/** A helper that mounts a volume to write it. It ends by itself, and must never be cut short. */
+/**
+ * Whether a container is a running helper that writes a volume. Such a helper ends by itself, and must never be
+ * cut short.
+ */
 export function isWriter(container: Container): boolean {
   return isTransfer(container) && isActive(container) && container.volumes.some((v) => v.writable);
 }

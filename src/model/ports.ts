@@ -21,13 +21,19 @@ export interface PortRequest {
   to: number;
 }
 
-/** Above Linux's ephemeral range, where neither clients nor servers go by themselves. */
+/**
+ * Ports for relays inside a container. They lie above Linux's ephemeral range, where neither clients nor servers
+ * go by themselves.
+ */
 export const PRIVATE_PORTS: PortRange = { first: 61000, last: 65399 };
 
 /** Where a splitter listens, inside a user's container. */
 export const SPLITTER_PORTS: PortRange = { first: 65400, last: 65499 };
 
-/** Below Linux's ephemeral range, so that no outgoing connection takes one during a restart. */
+/**
+ * The range that free host ports are picked from. It lies below Linux's ephemeral range, so that no outgoing
+ * connection takes one during a restart.
+ */
 export const FREE_PORTS: PortRange = { first: 20000, last: 32767 };
 
 /** Release 0.2.0 gave this port to the alias of a service that has none, and its sessions may still run. */

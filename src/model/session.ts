@@ -40,7 +40,7 @@ export interface Route {
   to: number;
   relay: string;
   /**
-   * Where it listens: on Docker networks, the default bridge, the host's network, in the target, or with
+   * Where the route listens: on Docker networks, the default bridge, the host's network, in the target, or with
    * `local` in Portside's own process.
    */
   near: 'network' | 'bridge' | 'host' | 'inside' | 'local';
@@ -48,15 +48,15 @@ export interface Route {
   far: 'container' | 'network' | 'bridge' | 'host' | 'inside' | null;
   via: Via;
   /**
-   * It goes where the destination's callers go, though it joins none of their networks: a redirect takes its
-   * calls, and so does an alias.
+   * The route goes where the destination's callers go: a redirect of the destination takes its calls, and so
+   * does an alias.
    */
   asCaller?: true;
   /** The port that the relay binds in its own namespace. */
   inner: number;
-  /** In a session of neighbours: the one that it leads to, as an explicit TARGET. */
+  /** In a session of neighbours: the neighbour that the route leads to, as an explicit TARGET. */
   neighbour?: string;
-  /** Its neighbour has no IPv4 address. */
+  /** The route's neighbour has no IPv4 address. */
   toFamily?: 6;
   /**
    * Routes that were discovered together have one number and share sidecars. A later route gets new
@@ -81,16 +81,16 @@ export interface SessionRecord extends Identity {
   id: string;
   spec: Spec;
   secretsDigest: string;
-  /** The container or service whose callers it takes, as an explicit TARGET. */
+  /** The container or service whose callers the session takes, as an explicit TARGET. */
   target: string | null;
   /** The container or service that gets the traffic, as an explicit TARGET or `swarm/NAME`. */
   destination: string | null;
   attachments: Attachment[];
-  /** The host ports that it took over from the target. */
+  /** The host ports that the session took over from the target. */
   takenPorts: PublishedPort[];
-  /** The containers that it stopped, by name. */
+  /** The containers that the session stopped, by name. */
   stopped: string[];
-  /** The addresses that those had. The first release recorded none. */
+  /** The addresses that the stopped containers had. The first release recorded none. */
   addresses?: SavedAddress[];
   /** The SHA-256 fingerprint of a self-signed certificate. */
   certificate: string | null;
@@ -153,7 +153,7 @@ export function containerIds(sidecars: Sidecar[]): string[] {
   return sidecars.map(({ container }) => container.id);
 }
 
-/** Whether `run` or `connect` made it, as a part of this set. */
+/** Whether `run` or `connect` made the session, as a part of this set. */
 export function isOfConnection(session: Session, set: string | null): boolean {
   return session.source === 'connect' && session.set === set;
 }

@@ -34,7 +34,7 @@ export interface Listing {
   orphans: Set<string>;
   /** Why a session's user is away for now, by the session's id. The controller's loop does not read these. */
   interruptions: Map<string, string>;
-  /** Only a Swarm manager can tell. */
+  /** The Swarm's services, which only a manager can list. */
   swarmServices?: SwarmService[];
 }
 

@@ -50,7 +50,10 @@ export interface ExpectedPort {
 export interface Neighbourhood {
   project: string;
   service?: string;
-  /** The service's. Without one, they are those that the project's containers are on at the time. */
+  /**
+   * The service's networks. With no service, the networks that the project's containers are on at the time are
+   * used.
+   */
   networks?: string[];
   /** More names, each with the container or service that it stands for. */
   links: Record<string, string>;
@@ -90,30 +93,28 @@ export interface Identity {
  * Where a session came from. It is stored beside the spec, and is ignored when specs are compared.
  */
 export interface Origin {
-  /** The file that declared it, or - for standard input. */
+  /** The file that declared the session, or - for standard input. */
   file?: string;
   /** That file's Compose project: its folder, its name, and its services that the spec names. */
   folder?: string;
   project?: string;
   services?: string[];
-  /** The image that it started with, where that was a default other than Portside's own. */
+  /** The image that the session started with, if that was a default other than Portside's own. */
   image?: string;
-  /** The default relay that it started with. */
+  /** The default relay that the session started with. */
   relay?: string;
-  /**
-   * The client id and the process that made it. It is set only if that client will stop the session
-   * again.
-   */
+  /** The client id and the process that started the session. Set only if that client will stop the session again. */
   maker?: string;
-  /**
-   * Distinguishes it from an earlier or later session of the same name. A repair does not change it.
-   */
+  /** A random id that tells the session from an earlier or later one of the same name. A repair does not change it. */
   startId?: string;
-  /** It must be stopped when its maker's process ends. */
+  /** The session must be stopped when its maker's process ends. */
   attached?: true;
-  /** An id of the state folder of the user who started it. That folder's keeper comes before others. */
+  /**
+   * An id of the state folder of the user who started the session. That folder's keeper repairs it before any
+   * other keeper.
+   */
   home?: string;
-  /** Who is at the other end of its tunnel, as `alice on laptop`. */
+  /** Who is at the other end of the session's tunnel, as `alice on laptop`. */
   user?: string;
   /** An id of that user's machine, where the engine is on another. */
   remoteMachine?: string;
@@ -124,7 +125,7 @@ export interface Origin {
 /** A session as a flag, a file or a label asks for it. */
 export interface Declaration extends Identity {
   spec: Spec;
-  /** Absent when the engine holds them already, as for a session that is being repaired. */
+  /** The TLS files' contents. Absent when the engine has them already, as for a session that is being repaired. */
   secrets?: Secrets;
   secretsDigest: string;
   origin: Origin;
@@ -148,7 +149,7 @@ export function declare(identity: Identity, spec: Spec, secrets: Secrets = {}): 
   return { ...identity, spec, secrets, secretsDigest: digest(secrets), origin: {} };
 }
 
-/** The id is a hash, so that every process agrees on it before the session exists. */
+/** Returns a session's id. The id is a hash, so that every process agrees on it before the session exists. */
 export function sessionId({ source, set, name }: Identity): string {
   return digest([source, set, name]).slice(0, 8);
 }
@@ -180,14 +181,20 @@ export function outgoingProtocol(
 /** The checks and the routing of one spec each ask for its ports, so the last answer is kept. */
 let lastParsed: { ports: string[]; requests: PortRequest[] } | undefined;
 
-/** The caller must not change the result. */
+/**
+ * Returns a spec's parsed ports, or undefined if it lists none. The result is cached, so the caller must not
+ * change it.
+ */
 export function requestedPorts({ ports }: Pick<Spec, 'ports'>): PortRequest[] | undefined {
   if (!Array.isArray(ports)) return undefined;
   if (lastParsed?.ports !== ports) lastParsed = { ports, requests: parsePorts(ports) };
   return lastParsed.requests;
 }
 
-/** Equal for two declarations that mean the same, however they spell ports or find their keys. */
+/**
+ * Returns a digest that is equal for two declarations that mean the same, however they spell ports or find their
+ * keys.
+ */
 export function fingerprint({
   spec,
   secretsDigest,

@@ -20,7 +20,10 @@ interface Edge {
   to: string;
 }
 
-/** `*` is any loopback address, which a wildcard listener gets too. */
+/**
+ * Returns the places that a host address stands for. `*` is any loopback address, which a wildcard listener gets
+ * too.
+ */
 function hostPlaces(address: string, { hostAddresses }: Snapshot): string[] {
   if (isWildcard(address)) return ['host', '*', ...hostAddresses];
   return address === '127.0.0.1' || address === '::1' ? ['host'] : [address];

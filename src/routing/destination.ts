@@ -24,7 +24,10 @@ import { quote, formatList } from '../util/text';
 import { type Matches } from './matches';
 import { findStandIn, isDestinationRunning } from './stand-ins';
 
-/** `tasks.NAME` lists the tasks themselves, in either endpoint mode and without IPVS. */
+/**
+ * Returns a Swarm service as a destination. The name `tasks.NAME` gives the tasks themselves, in either endpoint
+ * mode and without IPVS.
+ */
 function swarmTasks(name: string, network: string): Destination {
   return { type: 'address', host: `tasks.${name}.`, network, reference: `swarm/${name}` };
 }
@@ -81,8 +84,7 @@ function atAddress(
     const hint = 'Name the destination as container/NAME or service/NAME.';
     throw new PortsideError(`the network ${network.name} lets no container call another`, hint);
   }
-  // Any word may be a host name. When it replaces a container and resembles one, it is more likely
-  // a typing mistake.
+  // Any word may be a host name. But a word that replaces a container and resembles one is more likely a typo.
   const near =
     current?.destination &&
     !network &&

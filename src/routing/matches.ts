@@ -19,7 +19,10 @@ export interface Matches {
   written?: DestinationName;
   target?: Match;
   destination?: Match;
-  /** The running session, if its target is unchanged, and if its destination is unchanged. */
+  /**
+   * The running session: as `sameTarget` if its target is unchanged, and as `sameDestination` if its destination
+   * is.
+   */
   sameTarget?: Session;
   sameDestination?: Session;
 }

@@ -79,7 +79,7 @@ function fallbackRelayNotes({ kind }: ResolvedSpec, choices: (PortRequest & Choi
   });
 }
 
-/** With no ports given, a container may have more than a session takes. */
+/** Warns that ports may be left out. With no ports given, a container may have more than a session takes. */
 function overflowNote({ spec }: ResolvedSpec, { routes }: Session): Note {
   return (
     !Array.isArray(spec.ports) &&
@@ -108,7 +108,7 @@ export function notesOn(
     ...(kind.notes?.(resolved, session) ?? []),
     ...(intakeOf(session.spec).notes?.(resolved, session) ?? []),
     ...destinationNotes(resolved, session.routes),
-    // `run` and `connect` always do that, and their manual says so.
+    // With `run` and `connect` every client looks local, and their manual says so.
     resolved.source !== 'connect' && localNote(resolved, session.routes),
     ...fallbackRelayNotes(resolved, choices),
     overflowNote(resolved, session),

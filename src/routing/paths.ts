@@ -14,14 +14,20 @@ import type { PathPreferences } from '../relays/relay';
 import { unique } from '../util/collections';
 import { othersThat } from './session-index';
 
-/** Docker's time to publish ports grows with the square of their number. The hop publishes none. */
+/**
+ * Past this many ports a hop is better, since it publishes none. Docker's time to publish grows with the square
+ * of their number.
+ */
 export const MAX_PUBLISHED_PORTS = 32;
 const LISTENER: Via = { type: 'listener' };
 
 const otherAliases = othersThat(({ attachments }) =>
   attachments.some(({ aliases }) => aliases.length > 0),
 );
-/** The rules of a sidecar that recorded no release take only the calls that come from outside the container. */
+/**
+ * Returns the sessions whose sidecars recorded no release. Their rules take only the calls that come from
+ * outside the container.
+ */
 const olderSessions = othersThat(({ sidecars }) =>
   sidecars.some(({ container }) => !managedField(container, 'release')),
 );
@@ -30,7 +36,7 @@ const olderSessions = othersThat(({ sidecars }) =>
 export interface PathRequest extends ResolvedSpec {
   port: PortRequest;
   portCount: number;
-  /** How many of the session's ports have this one's protocol. */
+  /** How many of the session's ports have the same protocol as `port`. */
   protocolCount: number;
   attachments: Attachment[];
   /** The relay of the session's TCP ports, once that is chosen. */
@@ -178,7 +184,10 @@ function fromWithin(request: PathRequest): Path | undefined {
   return { ...path, via: host ? { type: 'address', host } : LISTENER };
 }
 
-/** Compose cannot remove a network while a sidecar is on it, so only the user's own choice puts one there. */
+/**
+ * Whether a host port's sidecar must keep off its destination's network. Compose cannot remove a network while a
+ * sidecar is on it, so only the user's own choice puts one there.
+ */
 function mustStayOffNetwork(request: PathRequest): boolean {
   const { spec, kind, old, preferences = {} } = request;
   const isChosen = Boolean(spec.route ?? spec.network ?? preferences.needsOwnNamespace);
@@ -199,7 +208,7 @@ function hasOlderRedirect(request: PathRequest): boolean {
 function toContainer(request: PathRequest): Path | undefined {
   const wasCaller = request.old?.asCaller;
   const staysOff = mustStayOffNetwork(request);
-  // A relay's own liking for the hop must not decide whether a default port follows the callers.
+  // A relay's preference for the hop must not decide whether a default port follows the callers.
   const preferences = staysOff && !request.spec.relay ? {} : request.preferences;
   const direct = wasCaller ? undefined : byName({ ...request, preferences });
   if (direct && !staysOff) return direct;

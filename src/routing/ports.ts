@@ -36,7 +36,10 @@ export function remainingContainers({ snapshot, target }: ResolvedSpec): Contain
 
 type OccupantOf = (port: HostPort) => PortOccupant | undefined;
 
-/** Undefined for the engine's own host. Only a session of neighbours can listen on another machine. */
+/**
+ * Returns the id of the remote user's machine that has a session's ports, or undefined for the engine's host.
+ * Only a session of neighbours can listen on another machine.
+ */
 function machineOfPorts({ spec, origin }: Declaration): string | undefined {
   return spec.neighbours && origin.remoteMachine;
 }
@@ -67,7 +70,7 @@ function asOccupant(session: Session): PortOccupant {
   return { name: `session ${name} (${sessionId})${owner}`, sessionId, remedy };
 }
 
-/** Finds what uses a host port, apart from this session and the containers that it stops. */
+/** Returns a function that finds what uses a host port, apart from this session and the containers that it stops. */
 export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const machine = machineOfPorts(resolved);
   const { spec, target, destination, snapshot, others } = resolved;
@@ -100,7 +103,10 @@ export function requireFree(port: HostPort, occupantOf: OccupantOf, alternative:
   throw new TakenError(fault, hint, 'PORT_IN_USE', occupant.sessionId);
 }
 
-/** Sessions start their search for a free port in different places, and so seldom meet. */
+/**
+ * Returns where a session starts its search for a free port. Sessions start in different places, and so seldom
+ * collide.
+ */
 function seedOf(resolved: ResolvedSpec): number {
   return parseInt(sessionId(resolved), 16);
 }
@@ -161,7 +167,7 @@ export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[
   });
 }
 
-/** Gives each route the port that its relay binds, which is its own where that is possible. */
+/** Gives each route the port that its relay binds, which is the route's `listen` port where possible. */
 export function withInnerPorts(resolved: ResolvedSpec, routes: Omit<Route, 'inner'>[]): Route[] {
   const { kind, target, earlier } = resolved;
   const used = new Set(target.sockets.listeners.map(({ port }) => port));

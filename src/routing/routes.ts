@@ -33,7 +33,7 @@ function addressesToRestore({ earlier, target }: ResolvedSpec): SavedAddress[] {
   return latest.sort((a, b) => ipv4Number(a.address) - ipv4Number(b.address));
 }
 
-/** An alias also diverts its ports within each replica that it leaves running. */
+/** Returns the routes by which an alias diverts its ports within each replica that it leaves running. */
 function routesWithinReplicas(resolved: ResolvedSpec, routes: Route[]): Route[] {
   if (resolved.target.diverted.length === 0) return [];
   const inside = routes
@@ -46,7 +46,10 @@ function routesWithinReplicas(resolved: ResolvedSpec, routes: Route[]): Route[] 
   return withInnerPorts(resolved, inside);
 }
 
-/** A session that shares its ports keeps its place among the others through a repair. A new one comes last. */
+/**
+ * Returns the rank of a session that shares its ports. The rank stays through a repair, and a new session comes
+ * last.
+ */
 function rankOf({ spec, earlier, others }: ResolvedSpec): Pick<Route, 'rank'> {
   if (!sharesPorts({ spec })) return {};
   const ranks = others.map(({ routes }) => routes[0]?.rank ?? 0);

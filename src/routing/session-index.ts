@@ -9,8 +9,8 @@ interface Kept<Index> {
 }
 
 /**
- * Each step of a plan must know something of all the other sessions. An index of that is kept for each
- * Snapshot, so that a session is read once, and not once for each step.
+ * An index of the other sessions, which each step of a plan must consult. One is kept for each Snapshot, so that
+ * a session is read once, and not once for each step.
  */
 export class SessionIndex<Index> {
   private readonly bySnapshot = new WeakMap<Snapshot, Kept<Index>>();
@@ -20,7 +20,10 @@ export class SessionIndex<Index> {
     private readonly add: (index: Index, session: Session, snapshot: Snapshot) => void,
   ) {}
 
-  /** The index may also hold sessions that other steps have met, so the caller checks each hit against `others`. */
+  /**
+   * Returns the index. It may also hold sessions that other steps have met, so the caller checks each hit
+   * against `others`.
+   */
   of({ snapshot, others }: ResolvedSpec): Index {
     const kept: Kept<Index> = this.bySnapshot.get(snapshot) ?? {
       index: this.create(),
@@ -39,7 +42,10 @@ export class SessionIndex<Index> {
   }
 }
 
-/** Makes a function that gives the other sessions of a rare sort, without a look at all the rest. */
+/**
+ * Returns a function that gives the other sessions which pass a test. Each session is tested once for each
+ * Snapshot.
+ */
 export function othersThat(
   isOfSort: (session: Session) => boolean,
 ): (resolved: ResolvedSpec) => Session[] {

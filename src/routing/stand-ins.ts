@@ -51,7 +51,7 @@ export function isDestinationRunning({ destination }: Session, { containers }: L
   return containersOf(containers, destination).some(isRunning);
 }
 
-/** Whether it calls an alias that has ended, and so is on the project's network for nothing. */
+/** Whether a session calls an alias that has ended, and so is on the project's network for nothing. */
 export function hasLostStandIn(session: Session, listing: Listing): boolean {
   return session.routes.some(callsStandIn) && !findStandIn(session, listing);
 }

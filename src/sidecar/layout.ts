@@ -37,7 +37,10 @@ function mountsOf({ id, spec }: Session, routes: Route[]): Definition['mounts'] 
   return shares ? [{ volume: sessionVolume(id), path: SHARED }] : [];
 }
 
-/** `first` is the directives that go before the relays' own. */
+/**
+ * Returns the definition of a sidecar that runs the job's relays. `first` is the directives that go before the
+ * relays' own.
+ */
 function supervised(job: RelayJob, place: Place, first: string[][] = []): Definition {
   const { resolved, session, routes } = job;
   const share = (relay: Relay): Route[] => routes.filter((route) => route.relay === relay.name);
@@ -181,8 +184,8 @@ export function isFarEnd({ role }: Pick<Part, 'role'>): boolean {
 }
 
 /**
- * The hash covers the scripts. It leaves out the certificate, which is only issued when the sidecar
- * is created.
+ * Adds a sidecar's record and its hash. The hash covers the scripts, and leaves out the certificate, which is
+ * only issued when the sidecar is created.
  */
 function toSidecar(whole: Session, part: Part, peers: string[], routes: Route[]): NewSidecar {
   const session = recordOf(whole);

@@ -49,7 +49,10 @@ export const WARNING_PREFIX = 'portside: warning: ';
 /** Prints the supervisor's state, for when the end of its log does not show it. */
 export const STATE_SCRIPT = `[ -e /tmp/ready ] || echo '${STARTING_LINE}'; cat /tmp/down-* 2>/dev/null`;
 
-/** Makes a far end take no new connection, and end with its last. It prints a word if that is not at once. */
+/**
+ * Makes a far end take no new connection, and exit after its last. The script prints `busy` if the sidecar is
+ * still running after a moment.
+ */
 export const LEAVE_SCRIPT = `: >/tmp/leaving; for _ in $(seq 300); do ls /tmp/ready-* >/dev/null 2>&1 || break; sleep 0.01; done; sleep 0.3; echo busy`;
 
 /** Why not every relay listens, by what the supervisor has said. */

@@ -8,16 +8,15 @@ function lockOf(network: string): string {
 }
 
 /**
- * Lets one change at a time take addresses on the networks of these. Otherwise a container could get
- * an address that another change's filler has freed since we looked. The work must not wait for a user's
- * container to stop.
+ * Runs the work with the networks of these addresses locked. Otherwise a container could get an address that
+ * another change has freed since we looked. The work must not wait for a user's container to stop.
  */
 export async function withAddressLocks<T>(
   context: Context,
   addresses: NetworkAddress[],
   work: () => Promise<T>,
 ): Promise<T> {
-  // locks.ts gives the order.
+  // The locks are taken by the network's name, in the order that locks.ts gives.
   const [network] = networksOfAddresses(addresses).sort();
   if (network === undefined) return work();
   const others = addresses.filter((each) => each.network !== network);
@@ -34,7 +33,10 @@ export async function withAddressLocks<T>(
   });
 }
 
-/** For work that can be repeated and must not be left half done. It starts again if it loses one of these locks. */
+/**
+ * Like `withAddressLocks`, but starts the work again if one of these locks is lost. The work must be safe to
+ * repeat.
+ */
 export async function withAddressLocksUntilDone<T>(
   context: Context,
   addresses: NetworkAddress[],

@@ -17,7 +17,7 @@ export interface CarrierJob {
 /** Release 0.2.0 recorded only the digest of the job, so its carriers cannot be started again. */
 export interface CarrierRecord extends ProcessRecord, Partial<CarrierJob> {
   pid: number;
-  /** A digest of its sessions and ports. */
+  /** A digest of the carrier's sessions and ports. */
   job: string;
 }
 

@@ -14,19 +14,22 @@ import { lockId } from './locks';
 
 // A claim is an empty, labelled volume that says what a controller keeps.
 
-/** Each controller has a claim of its own, so that one's exit leaves another's standing. */
+/**
+ * Returns the name of this process's claim. Each controller has its own, so that one's exit leaves another's
+ * standing.
+ */
 async function claimName(engine: Engine, set: string): Promise<string> {
   return `portside-controller-${set}-${lockId(await thisHolder(engine))}`;
 }
 
-/** The claim that every controller makes, with a file or without. */
+/** The set that every controller claims, with a file or without. */
 export const WHOLE_ENGINE = '';
 
 /** Records that this controller keeps the set true to its file. */
 export async function claimSet(engine: Engine, set: string): Promise<void> {
   const name = await claimName(engine, set);
   const holder = await thisHolder(engine);
-  // Making it again would be an event, which wakes every controller.
+  // Creating the volume again would cause an event, which wakes every controller.
   if (await findVolume(engine, name)) return;
   const fields = { type: 'claim', set, holder, release: version, since: String(Date.now()) };
   await createRecordVolume(engine, name, fields);
@@ -109,7 +112,10 @@ export async function findController(engine: Engine): Promise<RunningController 
   return seen.find(({ isOutdated }) => !isOutdated) ?? seen[0] ?? found[0];
 }
 
-/** A controller that went down with the engine could not withdraw its claims. */
+/**
+ * Removes the claims of the controller in this container, which cannot have done so if it went down with the
+ * engine.
+ */
 export async function releaseClaimsOf(engine: Engine, { id }: Container): Promise<void> {
   for (const volume of await listManagedVolumes(engine)) {
     if (managedField(volume, 'type') === 'claim' && managedField(volume, 'holder')?.includes(id)) {

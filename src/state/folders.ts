@@ -22,7 +22,7 @@ function folderInHome(env: NodeJS.ProcessEnv): string | undefined {
   return home && existsSync(home) ? join(home, '.local/state/portside') : undefined;
 }
 
-/** Anyone may write to the temporary folder, so what is found there must be the user's alone. */
+/** Returns a private folder under the temporary one, or undefined if what is there is not the user's alone. */
 function temporaryFolder(env: NodeJS.ProcessEnv): string | undefined {
   const uid = process.getuid?.();
   const path = join(env.TMPDIR || tmpdir(), `portside-${uid ?? 'state'}`);
@@ -42,7 +42,7 @@ export function stateFolder(env: NodeJS.ProcessEnv): string {
   return temporaryFolder(env) ?? usual ?? join(env.HOME ?? '/', '.local/state/portside');
 }
 
-/** Tells this state folder, and so its keeper, from those of other users and machines. */
+/** Returns an id that tells this state folder, and so its keeper, from those of other users and machines. */
 export function stateFolderId(folder: string): string {
   const { machine, host } = thisProcess();
   return digest([machine || host, folder]);

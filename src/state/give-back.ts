@@ -8,15 +8,15 @@ import {
 import { withAddressLocksUntilDone } from './address-locks';
 
 export interface GiveBackOptions extends RestartOptions {
-  /** The engine may still be stopping them for a command that was killed, so wait for that first. */
+  /** The engine may still be stopping the containers for a command that was killed, so wait for that first. */
   mayBeStopping?: boolean;
   /** Frees the ports and addresses that the containers need. It may be called more than once. */
   vacate?: () => Promise<void>;
 }
 
 /**
- * Starts the containers that Portside stopped, at their old addresses if possible. No lock is held
- * while one of them stops, since that takes as long as the container likes.
+ * Starts the containers that Portside stopped, at their old addresses if possible. No address lock is held while
+ * a container stops, since that may take any time.
  */
 export async function giveBack(
   given: Context,

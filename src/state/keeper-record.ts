@@ -40,7 +40,10 @@ export class KeeperRecordFile extends RecordFile<KeeperRecord> {
     super(join(stateFolder(env), `keeper-${id}.json`));
   }
 
-  /** Machines and containers may share a home, and cannot see each other's processes. */
+  /**
+   * Returns this user's record file for an engine. Its id includes the host and the pid namespace, since
+   * machines and containers may share a home but cannot see each other's processes.
+   */
   static async of(engine: Engine, env: NodeJS.ProcessEnv): Promise<KeeperRecordFile> {
     const { host, pidNamespace } = thisProcess();
     const { identity } = await readPlatform(engine);

@@ -15,7 +15,7 @@ const TRUSTED_MS = 7000;
 /** A longer gap between two looks may be a sleep or an outage, which kept the holder from renewing too. */
 const MAX_GAP_MS = 2000;
 
-/** Starts the time for which a renewal is trusted. Returns a function that says whether it still runs. */
+/** Starts the time for which a renewal is trusted. Returns a function that says whether that time has yet to end. */
 export function startTerm(): () => boolean {
   const steady = performance.now();
   const wall = Date.now();
@@ -36,7 +36,10 @@ export function renewedToken(volume: Volume): string | undefined {
   return managedField(volume, 'renews');
 }
 
-/** A renewal has the type and the name of a lock, so that earlier releases clear it like one. */
+/**
+ * Lists the locks and their renewals. A renewal has a lock's type and name, so that earlier releases clear it
+ * like one.
+ */
 export async function listLocks(engine: Engine): Promise<Volume[]> {
   const volumes = await listManagedVolumes(engine);
   return volumes.filter((volume) => managedField(volume, 'type') === 'lock');

@@ -39,7 +39,7 @@ const MAX_WAIT_MS = 240_000;
 const POLL_MS = 500;
 const held = new Set<string>();
 
-/** A lock's id for anything but a session, which has its own. */
+/** Returns a lock's id for anything but a session, whose lock has the session's own id. */
 export function lockId(...what: string[]): string {
   return digest(what).slice(0, 8);
 }
@@ -80,8 +80,9 @@ export async function idsInChange(engine: Engine): Promise<Set<string>> {
 }
 
 /**
- * Several processes may find a lock abandoned at once, and its holder may wake just then. They take
- * turns, so that none removes a lock that another has just taken or renewed.
+ * Runs work that breaks or confirms a lock, one process at a time. Several may find the lock abandoned at once,
+ * and its holder may wake just then, so without turns one could remove a lock that another has just taken or
+ * renewed.
  */
 function inTurn<T>(
   context: Context,
@@ -126,7 +127,7 @@ export async function awaitExpiries({ engine, signal, progress }: Context): Prom
   return expired;
 }
 
-/** A killed process may have held a lock that nobody asks for again. */
+/** Removes all abandoned locks, since a killed process may have held one that nobody asks for again. */
 export async function breakAbandonedLocks(context: Context): Promise<void> {
   await awaitExpiries(context);
   for (const lock of await listLocks(context.engine)) {
@@ -168,7 +169,7 @@ class Lease {
     this.name = lockName(id);
   }
 
-  /** Returns whether it had to wait. */
+  /** Takes the lock. Returns whether another holder had to be waited for. */
   async acquire(): Promise<boolean> {
     const { context, name, token } = this;
     const { engine, signal, progress } = context;
@@ -210,7 +211,10 @@ class Lease {
     }
   }
 
-  /** Runs before each change to the engine. It asks the engine only if a renewal is overdue. */
+  /**
+   * Throws if the lock is lost. This runs before each change to the engine, and asks the engine only if a
+   * renewal is overdue.
+   */
   readonly guard = async (): Promise<void> => {
     // The first renewal may be one that was under way when this process was suspended.
     for (let tries = 0; tries < 2 && !this.isOver && !this.isTrusted(); tries++) await this.renew();

@@ -13,7 +13,7 @@ import { managedField, managedLabels } from '../model/labels';
 import { recordOf, newSession, type Session } from '../model/session';
 import { readRecord, recordFields } from './sidecars';
 
-// A stop outlasts a session's sidecars, as an empty, labelled volume.
+// A stop mark is an empty, labelled volume, so that the user's stop outlasts the session's sidecars.
 
 /** The user stopped a declared session, so no controller may bring it back. */
 export interface StopMark {
@@ -22,15 +22,15 @@ export interface StopMark {
   set: string;
   /** The mark lapses when this changes: the labelled container's id, or the spec's fingerprint. */
   version: string;
-  /** The first release did not record it. */
+  /** The stopped session. The first release did not record it. */
   session?: Session;
 }
 
 export const markName = (id: string): string => `portside-stopped-${id}`;
 
 /**
- * A container that mounts the mark and never starts. `docker volume prune -a` spares a volume that
- * is in use, and `docker container prune` takes only the anchor, which a controller puts back.
+ * Creates the anchor: a container that mounts the mark and never starts. `docker volume prune -a` spares a
+ * volume that is in use, and `docker container prune` takes only the anchor, which a controller puts back.
  */
 export async function anchorMark(
   engine: Engine,
@@ -86,7 +86,7 @@ export async function listStopMarks(engine: Engine): Promise<StopMark[]> {
   return (await listManagedVolumes(engine)).flatMap((volume) => toMark(volume) ?? []);
 }
 
-/** A label's mark has lapsed once its container is gone. */
+/** Returns the sessions that have a stop mark. A label's mark has lapsed once its container is gone. */
 export async function listStoppedSessions(
   engine: Engine,
   containers: Container[],

@@ -14,7 +14,7 @@ export interface ProcessRecord {
 export class RecordFile<T extends ProcessRecord> {
   constructor(protected readonly path: string) {}
 
-  /** Undefined if the file is missing or damaged. */
+  /** Returns the record, or undefined if the file is missing or damaged. */
   read(): T | undefined {
     const value = tryOrUndefined((): unknown => JSON.parse(readFileSync(this.path, 'utf8')));
     return isRecord(value) && typeof value.holder === 'string' ? (value as T) : undefined;
@@ -25,7 +25,7 @@ export class RecordFile<T extends ProcessRecord> {
     return record && (await holderState(engine, record.holder)) === 'alive' ? record : undefined;
   }
 
-  /** A reader sees the old record or the new one, and never a part of either. */
+  /** Replaces the record atomically, so that a reader never sees a part of one. */
   write(record: T): void {
     makePrivateFolder(dirname(this.path));
     writeFileSync(`${this.path}.new`, JSON.stringify(record), { mode: 0o600 });

@@ -10,7 +10,10 @@ import { digest } from '../util/collections';
 
 type Owner = Pick<Session, 'id' | 'origin'>;
 
-/** The name starts with the engine's, so that each engine's leftovers can be told from another's. */
+/**
+ * Returns a session's folder name, which includes the engine's identity so that each engine's leftovers can be
+ * told apart.
+ */
 function folderName(engine: string, { id, origin }: Owner): string {
   // Release 0.1 gave sessions no start id.
   if (!origin.startId) return `files-${digest([engine, id])}`;

@@ -25,7 +25,10 @@ type StoredRoute = Omit<Route, 'via'> & { via: string | null; ownAddress?: true 
 
 type StoredOrigin = Origin & Pick<Spec, 'keepsStopped' | 'followsService'>;
 
-/** An earlier release would take a session with no ports for one that waits, and replace its sidecar with none. */
+/**
+ * The format of a portless alias. An earlier release would take such a session for one that waits, and remove
+ * its sidecar.
+ */
 const PORTLESS_FORMAT = '1+portless';
 const KNOWN_FORMATS = [PORTLESS_FORMAT, ...INTAKES.map(({ labelFormat }) => labelFormat)];
 

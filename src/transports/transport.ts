@@ -6,7 +6,7 @@ export interface LocalPorts {
   near: Route['near'];
   /** All ports must share 127.0.0.1. */
   hasOneAddress: boolean;
-  /** A VM forwards them, and cannot tell in time whether a port is free on the user's machine. */
+  /** A VM forwards the ports, and cannot tell in time whether one is free on the user's machine. */
   areForwarded: boolean;
 }
 
@@ -15,7 +15,7 @@ export interface LocalPorts {
  * Only that process can repair the session, and no other command can share or retarget it.
  */
 export interface Link {
-  /** What messages call it. */
+  /** What messages call the link. */
   name: string;
 }
 

@@ -2,13 +2,13 @@ import type { Frame, FrameType } from './frames';
 
 /** One TCP connection or one UDP flow in a tunnel. */
 export interface Channel {
-  /** Takes a frame from the sidecar. It throws if the frame breaks the rules. */
+  /** Takes a frame from the sidecar. Throws if the frame breaks the protocol. */
   receive(frame: Frame): void;
-  /** The stream has room again. */
+  /** Called when the stream has room again. */
   resume?(): void;
-  /** Whether it has read from its socket since this was last asked, or has bytes that it could not send yet. */
+  /** Whether the channel has read from its socket since the last call, or has bytes that it could not send yet. */
   hasBeenSending?(): boolean;
-  /** The sidecar has reset it, or the tunnel has ended. */
+  /** Called when the sidecar has reset the channel, or the tunnel has ended. */
   abort(): void;
 }
 
@@ -17,7 +17,10 @@ export interface ChannelLink {
   send(type: FrameType, payload?: Buffer): void;
   /** Whether the stream's backlog is too long to take more traffic. */
   isCongested(): boolean;
-  /** Counts bytes that wait for a slow client, or with a negative size that no longer do. False past the limit. */
+  /**
+   * Adds to the count of bytes that wait for slow clients, or subtracts with a negative size. Returns false past
+   * the limit.
+   */
   countWaiting(size: number): boolean;
   /** Makes the tunnel forget the channel. */
   release(): void;

@@ -4,10 +4,10 @@ import { frames } from '../docker/streams';
 import { LaunchError } from '../reconcile/apply/launch';
 import { Tunnel } from './tunnel';
 
-/** A sidecar that says more than this as it fails to start says nothing new. */
+/** How many lines of a sidecar's error output are kept while it starts. */
 const MAX_ERROR_LINES = 20;
 
-/** The frames, which the sidecar writes to standard output. What it says besides goes to `onLine`. */
+/** Yields the sidecar's standard output, which has the frames. Each line of its standard error goes to `onLine`. */
 async function* outputOf(stream: Duplex, onLine: (line: string) => void): AsyncGenerator<Buffer> {
   for await (const { channel, data } of frames(stream)) {
     if (channel === 'stdout') yield data;

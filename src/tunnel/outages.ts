@@ -29,7 +29,7 @@ export class Outages {
     };
   }
 
-  /** A sidecar that was replaced is not waited for. */
+  /** Stops waiting for the tunnel of a sidecar that was replaced. */
   forget(id: string): void {
     this.lost.delete(id);
   }

@@ -27,7 +27,10 @@ import { forwardDatagrams } from './udp-flows';
 
 const IDLE_CHECK_MS = 1000;
 
-/** Anyone who can use the engine can write labels, so they alone open no port of this machine. */
+/**
+ * Returns the ports of this machine that a sidecar may call. Anyone who can use the engine can write labels, so
+ * a route counts only if the user named its port.
+ */
 export function callablePorts(
   { routes }: Pick<Sidecar, 'routes'>,
   named: NamedPort[],
@@ -42,9 +45,9 @@ export function callablePorts(
 
 /** This machine's side of some tunnelled sessions: a tunnel to each sidecar, and the ports that listen here. */
 export class SessionTunnels {
-  /** By the sidecar's id. */
+  /** The tunnels, by the sidecar's id. */
   private readonly tunnels = new Map<string, SidecarTunnel>();
-  /** These two are by the route and its destination. A port stays open while its sidecar is replaced. */
+  /** Both maps are keyed by the route and its destination, so that a port stays open while its sidecar is replaced. */
   private readonly listeners = new Map<string, Promise<Listener>>();
   private sidecarOfRoute = new Map<string, string>();
   /** The ids of the replaced sidecars that are being waited for. */
@@ -59,7 +62,7 @@ export class SessionTunnels {
     this.outages = new Outages(context.progress);
   }
 
-  /** Whether any of its sessions is left. */
+  /** Whether any of the sessions is left. */
   get isNeeded(): boolean {
     return this.sessions.length > 0;
   }
@@ -73,7 +76,10 @@ export class SessionTunnels {
     ]);
   }
 
-  /** Takes in what became of its sessions. `all` is every session that the engine has. */
+  /**
+   * Updates the tunnels and listeners to the sessions' present sidecars. `all` is every session that the engine
+   * has.
+   */
   follow(all: Session[]): void {
     const { progress } = this.context;
     this.sessions = this.sessions.flatMap((before) => {
@@ -108,7 +114,7 @@ export class SessionTunnels {
     void this.update();
   }
 
-  /** Returns the ports that it has begun to bind. */
+  /** Opens and closes tunnels and listeners to match the sessions. Returns the listeners that are newly being bound. */
   private update(): Promise<Listener>[] {
     const sidecars = this.sessions.flatMap((session) => session.sidecars);
     this.updateTunnels(runningSidecars(this.sessions));
@@ -137,7 +143,7 @@ export class SessionTunnels {
     }
   }
 
-  /** A sidecar that was replaced gets no new connection, and only this end knows when its last one is over. */
+  /** Stops a replaced sidecar after its last connection. Only this end knows when that connection is over. */
   private async stopWhenIdle(id: string): Promise<void> {
     this.finishing.add(id);
     do await sleep(IDLE_CHECK_MS, undefined, { ref: false });

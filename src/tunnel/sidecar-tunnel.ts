@@ -17,7 +17,7 @@ const FAILURES_TO_REPORT = 4;
 export interface TunnelWatcher {
   /** The tunnel has ended, and is being opened again. */
   onLost(): void;
-  /** Opening it has failed several times, or the sidecar has broken the rules. */
+  /** Opening the tunnel has failed several times, or the sidecar has broken the protocol. */
   onDown(reason: unknown): void;
   onOpen(): void;
 }
@@ -25,7 +25,7 @@ export interface TunnelWatcher {
 /** Keeps a tunnel to one of a session's sidecars open, and opens it again whenever it ends. */
 export class SidecarTunnel {
   private readonly closing = new AbortController();
-  /** Undefined between two tunnels. */
+  /** The open tunnel, or undefined between two tunnels. */
   open: Tunnel | undefined;
   /** The tunnel that is open, or the attempt to open one that was made last. */
   current: Promise<Tunnel>;

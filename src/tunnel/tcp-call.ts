@@ -24,7 +24,10 @@ async function callLoopback(port: number): Promise<Socket | undefined> {
   );
 }
 
-/** Takes one of the service's callers to a port of this machine. What it sends waits until that answers. */
+/**
+ * Takes one of the service's callers to a port of this machine. The caller's data is buffered until the port
+ * answers.
+ */
 export class TcpCall implements Channel {
   private connected: TcpChannel | undefined;
   private early: Frame[] = [];

@@ -3,7 +3,7 @@ import type { Channel, ChannelLink } from './channel';
 import { BadFrameError, MAX_DATA_SIZE, NO_BYTES, WINDOW, type Frame } from './frames';
 import { resetSocket } from './reset-socket';
 
-/** Node's own record of a write that waits, so that many small writes count for what they cost. */
+/** The bytes that Node needs for each pending write, so that many small writes count for what they cost. */
 export const WRITE_OVERHEAD = 256;
 
 /** Carries one socket of this machine. Each direction has its own window and its own end. */

@@ -16,11 +16,11 @@ const MAX_MISSED_HEARTBEATS = 5;
 const MAX_CHANNELS = 8192;
 /** The sidecar numbers the channels of its callers from here. */
 const FIRST_SIDECAR_CHANNEL = 2 ** 31;
-/** Past this, no socket is read until the stream has caught up. */
+/** Past this backlog, no socket is read until the stream has caught up. */
 const HIGH_WATER_BYTES = 1024 * 1024;
-/** Only a sidecar that has stopped reading lets the frames that cannot wait grow to this. */
+/** Past this backlog, the tunnel is closed. Only a sidecar that has stopped reading lets it grow so far. */
 const MAX_BACKLOG_BYTES = 16 * HIGH_WATER_BYTES;
-/** What may wait for all slow clients together. */
+/** How many bytes may wait for all slow clients together. */
 const MAX_WAITING_BYTES = 128 * 1024 * 1024;
 
 /**
@@ -28,7 +28,7 @@ const MAX_WAITING_BYTES = 128 * 1024 * 1024;
  * destination is written as routes.lua reads it.
  */
 export class Tunnel {
-  /** Resolves when the sidecar has answered. It rejects if the tunnel ends before that. */
+  /** Resolves when the sidecar has answered, and rejects if the tunnel ends first. */
   readonly ready: Promise<void>;
   /** Resolves with the reason, when the tunnel has ended. */
   readonly ended: Promise<unknown>;
@@ -36,7 +36,7 @@ export class Tunnel {
   private readonly ending = new AbortController();
   private readonly channels = new Map<number, Channel>();
   private readonly heartbeats: NodeJS.Timeout;
-  /** By the number of the heartbeat whose answer each waits for. */
+  /** The pending flushes, by the number of the heartbeat whose answer each waits for. */
   private readonly flushes = new Map<number, () => void>();
   private lastFlush = 0;
   private lastChannel = 0;
@@ -86,7 +86,10 @@ export class Tunnel {
     return isAnswered && !takeActivity();
   }
 
-  /** It counts beats and not seconds, so a machine that wakes from sleep first reads what has come. */
+  /**
+   * Sends a heartbeat, or gives up. Beats are counted and not seconds, so a machine that wakes from sleep first
+   * reads what has come.
+   */
   private beat(): void {
     if (++this.missedHeartbeats <= MAX_MISSED_HEARTBEATS) {
       this.send({ channel: 0, type: 'heartbeat', payload: NO_BYTES });
@@ -109,7 +112,10 @@ export class Tunnel {
     throw new PortsideError("the tunnel's sidecar has ended");
   }
 
-  /** A frame may cross its channel's reset on the way, so one for an unknown channel is no fault. */
+  /**
+   * Passes a frame to its channel. A frame may cross its channel's reset on the way, so an unknown channel is no
+   * error.
+   */
   private dispatch(frame: Frame): void {
     if (frame.type === 'open-tcp' || frame.type === 'open-udp') return this.takeCaller(frame);
     const channel = this.channels.get(frame.channel);
@@ -160,7 +166,10 @@ export class Tunnel {
     }
   }
 
-  /** The first bytes follow the request at once, so a new connection waits for no answer. */
+  /**
+   * Opens a channel, unless the tunnel is full or has ended. Data follows the request at once, with no wait for
+   * an answer.
+   */
   private open<T extends Channel>(
     request: 'open-tcp' | 'open-udp',
     destination: string,
@@ -178,14 +187,17 @@ export class Tunnel {
     return channel;
   }
 
-  /** The socket must allow half-open connections. It is reset if the tunnel is full or has ended. */
+  /**
+   * Carries a socket to a destination. The socket must allow half-open connections, and is reset if the tunnel
+   * is full or has ended.
+   */
   carry(socket: Socket, destination: string): void {
     if (socket.destroyed) return;
     const channel = this.open('open-tcp', destination, (link) => new TcpChannel(socket, link));
     if (!channel) socket.resetAndDestroy();
   }
 
-  /** Undefined if the tunnel is full or has ended. */
+  /** Opens a UDP flow. Returns undefined if the tunnel is full or has ended. */
   openFlow(destination: string, handlers: FlowHandlers): UdpChannel | undefined {
     return this.open('open-udp', destination, (link) => new UdpChannel(handlers, link));
   }

@@ -4,14 +4,14 @@ import type { Channel, ChannelLink } from './channel';
 import type { Frame } from './frames';
 import { MAX_QUEUED_BYTES, UdpChannel } from './udp-channel';
 
-/** Of the datagrams that wait for the socket to open. */
+/** How many datagrams may wait for the socket to open. */
 const MAX_EARLY_DATAGRAMS = 64;
 
 /** Takes one of the service's UDP callers to a port of this machine, on 127.0.0.1 or else on ::1. */
 export class UdpCall implements Channel {
   private readonly flow: UdpChannel;
   private socket: Socket;
-  /** Undefined once the socket is open. */
+  /** The datagrams that wait for the socket to open. Undefined once it is open. */
   private early: Buffer[] | undefined;
   /** The last datagram, until it has been answered or tried on both addresses. */
   private unanswered: Buffer | undefined;

@@ -1,7 +1,7 @@
 import type { Channel, ChannelLink } from './channel';
 import { BadFrameError, type Frame } from './frames';
 
-/** Of the datagrams that wait for the kernel to take them from one socket. */
+/** How many bytes of datagrams may wait for the kernel to take them from one socket. */
 export const MAX_QUEUED_BYTES = 1024 * 1024;
 
 export interface FlowHandlers {
@@ -16,7 +16,7 @@ export class UdpChannel implements Channel {
     private readonly link: ChannelLink,
   ) {}
 
-  /** Like any network, it drops a datagram that there is no room for. */
+  /** Sends a datagram, or drops it if the tunnel is congested. */
   send(datagram: Buffer): void {
     if (!this.link.isCongested()) this.link.send('datagram', datagram);
   }

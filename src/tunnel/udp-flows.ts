@@ -4,14 +4,14 @@ import type { Tunnel } from './tunnel';
 import { MAX_QUEUED_BYTES, type UdpChannel } from './udp-channel';
 
 const MAX_FLOWS = 2048;
-/** A stream of datagrams must not ask for a new tunnel as often as one comes. */
+/** The pause after a tunnel has failed to open, so that not every datagram asks for a new one. */
 const RETRY_MS = 1000;
-/** Of the datagrams of one port that wait for a new tunnel. */
+/** How many datagrams of one port may wait for a new tunnel. */
 const MAX_WAITING_DATAGRAMS = 64;
 
 /** Gives each client of a UDP port one flow in the tunnel, so that replies reach the right client. */
 class UdpFlows {
-  /** By client, with the one that has been quiet for longest first. */
+  /** The flows by client, with the one that has been quiet for longest first. */
   private readonly flows = new Map<string, UdpChannel>();
 
   constructor(
@@ -38,7 +38,7 @@ class UdpFlows {
     if (flows.size >= MAX_FLOWS) quietest?.close();
     return tunnel.openFlow(this.destination, {
       onDatagram(reply) {
-        // It throws if the socket is closing.
+        // `send` throws if the socket is closing.
         tryOrUndefined(() => {
           if (socket.getSendQueueSize() > MAX_QUEUED_BYTES) return;
           socket.send(reply, client.port, client.address, () => undefined);

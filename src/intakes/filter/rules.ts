@@ -2,7 +2,7 @@ import type { Kind } from '../../kinds/kind';
 import { describeFilter, MAX_FILTER_BYTES } from '../../model/filter';
 import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 
-/** Each port takes an HAProxy of its own. */
+/** Each filtered port needs an HAProxy of its own, so their number is limited. */
 const MAX_FILTERED_PORTS = 16;
 
 /** What a spec with `header` or `path` must not ask for. */

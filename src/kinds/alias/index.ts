@@ -92,7 +92,7 @@ function refuse(resolved: ResolvedSpec, session: Session): void {
   }
 }
 
-/** How the service could have kept its port. */
+/** Returns a hint on how the service could have kept its host port, or an empty string. */
 function portRemedy({ source, spec, origin }: Session, name: string, routes: Route[]): string {
   if (source !== 'connect') return ` \`portside redirect\` leaves the port with ${name}.`;
   if (routes.length === 0 || spec.keepsStopped) return '';
@@ -148,7 +148,10 @@ function conflictWith(session: Session, other: Session): string | undefined {
   )[0];
 }
 
-/** Compose creates a network only with the first service that uses it, which may be after the alias. */
+/**
+ * Returns a network that the alias should be on, and is not. Compose creates a network only with the first
+ * service that uses it, which may be after the alias.
+ */
 function missedNetwork(
   session: Session,
   listing: Listing,

@@ -51,9 +51,9 @@ function refuseUnfit(stopping: ContainerDetails[], { containers }: Listing, name
 }
 
 /**
- * Whether a replica may keep running beside the alias, with its ports diverted. That is for one
- * that Docker or Compose has started again, because Compose fails if a container that it waits for
- * stops. It must still stop if it has a host port that the alias needs.
+ * Whether a replica may keep running beside the alias, with its ports diverted. This is for a replica that
+ * Docker or Compose has started again, because Compose fails if a container that it waits for stops. The replica
+ * must still stop if it has a host port that the alias needs.
  */
 function mayStay(replica: ContainerDetails, asked: Declaration, snapshot: Snapshot): boolean {
   const session = snapshot.sessions.find(({ id }) => id === sessionId(asked));
@@ -88,8 +88,8 @@ function likelyProject(listing: Listing, target: TargetName, { set, origin }: De
 }
 
 /**
- * The project whose every network an alias joins. That is so for a service which had no container when the
- * alias began, and so it has only the service's name.
+ * Returns the project whose every network an alias joins, if any. An alias does so if its service had no
+ * container when the alias began, which shows in its having only the service's name.
  */
 export function projectToCover({ spec, target, attachments }: Session): string | undefined {
   const [type, project] = target?.split('/') ?? [];

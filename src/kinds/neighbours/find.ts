@@ -17,18 +17,18 @@ import { groupBy, namesOf, unique } from '../../util/collections';
 export interface Neighbour {
   reference: string;
   /**
-   * Its names in lower case. No other neighbour is listed with them, and Docker resolves the first
+   * The neighbour's names, in lower case. No other neighbour is listed with them, and Docker resolves the first
    * to this neighbour alone.
    */
   names: [string, ...string[]];
   replicas: ContainerDetails[];
-  /** The ports of an alias that stands in for it. */
+  /** The ports of an alias that stands in for the neighbour. */
   aliased: Port[];
 }
 
 type Candidate = Omit<Neighbour, 'names'> & { names: string[] };
 
-/** Whether none of its containers runs, and no alias stands in for it. */
+/** Whether none of a neighbour's containers runs, and no alias stands in for it. */
 export function isDown({ aliased, replicas }: Neighbour): boolean {
   return aliased.length === 0 && !replicas.some(isRunning);
 }
@@ -56,7 +56,10 @@ function referenceOf(container: Container): string {
   return service ? `service/${service.project}/${service.name}` : `container/${container.name}`;
 }
 
-/** A service of several replicas has the names that they share, and each of them has its own. */
+/**
+ * Returns the possible neighbours among the containers. A service has the names that its replicas share, and
+ * each replica has its own.
+ */
 function containerCandidates(listing: Listing, project: string, networks: string[]): Candidate[] {
   const namesOn = ({ dnsNames }: ContainerDetails): string[] =>
     networks.flatMap((network) => dnsNames[network] ?? []);

@@ -21,7 +21,7 @@ import { listPorts, NoPortsError, servedPorts, uniquePorts } from '../served-por
 import { exposes, type NeighbourPort } from './exposed';
 import { findNeighbours, isDown, networksOf, type Neighbour } from './find';
 
-// A session of neighbours gives each a loopback address, and carries all their ports over one hop.
+// A session of neighbours gives each neighbour a loopback address, and carries all their ports over one hop.
 
 const SHARED_ADDRESS = '127.0.0.1';
 
@@ -82,7 +82,7 @@ function portsOfProcesses(resolved: ResolvedSpec): number[] {
   return [resolved, ...othersHere(resolved)].flatMap(({ spec }) => spec.neighbours?.own ?? []);
 }
 
-/** Tests whether a user's process or session needs a route's real port. */
+/** Returns a test of whether a user's process or session needs a route's real port. */
 function neededPorts(resolved: ResolvedSpec): (route: NeighbourPort) => boolean {
   const processPorts = portsOfProcesses(resolved);
   const here = othersHere(resolved);
@@ -91,7 +91,7 @@ function neededPorts(resolved: ResolvedSpec): (route: NeighbourPort) => boolean 
     here.some((other) => exposes(other, route, resolved.snapshot.containers));
 }
 
-/** Those that run come first, since the first to ask for a port gets its real number. */
+/** Sorts running neighbours first, since the first to ask for a port gets its real number. */
 function inOrderOfNeed(neighbours: Neighbour[], { expected }: Neighbourhood): Neighbour[] {
   const rank = (each: Neighbour): number => {
     if (isDown(each)) return each.replicas.length > 0 ? 2 : 3;
@@ -148,8 +148,8 @@ function addressFor(
 }
 
 /**
- * Tests whether a port can be opened. A listener on one loopback address and a listener on 0.0.0.0
- * exclude each other.
+ * Returns a test of whether a port can be opened. A listener on one loopback address and one on 0.0.0.0 exclude
+ * each other.
  */
 function freePorts(
   resolved: ResolvedSpec,

@@ -34,8 +34,9 @@ async function replan(context: Context, step: Step, known?: Obstacles): Promise<
 }
 
 /**
- * When two sessions race for a host port, the kernel decides. For a name or a redirected port, the
- * first to create its sidecars under this lock wins.
+ * Returns a function that creates the session's sidecars under a lock, after a last check for conflicts. The
+ * kernel decides a race for a host port, but for a name or a redirected port the first session to take this lock
+ * wins.
  */
 function exclusivelyFor(context: Context, session: Session, yielded: string[] = []): Exclusively {
   return (create) =>
@@ -68,10 +69,7 @@ export async function applyLockedStep(context: Context, first: Step): Promise<St
   }
 }
 
-/**
- * A user may have stopped or changed the session since the keeper or controller made its plan. The
- * user's change wins.
- */
+/** Whether a user has stopped or changed the session since an unattended plan was made. The user's change wins. */
 async function isSuperseded(
   { engine, unattended }: Context,
   step: Step,
@@ -89,7 +87,10 @@ function stateOf(session: Session | undefined): string | undefined {
   return session?.sidecars.map(({ container }) => container.id + container.state).join();
 }
 
-/** Returns a failure in the step's `error`, so that the other steps go on. */
+/**
+ * Applies a step under its session's lock. A failure is returned in the step's `error`, so that the other steps
+ * go on.
+ */
 async function applyStep(context: Context, step: Step): Promise<Step> {
   if (step.error || step.action === 'keep') return step;
   try {
@@ -112,7 +113,7 @@ function runningSidecarIds({ current }: Step): string[] {
   return containerIds(runningSidecars(current ? [current] : []));
 }
 
-/** Returns the plan as it turned out. */
+/** Applies the steps wave by wave, and returns them with their results. */
 export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
   const done = new Map<Step, Step>();
   const yielding = plan.filter(({ yieldsAt }) => yieldsAt);
@@ -123,7 +124,8 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     await stopSidecars(context, due.flatMap(runningSidecarIds));
     const apply = async (step: Step): Promise<void> =>
       void done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) }));
-    // A step that stops a user's container mostly waits, so it takes no other's turn.
+    // A step that stops a user's container mostly waits, so it does not count against the limit on parallel
+    // steps.
     const slow = steps.filter(({ change }) => change && stopsContainers(change));
     const quick = steps.filter((step) => !slow.includes(step));
     await Promise.all([...slow.map(apply), mapLimited(quick, apply)]);

@@ -20,8 +20,8 @@ function markOutdated(engine: Engine, { container: { id, name } }: Sidecar): Pro
 }
 
 /**
- * A far end with open connections keeps running until they end. It is renamed, so that it no longer
- * counts as part of the session.
+ * Lets a far end finish its open connections, or removes it if it has none. A busy far end is renamed, so that
+ * it no longer counts as part of the session.
  */
 async function drain(engine: Engine, { container: { id, name } }: Sidecar): Promise<void> {
   await endRestarts(engine, id);
@@ -48,7 +48,10 @@ async function perform(context: Context, session: Session, operation: CleanUp): 
   }
 }
 
-/** Carries out a change, or leaves all as it was. */
+/**
+ * Carries out a change. If an operation fails, the earlier ones are undone. A failure in the clean-up undoes
+ * nothing.
+ */
 export async function applyChange(
   given: Context,
   { session, operations, cleanUp }: Change,

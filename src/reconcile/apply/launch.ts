@@ -35,13 +35,13 @@ const NAMESPACE_GONE =
 /** A sidecar did not come up. The fields tell the caller what another attempt could do better. */
 export class LaunchError extends PortsideError {
   readonly busyPort?: number;
-  /** Why the host will not open that port, where nothing holds it. */
+  /** Why the host will not open `busyPort`, though no program uses it. */
   readonly bar?: PortOccupant;
   /** The program that the image lacks, or that does not work there. */
   readonly lacks?: string;
   /** The address that could not be bound was ::1. */
   readonly isOfIpv6: boolean;
-  /** The container that it was to join has stopped since the plan was made. */
+  /** The container whose network the sidecar was to join has stopped since the plan was made. */
   readonly isOutOfDate: boolean;
 
   constructor(output: string[]) {
@@ -94,7 +94,7 @@ export class LaunchError extends PortsideError {
   }
 }
 
-/** Starts a sidecar, and returns its supervisor's warnings once that reports that every relay listens. */
+/** Starts a sidecar, and waits until every relay listens. Returns the supervisor's warnings. */
 async function launch(context: Context, id: string): Promise<string[]> {
   const output: string[] = [];
   const warnings: string[] = [];
@@ -111,7 +111,7 @@ async function launch(context: Context, id: string): Promise<string[]> {
   throw new LaunchError(output);
 }
 
-/** A far end may wait for its near end, so the first failure ends the wait for the others. */
+/** Starts sidecars together. A far end may wait for its near end, so the first failure ends the wait for the others. */
 export async function launchAll(context: Context, ids: string[]): Promise<void> {
   const failure = new AbortController();
   const signal = AbortSignal.any([context.signal, failure.signal]);

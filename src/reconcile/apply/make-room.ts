@@ -14,8 +14,8 @@ const RELEASE_MS = 10_000;
 type Apply = (context: Context, step: Step) => Promise<Step>;
 
 /**
- * The ports of a tunnel belong to another process, which closes them once it has seen the change. Returns
- * the routes whose ports are still bound after a while.
+ * Waits for these routes' ports on this machine to be freed, and returns the routes that are still bound at the
+ * timeout. A tunnel's ports belong to another process, which closes them once it has seen the change.
  */
 export async function awaitRelease({ signal }: Context, routes: Route[]): Promise<Route[]> {
   const isBound = async (route: Route): Promise<boolean> =>
@@ -58,7 +58,7 @@ export async function withRoomFor<T>(
   apply: Apply,
   work: () => Promise<T>,
 ): Promise<T> {
-  // state/locks.ts gives the order.
+  // The locks are taken by id, in the order that state/locks.ts gives.
   const [id, ...others] = inTheWay.toSorted();
   if (id === undefined) return work();
   return withLock(context, id, async () => {

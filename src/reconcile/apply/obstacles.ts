@@ -87,7 +87,10 @@ export async function probeHostPorts(
   return busyPorts.size > known;
 }
 
-/** Tries the new ports that Portside's own process is to listen on. Returns whether it found one that it cannot have. */
+/**
+ * Tests the new ports that Portside's own process is to listen on. Returns whether it found one that cannot be
+ * bound.
+ */
 export async function probeLocalPorts(plan: Plan, { busyPorts }: Snapshot): Promise<boolean> {
   const known = busyPorts.size;
   const added = plan

@@ -36,7 +36,7 @@ async function issueCertificate(names: string[]): Promise<Issued> {
   return issueServer(names, CERTIFICATE_DAYS);
 }
 
-/** Runs one session's operations, and notes for each how to undo it. */
+/** Runs one session's operations, and records how to undo each. */
 export class Transaction {
   private readonly undo: (() => Promise<unknown>)[] = [];
   /** The ids of the new sidecars, by role. */
@@ -49,7 +49,7 @@ export class Transaction {
     private readonly exclusively: Exclusively,
   ) {}
 
-  /** Runs all operations, or leaves all as it was. */
+  /** Runs all operations. If one fails, those before it are undone. */
   async run(operations: Operation[]): Promise<void> {
     try {
       await this.runInOrder(operations).finally(() => Promise.allSettled([this.resetting]));
@@ -72,7 +72,7 @@ export class Transaction {
     switch (operation.type) {
       case 'reset':
         this.resetting = stopSidecars(withoutAbort(context), containerIds(operation.sidecars));
-        // `run` throws its failure.
+        // `run` awaits the reset later, and throws if it has failed.
         return void this.resetting.catch(() => undefined);
       case 'create-volume':
         return this.createVolume();
@@ -103,7 +103,7 @@ export class Transaction {
     await createManagedVolume(this.context.engine, name, { type: 'session', id });
   }
 
-  /** Keys go through the engine's API into the session's volume, and nowhere else. */
+  /** Creates the sidecars. Keys go through the engine's API into the session's volume, and nowhere else. */
   private async create({ sidecars, secrets, certificateNames }: Create): Promise<void> {
     const { session, created } = this;
     const { engine, unattended } = this.context;
@@ -158,7 +158,7 @@ export class Transaction {
     await stopSidecars(this.context, ids);
   }
 
-  /** Starts the sidecars again if one of them took an address that was freed at that moment. */
+  /** Starts the sidecars, and starts them again if one took a reserved address that was freed at that moment. */
   private async start({ roles, joining, wanted, reserved, splitters }: Start): Promise<void> {
     const { context } = this;
     const idsOf = (some: string[]): string[] =>
@@ -177,7 +177,7 @@ export class Transaction {
     }
   }
 
-  /** Another alias may have begun, and stopped its container, since the plan was made. */
+  /** Returns the addresses to avoid now. Another alias may have stopped its container since the plan was made. */
   private async reservedNow(reserved: NetworkAddress[]): Promise<NetworkAddress[]> {
     if (reserved.length === 0) return [];
     const locked = networksOfAddresses(reserved);
@@ -187,7 +187,10 @@ export class Transaction {
     return [...reserved, ...saved.filter(({ network }) => locked.includes(network))];
   }
 
-  /** Stops where the session is no longer ours or the engine is lost. The sidecars then stay, as a record for `prune`. */
+  /**
+   * Undoes the operations in reverse. If the lock or the engine is lost, the rest stay done, and the sidecars
+   * are a record for `prune`.
+   */
   private async rollBack(): Promise<void> {
     for (const step of this.undo.reverse()) {
       try {

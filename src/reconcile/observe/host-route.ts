@@ -14,7 +14,7 @@ import { unique } from '../../util/collections';
 const CALL_EACH =
   'port=$1 word=$2; shift 2; for host; do [ "$(socat -T 2 -u "TCP:$host:$port,connect-timeout=2" -)" != "$word" ] || { echo "$host"; exit; }; done';
 
-/** The first address at which a container reaches a port of our own on 127.0.0.1. */
+/** Returns the first of these addresses at which a container reaches a port that this process opens on 127.0.0.1. */
 export async function firstToReachUs(
   context: Context,
   from: 'bridge' | 'host',
@@ -32,7 +32,10 @@ export async function firstToReachUs(
   }
 }
 
-/** RootlessKit's drivers put the host at their gateway, or at .2 or .254 beside it. */
+/**
+ * Returns the addresses that the host may have. RootlessKit's drivers put it at their gateway, or at .2 or .254
+ * beside that.
+ */
 async function rootlessGateways(context: Context): Promise<string[]> {
   const stdout = await runHelper(context, { place: { type: 'host' }, script: 'ip route' });
   const [, gateway, subnet = ''] = /^default via (((?:\d+\.){3})\d+) dev tap/m.exec(stdout) ?? [];
@@ -41,7 +44,7 @@ async function rootlessGateways(context: Context): Promise<string[]> {
 
 async function findGateway(context: Context, platform: Platform): Promise<Platform> {
   const gateways = await rootlessGateways(context);
-  // From elsewhere we cannot listen on the host's loopback to try it.
+  // From another machine or a container, this process cannot listen on the host's loopback to test the gateways.
   if (platform.remoteHost ?? ownContainerId()) {
     return { ...platform, hostGateway: gateways[0] ?? null };
   }

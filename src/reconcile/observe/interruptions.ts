@@ -6,7 +6,7 @@ import { describeLink } from '../../transports';
 import { makerHolder } from './orphans';
 import type { LinkReader, LinkState } from './link-state';
 
-/** A sound link may have missed one of Portside's heartbeats. */
+/** A link that is silent for longer is down. The limit allows for a missed heartbeat. */
 const MAX_QUIET_SECONDS = 6;
 
 function isLinkDown({ isAbsent, silentSeconds }: LinkState): boolean {

@@ -7,7 +7,7 @@ import { requiredRelay } from '../../relays';
 export interface LinkState {
   /** Whether the link's program has ended, or has not been started. */
   isAbsent: boolean;
-  /** For how long the sidecar has heard nothing from Portside. NaN if it did not say. */
+  /** For how long the sidecar has heard nothing from Portside. NaN if the sidecar did not say. */
   silentSeconds: number;
 }
 

@@ -30,8 +30,8 @@ import { hasLostItsLink, isOrphan } from './orphans';
 import { linkReader, type LinkReader } from './link-state';
 
 /**
- * An interrupted replacement leaves old and new sidecars. The session is read from a running one,
- * or else from the newest.
+ * Sorts first the sidecar that a session is read from. An interrupted replacement leaves old and new sidecars,
+ * so the order is: not outdated, running, newest.
  */
 function byPrecedence(first: Sidecar, second: Sidecar): number {
   const a = first.container;
@@ -106,7 +106,7 @@ export async function readSession(engine: Engine, id: string): Promise<Session |
   return (await readSessions(engine, id))[0];
 }
 
-/** Sidecars of a later release. They are left alone. */
+/** Returns the sidecars that this release cannot read, such as a later release's. They are left alone. */
 export function unreadableSidecars({ managed }: Listing): Container[] {
   return managed.filter(
     (container) =>
@@ -182,10 +182,7 @@ async function readInterruptions(
   await Promise.all(sessions.map(read));
 }
 
-/**
- * Adds to the listing what `healthOf` needs for these sessions. It never connects to a user's
- * service.
- */
+/** Adds to the listing what `healthOf` needs for these sessions, without ever connecting to a user's service. */
 export async function readHealth(
   engine: Engine,
   listing: Listing,

@@ -4,7 +4,7 @@ import { isOfConnection, runningSidecars, type Session, type Sidecar } from '../
 import { hasLink } from '../../transports';
 import type { LinkReader } from './link-state';
 
-/** The process that will stop a session again. Its label has a client's id first. */
+/** Returns the process that will stop the session again, without the client id that its `maker` begins with. */
 export function makerHolder({ origin }: Session): string | undefined {
   return origin.maker?.replace(/^\S+ /, '');
 }
@@ -19,23 +19,24 @@ export function describeMaker(session: Session, what: string): string | undefine
   return holder && describeHolder(holder, what);
 }
 
-/** The command that was attached to it has been killed. */
+/** Whether the session is attached to a command that has been killed. */
 export async function isOrphan(engine: Engine, session: Session): Promise<boolean> {
   return session.origin.attached === true && (await makerState(engine, session)) === 'dead';
 }
 
-/** Longer than a link takes to give up, and to be made again. */
+/** A link that is silent for longer is lost. The limit allows for a link to time out and be opened again. */
 const MAX_SILENT_SECONDS = 15;
 
-/** The other sessions of its connection. */
+/** Returns the other sessions of the same connection. */
 function companionsOf(session: Session, all: Session[]): Session[] {
   if (session.source !== 'connect') return [];
   return all.filter((each) => isOfConnection(each, session.set) && each.id !== session.id);
 }
 
 /**
- * No process can be checked on another machine, so its sidecars are asked when they last heard from it.
- * The sessions of a connection are judged together, so that `prune` removes all of them or none.
+ * Whether the process at the end of a session's link has gone. A process on another machine cannot be checked,
+ * so the sidecars are asked when they last heard from it. A connection's sessions are judged together, so that
+ * `prune` removes all of them or none.
  */
 export async function hasLostItsLink(
   engine: Engine,

@@ -18,7 +18,8 @@ export async function followAliases(
 ): Promise<void> {
   const aliases = changed.filter((each) => each !== undefined).filter(takesName);
   if (aliases.length === 0) return;
-  // As an unattended repair, it does not bring back a session that is being stopped at the same time.
+  // The repair counts as unattended, so that it does not bring back a session that is being stopped at the same
+  // time.
   const context: Context = { ...withoutAbort(given), unattended: 'repairer' };
   const listing = await readListing(context.engine);
   const followers = listing.sessions.filter(

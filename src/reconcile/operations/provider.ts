@@ -12,7 +12,7 @@ import { converge } from './start';
 
 // A Compose service whose provider is Portside is one session, in a set named after the project.
 
-/** Starts, replaces or repairs it. */
+/** Starts, replaces or repairs a provider's session. */
 export async function provide(context: Context, declaration: Declaration): Promise<Session> {
   const id = sessionId(declaration);
   const session = await withLock(context, id, async () => {

@@ -42,8 +42,8 @@ export interface Strays {
 }
 
 /**
- * Whether its process is gone. A process on another machine cannot be checked, so it is assumed
- * dead after a day.
+ * Whether the holder of a helper or a volume is gone. A process on another machine cannot be checked, so it is
+ * assumed dead after a day.
  */
 async function isLeftBehind(
   engine: Engine,
@@ -54,7 +54,10 @@ async function isLeftBehind(
   return state === 'dead' || (state === 'unknown' && Date.now() - since > DAY_MS);
 }
 
-/** A splitter counts only if it was never started, since one that runs needs no process. */
+/**
+ * Returns the helpers whose holder is gone. A splitter counts only if it never started, since a running one
+ * needs no holder.
+ */
 function findAbandonedHelpers(engine: Engine, { managed }: Listing): Promise<Container[]> {
   const helpers = managed.filter(
     (each) =>
@@ -63,7 +66,7 @@ function findAbandonedHelpers(engine: Engine, { managed }: Listing): Promise<Con
   return filterAsync(helpers, (helper) => isLeftBehind(engine, helper, helper.createdAt));
 }
 
-/** The writer of a restore stays, since it may be half way through a swap. */
+/** Removes the helpers of killed commands. The writer of a restore stays, since it may be half way through a swap. */
 export async function removeAbandonedHelpers({ engine }: Context): Promise<void> {
   for (const helper of await findAbandonedHelpers(engine, await readListing(engine))) {
     if (!isWriter(helper)) await removeContainer(engine, helper.id);
@@ -97,7 +100,7 @@ export async function removeStrays(context: Context, listing: Listing): Promise<
   const { engine, progress, signal } = context;
   const strays = await findStrays(engine, listing);
   for (const helper of strays.containers) {
-    // It may be half way through a swap, which must end before the volume's users start.
+    // The writer may be half way through a swap, which must end before the volume's users start.
     if (isWriter(helper)) {
       progress.step('Waiting for a restore to end');
       await untilRemoved(engine, helper.id, signal);
@@ -134,7 +137,10 @@ export async function removeAbandonedFiles(context: Context, listing?: Listing):
   return folders;
 }
 
-/** A session from a file may wait for a target that does not exist yet; others never get theirs back. */
+/**
+ * Whether `prune` should remove the session: it is broken, or waits for a container that is gone. A file's
+ * session may wait for a container that does not exist yet.
+ */
 function isDead(session: Session, listing: Listing): boolean {
   const { state } = healthOf(session, listing);
   if (state !== 'waiting') return state === 'broken';
@@ -180,8 +186,9 @@ async function readDead(
 }
 
 /**
- * An alias goes last, so that no other sidecar has an address that its service wants back. A session
- * with no running sidecar goes first, while the others of its connection can still show that their link is gone.
+ * Sorts sessions for removal. An alias goes last, so that no other sidecar has an address that its service wants
+ * back. A session with no running sidecar goes first, while the others of its connection can still show that
+ * their link is gone.
  */
 function inOrderOfRemoval(a: Session, b: Session): number {
   const runs = (session: Session): number => Number(runningSidecars([session]).length > 0);
@@ -192,7 +199,7 @@ export interface Pruned {
   sessions: SessionInfo[];
   containers: string[];
   volumes: string[];
-  /** The folders of this machine that it removed, if there were any. */
+  /** The folders of this machine that were removed, if there were any. */
   folders?: string[];
 }
 

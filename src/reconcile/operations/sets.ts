@@ -14,7 +14,7 @@ import { followAliases } from './follow-aliases';
 import { returnPorts } from './return-ports';
 import { stopSession } from './stop';
 
-/** The sessions that a command names. With none, it means all. */
+/** The names of the sessions that a command is limited to. An empty list means all. */
 type Only = readonly string[];
 
 function isMeant(only: Only, name: string): boolean {
@@ -85,7 +85,7 @@ export async function bringUp(context: Context, set: SessionSet, only: Only = []
   return done;
 }
 
-/** `declared` is the file's sessions, as far as it can be read. */
+/** Stops a file's sessions. `declared` is the sessions in the file, as far as the file can be read. */
 export async function takeSetDown(
   context: Context,
   owner: SetOwner,

@@ -14,7 +14,7 @@ import { refuseUnstarted } from '../report/failures';
 import { findSession } from '../report/select';
 import { converge } from './start';
 
-/** The replica that had a service's host port may have stopped since. */
+/** Points the session at a running replica, if the one that had the service's host port has stopped since. */
 function withRunningReplica(session: Session, { containers }: Listing): Session {
   const { spec } = session;
   const [own] = containersOf(containers, spec.target ?? null);

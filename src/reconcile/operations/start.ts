@@ -51,9 +51,9 @@ function defaultName(spec: Spec, tries: number): string {
   return toSessionName(String(stem), rest.map((word) => `-${String(word)}`).join(''));
 }
 
-/** The step of a command that asks for this session now. */
+/** Returns the step for a command that wants this session started or repaired now. */
 export function checkStep(declaration: Declaration, current?: Session): Step {
-  // Destinations that are discovered may all come later.
+  // A session that discovers its destinations may wait, since all of them may come later.
   return { action: 'check', declaration, current, mustStart: !kindOf(declaration.spec).discovery };
 }
 
@@ -87,8 +87,8 @@ export async function converge(
 }
 
 /**
- * Whether another live process owns the session and may stop it at any time. If any port will do, a
- * second process gets a session of its own.
+ * Whether another live process is the session's maker, and the session cannot be shared with it. If any port
+ * will do, or the session has a link, a second process gets a session of its own.
  */
 async function belongsToOtherProcess(
   { engine }: Context,
@@ -105,8 +105,8 @@ async function belongsToOtherProcess(
 }
 
 /**
- * Stops the sessions of killed commands first, so that a new session neither reuses them nor
- * conflicts with them.
+ * Stops the sessions of killed commands, so that a new session neither reuses them nor conflicts with them.
+ * Returns the listing after that.
  */
 export async function listingWithoutOrphans(context: Context): Promise<Listing> {
   const listing = await readListing(context.engine);
@@ -124,7 +124,10 @@ export async function listingWithoutOrphans(context: Context): Promise<Listing> 
 /** Writes a spec's names so that each means one service, where several projects have it. */
 export type ChooseServices = (spec: Spec, listing: Listing) => Promise<Spec>;
 
-/** An alias keeps its target as it was written, which may be a bare name or the service that it found. */
+/**
+ * Whether a session is the one that is wanted. An alias keeps its target as it was written, so the service that
+ * it found is compared too.
+ */
 function meansSame(session: Session, wanted: Declaration): boolean {
   const found = { ...session, spec: { ...session.spec, target: session.target ?? undefined } };
   const isFound = session.target !== null && fingerprint(found) === fingerprint(wanted);
@@ -159,7 +162,7 @@ export async function startSession(
         const spec = { ...wanted.spec, target: (current ?? wanted).spec.target };
         return converge(context, listing, { ...wanted, name, spec }, current);
       }
-      // It may be newer than the listing, and have the port that we want.
+      // That session may be newer than the listing, and have the port that we want.
       listing.sessions.push(sameName);
       if (!given.name) return undefined;
       const hint = `Stop it with \`portside stop ${fullName(sameName)}\`, or choose another name.`;

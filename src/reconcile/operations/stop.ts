@@ -23,8 +23,8 @@ async function keepStopped({ engine }: Context, session: Session): Promise<void>
 }
 
 /**
- * Returns whether it stopped the session. `forGood` also keeps a controller from restarting it.
- * With `meant`, only the session of that start is stopped.
+ * Stops a session, and returns whether there was one. `forGood` also keeps a controller from restarting it. With
+ * `meant`, the session is stopped only if it has that origin's `startId` and maker.
  */
 export async function stopSession(
   context: Context,

@@ -71,7 +71,7 @@ export function planSidecars(
   };
 }
 
-/** Undefined when there is nothing to do. */
+/** Returns what must change for a session to have the wanted sidecars, or undefined if nothing must. */
 export function differenceTo(
   session: Session,
   wanted: NewSidecar[],
@@ -133,7 +133,10 @@ export function differenceTo(
   };
 }
 
-/** Stops the sidecars of a waiting session that have lost their network. They stay, as its record. */
+/**
+ * Returns a Difference that only stops a waiting session's disconnected sidecars, if it has any. They stay, as
+ * its record.
+ */
 export function stopDisconnected(session: Session, snapshot: Snapshot): Difference | undefined {
   const disconnected = disconnectedSidecars(session, snapshot);
   if (disconnected.length === 0) return undefined;

@@ -67,7 +67,7 @@ function followWithCallers(session: Session, listing: Listing, asAlias: boolean)
   };
 }
 
-/** What a session should be now. `asAlias` is `needsAlias`, once that has held for a moment. */
+/** Returns what a session should be now. `asAlias` is true once `needsAlias` has held for a moment. */
 export function followService(session: Session, listing: Listing, asAlias: boolean): Declaration {
   const { spec } = session;
   if (!spec.followsService) return session;

@@ -51,21 +51,24 @@ import { describeLink, hasLink } from '../../transports';
 import { namesOf } from '../../util/collections';
 import { formatList } from '../../util/text';
 
-/** Whether the container whose network namespace it shares has stopped since this one started. */
+/**
+ * Whether `guest` is left in a dead network namespace: either container is not running, or `owner` has restarted
+ * since.
+ */
 export function hasOutlivedOwner(guest?: ContainerDetails, owner?: ContainerDetails): boolean {
   return !owner?.pid || !guest?.pid || owner.startedAt > guest.startedAt;
 }
 
-/** Docker still calls such a sidecar "Up", but the namespace that it joined is no longer used. */
+/** Whether the container that a sidecar joined has stopped or restarted. Docker still calls such a sidecar "Up". */
 export function isStranded({ container }: Sidecar, { details }: Listing): boolean {
   const owner = namespaceOwner(container);
   return owner !== undefined && hasOutlivedOwner(details.get(container.id), details.get(owner));
 }
 
 /**
- * Whether it has lost its network, and so its connections lead nowhere. The far end of a hop calls only its
- * own container, which has closed those. That one stays, for the clients that wait for the container.
- * A hop that follows callers is not spared, since a redirect's relay may have its calls.
+ * Whether a running sidecar has lost its network, so that its connections lead nowhere. The far end of a hop is
+ * exempt: it calls only its own container, which has closed those connections, and it stays for the clients that
+ * wait. A hop that follows callers is not exempt, since a redirect's relay may have its calls.
  */
 export function hasLostConnections(sidecar: Sidecar, listing: Listing): boolean {
   const isHop =
@@ -270,7 +273,7 @@ function stateOf(session: Session, listing: Listing): Health {
   return reason ? { state: 'waiting', reason } : { state: 'ready', reason: null };
 }
 
-/** Call `readHealth` for this session first. */
+/** Returns a session's state, with the reason. Call `readHealth` for the session first. */
 export function healthOf(session: Session, listing: Listing): Health {
   const removed = session.stopped.filter((name) => !namesOf(listing.containers).includes(name));
   const health = stateOf(session, listing);
@@ -278,7 +281,7 @@ export function healthOf(session: Session, listing: Listing): Health {
   return { ...health, warning: removalNote(formatList(removed), session.target) };
 }
 
-/** Whether it needs the keeper, because an ordinary restart or a killed command could break it. */
+/** Whether a session needs the keeper, because an ordinary restart or a killed command could break it. */
 export function needsKeeping(session: Session): boolean {
   const { spec, routes, origin } = session;
   // The process at the end of a link repairs its sessions, so the keeper only has to clean up after a kill.

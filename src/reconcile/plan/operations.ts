@@ -30,7 +30,7 @@ interface StartSplitters {
   splitters: Splitter[];
 }
 
-/** `addresses` is those to lock, if the sidecars must start again. */
+/** Stops old sidecars. If this is undone, the networks of `addresses` are locked while they start again. */
 interface Stop {
   type: 'stop';
   sidecars: Sidecar[];
@@ -55,11 +55,11 @@ interface LockAddresses {
 export interface Start {
   type: 'start';
   roles: string[];
-  /** The roles that join networks, with the addresses that they should get and those that they must not. */
+  /** `joining` is the roles that join networks. They should get the `wanted` addresses, and none of the `reserved`. */
   joining: string[];
   wanted: NetworkAddress[];
   reserved: NetworkAddress[];
-  /** These exit if the sidecars have to start again for another address, and are then started again too. */
+  /** The session's splitters, which exit if the sidecars restart for another address, and must then restart too. */
   splitters: Splitter[];
 }
 
@@ -79,9 +79,9 @@ export interface Change {
   session: Session;
   /** The ids of the sessions of neighbours that must first give up a port, or must not take it back. */
   inTheWay: string[];
-  /** If one of these fails, those before it are undone. */
+  /** The operations of the change itself. If one fails, those before it are undone. */
   operations: Operation[];
-  /** These follow once the new sidecars serve. If one fails, the others are still done. */
+  /** The operations that follow once the new sidecars serve. If one fails, the others are still done. */
   cleanUp: CleanUp[];
 }
 

@@ -23,7 +23,10 @@ function onlyIf<T>(isNeeded: boolean, operation: T): T[] {
   return isNeeded ? [operation] : [];
 }
 
-/** A self-signed certificate is issued once, and the session keeps it. */
+/**
+ * Returns the names for a new self-signed certificate, or undefined if none is needed. A session keeps its first
+ * one.
+ */
 function certificateNames(session: Session): string[] | undefined {
   const { spec, certificate, routes, attachments } = session;
   if (!spec.tls || spec.tls_cert || certificate || routes.length === 0) return undefined;
@@ -37,8 +40,9 @@ function joinsNetworks({ definition }: NewSidecar): boolean {
 }
 
 /**
- * A near end takes the address of the container that the session stopped. That way it gets the callers that
- * cached the address, and no other container can take it. So a far end that joins the networks starts later.
+ * Returns the operations that start the new sidecars. A near end takes the address of the container that the
+ * session stopped, so that it gets the callers that cached the address and no other container can take it. A far
+ * end that joins the networks therefore starts later.
  */
 function starts(difference: Difference, reserved: NetworkAddress[], cause: string): Operation[] {
   const { session, create, splitters } = difference;
@@ -63,7 +67,7 @@ function starts(difference: Difference, reserved: NetworkAddress[], cause: strin
   ];
 }
 
-/** Stops what is in the way of the new sidecars, and starts those. */
+/** Returns the operations that stop what is in the way of the new sidecars, and then start the new sidecars. */
 function switchOver(difference: Difference, { cause, kept }: Circumstances): Operation[] {
   const { session, create, displaced, stopContainers } = difference;
   const joined = create
@@ -84,7 +88,7 @@ function switchOver(difference: Difference, { cause, kept }: Circumstances): Ope
   };
   const start = starts(difference, reserved, cause);
   if (stopContainers.length === 0) return locked([...displace, ...start]);
-  // A user's container stops for as long as it likes, so no network is locked meanwhile.
+  // A user's container may take any time to stop, so no network is locked meanwhile.
   const stop: Operation = {
     type: 'stop-containers',
     cause: 'the alias takes their place',

@@ -49,8 +49,8 @@ function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
 }
 
 /**
- * A new session may wait for a container that does not exist yet. In a replacement, an unknown name
- * is more likely a typing mistake, and fails.
+ * Whether a step may wait for its target instead of failing. A new session may wait for a container that does
+ * not exist yet. In a replacement, an unknown name is more likely a typo, and fails.
  */
 function mayWait({ declaration, current, mustStart }: Step, error: unknown): error is NotUpError {
   const isRepointed = (['target', 'to', 'network'] as const).some(
@@ -109,7 +109,10 @@ function causeOf({ declaration, current, cause, waitsFor }: Step): string {
   return cause ?? 'its target has changed';
 }
 
-/** `kept` has the addresses of all sessions that there will be, since one of the same plan may free one at any moment. */
+/**
+ * Turns a draft's Difference into its Change. `kept` has the saved addresses of all sessions that there will be,
+ * since another step of the plan may free one at any moment.
+ */
 function withChange({ difference, inTheWay = [], ...step }: Draft, kept: NetworkAddress[]): Step {
   if (!difference) return step;
   const circumstances = { cause: causeOf(step), secrets: step.declaration.secrets, kept };

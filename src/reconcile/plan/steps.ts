@@ -14,7 +14,7 @@ export interface Step {
   action: 'start' | 'replace' | 'mend' | 'check' | 'keep' | 'remove';
   declaration: Declaration;
   current?: Session;
-  /** Why it needs a repair. */
+  /** Why the session needs a repair. */
   cause?: string;
   /** The session had a stop mark when the step was planned. */
   isMarked?: boolean;
@@ -29,7 +29,7 @@ export interface Step {
   error?: unknown;
   /** Steps run wave by wave, so that a port is freed before it is needed. */
   wave?: number;
-  /** When sessions swap ports: the wave before which this one releases its own. */
+  /** When sessions swap ports: the wave before which this session releases its own. */
   yieldsAt?: number;
   /** The ids of the sessions that have released their ports before this step runs. */
   yielded?: string[];
@@ -104,7 +104,10 @@ export function idOf({ declaration }: Step): string {
   return sessionId(declaration);
 }
 
-/** Whether a session that discovers its ports takes a new one. Another may have come to need that since the plan was made. */
+/**
+ * Whether a session that discovers its ports takes a new one, which another session may have come to need since
+ * the plan was made.
+ */
 export function takesNewPort({ declaration, current, change }: Step): boolean {
   if (!change || !kindOf(declaration.spec).discovery) return false;
   return routesBesides(change.session.routes, current?.routes).length > 0;

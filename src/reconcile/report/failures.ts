@@ -26,8 +26,8 @@ export function describeFailedSessions(reports: ControllerReport[]): string[] {
 }
 
 /**
- * Puts each failing session of a label or a file among the others, with no sidecars. One that is being
- * tried at this moment has some, but those may be gone before a command gets to them.
+ * Returns the running sessions and, with no sidecars, those of labels and files that a controller fails to
+ * start. A failing session's sidecars are left out, since they may be gone before a command gets to them.
  */
 export function withUnstarted(reports: ControllerReport[], running: Session[]): Session[] {
   const failed = reports
@@ -36,7 +36,7 @@ export function withUnstarted(reports: ControllerReport[], running: Session[]): 
   return uniqueBy([...failed, ...running], ({ id }) => id);
 }
 
-/** For a command that has no use for such a session. */
+/** Throws the controller's reason, if `text` names a session that a controller has failed to start. */
 export function refuseUnstarted(
   reports: ControllerReport[],
   running: Session[],

@@ -11,7 +11,7 @@ import { RELAYS } from '../../relays';
 import { transportOf } from '../../transports';
 import { unique } from '../../util/collections';
 
-// How sessions are shown outside: as the library's values, which are the JSON too, and in words.
+// How sessions are shown to users: as the library's values, which are also the JSON, and in words.
 
 export function toSessionInfo(
   session: Session,

@@ -22,7 +22,10 @@ function toEntry({ time, text, sidecar: { role: sidecar } }: Line): LogEntry {
   return { time, sidecar, message };
 }
 
-/** Goes on through repairs and retargets, until the session is stopped or the context aborted. */
+/**
+ * Writes the sidecars' new log lines to `lines`, through repairs and retargets, until the session stops or the
+ * context is aborted.
+ */
 async function follow(
   context: Context,
   first: Session,

@@ -10,7 +10,10 @@ import { readConnections, type TcpConnection } from '../../resets/connections';
 import { mapLimited } from '../../util/collections';
 import type { Step } from '../plan/steps';
 
-/** A diverted connection has another port, and an exposed port calls from the container's own address. So does a splitter. */
+/**
+ * Whether a caller's connection went to the container and not to the redirect. A diverted connection has another
+ * port. A splitter calls from the container's own address, and is no caller.
+ */
 function isOlder(
   { routes, spec }: Session,
   { local, remote, isEstablished }: TcpConnection,
@@ -32,7 +35,10 @@ function describe({ spec }: Session, count: number): string {
   return `${fact} ${intakeOf(spec).olderConnections(callers)}`;
 }
 
-/** Counts the connections that a redirect has left with the container, if there are any. */
+/**
+ * Returns a note that counts the connections which a redirect has left with the container, or undefined if there
+ * are none.
+ */
 export async function describeOlderConnections(
   engine: Engine,
   session: Session,
@@ -44,7 +50,7 @@ export async function describeOlderConnections(
   return count > 0 ? describe(session, count) : undefined;
 }
 
-/** The notes of a step that was applied. If it started a redirect, one is about the connections that it left. */
+/** Returns an applied step's notes. If the step started a redirect, a note on the older connections is added. */
 export async function notesAfter(engine: Engine, step: Step): Promise<string[]> {
   const { session, current, notes = [] } = step;
   if (!hasStarted(session) || (hasStarted(current) && step.action !== 'replace')) return notes;

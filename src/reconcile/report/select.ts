@@ -23,7 +23,10 @@ export function isNamed(session: Session, text: string): boolean {
   return [id, name, `${set ?? ''}/${name}`].includes(text) || isOfConnection(session, text);
 }
 
-/** The text may be a service's name, as Compose's own commands take it. */
+/**
+ * Returns the error for an unknown session. If `text` is a service's or a container's name, the hint lists its
+ * sessions.
+ */
 function unknownSession(sessions: Session[], text: string, containers: Container[]): Error {
   const isCalled = (reference: string): boolean =>
     shortName(reference) === text ||
@@ -48,7 +51,7 @@ function unknownSession(sessions: Session[], text: string, containers: Container
   );
 }
 
-/** By id, by name, or by SET/NAME. `containers` only help to say what a service's name may have meant. */
+/** Finds a session by id, name or SET/NAME, or throws. `containers` only serve the error's hint. */
 export function findSession(
   sessions: Session[],
   text: string,
@@ -75,7 +78,7 @@ export function findSessions(
   return members.length > 0 ? members : [findSession(sessions, text, containers)];
 }
 
-/** A port without a protocol means both. */
+/** Returns a test of whether a session listens on this port. A port without a protocol means both TCP and UDP. */
 function listensOn(text: string): (session: Session) => boolean {
   const wanted = text.includes(':') ? [] : parsePorts([text]);
   if (wanted.length === 0) {
@@ -103,7 +106,10 @@ function isUnresolved(reference: string): boolean {
   return /^(service\/)?[^/]+$/.test(reference);
 }
 
-/** A target that is gone still matches by name, and is then not mistaken for an id prefix. */
+/**
+ * Returns a test of whether a session concerns this target. A target that is gone still matches by name, and is
+ * then not mistaken for an id prefix.
+ */
 function concerns({ containers, sessions }: Listing, text: string): (session: Session) => boolean {
   const target = parseTarget(text);
   const isCalled = (reference: string): boolean =>

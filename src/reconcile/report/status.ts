@@ -39,7 +39,7 @@ function stoppedHealth({ source, name }: Session, isInHand: boolean): Health {
 export interface StatusQuery {
   name?: string;
   project?: string;
-  /** Include the declared sessions that do not run. Without it, naming one of those is a failure. */
+  /** Include the declared sessions that do not run. Without `all`, naming one of those is an error. */
   all?: boolean;
   /** The sessions of the current folder's file. */
   declared: () => Promise<Declaration[]>;
@@ -48,7 +48,7 @@ export interface StatusQuery {
   inChange: Set<string>;
 }
 
-/** All sessions, or the named one. */
+/** Returns the health of all sessions, or of the named one. */
 export async function readStatus(
   { engine, progress }: Context,
   listing: Listing,
@@ -76,7 +76,7 @@ export async function readStatus(
   const unsettled = new Set([
     ...inChange,
     ...(await idsDueForChange(engine, listing, running)),
-    // A change may have begun since, and be the reason why a session looks as it does.
+    // The locks are read again, since a change may have begun meanwhile and explain a session's state.
     ...(await idsInChange(engine)),
     ...failures.keys(),
   ]);

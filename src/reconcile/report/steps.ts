@@ -1,4 +1,4 @@
-// How the steps of a plan are shown outside.
+// How the steps of a plan are shown to users.
 import type { SpecChange, StepInfo } from '../../model/api';
 import { messageWithHint } from '../../model/errors';
 import { newSession } from '../../model/session';
@@ -28,7 +28,10 @@ export function toStepInfo({ declaration, action, session, waitsFor, error }: St
   };
 }
 
-/** Only a file's keys can differ here, and each of those is text, a list of texts, or true. */
+/**
+ * Returns a key's value as text. Only a file's keys can differ here, and each is a string, a list of strings, or
+ * true.
+ */
 function textOf(spec: Spec, key: keyof Spec): string | null {
   const value = spec[key] as string | string[] | true | undefined;
   return value === undefined ? null : [value].flat().join(', ');
@@ -55,7 +58,7 @@ function reasonFor({ action, declaration, current, cause }: Step): string | unde
   return isSameText ? 'a certificate or a key has changed' : 'its entry has changed';
 }
 
-/** A step that was only planned. Its session does not run yet, so that is under `planned`. */
+/** Describes a step that was only planned. Its session does not run yet, and so is given as `planned`. */
 export function toPlannedStepInfo(step: Step): StepInfo {
   const { action, declaration, current, session, change } = step;
   const shown = action === 'remove' ? current : (session ?? newSession(declaration));

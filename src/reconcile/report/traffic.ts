@@ -6,7 +6,7 @@ import { runningSidecars, type Session } from '../../model/session';
 import { relayNamed } from '../../relays';
 import { isFarEnd } from '../../sidecar/layout';
 
-/** Undefined where the session's relay does not count. */
+/** Returns a session's traffic counts, or undefined if its relay keeps none. */
 export async function readTraffic(engine: Engine, session: Session): Promise<Traffic | undefined> {
   const counted = session.routes.filter(({ relay }) => relayNamed(relay)?.traffic);
   const counter = relayNamed(counted[0]?.relay)?.traffic;
@@ -20,7 +20,7 @@ export async function readTraffic(engine: Engine, session: Session): Promise<Tra
   return counter.read(lines.flat());
 }
 
-/** Undefined for a session that does not count requests. */
+/** Returns how many requests a session's filter has sent each way, or undefined if the session counts none. */
 export async function readRequests(
   engine: Engine,
   session: Session,
