@@ -4,6 +4,7 @@ import type { Context } from '../docker/context';
 import type { ConnectOptions, FilterOptions, Ports } from '../model/api';
 import { RENEW_IMAGE } from '../model/definition';
 import { InvalidError } from '../model/errors';
+import { splitMappings } from '../model/ports';
 import { isDockerName } from '../model/references';
 import type { Session } from '../model/session';
 import type { Origin } from '../model/spec';
@@ -52,6 +53,9 @@ function checkRequest(request: ConnectRequest): string[] {
     throw new InvalidError('--header and --path need a service');
   }
   const mappings = [ports ?? []].flat().map(String);
+  if (mappings.length > 0 && splitMappings(mappings).length === 0) {
+    throw new InvalidError('the list of ports is empty');
+  }
   if (service !== undefined && !isDockerName(service)) {
     throw new InvalidError(
       `${quote(String(service))} is not a service's name`,

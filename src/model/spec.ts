@@ -203,7 +203,9 @@ export function fingerprint({
     JSON.stringify([port.protocol, port.family, bindAddress(port), port.listen, port.to]),
   );
   const files = Object.fromEntries(TLS_FILES.map((option) => [option, undefined]));
-  return digest({ ...spec, ...files, ports: ports?.sort() ?? spec.ports, secretsDigest });
+  // `connect` again for a service that has stopped must not replace the session of neighbours that followed it.
+  const asked = { ...spec, followsService: undefined };
+  return digest({ ...asked, ...files, ports: ports?.sort() ?? spec.ports, secretsDigest });
 }
 
 export function isSameSpec<T extends Declaration>(

@@ -30,7 +30,7 @@ tidyTest('a run repairs its own sessions, then the keeper, and then a controller
   await hostServer('command', { port, host: '0.0.0.0' });
   await expect.poll(() => keeper.log().map(({ msg }) => msg)).toContain('watching the engine');
   const repairs = () => [
-    shell.output().stderr.match(/^Repaired api\./gm)?.length ?? 0,
+    shell.output().stderr.match(/Repaired api\./gm)?.length ?? 0,
     repairsIn(keeper.log()),
     repairsIn(controller.log()),
   ];

@@ -104,6 +104,8 @@ describe('taking the callers', () => {
   test.each([
     [{ ports: ['80:3000', '80:3001'] }, /^port 80 is given twice$/],
     [{ ports: '127.0.0.1:80:3000' }, /^redirect needs the exact port that callers use/],
+    [{ ports: [''] }, /^the list of ports is empty$/],
+    [{ ports: ',', path: '/v2' }, /^the list of ports is empty$/],
     [{ header: 'x-dev' }, /^--header: "x-dev" is not a header/],
     [{ path: 'v2' }, /^--path: "v2" is not a path/],
     [{ path: '/v2', ports: '53/udp' }, /^a filter reads HTTP, so its ports must be TCP/],
