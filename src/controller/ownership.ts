@@ -16,23 +16,25 @@ import { filterAsync } from '../util/collections';
 /** What runs a loop: a command or a program for its own sessions, a controller, or a keeper. */
 export type Role = 'process' | 'controller' | 'keeper';
 
-/**
- * The owner of a session, as one process sees it: that process itself, another that is known to run, or
- * another that cannot be checked from there.
- */
-type Owner = 'self' | 'running' | 'unseen';
+/** A process that could repair a session, as this one sees it. */
+interface Candidate {
+  /** `unseen` is a process that cannot be checked from here. `gone` is one that is dead or suspended. */
+  state: 'self' | 'running' | 'unseen' | 'gone';
+  /** Its holder, or for another user's keeper the id of that user's state folder. */
+  id?: string;
+}
 
 /** How long a repair may be due, with nobody at work on it, before the next process takes over. */
-const TAKEOVER_MS: Record<Exclude<Owner, 'self'>, number> = { running: 10_000, unseen: 5000 };
+const TAKEOVER_MS = { running: 10_000, unseen: 5000 };
 const RECHECK_MS = 1000;
+const SELF: Candidate = { state: 'self' };
 
-/** Returns what sort of owner the process would be, or undefined if it is dead or suspended. */
-async function asOwner({ engine }: Context, holder?: string): Promise<Owner | undefined> {
-  if (!holder) return undefined;
-  const state = await holderState(engine, holder);
-  if (state === 'self') return 'self';
-  if (state === 'unknown') return 'unseen';
-  return state === 'alive' && !(await isSuspended(parseHolder(holder))) ? 'running' : undefined;
+async function lookAt({ engine }: Context, id: string | undefined): Promise<Candidate> {
+  const state = id ? await holderState(engine, id) : 'dead';
+  if (state === 'self') return SELF;
+  if (state === 'unknown') return { state: 'unseen', id };
+  const isGone = state === 'dead' || (await isSuspended(parseHolder(id ?? '')));
+  return { state: isGone ? 'gone' : 'running', id };
 }
 
 /**
@@ -51,6 +53,8 @@ export class Ownership {
   private leftToOthers: Session[] = [];
   /** Since when each of those repairs has been due, with nobody at work on it. */
   private dueSince = new Map<string, number>();
+  /** The unseen owners that have left a repair undone. They have most likely died, and are not waited for again. */
+  private readonly overtaken = new Set<Candidate['id']>();
 
   constructor(
     private readonly context: Context,
@@ -59,54 +63,62 @@ export class Ownership {
     private readonly wakeIn: (delayMs: number) => void,
   ) {}
 
-  private async controller({ source, set }: Session): Promise<Owner | undefined> {
+  private async *controllers({ source, set }: Session): AsyncGenerator<Candidate> {
     const sets = source === 'file' && set ? [set, WHOLE_ENGINE] : [WHOLE_ENGINE];
     const controllers = await listControllers(this.context.engine, sets);
-    for (const { holder, isSeen, isOutdated } of controllers) {
-      const owner = isOutdated ? undefined : await asOwner(this.context, holder);
-      // The engine says whether a detached controller runs, though its process is out of sight.
-      if (owner) return owner === 'unseen' && isSeen ? 'running' : owner;
+    for (const { holder, isDetached } of controllers.filter(({ isOutdated }) => !isOutdated)) {
+      const candidate = await lookAt(this.context, holder);
+      // The engine says that a detached controller runs, though its process is out of sight.
+      yield candidate.state === 'unseen' && isDetached ? { state: 'running' } : candidate;
     }
-    return undefined;
   }
 
-  private async keeper({ origin }: Session): Promise<Owner | undefined> {
+  private async keeper({ origin: { home } }: Session): Promise<Candidate> {
     const { context } = this;
-    if (origin.home && origin.home !== stateFolderId(context.home)) return 'unseen';
-    if (this.role === 'keeper') return 'self';
-    return asOwner(context, (await findKeeper(context.engine, this.env))?.holder);
+    const isOthers = home !== undefined && home !== stateFolderId(context.home);
+    if (isOthers && !this.overtaken.has(home)) return { state: 'unseen', id: home };
+    if (this.role === 'keeper') return SELF;
+    return lookAt(context, (await findKeeper(context.engine, this.env))?.holder);
   }
 
-  /** Returns the session's owner: the first process in line that is not known to be gone. */
-  private async ownerOf(session: Session): Promise<Owner> {
-    if (this.role === 'process' && hasLink(session)) return 'self';
-    const maker = (): Promise<Owner | undefined> => asOwner(this.context, makerHolder(session));
-    const keeper = (): Promise<Owner | undefined> => this.keeper(session);
-    const controller = (): Promise<Owner | undefined> => this.controller(session);
-    // A controller in a container cannot see a command or a program end. So it comes last for a session
-    // that ends with its command, and first for one that may outlast its program.
-    const line = session.origin.attached
-      ? [maker, keeper, controller]
-      : [controller, maker, keeper];
-    for (const candidate of line) {
-      const owner = await candidate();
-      if (owner) return owner;
+  /**
+   * The maker comes first only if the session ends with it. Another program may end at any time, which a
+   * controller in a container could not see, or may block while it waits for the repair.
+   */
+  private async *line(session: Session): AsyncGenerator<Candidate> {
+    if (session.origin.attached) {
+      yield lookAt(this.context, makerHolder(session));
+      yield this.keeper(session);
+      yield* this.controllers(session);
+    } else {
+      yield* this.controllers(session);
+      yield this.keeper(session);
+      yield lookAt(this.context, makerHolder(session));
     }
-    return 'self';
+  }
+
+  /** Returns the session's owner: the first process in line that is not taken to be gone. */
+  private async ownerOf(session: Session): Promise<Candidate> {
+    if (this.role === 'process' && hasLink(session)) return SELF;
+    for await (const candidate of this.line(session)) {
+      if (candidate.state !== 'gone' && !this.overtaken.has(candidate.id)) return candidate;
+    }
+    return SELF;
   }
 
   /** Returns the steps that this loop may take now, and sets the timer for repairs that it may have to take over. */
   async select(steps: Step[]): Promise<Step[]> {
     const owned = await Promise.all(
-      steps.filter(isRepair).map(async (step) => [step, await this.ownerOf(step.current)] as const),
+      steps
+        .filter(isRepair)
+        .map(async (step) => ({ step, owner: await this.ownerOf(step.current) })),
     );
-    const others = owned.flatMap(([step, owner]) => (owner === 'self' ? [] : { step, owner }));
+    const others = owned.filter(({ owner }) => owner.state !== 'self');
     this.leftToOthers = others.map(({ step }) => step.current);
+    const mayBeDead = ({ step, owner }: (typeof others)[number]): boolean =>
+      owner.state === 'unseen' && !step.current.origin.attached;
     // A check is always due, so it does not show that an owner has stalled.
-    const watched = others.filter(
-      ({ step, owner }) =>
-        step.action !== 'check' || (owner === 'unseen' && !step.current.origin.attached),
-    );
+    const watched = others.filter((each) => each.step.action !== 'check' || mayBeDead(each));
     const inChange = watched.length > 0 ? await idsInChange(this.context.engine) : new Set();
     const now = Date.now();
     const left = new Set<Step>(others.map(({ step }) => step));
@@ -114,10 +126,14 @@ export class Ownership {
     for (const { step, owner } of watched) {
       const id = idOf(step);
       const since = inChange.has(id) ? now : (this.dueSince.get(id) ?? now);
-      const delay = since + TAKEOVER_MS[owner] - now;
-      if (delay <= 0) left.delete(step);
-      else dueSince.set(id, since);
+      const delay = since + TAKEOVER_MS[owner.state === 'unseen' ? 'unseen' : 'running'] - now;
       this.wakeIn(delay <= 0 || inChange.has(id) ? RECHECK_MS : delay);
+      if (delay > 0) {
+        dueSince.set(id, since);
+        continue;
+      }
+      left.delete(step);
+      if (step.action !== 'check' && mayBeDead({ step, owner })) this.overtaken.add(owner.id);
     }
     this.dueSince = dueSince;
     return steps.filter((step) => !left.has(step));
@@ -126,7 +142,7 @@ export class Ownership {
   /** Whether a session that was left to its owner has since become this loop's. The engine sends no event for that. */
   async hasInherited(): Promise<boolean> {
     const isOwn = async (session: Session): Promise<boolean> =>
-      (await this.ownerOf(session)) === 'self';
+      (await this.ownerOf(session)).state === 'self';
     return (await filterAsync(this.leftToOthers, isOwn)).length > 0;
   }
 }

@@ -62,6 +62,7 @@ export async function releaseSet(engine: Engine, set: string): Promise<void> {
 
 export interface RunningController {
   holder?: string;
+  isDetached: boolean;
   description: string;
   /**
    * False for a controller on another machine, which cannot be checked and may have been killed.
@@ -82,6 +83,7 @@ async function readController(
   const isDetached = container?.command.includes('controller') ?? false;
   return {
     holder,
+    isDetached,
     description: isDetached
       ? `the controller in the container ${container?.name ?? ''}`
       : describeHolder(holder, 'a controller'),
@@ -90,20 +92,26 @@ async function readController(
   };
 }
 
-/** The controllers that keep these sets and are not known to be dead, by set and then oldest first. */
+/**
+ * The controllers that keep these sets and are not known to be dead, set by set. A detached one comes first,
+ * since every process can see whether it runs, and then the oldest.
+ */
 export async function listControllers(
   engine: Engine,
   sets: string[],
 ): Promise<RunningController[]> {
   const volumes = await listManagedVolumes(engine);
   const since = (claim: Volume): number => Number(managedField(claim, 'since'));
-  const claims = sets.flatMap((set) =>
-    volumes
+  const controllersOf = async (set: string): Promise<RunningController[]> => {
+    const claims = volumes
       .filter((volume) => isClaimOn(set, volume))
-      .sort((a, b) => since(a) - since(b) || (a.name < b.name ? -1 : 1)),
-  );
-  const found = await Promise.all(claims.map((claim) => readController(engine, claim)));
-  return found.filter((controller) => controller !== undefined);
+      .sort((a, b) => since(a) - since(b) || (a.name < b.name ? -1 : 1));
+    const found = await Promise.all(claims.map((claim) => readController(engine, claim)));
+    return found
+      .filter((controller) => controller !== undefined)
+      .sort((a, b) => Number(b.isDetached) - Number(a.isDetached));
+  };
+  return (await Promise.all(sets.map(controllersOf))).flat();
 }
 
 export async function findController(engine: Engine): Promise<RunningController | undefined> {

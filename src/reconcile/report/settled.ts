@@ -1,27 +1,45 @@
-import type { Engine } from '../../docker/client';
-import type { Session } from '../../model/session';
+import type { Context } from '../../docker/context';
+import { kindOf } from '../../kinds';
+import { hasStarted, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { readDetails } from '../observe/listing';
 import { containersToFollow, followService, needsAlias } from '../plan/follow-service';
-import { compare } from '../plan/steps';
+import { compare, idOf, type Step } from '../plan/steps';
+
+/** Only a plan can tell whether a session that has never started can start now. */
+async function idsAbleToStart(
+  context: Context,
+  listing: Listing,
+  steps: Step[],
+): Promise<string[]> {
+  const waiting = steps.filter(
+    ({ action, declaration, current }) =>
+      action === 'check' && !hasStarted(current) && !kindOf(declaration.spec).discovery,
+  );
+  if (waiting.length === 0) return [];
+  const { makePlan } = await import('../apply/make-plan');
+  const dryRun: Context = { ...context, isDryRun: true, unattended: 'repairer' };
+  const plan = await makePlan(dryRun, listing, waiting);
+  return plan.filter(({ action }) => action !== 'keep').map(idOf);
+}
 
 /**
  * The ids of the sessions that need a change, such as a reset of lost connections or an alias for a stopped
  * service. Call `readHealth` for the sessions first.
  */
 export async function idsDueForChange(
-  engine: Engine,
+  context: Context,
   listing: Listing,
   sessions: Session[],
 ): Promise<string[]> {
   const followed = sessions.flatMap((each) => containersToFollow(each, listing));
   await readDetails(
-    engine,
+    context.engine,
     listing,
     followed.map(({ id }) => id),
   );
   const wanted = sessions.map((each) => followService(each, listing, needsAlias(each, listing)));
-  return compare(wanted, sessions, listing).flatMap(({ action, current }) =>
-    current && action !== 'keep' && action !== 'check' ? current.id : [],
-  );
+  const steps = compare(wanted, sessions, listing);
+  const due = steps.filter(({ action }) => action !== 'keep' && action !== 'check');
+  return [...due.map(idOf), ...(await idsAbleToStart(context, listing, steps))];
 }

@@ -50,10 +50,11 @@ export interface StatusQuery {
 
 /** Returns the health of all sessions, or of the named one. */
 export async function readStatus(
-  { engine, progress }: Context,
+  context: Context,
   listing: Listing,
   { name, project, all = false, declared, reports, inChange }: StatusQuery,
 ): Promise<[Session, Health][]> {
+  const { engine, progress } = context;
   const later = unreadableSidecars(listing).length;
   if (later > 0) {
     progress.note(`Not shown: ${formatCount(later, 'sidecar')} from a newer Portside.`);
@@ -75,7 +76,7 @@ export async function readStatus(
   const running = shown.filter((each) => !stopped.has(each));
   const unsettled = new Set([
     ...inChange,
-    ...(await idsDueForChange(engine, listing, running)),
+    ...(await idsDueForChange(context, listing, running)),
     // The locks are read again, since a change may have begun meanwhile and explain a session's state.
     ...(await idsInChange(engine)),
     ...failures.keys(),

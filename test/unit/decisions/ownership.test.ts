@@ -1,6 +1,7 @@
 // Which of several processes repairs a session. The others are real processes that do nothing.
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { version } from '../../../package.json';
+import { up } from '../../../src/actions/files';
 import { startFromFlags } from '../../../src/actions/sessions';
 import { status } from '../../../src/actions/status';
 import { Controller } from '../../../src/controller/controller';
@@ -81,12 +82,12 @@ describe('the next in line waits', () => {
     [
       'a keeper, for a program',
       'keeper',
-      10,
+      0,
       () => withSession({ maker: `id ${otherProcess().holder}` }),
     ],
     [
-      'a keeper, for a program that has ended',
-      'keeper',
+      'a program, for another whose session it has found, and that has ended',
+      'process',
       0,
       () => withSession({ maker: `id ${DEAD_HOLDER}` }),
     ],
@@ -121,14 +122,16 @@ describe('the next in line waits', () => {
     expect(await secondsUntilRepaired(all)).toBe(seconds);
   });
 
-  test("a keeper, for the keeper of the session's own user", async () => {
+  test("a keeper, for the keeper of the session's own user, and only once", async () => {
     const all = await withSession();
     await breakUnder('keeper', all, '/another/state/folder');
     expect(await secondsUntilRepaired(all)).toBe(5);
+    all.memory.restart('web');
+    expect(await secondsUntilRepaired(all)).toBe(0);
   });
 
-  test("a program that found another's session, for the keeper", async () => {
-    const all = await withSession();
+  test('a program, for the keeper', async () => {
+    const all = await withSession({ maker: `id ${formatHolder(thisProcess())}` });
     await addKeeper(all, otherProcess().holder);
     await breakUnder('process', all);
     expect(await secondsUntilRepaired(all)).toBe(10);
@@ -193,6 +196,18 @@ describe('a session has settled', () => {
     all.memory.stop('web');
     const waited = await status(all.client, 'it', { wait: true });
     expect(waited).toMatchObject([{ state: 'waiting', settled: true }]);
+  });
+
+  test('unless it has never started, and now could', async () => {
+    const sessions = { it: { kind: 'expose', target: 'web' } };
+    const all = world({ 'portside.yaml': JSON.stringify({ sessions }) });
+    const web = all.memory.run('web', { ports: [] });
+    await up(all.client, {});
+    expect(await settled(all)).toBe(true);
+    web.ports = [80];
+    expect(await status(all.client, 'it', {})).toMatchObject([
+      { state: 'waiting', settled: false },
+    ]);
   });
 
   test('or the wait for that fails, and says why', async () => {
