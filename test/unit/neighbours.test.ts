@@ -1,11 +1,12 @@
 import { expect, test } from 'vitest';
+import { describeNeighbours } from '../../src/connect/names/known-hosts';
 import { findNeighbours } from '../../src/kinds/neighbours/find';
-import { hostOf } from '../../src/model/session';
+import { hostOf, type Session } from '../../src/model/session';
 import type { Snapshot } from '../../src/model/snapshot';
 import { declare, type Neighbourhood } from '../../src/model/spec';
 import { newSidecarsOf } from '../../src/reconcile/plan/operations';
 import { decide } from '../../src/reconcile/plan/plan';
-import { afterwards, PLATFORMS, running, snapshotOf } from '../support/snapshot';
+import { afterwards, declared, PLATFORMS, running, snapshotOf } from '../support/snapshot';
 
 const member = (project: string, name: string, rest = {}) =>
   running(`${project}-${name}-1`, 'shop', '0.0.0.0', {
@@ -129,4 +130,36 @@ test("a port that a remote engine publishes is still free on the user's machine"
   const snapshot = snapshotOf([api, member('a', 'db', { published })]);
   expect(throughTunnel(snapshot, { remoteMachine: 'laptop' }).routes[0]!.listen).toBe(80);
   expect(throughTunnel(snapshot).routes[0]!.listen).not.toBe(80);
+});
+
+test('on a Mac, a port that is exposed goes back to one connection, and only that one names it', () => {
+  const mac = { ...PLATFORMS.vm, hasOneLoopback: true };
+  const connect = (set: string, sessions: Session[]) => {
+    const spec = { kind: 'forward', ports: 'auto' as const, route: 'tunnel', neighbours: scope };
+    const declaration = declare({ source: 'connect', set, name: 'neighbours' }, spec);
+    const snapshot = snapshotOf([api, db], mac, sessions);
+    const [session] = afterwards(decide([{ action: 'start', declaration }], snapshot));
+    const now = { ...snapshot, sessions: [...sessions, session!] };
+    const [host] = describeNeighbours(findNeighbours(now, scope), session!.routes, now, ['shop']);
+    return {
+      session: session!,
+      named: host!.ports.find(({ protocol }) => protocol === 'tcp')!.listen,
+    };
+  };
+  const tcpOf = ({ routes }: Session) => routes.find(({ protocol }) => protocol === 'tcp')!;
+  const declaration = declared('db', { kind: 'expose', target: 'service/a/db', ports: '80:80' });
+  const exposed = afterwards(
+    decide([{ action: 'start', declaration }], snapshotOf([api, db], mac)),
+  );
+
+  const first = connect('a@1', exposed);
+  expect([first.named, tcpOf(first.session).hasYielded]).toEqual([80, true]);
+  const second = connect('a@2', [...exposed, first.session]);
+  expect([second.named, tcpOf(second.session).hasYielded]).toEqual([
+    tcpOf(second.session).listen,
+    undefined,
+  ]);
+  // The exposed port has closed, and the first connection is yet to take it back.
+  expect(connect('b@1', [first.session]).named).not.toBe(80);
+  expect(connect('b@1', [second.session]).named).toBe(80);
 });

@@ -1,5 +1,5 @@
 // Where this machine finds each name that the service could call.
-import { exposes } from '../../kinds/neighbours/exposed';
+import { exposes, isAwaitedBy } from '../../kinds/neighbours/exposed';
 import { isDown, type Neighbour } from '../../kinds/neighbours/find';
 import { isHostName, normalAddress } from '../../model/addresses';
 import type { NeighbourInfo } from '../../model/api';
@@ -83,7 +83,8 @@ export function describeNeighbours(
   networks: string[],
 ): KnownHost[] {
   const keepsNumber = (route: Route): boolean =>
-    isServedHere(sessions, route) || sessions.some((each) => exposes(each, route, containers));
+    (route.hasYielded ?? !isAwaitedBy(sessions, route)) &&
+    (isServedHere(sessions, route) || sessions.some((each) => exposes(each, route, containers)));
   return neighbours.map((neighbour) => {
     const all = routes.filter((route) => route.neighbour === neighbour.reference);
     const own = [...groupBy(all, ({ protocol, to }) => formatPort(to, protocol)).values()].map(

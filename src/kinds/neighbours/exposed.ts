@@ -35,6 +35,25 @@ export function exposes(
   );
 }
 
+/**
+ * Whether one of these connections has given this real port up, and will take it back. Its process has variables
+ * that name the port, so no other connection may take the port or rely on it meanwhile.
+ */
+export function isAwaitedBy(
+  sessions: { routes: Route[] }[],
+  { protocol, address, to }: Omit<NeighbourPort, 'neighbour'>,
+): boolean {
+  return sessions.some(({ routes }) =>
+    routes.some(
+      (route) =>
+        route.hasYielded &&
+        route.protocol === protocol &&
+        route.address === address &&
+        route.to === to,
+    ),
+  );
+}
+
 /** Whether a route of a session of neighbours must give its port to this session. */
 export function yieldsTo(exposure: Exposure, route: Route, containers: Container[]): boolean {
   return (

@@ -18,7 +18,7 @@ import { transportOf } from '../../transports';
 import { digest, groupBy } from '../../util/collections';
 import type { ResolvedSpec, Routed, Router } from '../kind';
 import { listPorts, NoPortsError, servedPorts, uniquePorts } from '../served-ports';
-import { exposes, type NeighbourPort } from './exposed';
+import { exposes, isAwaitedBy, type NeighbourPort } from './exposed';
 import { findNeighbours, isDown, networksOf, type Neighbour } from './find';
 
 // A session of neighbours gives each neighbour a loopback address, and carries all their ports over one hop.
@@ -196,7 +196,10 @@ function newRoutes(
     const canHave = (port: number): boolean =>
       isFree({ protocol, address, port }) &&
       !routes.some((route) => portsClash(hostPortOf(route), { protocol, address, port }));
-    const isReal = !areForwarded && canHave(to);
+    const isAnothers =
+      before.length === 0 && isAwaitedBy(othersHere(resolved), { protocol, address, to });
+    const mayBeReal = !areForwarded && !isAnothers;
+    const isReal = mayBeReal && canHave(to);
     if (before.length > 0 && !isReal) continue;
     const listen = isReal ? to : firstFree(FREE_PORTS, seed(set, neighbour.reference, to), canHave);
     if (!listen) throw new PortsideError('no host port is free', undefined, 'PORT_IN_USE');
@@ -213,7 +216,7 @@ function newRoutes(
       via: { type: 'address', host: `${neighbour.names[0]}.` },
       neighbour: neighbour.reference,
       ...(hasOnlyIpv6(neighbour, networks) && { toFamily: 6 }),
-      ...(!areForwarded &&
+      ...(mayBeReal &&
         !isReal &&
         isNeeded({ neighbour: neighbour.reference, protocol, address, to }) && {
           hasYielded: true,
