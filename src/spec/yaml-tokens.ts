@@ -7,7 +7,7 @@ const MAX_OPEN_TOKENS = 256;
 const FIRST_CHECKED_SIZE = 1024;
 
 /** Enough for every session of a file to use a few anchors, and few enough to stop a bomb. */
-export const MAX_ALIASES = 20_000;
+const MAX_ALIASES = 20_000;
 export const TOO_FAR = 'aliases expand too far';
 export const MAX_DEPTH = 32;
 export const TOO_DEEP = `values are nested more than ${MAX_DEPTH} deep`;

@@ -15,10 +15,8 @@ import {
 import { InvalidError, messageOf } from '../model/errors';
 import { groupBy } from '../util/collections';
 import { quote } from '../util/text';
-import { resolveAliases } from './yaml-aliases';
-import { MAX_ALIASES, PastLimitError, readTokens, TOO_FAR, type SizeCheck } from './yaml-tokens';
-
-const MAX_EXPANDED_NODES = 1_000_000;
+import { anchoredNode, toExpandedValue } from './yaml-aliases';
+import { PastLimitError, readTokens, TOO_DEEP, type SizeCheck } from './yaml-tokens';
 
 export interface Fault {
   offset: number;
@@ -85,19 +83,15 @@ function pairsNamed(map: YAMLMap, name: string): Pair[] {
   return index.get(name) ?? [];
 }
 
-function pairOf(
-  document: Document,
-  node: unknown,
-  name: string,
-): { key: unknown; value: unknown } | undefined {
-  const map = isAlias(node) ? node.resolve(document) : node;
+function pairOf(node: unknown, name: string): { key: unknown; value: unknown } | undefined {
+  const map = isAlias(node) ? anchoredNode(node) : node;
   if (!isMap(map)) return undefined;
   const [own] = pairsNamed(map, name);
   if (own) return own;
   const merges = pairsNamed(map, '<<').flatMap(({ value }) =>
     isSeq(value) ? value.items : [value],
   );
-  return merges.map((other) => pairOf(document, other, name)).find(Boolean);
+  return merges.map((other) => pairOf(other, name)).find(Boolean);
 }
 
 interface Parsed {
@@ -136,11 +130,11 @@ function parse(given: string, check?: SizeCheck): Parsed {
 }
 
 function toValue(document: Document): unknown {
-  if (resolveAliases(document) > MAX_EXPANDED_NODES) throw new InvalidError(TOO_FAR);
   try {
-    return document.toJS({ maxAliasCount: MAX_ALIASES });
+    return toExpandedValue(document);
   } catch (error) {
-    throw new InvalidError(messageOf(error).replace(/^Excessive alias.*/, TOO_FAR));
+    // A chain of aliases can nest values deeply enough to overflow the stack.
+    throw new InvalidError(error instanceof RangeError ? TOO_DEEP : messageOf(error));
   }
 }
 
@@ -173,7 +167,7 @@ export function parseYaml(text: string, check?: SizeCheck): Yaml {
       value: document?.contents,
     };
     for (const name of path) {
-      const next = document && pairOf(document, pair.value, name);
+      const next = pairOf(pair.value, name);
       if (!next) return offsetOf(pair.key);
       pair = next;
     }

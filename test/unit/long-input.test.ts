@@ -62,3 +62,22 @@ test('a large map that is merged many times is refused', () => {
   const text = `- &a { ${keys.join(', ')} }\n${'- { <<: *a }\n'.repeat(10_000)}`;
   expect(parseYaml(text).faults).toMatchObject([{ message: 'aliases expand too far' }]);
 });
+
+test('an alias takes the latest anchor of its name, and keeps its own position', () => {
+  const { value, locate, place } = parseYaml('a: &x 1\nb: *x\nc: &x {k: v}\nd: *x');
+  expect(value).toEqual({ a: '1', b: '1', c: { k: 'v' }, d: { k: 'v' } });
+  expect([['d'], ['d', 'k']].map((path) => place(locate(path)))).toEqual(['4:4', '3:11']);
+});
+
+test('a duplicate key under an anchor is reported once', () => {
+  expect(parseYaml('- &a {k: 1, k: 2}\n- *a').faults).toHaveLength(1);
+});
+
+test('an alias before its anchor is refused', () => {
+  expect(parseYaml('- *a\n- &a x').faults[0]?.message).toMatch(/^Unresolved alias.*: a$/);
+});
+
+test('many aliases inside their own anchor give a circular value', () => {
+  const { value } = parseYaml(`&a\n- x\n${'- *a\n'.repeat(19_000)}`);
+  expect(value).toHaveProperty([19_000, 1, 1, 0], 'x');
+}, 30_000);
