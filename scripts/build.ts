@@ -27,18 +27,6 @@ const rawText: Plugin = {
   },
 };
 
-const MODEM = /docker-modem.lib.modem\.js$/;
-
-/** docker-modem formats every request in full for its debug log, even when that log is off. */
-function withoutRequestLog(path: string): string {
-  const call = "debug('Sending:";
-  const source = readFileSync(path, 'utf8');
-  if (!source.includes(call)) {
-    throw new Error(`${path} no longer has ${call}. Update or remove withoutRequestLog.`);
-  }
-  return source.replace(call, `false && ${call}`);
-}
-
 /** dockerode loads these for BuildKit, folders as build contexts and its own ssh. Portside uses none. */
 const withoutUnused: Plugin = {
   name: 'without-unused',
@@ -51,7 +39,6 @@ const withoutUnused: Plugin = {
     bundler.onLoad({ filter: /./, namespace: 'unused' }, () => ({
       contents: 'module.exports = {};',
     }));
-    bundler.onLoad({ filter: MODEM }, ({ path }) => ({ contents: withoutRequestLog(path) }));
     bundler.onResolve({ filter: /^readable-stream$/ }, () => ({
       path: 'node:stream',
       external: true,
@@ -109,9 +96,6 @@ const { metafile } = await build({
   plugins: [rawText, withoutUnused],
   supported: { 'dynamic-import': false },
 });
-if (!Object.keys(metafile.inputs).some((input) => MODEM.test(input))) {
-  throw new Error("docker-modem's main file has moved. Update or remove withoutRequestLog.");
-}
 // Without `--`, Node takes our --env-file for its own. BusyBox's env cannot pass it; npm's Windows shim can.
 const canSplit =
   process.platform === 'win32' || spawnSync('/usr/bin/env', ['-S', 'true']).status === 0;

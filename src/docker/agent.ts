@@ -1,5 +1,6 @@
 import { Agent, type ClientRequest, type IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
+import { inspect } from 'node:util';
 import type { Transport } from './transport';
 import type { Watchdog } from './watchdog';
 
@@ -53,5 +54,7 @@ export function newAgent(
     });
     addRequest(request, options);
   };
-  return agent;
+  // docker-modem formats each request for its debug log, even when that log is off.
+  // A short description of the agent keeps it from formatting every open socket too.
+  return Object.assign(agent, { [inspect.custom]: () => 'Agent' });
 }
