@@ -4,6 +4,7 @@ import { existsSync, readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import which from 'which';
+import { SPLITTER_ENVIRONMENT } from '../../src/relays/filter';
 import { haproxy } from '../../src/relays/haproxy';
 import { background, folderWith, must, ROOT } from './run';
 
@@ -22,9 +23,20 @@ export function testWith(programs: string[], name: string, body: () => Promise<v
   test.skipIf(!canRun && !process.env.CI)(name, body);
 }
 
-/** Runs the sidecar's Lua programs on this machine, with these files in place of those in /etc. */
-export function luaSidecar({ hosts = '', resolvConf = '', dnsPort = 9 } = {}) {
+/**
+ * Runs the sidecar's Lua programs on this machine, with `hosts` and `resolvConf` in place of the files in /etc.
+ * `actions` has the Lua of further actions for the splitter, which come before its own.
+ */
+export function luaSidecar({
+  hosts = '',
+  resolvConf = '',
+  dnsPort = 9,
+  actions = {} as Record<string, string>,
+} = {}) {
   const folder = folderWith({
+    ...Object.fromEntries(
+      Object.entries(actions).map(([name, lua]) => [`action_${name}.lua`, lua]),
+    ),
     hosts,
     'resolv.conf': resolvConf,
     'connect.sh': haproxy.environment!.PORTSIDE_CONNECT!,
@@ -34,7 +46,9 @@ export function luaSidecar({ hosts = '', resolvConf = '', dnsPort = 9 } = {}) {
   const env = {
     ...haproxy.environment,
     PATH: `${folder}:${PATH}`,
-    LUA_PATH,
+    LUA_PATH: `${LUA_PATH};${folder}/?.lua`,
+    ACTIONS: [...Object.keys(actions), SPLITTER_ENVIRONMENT.ACTIONS].join(' '),
+    HAPROXY_CONFIG: SPLITTER_ENVIRONMENT.HAPROXY_CONFIG,
     PORTSIDE_SCRATCH: folder,
     HOSTS_FILE: join(folder, 'hosts'),
     RESOLV_CONF: join(folder, 'resolv.conf'),

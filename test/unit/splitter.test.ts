@@ -1,11 +1,14 @@
-// The splitter's HTTP/1 side, between real sockets on loopback.
+// The splitter's HTTP/1 side and its rules, between real sockets on loopback.
 import fc from 'fast-check';
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import { connect } from 'node:net';
+import * as http from 'node:http';
+import * as http2 from 'node:http2';
+import { connect, type AddressInfo } from 'node:net';
 import { join } from 'node:path';
+import { text as textOf } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished } from 'vitest';
 import { parseHeaders, parsePaths, type Filter } from '../../src/model/filter';
@@ -17,10 +20,17 @@ import { tcpServer } from '../support/tunnel';
 
 const test = (name: string, body: () => Promise<void>) => testWith(['luajit'], name, body);
 
+const FIXTURE = '../../test/fixtures/split-port.lua';
+
+/** A match and a rule, in Lua. */
+const matching = (filter: Filter) => `require('match_pattern')([==[${patternOf(filter)}]==])`;
+const rule = (match: string, action: string, value: number) =>
+  `{ match = ${match}, action = '${action}', value = ${value} }`;
+
 async function splitterBetween(container: number, mine: number, filter: Filter) {
   const port = await freePort();
-  const args = [port, container, patternOf(filter), mine].map(String);
-  const running = await luaSidecar().start('../../test/fixtures/split-port.lua', ...args);
+  const args = [port, container, `{ ${rule(matching(filter), 'relay', mine)} }`].map(String);
+  const running = await luaSidecar().start(FIXTURE, ...args);
   return { port, running };
 }
 
@@ -326,3 +336,114 @@ test('the splitter outlasts a process that answers and closes before it has read
   rawCaller(port).send(get());
   await (await container.next()).gets(get());
 });
+
+/** An action that leaves the request to the next one. */
+const TAG_ACTION = `
+local tag = {}
+
+tag.haproxy = [[
+  http-request set-var(txn.tag) var(txn.head),map_reg(%map%)
+  http-request set-header x-tag %[var(txn.tag)] if { var(txn.tag) -m found }
+]]
+
+function tag.handle(request, _, value)
+  request:set('x-tag', value)
+  return false
+end
+
+return tag`;
+
+/** An action that deals with the request by itself. */
+const REFUSE_ACTION = `
+return {
+  haproxy = [[
+    http-request return status 403 content-type text/plain string refused if { var(txn.head),map_reg(%map%) -m found }
+  ]],
+  handle = function(_, connection)
+    connection:wait_for_answers()
+    connection.caller:write 'HTTP/1.1 403 Forbidden\\r\\ncontent-length: 7\\r\\n\\r\\nrefused'
+    connection.caller:flush()
+    return true
+  end,
+}`;
+
+const FROM_SECOND_ADDRESS = String.raw`{
+  pattern = [[\n127\.0\.0\.2$]],
+  test = function(_, caller) return caller.ip == '\127\0\0\2' end,
+}`;
+
+for (const version of [1, 2]) {
+  const programs = version === 1 ? ['luajit'] : ['luajit', 'haproxy'];
+
+  /** A server that answers with its name, and with the request's tag if it has one. */
+  const serverNamed = async (name: string) => {
+    const reply = (
+      request: { headers: http.IncomingHttpHeaders },
+      response: { end(text: string): void },
+    ) => response.end([name, request.headers['x-tag'] ?? []].flat().join(' '));
+    const server = version === 1 ? http.createServer(reply) : http2.createServer(reply);
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void server.close());
+    return (server.address() as AddressInfo).port;
+  };
+
+  /** Returns a function that opens a connection from an address, and asks for these paths on it in turn. */
+  const splitterWith = async (rules: string[], actions: Record<string, string> = {}) => {
+    const port = await freePort();
+    const args = [port, await serverNamed('container'), `{ ${rules.join()} }`].map(String);
+    await luaSidecar({ actions }).start(FIXTURE, ...args, ...(version === 2 ? ['http2'] : []));
+    return async (paths: string[], localAddress = '127.0.0.1') => {
+      const address = { host: '127.0.0.1', port, localAddress };
+      const answers: string[] = [];
+      if (version === 1) {
+        const agent = new http.Agent({ keepAlive: true });
+        for (const path of paths) {
+          const [response] = await once(http.get({ ...address, agent, path }), 'response');
+          answers.push(await textOf(response));
+        }
+        agent.destroy();
+      } else {
+        const client = http2.connect('http://app', { createConnection: () => connect(address) });
+        for (const path of paths) answers.push(await textOf(client.request({ ':path': path })));
+        client.destroy();
+      }
+      return answers;
+    };
+  };
+
+  testWith(
+    programs,
+    `HTTP/${version}: the first rule that matches wins, and the container is the default`,
+    async () => {
+      const ask = await splitterWith([
+        rule(matching({ path: ['/a/b'] }), 'relay', await serverNamed('first')),
+        rule(matching({ path: ['/a'] }), 'relay', await serverNamed('second')),
+      ]);
+      expect(await ask(['/a/b', '/a/c', '/b'])).toEqual(['first', 'second', 'container']);
+    },
+  );
+
+  testWith(programs, `HTTP/${version}: a match is given the caller`, async () => {
+    const ask = await splitterWith([rule(FROM_SECOND_ADDRESS, 'relay', await serverNamed('mine'))]);
+    expect(await ask(['/'])).toEqual(['container']);
+    expect(await ask(['/'], '127.0.0.2')).toEqual(['mine']);
+  });
+
+  testWith(
+    programs,
+    `HTTP/${version}: a new action can deal with a request, or leave it to the next`,
+    async () => {
+      const ask = await splitterWith(
+        [
+          rule(matching({ path: ['/mine'] }), 'relay', await serverNamed('mine')),
+          rule(matching({ path: ['/mine/tag', '/tag'] }), 'tag', 1),
+          rule(matching({ path: ['/tag'] }), 'tag', 2),
+          rule(matching({ path: ['/mine/no'] }), 'refuse', 1),
+        ],
+        { tag: TAG_ACTION, refuse: REFUSE_ACTION },
+      );
+      const answers = await ask(['/mine/tag', '/mine/no', '/tag', '/mine', '/']);
+      expect(answers).toEqual(['mine 1', 'refused', 'container 1', 'mine', 'container']);
+    },
+  );
+}

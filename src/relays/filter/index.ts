@@ -6,13 +6,17 @@ import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
 import nftTable from '../handover/nft_table.lua?raw';
 import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
 import type { SidecarProgram } from '../relay';
+import containerAction from './action_container.lua?raw';
+import relayAction from './action_relay.lua?raw';
 import dial from './dial.lua?raw';
 import program from './filter.lua?raw';
 import script from './filter.sh?raw';
 import config from './haproxy.cfg?raw';
 import http1 from './http1.lua?raw';
+import matchPattern from './match_pattern.lua?raw';
 import matcher from './matcher.lua?raw';
 import { patternOf } from './pattern';
+import rules from './rules.lua?raw';
 import splitCallers from './split_callers.lua?raw';
 import splitConnection from './split_connection.lua?raw';
 import splitPort from './split_port.lua?raw';
@@ -36,18 +40,34 @@ export const filter: SidecarProgram = {
 
 export const SPLITTER_SCRIPT = `${HANDOVER_SCRIPT}\n${splitterScript}`;
 
+/** The actions that a rule can name, in the order in which they see a request. rules.lua describes them. */
+const ACTIONS = {
+  relay: relayAction,
+};
+
+/** The Lua modules that only the splitter loads, by the names that `require` takes. */
+const MODULES = {
+  ...Object.fromEntries(Object.entries(ACTIONS).map(([name, text]) => [`action_${name}`, text])),
+  action_container: containerAction,
+  match_pattern: matchPattern,
+  matcher,
+  rules,
+  stream_socket: streamSocket,
+  dial,
+  http1,
+  split_connection: splitConnection,
+  split_callers: splitCallers,
+  split_port: splitPort,
+  splitter: splitterProgram,
+};
+
 export const SPLITTER_ENVIRONMENT = {
   ...HANDOVER_ENVIRONMENT,
   LUA_nft_table: nftTable,
   LUA_splitter_client: client,
-  LUA_stream_socket: streamSocket,
-  LUA_dial: dial,
-  LUA_http1: http1,
-  LUA_matcher: matcher,
-  LUA_split_connection: splitConnection,
-  LUA_split_callers: splitCallers,
-  LUA_split_port: splitPort,
-  LUA_splitter: splitterProgram,
+  ...Object.fromEntries(Object.entries(MODULES).map(([name, text]) => [`LUA_${name}`, text])),
+  SPLITTER_MODULES: Object.keys(MODULES).join(' '),
+  ACTIONS: Object.keys(ACTIONS).join(' '),
   HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,
   RULES: SPLITTER_RULES,
 };

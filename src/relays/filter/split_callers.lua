@@ -1,6 +1,6 @@
--- Takes the callers of one port, and tells their connections where each request goes.
+-- Takes the callers of one port, and holds the rules that their connections follow.
 local ffi = require 'ffi'
-local matcher = require 'matcher'
+local rules = require 'rules'
 local split_connection = require 'split_connection'
 local system = require 'system'
 local C = ffi.C
@@ -21,45 +21,35 @@ local function called_ip(fd)
   return system.ip_of(ffi.string(address, size[0]))
 end
 
---- The header of the PROXY protocol, version 2, which tells HAProxy the container's address.
-local function proxy_header(address)
-  local ip, port = system.ip_of(address), address:sub(3, 4)
+--- The header of the PROXY protocol, version 2, which tells HAProxy who called which address.
+local function proxy_header(caller, container)
+  local ip, port = system.ip_of(container), container:sub(3, 4)
   local family = #ip == 4 and 0x11 or 0x21
-  return '\r\n\r\n\0\r\nQUIT\n' .. string.char(0x21, family, 0, 2 * #ip + 4) .. ip .. ip .. port .. port
+  return '\r\n\r\n\0\r\nQUIT\n' .. string.char(0x21, family, 0, 2 * #ip + 4) .. caller.ip .. ip .. port .. port
 end
+
+local peer, peer_size = ffi.new 'char[28]', ffi.new 'uint32_t[1]'
 
 function Callers:accept(listener)
   for _ = 1, BURST do
-    local fd = C.accept4(listener, nil, nil, system.NONBLOCK + system.CLOEXEC)
+    peer_size[0] = ffi.sizeof(peer)
+    local fd = C.accept4(listener, peer, peer_size, system.NONBLOCK + system.CLOEXEC)
     if fd < 0 then
       -- With no descriptor left, the listener would wake the loop without pause. `tend` watches it again.
       if ffi.errno() ~= system.EAGAIN then system.unwatch(listener) end
       return
     end
-    self.connections[split_connection(fd, system.make_address(called_ip(fd), self.number), self)] = true
+    local caller = { ip = system.ip_of(ffi.string(peer, peer_size[0])) }
+    self.connections[split_connection(fd, caller, system.make_address(called_ip(fd), self.number), self)] = true
   end
 end
 
---- Each filter has a `pattern` and the port of its `relay`. The first that matches wins.
-function Callers:set_filters(filters)
-  self.filters = {}
-  for index, filter in ipairs(filters) do
-    self.filters[index] = { matches = matcher.compile(filter.pattern), relay = filter.relay }
-  end
-end
-
-function Callers:choose(request)
-  -- A request for two hosts is for the container to judge.
-  if request:single 'host' == false then return nil end
-  local subject = matcher.subject(request)
-  for _, filter in ipairs(self.filters) do
-    if filter.matches(subject) then return filter.relay end
-  end
-end
+--- `port_rules` is from rules.lua. An open connection follows them from its next request on.
+function Callers:set_rules(port_rules) self.rules = port_rules end
 
 function Callers:count(relay) self.counts[relay or 0] = (self.counts[relay or 0] or 0) + 1 end
 
-function Callers:http2(container) return self.http2_address, proxy_header(container) end
+function Callers:http2(caller, container) return self.http2_address, proxy_header(caller, container) end
 
 --- Takes no more callers, and closes each connection once it is idle.
 function Callers:stop()
@@ -81,7 +71,8 @@ end
 --- `number` is the container's port, and `http2_address` is where HAProxy listens.
 return function(listeners, number, http2_address)
   local self = setmetatable({
-    listeners = listeners, number = number, http2_address = http2_address, filters = {}, connections = {}, counts = {},
+    listeners = listeners, number = number, http2_address = http2_address,
+    rules = rules.new {}, connections = {}, counts = {},
   }, Callers)
   function self.on_caller(listener) self:accept(listener) end
   self:tend()

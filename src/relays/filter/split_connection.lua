@@ -1,4 +1,4 @@
--- One caller's connection. One task passes its requests on, each to where the filters send it, and another
+-- One caller's connection. One task passes its requests on, each as the rules say, and another
 -- passes the answers back. It has one server at a time, so the answers keep their order.
 local dial = require 'dial'
 local http1 = require 'http1'
@@ -10,6 +10,7 @@ local FIRST_LINE_SECONDS, LINGER_SECONDS = 1, 5
 local HTTP2_PREFACE = 'PRI * HTTP/2.0\r\n'
 
 -- `asked` and `answered` count the requests, and `requests` has those in between by their numbers.
+-- `caller` is the caller's socket, and `identity` is what a match is told of the caller.
 -- `is_unframed` means that nothing tells any more where a message ends, so the server cannot change.
 local Connection = {}
 Connection.__index = Connection
@@ -200,6 +201,27 @@ local function decline_http2(request)
   if #kept < #offered then request:set('upgrade', kept[1] and table.concat(kept, ', ')) end
 end
 
+--- For actions: sends a request and its body to `address`, whose answer goes back to the caller.
+--- The request is counted for the port `relay`, or for the container if that is nil.
+function Connection:forward(request, address, relay)
+  if not self:turn_to(address) then return self:discard_requests() end
+  self.callers:count(relay)
+  decline_http2(request)
+  self.asked, self.is_sending = self.asked + 1, true
+  self.may_switch = request.method == 'CONNECT' or #request:list 'upgrade' > 0
+  self.requests[self.asked] =
+    { method = request.method, keeps_alive = request:keeps_alive(), may_switch = self.may_switch }
+  self.server:write(request:text())
+  self:start_answers()
+  if not http1.copy_body(self.caller, self.server, request.body_framing) then
+    -- What follows a broken body may hold other people's requests.
+    if relay and not self.caller.has_ended then return self:finish 'reset' end
+    return self:pass_rest_of_requests(address, '')
+  end
+  self.server:flush()
+  self.is_sending = false
+end
+
 --- Passes on the request that has begun to arrive. Returns whether another can follow.
 function Connection:pass_request()
   local caller = self.caller
@@ -210,34 +232,18 @@ function Connection:pass_request()
   self.interrupt_at = nil
   if request.first_line == HTTP2_PREFACE and not self.is_http and not self.callers.is_stopped then
     self.is_http2, self.is_in_request = true, false
-    local address, greeting = self.callers:http2(self.container)
+    local address, greeting = self.callers:http2(self.identity, self.container)
     return self:pass_rest_of_requests(address, greeting .. request:text())
   end
   self.is_http = self.is_http or request.method ~= nil
-  local framing = request.method and request:read_fields(caller) and http1.request_framing(request)
-  if not framing then
+  request.body_framing = request.method and request:read_fields(caller) and http1.request_framing(request)
+  if not request.body_framing then
     if request.method then self.callers:count(nil) end
     return self:pass_rest_of_requests(self.container, request:text())
   end
-
-  local relay = self.callers:choose(request)
-  local address = relay and system.make_address('\127\0\0\1', relay) or self.container
-  if not self:turn_to(address) then return self:discard_requests() end
-  self.callers:count(relay)
-  decline_http2(request)
-  self.asked, self.is_sending = self.asked + 1, true
-  self.may_switch = request.method == 'CONNECT' or #request:list 'upgrade' > 0
-  self.requests[self.asked] =
-    { method = request.method, keeps_alive = request:keeps_alive(), may_switch = self.may_switch }
-  self.server:write(request:text())
-  self:start_answers()
-  if not http1.copy_body(caller, self.server, framing) then
-    -- What follows a broken body may hold other people's requests.
-    if relay and not caller.has_ended then return self:finish 'reset' end
-    return self:pass_rest_of_requests(address, '')
-  end
-  self.server:flush()
-  self.is_sending, self.is_in_request = false, false
+  self.callers.rules:apply(request, self.identity, self)
+  if self.is_finished or self.have_requests_ended then return false end
+  self.is_in_request = false
   return true
 end
 
@@ -278,9 +284,10 @@ function Connection:tend(now, closes_idle)
 end
 
 --- `container` is the address that the caller called. `callers` is from split_callers.lua.
-return function(fd, container, callers)
+return function(fd, identity, container, callers)
   local self = setmetatable({
-    caller = new_socket(fd), container = container, callers = callers, requests = {}, asked = 0, answered = 0,
+    caller = new_socket(fd), identity = identity, container = container, callers = callers,
+    requests = {}, asked = 0, answered = 0,
   }, Connection)
   local function reset() self:finish 'reset' end
   self.caller.on_broken, self.caller.on_error = reset, reset

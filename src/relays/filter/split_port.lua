@@ -1,14 +1,14 @@
--- One port of the container, while it has filters: its callers, an HAProxy for those that speak HTTP/2, and
+-- One port of the container, while it has rules: its callers, an HAProxy for those that speak HTTP/2, and
 -- the nft table that diverts the port.
 local bind_all = require 'listeners'
 local ffi = require 'ffi'
 local nft_table = require 'nft_table'
+local rules = require 'rules'
 local split_callers = require 'split_callers'
 local system = require 'system'
 local C = ffi.C
 
 local NOHANG, SOFT_STOP = 1, 10
-local MAP = '/tmp/filters.map'
 -- How long a connection that was diverted may take to arrive, and then to be told that it is to close.
 local ARRIVAL_SECONDS, CLOSING_SECONDS = 0.2, 3
 
@@ -37,7 +37,7 @@ end
 function Port:has_exited() return C.waitpid(self.pid, nil, NOHANG) ~= 0 end
 
 function Port:start_haproxy(port)
-  system.write(self.config, fill(os.getenv 'HAPROXY_CONFIG', { port = port }))
+  system.write(self.config, fill(rules.prepare_haproxy(os.getenv 'HAPROXY_CONFIG'), { port = port }))
   self.pid = system.check(C.fork(), 'start haproxy')
   if self.pid == 0 then
     C.setenv('STATS', self.stats, 1)
@@ -51,14 +51,10 @@ function Port:start_haproxy(port)
   end
 end
 
---- Each filter has a `pattern` and the port of its `relay`. The first that matches wins. All change at once.
-function Port:set_filters(filters)
-  self.callers:set_filters(filters)
-  local version = self:command('prepare map ' .. MAP):match '%d+'
-  for _, filter in ipairs(filters) do
-    self:command(('add map @%s %s <<\n%s %d\n'):format(version, MAP, filter.pattern, filter.relay))
-  end
-  self:command(('commit map @%s %s'):format(version, MAP))
+--- `port_rules` is from rules.lua.
+function Port:set_rules(port_rules)
+  self.callers:set_rules(port_rules)
+  port_rules:write_maps(function(line) return self:command(line) end)
 end
 
 --- The requests so far, by the port of their relay. The container's are under 0.
@@ -130,7 +126,7 @@ return function(port, first, last)
   local inner = free_port(first, last)
   self:start_haproxy(port)
   self.callers = split_callers(listen(inner), port, system.unix(self.http2))
-  local rules = fill(os.getenv 'RULES', { table = self.table, port = port, inner = inner })
-  self.nft = nft_table.hold(self.table, rules .. '\n')
+  local nft_rules = fill(os.getenv 'RULES', { table = self.table, port = port, inner = inner })
+  self.nft = nft_table.hold(self.table, nft_rules .. '\n')
   return self
 end

@@ -6,6 +6,8 @@
 --   count ID                              How many requests went to that session, and to the container?
 local client = require 'splitter_client'
 local ffi = require 'ffi'
+local match_pattern = require 'match_pattern'
+local rules = require 'rules'
 local split_port = require 'split_port'
 local system = require 'system'
 local C = ffi.C
@@ -13,30 +15,31 @@ local C = ffi.C
 local own_id, first_port, last_port = ...
 local EXPECT_SECONDS = 30
 
--- The members are by their connection, and the ports that have filters by their number.
+-- The members are by their connection, and the ports that have rules by their number.
 local members, ports, ports_in_use, expected = {}, {}, {}, {}
 
-local function filters_of(port)
-  local filters = {}
+--- The members' rules for a port, in their order of precedence.
+local function rules_of(port)
+  local ranked, list = {}, {}
   for _, member in pairs(members) do
-    local relay = member.relays[port]
-    if relay then filters[#filters + 1] = { member = member, pattern = member.pattern, relay = relay } end
+    if member.rules[port] then ranked[#ranked + 1] = member end
   end
-  table.sort(filters, function(a, b)
-    if a.member.rank ~= b.member.rank then return a.member.rank < b.member.rank end
-    return a.member.id < b.member.id
+  table.sort(ranked, function(a, b)
+    if a.rank ~= b.rank then return a.rank < b.rank end
+    return a.id < b.id
   end)
-  return filters
+  for index, member in ipairs(ranked) do list[index] = member.rules[port] end
+  return list
 end
 
 local function update(port)
-  local filters = filters_of(port)
+  local list = rules_of(port)
   if not ports[port] then
     ports[port] = split_port(port, tonumber(first_port), tonumber(last_port))
     ports_in_use[ports[port]] = true
   end
-  ports[port]:set_filters(filters)
-  if #filters > 0 then return end
+  ports[port]:set_rules(rules.new(list))
+  if #list > 0 then return end
   ports[port]:give_back()
   ports[port] = nil
 end
@@ -45,11 +48,11 @@ local answer = {}
 
 function answer.join(id, description, connection)
   local rank, pattern, mappings = description:match '^ (%d+) (%^%g*)(.*)'
-  local member = { id = id, rank = tonumber(rank), pattern = pattern, relays = {}, counts_before = {} }
+  local member = { id = id, rank = tonumber(rank), rules = {}, counts_before = {} }
   members[connection], expected[id] = member, nil
   for port, relay in (mappings or ''):gmatch ' (%d+)=(%d+)' do
     port = tonumber(port)
-    member.relays[port] = tonumber(relay)
+    member.rules[port] = { match = match_pattern(pattern), action = 'relay', value = tonumber(relay) }
     member.counts_before[port] = ports[port] and ports[port]:counts() or {}
     update(port)
   end
@@ -64,9 +67,9 @@ end
 function answer.count(id)
   local to_session, to_container = 0, 0
   for _, member in pairs(members) do
-    for port, relay in pairs(member.id == id and member.relays or {}) do
+    for port, rule in pairs(member.id == id and member.rules or {}) do
       local now, before = ports[port]:counts(), member.counts_before[port]
-      to_session = to_session + now[relay] - (before[relay] or 0)
+      to_session = to_session + now[rule.value] - (before[rule.value] or 0)
       to_container = to_container + now[0] - (before[0] or 0)
     end
   end
@@ -77,7 +80,7 @@ local function hang_up(connection)
   local member = members[connection]
   members[connection] = nil
   system.close(connection)
-  for port in pairs(member and member.relays or {}) do update(port) end
+  for port in pairs(member and member.rules or {}) do update(port) end
 end
 
 local message = ffi.new 'char[32768]'

@@ -3,7 +3,7 @@ install_lua() {
   install_connect
   for module in system dns resolver routes take listeners datagrams hold flow haproxy late \
     silent_clients stream tcp_channel udp_channel callers tunnel nft_table \
-    splitter_client filter split_port splitter; do
+    splitter_client filter; do
     eval "text=\$LUA_$module"
     [ -z "$text" ] || [ -e /tmp/$module.lua ] || printf '%s\n' "$text" >/tmp/$module.lua
   done
