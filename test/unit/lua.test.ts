@@ -196,3 +196,25 @@ describe('the HAProxy relay', () => {
     expect(farEnd.child.exitCode).toBe(null);
   });
 });
+
+testWith(
+  ['luajit'],
+  'the flow table closes the quietest flow when it is full, and silent ones in time',
+  async () => {
+    const closed = await luaSidecar().evaluate(`
+    local now = 0
+    require('system').now = function() return now end
+    local flows = require 'flow_table'(3, function(flow) io.write(flow.key) end)
+    for _, key in ipairs { 'a', 'b', 'c' } do flows:add(key, {}) end
+    flows:use 'a'
+    now = 10
+    flows:add('d', {})
+    flows:remove(flows:use 'c')
+    for _, time in ipairs { 119, 120, 130, 999 } do
+      io.write ','
+      flows:expire(time)
+    end
+    assert(not flows:use 'a')`);
+    expect(closed).toBe('b,,a,d,');
+  },
+);

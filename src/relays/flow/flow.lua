@@ -1,38 +1,22 @@
 -- flow FOLDER ROUTES TAP: gives each UDP client one socket toward the destination.
 local datagrams = require 'datagrams'
 local ffi = require 'ffi'
+local new_flow_table = require 'flow_table'
 local routes = require 'routes'
 local system = require 'system'
 local take = require 'take'
 local C = ffi.C
 
 local folder, listed, tap = ...
-local IDLE_SECONDS = 120
-local MOST_YOUNG = math.min(4096, system.most_files / 4)
+local MAX_FLOWS = math.min(8192, system.most_files / 2)
 local BURST, LOG_LINE = 64, 384
 
 local data = datagrams.data
 
--- Flows are kept in two generations. Using a flow makes it young. `age_flows` closes the old ones
--- and makes the young ones old, which limits both their idle time and their number.
-local young, old, young_count, aged_at, flow_count = {}, {}, 0, system.now(), 0
-
-local function close_flow(flow)
-  young[flow.key], old[flow.key] = nil, nil
+local flows = new_flow_table(MAX_FLOWS, function(flow)
   if flow.fd then system.close(flow.fd) end
-end
-
-local function age_flows()
-  for _, flow in pairs(old) do close_flow(flow) end
-  young, old, young_count, aged_at = {}, young, 0, system.now()
-end
-
-local function touch(flow)
-  if young[flow.key] then return end
-  old[flow.key] = nil
-  if young_count >= MOST_YOUNG then age_flows() end
-  young[flow.key], young_count = flow, young_count + 1
-end
+end)
+local last_number = 0
 
 local function record(flow, direction, size)
   for at = 0, size - 1, LOG_LINE do
@@ -47,7 +31,7 @@ local function forward_replies(flow)
   for _ = 1, BURST do
     local size = C.recv(flow.fd, data, datagrams.SIZE, 0)
     if size < 0 then return ffi.errno() ~= system.EAGAIN and routes.doubt(flow.route) end
-    touch(flow)
+    flows:touch(flow)
     if tap ~= '' then record(flow, '<', size) end
     datagrams.reply(flow.client, data, size)
   end
@@ -75,21 +59,16 @@ local function connect(flow, addresses)
   routes.doubt(flow.route)
 end
 
-local function flow_of(client, route)
-  local flow = young[client.key] or old[client.key]
-  if not flow then
-    flow_count = flow_count + 1
-    flow = { key = client.key, number = flow_count, route = route, client = client }
-  end
-  touch(flow)
-  return flow
+local function add_flow(client, route)
+  last_number = last_number + 1
+  return flows:add(client.key, { number = last_number, route = route, client = client })
 end
 
 local function forward_datagrams(listener, route)
   for _ = 1, BURST do
     local size, client = datagrams.receive(listener)
     if not size then return end
-    local flow = flow_of(client, route)
+    local flow = flows:use(client.key) or add_flow(client, route)
     if tap ~= '' then record(flow, '>', size) end
     if route.type ~= 'log' and connect(flow, route.addresses) and C.send(flow.fd, data, size, 0) < 0 then
       -- The error may be that of an earlier datagram.
@@ -133,10 +112,8 @@ end
 local function serve(sockets)
   for listener, route in pairs(sockets) do watch(listener, route) end
   return function()
-    for _, flows in ipairs { young, old } do
-      for _, flow in pairs(flows) do
-        if sockets[flow.client.listener] then close_flow(flow) end
-      end
+    for _, flow in pairs(flows.by_key) do
+      if sockets[flow.client.listener] then flows:close(flow) end
     end
     for listener in pairs(sockets) do
       paused[listener] = nil
@@ -145,6 +122,4 @@ local function serve(sockets)
   end
 end
 
-take('udp', folder, routes.parse('udp', listed), serve, function()
-  if system.now() > aged_at + IDLE_SECONDS then age_flows() end
-end)
+take('udp', folder, routes.parse('udp', listed), serve, function() flows:expire(system.now()) end)

@@ -1,7 +1,7 @@
 # Each module's text is in the variable LUA_MODULE.
 install_lua() {
   install_connect
-  for module in system dns resolver routes take listeners datagrams hold flow haproxy late \
+  for module in system dns resolver routes take listeners datagrams flow_table hold flow haproxy late \
     silent_clients stream tcp_channel udp_channel callers tunnel nft_table \
     splitter_client filter; do
     eval "text=\$LUA_$module"

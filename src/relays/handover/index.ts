@@ -8,6 +8,7 @@ import resolver from '../names/resolver.lua?raw';
 import { recordsTraffic, SHARED, type RelayJob, type Verb } from '../relay';
 import { CONNECT_ENVIRONMENT, INSTALL_CONNECT } from '../socat/connect';
 import datagrams from './datagrams.lua?raw';
+import flowTable from './flow_table.lua?raw';
 import script from './handover.sh?raw';
 import hold from './hold.lua?raw';
 import listeners from './listeners.lua?raw';
@@ -31,6 +32,7 @@ export const HANDOVER_ENVIRONMENT = {
   LUA_hold: hold,
   LUA_listeners: listeners,
   LUA_datagrams: datagrams,
+  LUA_flow_table: flowTable,
 };
 
 export const LISTEN_VERB: Verb = {

@@ -2,19 +2,19 @@
 local bind_all = require 'listeners'
 local datagrams = require 'datagrams'
 local ffi = require 'ffi'
+local new_flow_table = require 'flow_table'
 local new_tcp_channel = require 'tcp_channel'
 local nft_table = require 'nft_table'
 local stream = require 'stream'
 local system = require 'system'
 local C = ffi.C
 
-local BURST, IDLE_SECONDS, MOST_FLOWS, MOST_CONNECTIONS = 64, 120, 2048, 8192
+local BURST, MAX_FLOWS, MAX_CONNECTIONS = 64, 2048, 8192
 -- Portside numbers its own channels below this.
 local FIRST_NUMBER = 2 ^ 31
 
 local callers = {}
-local channels, last_number = nil, 0
-local flows, flow_count, connection_count = {}, 0, 0
+local channels, last_number, connection_count = nil, 0, 0
 
 local function open(type, key)
   repeat last_number = (last_number + 1) % FIRST_NUMBER until not channels[FIRST_NUMBER + last_number]
@@ -26,7 +26,7 @@ local function accept(listener, key)
   for _ = 1, BURST do
     local fd = C.accept4(listener, nil, nil, system.NONBLOCK + system.CLOEXEC)
     if fd < 0 then return end
-    if connection_count >= MOST_CONNECTIONS then
+    if connection_count >= MAX_CONNECTIONS then
       system.reset_on_close(fd, true)
       C.close(fd)
     else
@@ -40,42 +40,30 @@ local function accept(listener, key)
   end
 end
 
+local flows = new_flow_table(MAX_FLOWS, function(flow)
+  channels[flow.number] = nil
+  stream.send(flow.number, stream.RESET)
+end)
+
 local Flow = {}
 Flow.__index = Flow
 
-function Flow:abort() channels[self.number], flows[self.client.key], flow_count = nil, nil, flow_count - 1 end
-
-function Flow:close()
-  self:abort()
-  stream.send(self.number, stream.RESET)
-end
-
-function Flow:expire(now)
-  if now - self.used_at >= IDLE_SECONDS then self:close() end
+function Flow:abort()
+  channels[self.number] = nil
+  flows:remove(self)
 end
 
 function Flow:receive(type, payload, size)
   if type ~= stream.DATAGRAM then stream.refuse(('type %d does not belong to a UDP flow'):format(type)) end
-  self.used_at = system.now()
+  flows:touch(self)
   datagrams.reply(self.client, payload, size)
 end
 
-local function close_quietest_flow()
-  local quietest
-  for _, flow in pairs(flows) do
-    if not quietest or flow.used_at < quietest.used_at then quietest = flow end
-  end
-  quietest:close()
-end
-
-local function flow_of(client, key)
-  if not flows[client.key] then
-    if flow_count >= MOST_FLOWS then close_quietest_flow() end
-    local flow = setmetatable({ number = open(stream.OPEN_UDP, key), client = client }, Flow)
-    channels[flow.number], flows[client.key], flow_count = flow, flow, flow_count + 1
-  end
-  flows[client.key].used_at = system.now()
-  return flows[client.key]
+local function add_flow(client, key)
+  local flow = flows:add(client.key, setmetatable({ client = client }, Flow))
+  flow.number = open(stream.OPEN_UDP, key)
+  channels[flow.number] = flow
+  return flow
 end
 
 local function forward_datagrams(listener, key)
@@ -83,7 +71,8 @@ local function forward_datagrams(listener, key)
     local size, client = datagrams.receive(listener)
     if not size then return end
     if not stream.is_congested() then
-      stream.send(flow_of(client, key).number, stream.DATAGRAM, datagrams.data, size)
+      local flow = flows:use(client.key) or add_flow(client, key)
+      stream.send(flow.number, stream.DATAGRAM, datagrams.data, size)
     end
   end
 end
@@ -101,7 +90,8 @@ function callers.start(all)
   if noted 'filter' then callers.stay_joined = require('splitter_client').member(noted 'filter') end
 end
 
-function callers.tick()
+function callers.tick(now)
+  flows:expire(now)
   if callers.stay_joined then callers.stay_joined() end
 end
 

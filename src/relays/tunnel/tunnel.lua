@@ -3,10 +3,10 @@
 local callers = require 'callers'
 local ffi = require 'ffi'
 local new_tcp_channel = require 'tcp_channel'
-local new_udp_channel = require 'udp_channel'
 local routes = require 'routes'
 local stream = require 'stream'
 local system = require 'system'
+local udp_channel = require 'udp_channel'
 
 local HEARTBEAT_SECONDS, SILENCE_SECONDS = 2, 10
 
@@ -22,7 +22,7 @@ local function open(number, type, destination)
   if channels[number] then stream.refuse(('channel %d is open already'):format(number)) end
   local function on_close() channels[number] = nil end
   if type == stream.OPEN_UDP then
-    channels[number] = new_udp_channel(number, route_to('udp', destination), on_close)
+    channels[number] = udp_channel.new(number, route_to('udp', destination), on_close)
   else
     channels[number] = new_tcp_channel(number, on_close)
     channels[number]:call(route_to('tcp', destination))
@@ -49,12 +49,10 @@ end)
 system.loop(function()
   local now = system.now()
   if now - stream.heard_at > SILENCE_SECONDS then stream.finish() end
-  callers.tick()
+  callers.tick(now)
   stream.send(0, stream.HEARTBEAT)
   -- From this, any machine can tell that Portside has gone.
   system.write(system.SCRATCH .. '/tunnel-heard', ('%d\n'):format(os.time() - (now - stream.heard_at)))
-  for _, channel in pairs(channels) do
-    if channel.expire then channel:expire(now) end
-  end
+  udp_channel.expire(now)
   return HEARTBEAT_SECONDS
 end, stream.flush)

@@ -1,11 +1,12 @@
 -- One UDP flow of the tunnel, with one socket toward the destination.
 local ffi = require 'ffi'
+local new_flow_table = require 'flow_table'
 local routes = require 'routes'
 local stream = require 'stream'
 local system = require 'system'
 local C = ffi.C
 
-local RCVBUF, BURST, IDLE_SECONDS = 8, 64, 120
+local RCVBUF, BURST = 8, 64
 -- Of the datagrams of all flows that wait for their destination to be looked up.
 local MOST_WAITING = 2 * 1048576
 local DATAGRAM_OVERHEAD = 64
@@ -15,16 +16,21 @@ local waiting_bytes = 0
 local Channel = {}
 Channel.__index = Channel
 
-function Channel:abort()
+function Channel:release()
   self.is_closed = true
   if self.fd then system.close(self.fd) end
   self.on_close()
 end
 
-function Channel:expire(now)
-  if now - self.used_at < IDLE_SECONDS then return end
-  self:abort()
-  stream.send(self.number, stream.RESET)
+-- Portside's end limits the number of these flows.
+local flows = new_flow_table(math.huge, function(channel)
+  channel:release()
+  stream.send(channel.number, stream.RESET)
+end)
+
+function Channel:abort()
+  flows:remove(self)
+  self:release()
 end
 
 --- While the stream is congested, replies wait in the kernel, which drops those that it has no room for.
@@ -37,7 +43,7 @@ function Channel:forward_replies()
     if stream.is_congested() then return self:resume() end
     local size, errno = stream.send_from(self.fd, self.number, stream.DATAGRAM, stream.MAX_DATAGRAM_SIZE)
     if size < 0 then return errno ~= system.EAGAIN and routes.doubt(self.route) end
-    self.used_at = system.now()
+    flows:touch(self)
   end
 end
 
@@ -60,7 +66,7 @@ end
 
 function Channel:receive(type, payload, size)
   if type ~= stream.DATAGRAM then stream.refuse(('type %d does not belong to a UDP flow'):format(type)) end
-  self.used_at = system.now()
+  flows:touch(self)
   if waiting_bytes > MOST_WAITING then return end
   local datagram, cost = ffi.string(payload, size), size + DATAGRAM_OVERHEAD
   waiting_bytes = waiting_bytes + cost
@@ -70,8 +76,15 @@ function Channel:receive(type, payload, size)
   end)
 end
 
-return function(number, route, on_close)
-  local self = setmetatable({ number = number, route = route, on_close = on_close, used_at = system.now() }, Channel)
+local udp_channel = {}
+
+function udp_channel.new(number, route, on_close)
+  local self = setmetatable({ number = number, route = route, on_close = on_close }, Channel)
   function self.on_event() self:forward_replies() end
-  return self
+  return flows:add(number, self)
 end
+
+--- Closes the channels that have been silent for too long. Call it regularly.
+function udp_channel.expire(now) flows:expire(now) end
+
+return udp_channel
