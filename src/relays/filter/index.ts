@@ -2,9 +2,8 @@
 // namespace, which sends it the requests that match.
 import { SPLITTER_RULES } from '../../kinds/divert';
 import type { RequestCounts } from '../../model/api';
-import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
-import nftTable from '../handover/nft_table.lua?raw';
 import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
+import { bundleLua } from '../lua';
 import type { SidecarProgram } from '../relay';
 import containerAction from './action_container.lua?raw';
 import relayAction from './action_relay.lua?raw';
@@ -25,11 +24,13 @@ import splitterScript from './splitter.sh?raw';
 import client from './splitter_client.lua?raw';
 import streamSocket from './stream_socket.lua?raw';
 
+const filterLua = bundleLua({ splitter_client: client, filter: program });
+
 /** The part of a session's sidecar that joins the splitter. */
 export const filter: SidecarProgram = {
   needs: { haproxy: 'haproxy', luajit: 'luajit' },
-  script: `${HANDOVER_SCRIPT}\n${script}`,
-  environment: { ...HANDOVER_ENVIRONMENT, LUA_splitter_client: client, LUA_filter: program },
+  script: `${filterLua.script}\n${script}`,
+  environment: filterLua.environment,
   verbs: { filter: { values: 2, describe: () => 'the splitter sends it the matching requests' } },
   directives({ session, routes }) {
     const ports = routes.map(({ listen, inner }) => `${listen}=${inner}`);
@@ -38,15 +39,12 @@ export const filter: SidecarProgram = {
   },
 };
 
-export const SPLITTER_SCRIPT = `${HANDOVER_SCRIPT}\n${splitterScript}`;
-
 /** The actions that a rule can name, in the order in which they see a request. rules.lua describes them. */
 const ACTIONS = {
   relay: relayAction,
 };
 
-/** The Lua modules that only the splitter loads, by the names that `require` takes. */
-const MODULES = {
+const splitterLua = bundleLua({
   ...Object.fromEntries(Object.entries(ACTIONS).map(([name, text]) => [`action_${name}`, text])),
   action_container: containerAction,
   match_pattern: matchPattern,
@@ -58,15 +56,14 @@ const MODULES = {
   split_connection: splitConnection,
   split_callers: splitCallers,
   split_port: splitPort,
+  splitter_client: client,
   splitter: splitterProgram,
-};
+});
+
+export const SPLITTER_SCRIPT = `${splitterLua.script}\n${splitterScript}`;
 
 export const SPLITTER_ENVIRONMENT = {
-  ...HANDOVER_ENVIRONMENT,
-  LUA_nft_table: nftTable,
-  LUA_splitter_client: client,
-  ...Object.fromEntries(Object.entries(MODULES).map(([name, text]) => [`LUA_${name}`, text])),
-  SPLITTER_MODULES: Object.keys(MODULES).join(' '),
+  ...splitterLua.environment,
   ACTIONS: Object.keys(ACTIONS).join(' '),
   HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,
   RULES: SPLITTER_RULES,

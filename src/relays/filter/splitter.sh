@@ -4,9 +4,6 @@ for program in luajit haproxy nft; do
   command -v $program >/dev/null || { echo "the image has no $program" >&2 && exit 1; }
 done
 install_lua
-for module in $SPLITTER_MODULES; do
-  eval "printf '%s\n' \"\$LUA_$module\"" >/tmp/$module.lua
-done
 export LUA_PATH='/tmp/?.lua'
 RULES=$(with_own_addresses "$RULES")
 # A fault would otherwise show only when the first filter joins, and nobody would see it.

@@ -1,14 +1,10 @@
 import { outgoingProtocol } from '../../model/spec';
-import {
-  describeDestinations,
-  handOver,
-  HANDOVER_ENVIRONMENT,
-  HANDOVER_SCRIPT,
-  LISTEN_VERB,
-} from '../handover';
+import { bundleWithHandover, describeDestinations, handOver, LISTEN_VERB } from '../handover';
 import { drainingPath } from '../handover/draining';
 import type { Relay } from '../relay';
 import program from './flow.lua?raw';
+
+const lua = bundleWithHandover({ flow: program });
 
 /** One process for all of a session's UDP, with a socket for each client. */
 export const flow: Relay = {
@@ -17,8 +13,8 @@ export const flow: Relay = {
   isPreferred: (protocol) => protocol === 'udp',
   mechanism: 'handover',
   needs: { luajit: 'luajit' },
-  script: `${HANDOVER_SCRIPT}\ndo_flow() { run_lua flow flow "$1" "$2" "$3"; }`,
-  environment: { ...HANDOVER_ENVIRONMENT, LUA_flow: program },
+  script: `${lua.script}\ndo_flow() { run_lua flow flow "$1" "$2" "$3"; }`,
+  environment: lua.environment,
   verbs: {
     hold: LISTEN_VERB,
     flow: {

@@ -1,57 +1,29 @@
-import { familyOf } from '../../model/addresses';
-import { hostOf, type Route, type SessionRecord } from '../../model/session';
-import { groupBy } from '../../util/collections';
-import { formatCount } from '../../util/text';
-import { bindingsOf, familyToward, lookupOf } from '../ends';
-import dns from '../names/dns.lua?raw';
-import resolver from '../names/resolver.lua?raw';
-import { recordsTraffic, SHARED, type RelayJob, type Verb } from '../relay';
-import { CONNECT_ENVIRONMENT, INSTALL_CONNECT } from '../socat/connect';
-import datagrams from './datagrams.lua?raw';
-import flowTable from './flow_table.lua?raw';
-import script from './handover.sh?raw';
-import hold from './hold.lua?raw';
-import listeners from './listeners.lua?raw';
-import routes from './routes.lua?raw';
-import system from './system.lua?raw';
-import take from './take.lua?raw';
-
 // The code that the haproxy and flow relays share. The near end only binds the listening sockets
 // and passes them to the far end, so that one process carries the traffic between the two
 // namespaces.
+import type { Route } from '../../model/session';
+import { groupBy } from '../../util/collections';
+import { formatCount } from '../../util/text';
+import { bundleLua, type LuaBundle, type LuaModules } from '../lua';
+import { keyOf, socketList, wayOf } from '../lua/arguments';
+import { recordsTraffic, SHARED, type RelayJob, type Verb } from '../relay';
+import hold from './hold.lua?raw';
+import take from './take.lua?raw';
 
-export const HANDOVER_SCRIPT = `${INSTALL_CONNECT}\n${script}`;
+/** The directive `hold PROTOCOL FOLDER SOCKETS`. */
+const HOLD_SCRIPT = 'do_hold() { run_lua "$1-sockets" hold "$1" "$2" "$3"; }';
 
-export const HANDOVER_ENVIRONMENT = {
-  ...CONNECT_ENVIRONMENT,
-  LUA_system: system,
-  LUA_dns: dns,
-  LUA_resolver: resolver,
-  LUA_routes: routes,
-  LUA_take: take,
-  LUA_hold: hold,
-  LUA_listeners: listeners,
-  LUA_datagrams: datagrams,
-  LUA_flow_table: flowTable,
-};
+/** Bundles a relay's own Lua modules with those that hand sockets over. */
+export function bundleWithHandover(own: LuaModules): LuaBundle {
+  const { script, environment } = bundleLua({ hold, take, ...own });
+  return { script: `${script}\n${HOLD_SCRIPT}`, environment };
+}
 
 export const LISTEN_VERB: Verb = {
   values: 3,
   describe: ([protocol = '', , sockets = '']) =>
     `listens on ${formatCount(sockets.split(' ').length, `${protocol} socket`)}, and hands them over`,
 };
-
-export function keyOf({ address, listen }: Route): string {
-  return `${address}:${listen}`;
-}
-
-/** How a route reaches its destination, as routes.lua reads it. */
-export function wayOf(session: SessionRecord, route: Route): string {
-  const host = hostOf(route.via);
-  if (host) return `host,${familyToward(session, route) ?? ''},${host}`;
-  const { families, scope } = lookupOf(session, route);
-  return `listener,${families},${scope}`;
-}
 
 function viaOf({ resolved, session }: RelayJob, route: Route): string {
   return resolved.kind.sendsTo === 'log' ? 'log' : wayOf(session, route);
@@ -60,17 +32,6 @@ function viaOf({ resolved, session }: RelayJob, route: Route): string {
 /** The routes that reach the destination in the same way, in the order of their lines in routes.lua. */
 export function groupByDestination(job: RelayJob): [Route, ...Route[]][] {
   return [...groupBy(job.routes, (route) => viaOf(job, route)).values()];
-}
-
-/** The sockets of these routes, as listeners.lua reads them. */
-export function socketList(job: RelayJob): string {
-  const sockets = job.routes.flatMap((route) =>
-    bindingsOf(job, route).map(({ address, isDual }) => {
-      const families = isDual ? 46 : familyOf(address);
-      return `${keyOf(route)}=${address},${route.inner},${families}`;
-    }),
-  );
-  return sockets.join(' ');
 }
 
 function listenDirective(job: RelayJob, folder: string): string[] {

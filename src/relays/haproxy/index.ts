@@ -4,13 +4,7 @@ import type { Traffic } from '../../model/api';
 import type { PortRequest } from '../../model/ports';
 import { outgoingProtocol, type Spec } from '../../model/spec';
 import { digest } from '../../util/collections';
-import {
-  describeDestinations,
-  handOver,
-  HANDOVER_ENVIRONMENT,
-  HANDOVER_SCRIPT,
-  LISTEN_VERB,
-} from '../handover';
+import { bundleWithHandover, describeDestinations, handOver, LISTEN_VERB } from '../handover';
 import { drainingPath } from '../handover/draining';
 import { secretPath, type Relay, type RelayJob } from '../relay';
 import { STREAM_FLAGS, TCP_OPTIONS } from '../socat/connect';
@@ -66,6 +60,8 @@ function pemFiles({ session }: RelayJob): string[][] {
   return [...(tls ? [pem('tls')] : []), ...(to_cert ? [pem('to')] : [])];
 }
 
+const lua = bundleWithHandover({ haproxy: program, late, silent_clients: silentClients });
+
 /** One process for all of a session's TCP, which accepts on sockets of another namespace. */
 export const haproxy: Relay = {
   name: 'haproxy',
@@ -74,12 +70,9 @@ export const haproxy: Relay = {
   mechanism: 'draining',
   canFinishConnections: true,
   needs: { haproxy: 'haproxy', luajit: 'luajit' },
-  script: `${HANDOVER_SCRIPT}\n${script}`,
+  script: `${lua.script}\n${script}`,
   environment: {
-    ...HANDOVER_ENVIRONMENT,
-    LUA_haproxy: program,
-    LUA_late: late,
-    LUA_silent_clients: silentClients,
+    ...lua.environment,
     STREAM_FLAGS,
     TCP_OPTIONS: TCP_OPTIONS.join(),
   },

@@ -1,8 +1,8 @@
 // The sidecar's end of a tunnel. src/tunnel has this machine's end.
 import type { Protocol } from '../../model/ports';
 import type { Route, SessionRecord } from '../../model/session';
-import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, keyOf, socketList, wayOf } from '../handover';
-import nftTable from '../handover/nft_table.lua?raw';
+import { bundleLua } from '../lua';
+import { keyOf, socketList, wayOf } from '../lua/arguments';
 import type { Relay } from '../relay';
 import attach from './attach.sh?raw';
 import callers from './callers.lua?raw';
@@ -12,6 +12,14 @@ import program from './tunnel.lua?raw';
 import script from './tunnel.sh?raw';
 import udpChannel from './udp_channel.lua?raw';
 
+const lua = bundleLua({
+  stream,
+  tcp_channel: tcpChannel,
+  udp_channel: udpChannel,
+  callers,
+  tunnel: program,
+});
+
 /** Carries routes over the engine's API, to or from Portside's own process. Users choose it as a route. */
 export const tunnel: Relay = {
   name: 'tunnel',
@@ -19,17 +27,8 @@ export const tunnel: Relay = {
   canFinishConnections: true,
   resetsWhenKilled: true,
   needs: { luajit: 'luajit' },
-  script: `${HANDOVER_SCRIPT}\n${script}`,
-  environment: {
-    ...HANDOVER_ENVIRONMENT,
-    PORTSIDE_ATTACH: attach,
-    LUA_stream: stream,
-    LUA_tcp_channel: tcpChannel,
-    LUA_udp_channel: udpChannel,
-    LUA_nft_table: nftTable,
-    LUA_callers: callers,
-    LUA_tunnel: program,
-  },
+  script: `${lua.script}\n${script}`,
+  environment: { ...lua.environment, PORTSIDE_ATTACH: attach },
   verbs: { tunnel: { values: 2, describe: () => "the tunnel to Portside's own process" } },
   choosePath: ({ resolved }) => ({
     near: resolved.kind.listens === 'target' ? 'inside' : 'network',
