@@ -4,7 +4,7 @@ import { hostOf, hostPortsOf, type Route, type SessionRecord } from '../model/se
 import { outgoingProtocol } from '../model/spec';
 import type { RelayJob } from './relay';
 
-// What every relay that opens sockets must know of a route's two ends.
+// Where a route listens and how it finds its destination, for every relay that opens sockets.
 
 export interface Binding {
   address: string;
@@ -20,12 +20,12 @@ export function bindingsOf({ resolved, hasIpv6 }: RelayJob, route: Route): Bindi
   return [family === 4 ? { address: '0.0.0.0' } : { address: '::', isDual: !asked }];
 }
 
-/** The family in which a route's host is called, unless any will do. */
+/** The IP version to use for a route's destination host. Undefined if either will do. */
 export function familyToward(record: SessionRecord, route: Route): Family | undefined {
   const host = hostOf(route.via);
   if (host === undefined) return undefined;
-  const isDockers = record.destination ?? route.neighbour;
-  const usual = route.toFamily ?? (isDockers ? 4 : undefined);
+  const isContainerName = record.destination ?? route.neighbour;
+  const usual = route.toFamily ?? (isContainerName ? 4 : undefined);
   const named = outgoingProtocol(record.spec, route).family ?? usual;
   return isHostName(host) ? named : familyOf(host);
 }
@@ -38,7 +38,7 @@ export function mayCallContainer({ near, far, via }: Route): boolean {
   return isHostName(hostOf(via) ?? '') && !['host', 'bridge'].includes(far ?? near);
 }
 
-/** How connect.sh finds the address that listens. */
+/** The IP versions and the scope in which connect.sh looks for the address that the destination listens on. */
 export function lookupOf(
   { spec, destination }: SessionRecord,
   route: Route,

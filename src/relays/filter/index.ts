@@ -69,9 +69,9 @@ export const SPLITTER_ENVIRONMENT = {
   RULES: SPLITTER_RULES,
 };
 
-/** For the sidecar of the session with this id. `readCounts` adds up what it prints in each replica. */
+/** A script that prints a session's request counts in its sidecar. `readCounts` adds up those of all replicas. */
 export function countScript(id: string): string {
-  // Anyone who can use the engine can write the label that the id comes from.
+  // The id is cleaned because it comes from a label, which anyone who can use the engine can write.
   return `LUA_PATH='/tmp/?.lua' luajit /tmp/filter.lua count ${id.replace(/[^\da-f]/g, '')}`;
 }
 

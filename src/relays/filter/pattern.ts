@@ -18,7 +18,10 @@ const LISTS = new Map([
   ['cookie', { separator: ';', ends: ';' }],
 ]);
 
-/** A filter with more is matched by whole values, since its pattern must fit into a message to the splitter. */
+/**
+ * A filter with more list members than this is matched by whole header values, since its pattern must
+ * fit into one message to the splitter.
+ */
 const MAX_MEMBERS = 64;
 
 function wholeHeader(line: string): string {
@@ -41,8 +44,8 @@ function headerPatterns(line: string): string[] {
 
 /**
  * The regular expression for the requests that a filter takes. It is matched against the request's path
- * and then its headers, each on a line that ends with CR and LF. Their names are in lower case.
- * matcher.lua reads it too, and knows only the forms that are written here.
+ * and then its headers, each on a line that ends with CR and LF. Header names are in lower case.
+ * matcher.lua reads the expression too, and knows only the forms that are written here.
  */
 export function patternOf({ header = [], path = ['/'] }: Filter): string {
   const paths = path.includes('/') ? '' : `(?=(?:${path.map(literal).join('|')})[/\\r])`;

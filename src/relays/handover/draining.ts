@@ -7,7 +7,7 @@ import type { PathFinder } from '../relay';
  */
 export function drainingPath(finder: PathFinder, avoidsPublishing: boolean): Path {
   const { spec, origin } = finder.resolved;
-  // The hop is faster, but needs the keeper. Only a user who chose the relay is given that trade.
+  // The hop is faster, but needs the keeper. So it is preferred only if the user chose the relay.
   const prefersHop = Boolean(spec.relay ?? origin.relay);
   return finder.withFarEnd(finder.find({ prefersHop, avoidsPublishing }));
 }

@@ -58,7 +58,7 @@ export function handOver(job: RelayJob, carry: (values: string[]) => string[]): 
   });
 }
 
-/** Where a directive's ROUTES lead, in words. */
+/** Describes for people where a directive's ROUTES lead, such as "2 ports to db". */
 export function describeDestinations(listed: string): string {
   const ways = listed.split('\n').map((line) => {
     const [via = '', ...ports] = line.split(' ');

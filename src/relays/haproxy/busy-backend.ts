@@ -1,14 +1,14 @@
 // A closed connection keeps its source port for a minute, and Linux is slow to find a free one once 14,000 are kept.
-// It reuses a kept port at once if the caller binds that port itself. So clients beyond a calm rate go to a second
-// backend, which binds the ports of $SOURCE_PORTS in turn.
+// Linux reuses a kept port at once if the caller binds that port itself. So above a certain rate of connections,
+// clients go to a second backend, which binds the ports of $SOURCE_PORTS in turn.
 
-/** New connections a second for which Linux picks the port. At this rate two HAProxies keep 6000 ports. */
-const CALM_RATE = 50;
+/** Up to this many new connections a second, Linux picks the source port. Two HAProxies then keep 6000 ports. */
+const MAX_UNBOUND_RATE = 50;
 
-/** Fewer than the source ports that haproxy.lua gives each HAProxy. */
+/** The second backend's limit, which is below the number of source ports that haproxy.lua gives each HAProxy. */
 const MAX_BUSY_CONNECTIONS = 2000;
 
-/** A way's call to its destination, in HAProxy's words. */
+/** How a section of the configuration connects to its destination, in HAProxy's syntax. */
 export interface Call {
   to: string;
   /** The variable that holds the destination's address, if a name is called. */
@@ -20,9 +20,9 @@ export interface Call {
 }
 
 /**
- * The last lines of the section `way`, and then its second backend. HAProxy binds no port without an address, so
- * there is a server for each of this namespace's: haproxy.lua repeats the lines that have %address%. The calm
- * connections show which of them Linux would choose.
+ * Returns the last lines of the section named `way`, and then its second backend. HAProxy cannot bind a source
+ * port without a source address, so haproxy.lua repeats the lines that have %address% for each address of the
+ * namespace. The second backend uses the address that Linux last chose for the first.
  */
 export function busyBackend(
   way: string,
@@ -36,7 +36,7 @@ export function busyBackend(
   const isSource = `{ var(${lastSource}) -m ip %address% }`;
   const conditions = [
     isSource,
-    `{ be_sess_rate(${way}) ge ${CALM_RATE} }`,
+    `{ be_sess_rate(${way}) ge ${MAX_UNBOUND_RATE} }`,
     `{ be_conn(${busy}) lt ${MAX_BUSY_CONNECTIONS} }`,
     call.resolved && `{ var(${call.resolved}),strcmp(${lastDestination}) eq 0 }`,
     call.when,
@@ -48,7 +48,7 @@ export function busyBackend(
     `use_backend ${busy} if ${conditions.filter(Boolean).join(' ')}`,
     `backend ${busy}`,
     ...options,
-    // If a port is taken, the retries take these in order.
+    // If the source port is in use, HAProxy retries with the fallback servers, in order.
     `retries ${fallbacks.length}`,
     ...fallbacks,
     `use-server from_%address% if ${isSource}`,

@@ -6,12 +6,13 @@ import { recordsTraffic, secretPath, type RelayJob } from '../relay';
 import { busyBackend, type Call } from './busy-backend';
 import readToTheEnd from './read-to-the-end.cfg?raw';
 
-// Every value here is a number, a checked address or name, or a path of Portside's own.
+// Nothing in this configuration needs escaping: each value is a number, a checked address or name, or a
+// path of Portside's own.
 
 const AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
 
-/** The filter of silent-clients.lua does not help HAProxy 2.6, and was not tried before 3.2. */
-function whereFilterHelps(...lines: string[]): string[] {
+/** Guards the lines for silent-clients.lua, which does not help HAProxy 2.6 and is untested before 3.2. */
+function ifHaproxy32WithLua(...lines: string[]): string[] {
   return ['.if version_atleast(3.2) && feature(LUA)', ...lines, '.endif'];
 }
 
@@ -20,15 +21,18 @@ const COMMON = [
   'stats socket "$STATS"',
   'fd-hard-limit 65536',
   'nbthread 1',
-  // Its own HTTP client is never used, but would read every authority's certificate at the start.
+  // HAProxy's HTTP client is never used, but would read every authority's certificate at the start.
   'httpclient.ssl.verify none',
   readToTheEnd,
-  // Large pieces are faster. An idle connection holds neither a buffer nor a pipe.
+  // Large buffers are faster. An idle connection holds neither a buffer nor a pipe.
   'tune.bufsize 524288',
   'tune.pipesize 1048576',
   // The kernel counts the pipes of all containers' root against one limit. Further connections are copied.
   'maxpipes 8',
-  ...whereFilterHelps('tune.lua.bool-sample-conversion normal', 'lua-load /tmp/silent_clients.lua'),
+  ...ifHaproxy32WithLua(
+    'tune.lua.bool-sample-conversion normal',
+    'lua-load /tmp/silent_clients.lua',
+  ),
   'defaults',
   'mode tcp',
   // Splicing is faster for a stream and slower for small messages.
@@ -37,7 +41,7 @@ const COMMON = [
   // Each retry takes the next server.
   'balance first',
   'option redispatch 1',
-  // Longer than late.lua waits, since a TLS handshake counts as connecting.
+  // This timeout is longer than late.lua waits, since a TLS handshake counts as connecting.
   'timeout connect 15s',
   ...['client', 'server'].map((side) => `timeout ${side} 24d`),
 ];
@@ -56,19 +60,19 @@ const TLS_LOG = [
   'log-format "portside: a connection ended early (%ts): %[bc_err_str]"',
 ];
 
-/** A container's address passes to another within moments, so an answer is held for less than that. */
-const ANSWER_LIFETIME = '100ms';
+/** A container's address passes to another within moments, so a DNS answer is cached only briefly. */
+const DNS_CACHE_TIME = '100ms';
 
 const RESOLVERS = [
   'resolvers dns',
   'parse-resolv-conf',
   'resolve_retries 1',
-  `hold valid ${ANSWER_LIFETIME}`,
+  `hold valid ${DNS_CACHE_TIME}`,
   // HAProxy 3.2 asks again only after this time, and a client that finds the answer too old waits for that.
-  `timeout resolve ${ANSWER_LIFETIME}`,
+  `timeout resolve ${DNS_CACHE_TIME}`,
 ];
 
-/** With that source, a call fails if the address has passed to another container. */
+/** The namespace's own address. Binding it as the source makes a call fail once another container has it. */
 const OWN_ADDRESS = '"$OWN" source "$OWN"';
 
 const LATE_SERVER = 'server late "unix@$LATE" send-proxy';
@@ -132,7 +136,10 @@ function servers(job: RelayJob, route: Route): string[] {
   ];
 }
 
-/** What a way tries first, unless that is late.lua or loopback, where Linux reuses source ports by itself. */
+/**
+ * The connection that HAProxy tries first for a route. Undefined if that goes to late.lua, or to
+ * loopback, where Linux reuses source ports by itself.
+ */
 function firstCall(job: RelayJob, route: Route): Call | undefined {
   const host = hostOf(route.via);
   if (servers(job, route).length === 0) return undefined;
@@ -166,9 +173,9 @@ function way(job: RelayJob, route: Route, number: number): string[] {
     `listen ${name}`,
     `bind %${number}${bindOptions(session)}`,
     'tcp-request connection set-dst-port so_name',
-    // Two neighbours can have the same port, so late.lua is told the way too.
+    // Two neighbours can have the same port, so late.lua is also told which destination is meant.
     `tcp-request connection set-src-port int(${number})`,
-    ...whereFilterHelps('filter lua.silent_clients'),
+    ...ifHaproxy32WithLua('filter lua.silent_clients'),
     ...options,
     ...servers(job, route),
     LATE_SERVER,

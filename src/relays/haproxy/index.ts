@@ -14,16 +14,16 @@ import script from './haproxy.sh?raw';
 import late from './late.lua?raw';
 import silentClients from './silent-clients.lua?raw';
 
-/** socat takes about 1 MiB for each port and sidecar. */
-const MOST_FOR_SOCAT = 32;
+/** HAProxy is preferred for more ports than this, since socat takes about 1 MiB for each port and sidecar. */
+const MAX_PORTS_FOR_SOCAT = 32;
 
 /** How long a client waits for a destination that is restarting. */
-const PATIENCE_SECONDS = 10;
+const GRACE_SECONDS = 10;
 
 const STATS_SCRIPT = `for socket in /tmp/stats-*.sock; do echo 'show stat -1 3 -1' | socat -t 2 - "UNIX:$socket"; done 2>/dev/null
 echo "late,$(cat /tmp/failed 2>/dev/null | wc -c)"`;
 
-/** The columns of HAProxy's statistics keep their places from one version to the next. */
+/** Adds up HAProxy's statistics. Columns are read by position, which is the same in every version. */
 function readTraffic(lines: string[]): Traffic {
   const rows = lines.map((line) => line.split(','));
   const sum = (kind: string, column: number): number =>
@@ -66,7 +66,7 @@ const lua = bundleWithHandover({ haproxy: program, late, silent_clients: silentC
 export const haproxy: Relay = {
   name: 'haproxy',
   protocol: 'tcp',
-  isPreferred: (protocol, portCount) => protocol === 'tcp' && portCount > MOST_FOR_SOCAT,
+  isPreferred: (protocol, portCount) => protocol === 'tcp' && portCount > MAX_PORTS_FOR_SOCAT,
   mechanism: 'draining',
   canFinishConnections: true,
   needs: { haproxy: 'haproxy', luajit: 'luajit' },
@@ -93,11 +93,11 @@ export const haproxy: Relay = {
     const { head, ways } = configFor({ ...job, routes: carried });
     const name = digest(job.routes.map(({ address, listen, to }) => [address, listen, to]));
     // A neighbour that is down refuses at once, as it would for the service's container.
-    const patience = job.resolved.kind.discovery ? 0 : PATIENCE_SECONDS;
+    const graceSeconds = job.resolved.kind.discovery ? 0 : GRACE_SECONDS;
     return [
       ...(carried.length > 0 ? pemFiles(job) : []),
       ...ways.map((way) => ['way', way]),
-      ...handOver(job, (values) => ['haproxy', ...values, head, name, String(patience)]),
+      ...handOver(job, (values) => ['haproxy', ...values, head, name, String(graceSeconds)]),
     ];
   },
 };

@@ -14,7 +14,7 @@ const IPV4_ONLY = 'it serves IPv4 only';
 const CHANGING = ['new_zone', 'translate', 'current'];
 const FORGET = CHANGING.map((name) => `flush chain ip portside ${name}`).join('\n');
 
-/** Nothing is forwarded but what was translated, and only to or from the current address. */
+/** This table forwards only the connections that it translated, to or from the destination's current address. */
 const RELAY_TABLE = `table ip portside { ${[
   chain('new_zone', 'type filter hook prerouting priority -300', []),
   chain('translate', 'type nat hook prerouting priority -110', []),
@@ -28,8 +28,11 @@ const RELAY_TABLE = `table ip portside { ${[
   ]),
 ].join(' ')} }`;
 
-/** The kernel would forget a half-closed connection after a minute. Not every kernel can be told otherwise. */
-const PATIENT_TABLE = `table ip portside_patient { ${[
+/**
+ * Keeps half-closed connections, which the kernel would forget after a minute. This is a table of its
+ * own, because not every kernel supports `ct timeout`.
+ */
+const HALF_CLOSE_TABLE = `table ip portside_patient { ${[
   'ct timeout patient { protocol tcp; l3proto ip; policy = { fin_wait: 432000, close_wait: 432000 }; };',
   chain('arriving', 'type filter hook prerouting priority -150', [
     'meta l4proto tcp ct timeout set patient',
@@ -66,8 +69,8 @@ function refuses(spec: Spec, kind: Kind, port?: PortRequest): string | undefined
 
 function choosePath(finder: PathFinder): Path | string {
   const { spec, destination } = finder.resolved;
-  // As a default relay it falls back to the hop when nothing listens yet. If the user asked for it,
-  // it cannot.
+  // When nothing listens yet, a default relay gives way to the hop. A relay that the user asked for
+  // cannot, so the destination is then assumed to be reachable.
   const assumesReachable = spec.relay === NAME;
   const path = finder.find({ needsOwnNamespace: true, assumesReachable });
   if (!path.far && path.via.type !== 'listener' && path.near !== 'host') return path;
@@ -76,7 +79,7 @@ function choosePath(finder: PathFinder): Path | string {
   return 'the destination listens only on loopback, or not on a user-defined network in reach';
 }
 
-/** DNAT inside the sidecar's own namespace. */
+/** Has the kernel forward the packets, with DNAT inside the sidecar's own namespace. */
 export const kernel: Relay = {
   name: NAME,
   isPreferred: (protocol) => protocol === 'udp',
@@ -94,7 +97,7 @@ export const kernel: Relay = {
   directives({ routes }) {
     const host = (routes[0] && hostOf(routes[0].via)) ?? '';
     const patience = routes.some(({ protocol }) => protocol === 'tcp')
-      ? [['try', PATIENT_TABLE]]
+      ? [['try', HALF_CLOSE_TABLE]]
       : [];
     if (!isHostName(host)) {
       return [...patience, ['rules', `${RELAY_TABLE}\n${relayRules(routes, host, '1')}`]];

@@ -12,7 +12,7 @@ const BACKLOG = 'backlog=4096';
 
 function flags({ spec, kind }: ResolvedSpec, route: Route, isLast: boolean): string {
   const isStream = route.protocol === 'tcp' && outgoingProtocol(spec, route).protocol === 'tcp';
-  // A TCP client of `listen` sees the end only when its bytes are in the log.
+  // A TCP client of `listen` must not see its connection close before its bytes are in the log.
   const oneWay = kind.sendsTo === 'log' && (isLast || !isStream) ? ' -u' : '';
   return (isStream ? STREAM_FLAGS : '-b 65536 -t 5') + oneWay;
 }
@@ -98,7 +98,7 @@ function connectAddress({ resolved, session: record }: RelayJob, route: Route): 
   return join(`OPENSSL:${end}`, options, spec, 'connect', true);
 }
 
-/** The value of connect.sh's LOOKUP. It is empty where socat can find the destination by itself. */
+/** The value of connect.sh's LOOKUP. Empty if socat can find the destination by itself. */
 function lookupFor({ resolved, session }: RelayJob, route: Route): string {
   const { destination } = resolved;
   if (destination.type === 'log') return '';
@@ -113,11 +113,11 @@ function lookupFor({ resolved, session }: RelayJob, route: Route): string {
 }
 
 /** Whether connect.sh must run for each connection. */
-function needsCall(job: RelayJob, route: Route): boolean {
+function needsConnectScript(job: RelayJob, route: Route): boolean {
   return recordsTraffic(job) || lookupFor(job, route) !== '';
 }
 
-/** SOCK_SEQPACKET keeps datagrams whole. */
+/** socat's address for a route's Unix socket. UDP uses SOCK_SEQPACKET (type 5), which keeps datagrams whole. */
 function socketAddress(verb: string, route: Route): string {
   const port = route.neighbour ? `${route.address}-${route.listen}` : route.to;
   const path = `${route.far ? SHARED : '/tmp'}/${route.protocol}-${port}.sock`;
@@ -129,7 +129,7 @@ export function farRelay(job: RelayJob, route: Route): string[] {
   const { spec } = job.session;
   const listen = `${socketAddress('LISTEN', route)},fork,${BACKLOG},unlink-early,unlink-close=0`;
   const relay = [flags(job.resolved, route, true), listen, connectAddress(job, route)];
-  if (!needsCall(job, route)) return ['relay', ...relay];
+  if (!needsConnectScript(job, route)) return ['relay', ...relay];
   if (job.resolved.kind.sendsTo === 'log') {
     return ['call', ...relay, '', formatPort(route.listen, route.protocol)];
   }
@@ -146,7 +146,7 @@ export function nearRelays(job: RelayJob, route: Route): string[][] {
       listenAddress(job, route, binding),
       to,
     ]);
-  if (!route.far && !needsCall(job, route)) return relaysTo(connectAddress(job, route));
+  if (!route.far && !needsConnectScript(job, route)) return relaysTo(connectAddress(job, route));
   const toSocket = relaysTo(socketAddress('CONNECT', route));
   return route.far ? toSocket : [farRelay(job, route), ...toSocket];
 }

@@ -7,9 +7,9 @@ import shortcut from './shortcut.sh?raw';
 export const TCP_OPTIONS = ['nodelay', 'keepalive', 'keepidle=30', 'keepintvl=10', 'keepcnt=3'];
 
 /**
- * -t is how long an answer may stay silent after the other side has finished sending: 23 days, which
- * is about the most that socat can count. It blocks in its writes, so a buffer above 128 KiB deadlocks
- * full-duplex traffic on a Unix socket.
+ * socat's flags for a stream. -b is the buffer's size: socat blocks in its writes, so more than 128 KiB
+ * deadlocks full-duplex traffic on a Unix socket. -t is how long an answer may stay silent after the other
+ * side has finished sending: 23 days, which is about the most that socat can count.
  */
 export const STREAM_FLAGS = '-b 131072 -t 2000000';
 

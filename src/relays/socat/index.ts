@@ -45,7 +45,7 @@ function directives(job: RelayJob): string[][] {
   ];
 }
 
-/** A process for each connection or datagram. */
+/** The relay that can serve every port. socat starts a process for each connection or datagram. */
 export const socat: Relay = {
   name: 'socat',
   mechanism: 'streams',

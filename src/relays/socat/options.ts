@@ -12,7 +12,10 @@ const tcpNumber: Allowed = { ...socketNumber, tcpOnly: true };
 const tcpSwitch: Allowed = { ...tcpNumber, takesNumber: false };
 const connectNumber: Allowed = { ...tcpNumber, side: 'connect' };
 
-/** Values are digits alone, so no option can name a program or a file, or hold socat syntax. */
+/**
+ * The socat options that a user may give. Their values are digits alone, so no option can name a
+ * program or a file, or hold socat syntax.
+ */
 const ALLOWED = new Map<string, Allowed>(
   Object.entries({
     backlog: tcpNumber,

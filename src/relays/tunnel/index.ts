@@ -46,14 +46,14 @@ export const tunnel: Relay = {
 /** Makes the standard streams of an exec in a session's sidecar a tunnel. */
 export const ATTACH_SCRIPT = 'until [ -e /tmp/ready ]; do sleep 0.01; done; . /tmp/attach.sh';
 
-/** For a container that is one tunnel, on its own standard streams, and no more. */
+/** The script of a container that runs only a tunnel, on its own standard streams. */
 export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/attach.sh`;
 
 /** Prints whether a sidecar's tunnel runs, and then for how many seconds it has heard nothing from Portside. */
 export const TUNNEL_STATE_SCRIPT = `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
 echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`;
 
-/** The destination that is whatever listens on this port in the sidecar's namespace. */
+/** A tunnel destination for whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {
   return `listener,46,any to=${port}`;
 }
@@ -63,7 +63,7 @@ export function destinationOf(session: SessionRecord, route: Route): string {
   return `${wayOf(session, route)} to=${route.to}`;
 }
 
-/** What the sidecar names when a caller has come to this route. */
+/** The name by which the sidecar tells Portside that a caller has come to this route. */
 export function callNameOf(route: Route): string {
   return `${route.protocol} ${keyOf(route)}`;
 }
