@@ -78,7 +78,7 @@ end
 
 --- Reads up to a first line. The head holds all that was read, also if that is not HTTP.
 local function read_first_line(socket)
-  local head = setmetatable({ lines = {}, fields = {}, room = MAX_HEAD_BYTES }, Head)
+  local head = setmetatable({ lines = {}, fields = {}, first_line = '', room = MAX_HEAD_BYTES }, Head)
   repeat
     local line, is_whole = socket:read_line(head.room)
     head.lines[#head.lines + 1], head.room = line, head.room - #line
