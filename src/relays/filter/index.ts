@@ -2,17 +2,20 @@
 // namespace, which sends it the requests that match.
 import { SPLITTER_RULES } from '../../kinds/divert';
 import type { RequestCounts } from '../../model/api';
-import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT } from '../handover';
-import nftTable from '../handover/nft_table.lua?raw';
 import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
+import { bundleLua } from '../lua';
 import type { SidecarProgram } from '../relay';
+import containerAction from './action_container.lua?raw';
+import relayAction from './action_relay.lua?raw';
 import dial from './dial.lua?raw';
 import program from './filter.lua?raw';
 import script from './filter.sh?raw';
 import config from './haproxy.cfg?raw';
 import http1 from './http1.lua?raw';
+import matchPattern from './match_pattern.lua?raw';
 import matcher from './matcher.lua?raw';
 import { patternOf } from './pattern';
+import rules from './rules.lua?raw';
 import splitCallers from './split_callers.lua?raw';
 import splitConnection from './split_connection.lua?raw';
 import splitPort from './split_port.lua?raw';
@@ -21,11 +24,13 @@ import splitterScript from './splitter.sh?raw';
 import client from './splitter_client.lua?raw';
 import streamSocket from './stream_socket.lua?raw';
 
+const filterLua = bundleLua({ splitter_client: client, filter: program });
+
 /** The part of a session's sidecar that joins the splitter. */
 export const filter: SidecarProgram = {
   needs: { haproxy: 'haproxy', luajit: 'luajit' },
-  script: `${HANDOVER_SCRIPT}\n${script}`,
-  environment: { ...HANDOVER_ENVIRONMENT, LUA_splitter_client: client, LUA_filter: program },
+  script: `${filterLua.script}\n${script}`,
+  environment: filterLua.environment,
   verbs: { filter: { values: 2, describe: () => 'the splitter sends it the matching requests' } },
   directives({ session, routes }) {
     const ports = routes.map(({ listen, inner }) => `${listen}=${inner}`);
@@ -34,27 +39,39 @@ export const filter: SidecarProgram = {
   },
 };
 
-export const SPLITTER_SCRIPT = `${HANDOVER_SCRIPT}\n${splitterScript}`;
+/** The actions that a rule can name, in the order in which they see a request. rules.lua describes them. */
+const ACTIONS = {
+  relay: relayAction,
+};
+
+const splitterLua = bundleLua({
+  ...Object.fromEntries(Object.entries(ACTIONS).map(([name, text]) => [`action_${name}`, text])),
+  action_container: containerAction,
+  match_pattern: matchPattern,
+  matcher,
+  rules,
+  stream_socket: streamSocket,
+  dial,
+  http1,
+  split_connection: splitConnection,
+  split_callers: splitCallers,
+  split_port: splitPort,
+  splitter_client: client,
+  splitter: splitterProgram,
+});
+
+export const SPLITTER_SCRIPT = `${splitterLua.script}\n${splitterScript}`;
 
 export const SPLITTER_ENVIRONMENT = {
-  ...HANDOVER_ENVIRONMENT,
-  LUA_nft_table: nftTable,
-  LUA_splitter_client: client,
-  LUA_stream_socket: streamSocket,
-  LUA_dial: dial,
-  LUA_http1: http1,
-  LUA_matcher: matcher,
-  LUA_split_connection: splitConnection,
-  LUA_split_callers: splitCallers,
-  LUA_split_port: splitPort,
-  LUA_splitter: splitterProgram,
+  ...splitterLua.environment,
+  ACTIONS: Object.keys(ACTIONS).join(' '),
   HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,
   RULES: SPLITTER_RULES,
 };
 
-/** For the sidecar of the session with this id. `readCounts` adds up what it prints in each replica. */
+/** A script that prints a session's request counts in its sidecar. `readCounts` adds up those of all replicas. */
 export function countScript(id: string): string {
-  // Anyone who can use the engine can write the label that the id comes from.
+  // The id is cleaned because it comes from a label, which anyone who can use the engine can write.
   return `LUA_PATH='/tmp/?.lua' luajit /tmp/filter.lua count ${id.replace(/[^\da-f]/g, '')}`;
 }
 

@@ -1,8 +1,8 @@
 // The sidecar's end of a tunnel. src/tunnel has this machine's end.
 import type { Protocol } from '../../model/ports';
 import type { Route, SessionRecord } from '../../model/session';
-import { HANDOVER_ENVIRONMENT, HANDOVER_SCRIPT, keyOf, socketList, wayOf } from '../handover';
-import nftTable from '../handover/nft_table.lua?raw';
+import { bundleLua } from '../lua';
+import { keyOf, socketList, wayOf } from '../lua/arguments';
 import type { Relay } from '../relay';
 import attach from './attach.sh?raw';
 import callers from './callers.lua?raw';
@@ -11,6 +11,14 @@ import tcpChannel from './tcp_channel.lua?raw';
 import program from './tunnel.lua?raw';
 import script from './tunnel.sh?raw';
 import udpChannel from './udp_channel.lua?raw';
+
+const lua = bundleLua({
+  stream,
+  tcp_channel: tcpChannel,
+  udp_channel: udpChannel,
+  callers,
+  tunnel: program,
+});
 
 /** Carries routes over the engine's API, to or from Portside's own process. Users choose it as a route. */
 export const tunnel: Relay = {
@@ -21,17 +29,8 @@ export const tunnel: Relay = {
   needs: { luajit: 'luajit' },
   linkScript: `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
 echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`,
-  script: `${HANDOVER_SCRIPT}\n${script}`,
-  environment: {
-    ...HANDOVER_ENVIRONMENT,
-    PORTSIDE_ATTACH: attach,
-    LUA_stream: stream,
-    LUA_tcp_channel: tcpChannel,
-    LUA_udp_channel: udpChannel,
-    LUA_nft_table: nftTable,
-    LUA_callers: callers,
-    LUA_tunnel: program,
-  },
+  script: `${lua.script}\n${script}`,
+  environment: { ...lua.environment, PORTSIDE_ATTACH: attach },
   verbs: { tunnel: { values: 2, describe: () => "the tunnel to Portside's own process" } },
   choosePath: ({ resolved }) => ({
     near: resolved.kind.listens === 'target' ? 'inside' : 'network',
@@ -49,10 +48,10 @@ echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`,
 /** Makes the standard streams of an exec in a session's sidecar a tunnel. */
 export const ATTACH_SCRIPT = 'until [ -e /tmp/ready ]; do sleep 0.01; done; . /tmp/attach.sh';
 
-/** For a container that is one tunnel, on its own standard streams, and no more. */
+/** The script of a container that runs only a tunnel, on its own standard streams. */
 export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/attach.sh`;
 
-/** The destination that is whatever listens on this port in the sidecar's namespace. */
+/** A tunnel destination for whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {
   return `listener,46,any to=${port}`;
 }
@@ -62,7 +61,7 @@ export function destinationOf(session: SessionRecord, route: Route): string {
   return `${wayOf(session, route)} to=${route.to}`;
 }
 
-/** What the sidecar names when a caller has come to this route. */
+/** The name by which the sidecar tells Portside that a caller has come to this route. */
 export function callNameOf(route: Route): string {
   return `${route.protocol} ${keyOf(route)}`;
 }
