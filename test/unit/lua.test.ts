@@ -5,6 +5,7 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { declare } from '../../src/model/spec';
+import { newSidecarsOf } from '../../src/reconcile/plan/operations';
 import { decide } from '../../src/reconcile/plan/plan';
 import { SHARED } from '../../src/relays/relay';
 import { dnsServer, luaSidecar, testWith, type DnsAnswer } from '../support/lua';
@@ -125,7 +126,7 @@ describe('the HAProxy relay', () => {
     const spec = { kind: 'forward', ports: `${port}:${to}`, to: '127.0.0.2', relay: 'haproxy' };
     const [step] = decide([{ action: 'start', declaration: declared('a', spec) }], snapshotOf([]));
     const sidecar = luaSidecar();
-    const [near, far] = step!.change!.create.map(({ definition }) =>
+    const [near, far] = newSidecarsOf(step!.change!).map(({ definition }) =>
       definition.args.slice(1).map((value) => value.replace(SHARED, sidecar.folder)),
     );
     await sidecar.start('handover/hold.lua', ...near!);
@@ -141,7 +142,9 @@ describe('the HAProxy relay', () => {
   test('HAProxy asks for a name again as soon as it holds the answer to be too old', () => {
     const spec = { kind: 'forward', ports: '5432', to: 'db.test', relay: 'haproxy' };
     const [step] = decide([{ action: 'start', declaration: declared('a', spec) }], snapshotOf([]));
-    const config = step!.change!.create.flatMap(({ definition }) => definition.args).join('\n');
+    const config = newSidecarsOf(step!.change!)
+      .flatMap(({ definition }) => definition.args)
+      .join('\n');
     expect(config).toContain('hold valid 100ms\ntimeout resolve 100ms\n');
   });
 
@@ -172,7 +175,7 @@ describe('the HAProxy relay', () => {
       origin: { relay: 'haproxy' },
     };
     const [step] = decide([{ action: 'start', declaration }], snapshotOf(services));
-    const args = step!.change!.create.flatMap(({ definition }) => definition.args);
+    const args = newSidecarsOf(step!.change!).flatMap(({ definition }) => definition.args);
     expect(args.join()).toContain('listen way250\n');
     expect(Math.max(...args.map(({ length }) => length))).toBeLessThan(128 * 1024);
   });
