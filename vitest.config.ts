@@ -29,7 +29,11 @@ export default defineConfig({
         test: {
           name: 'engine',
           include: ['test/engine/*.test.ts'],
-          setupFiles: ['test/support/sidecar-image.ts'],
+          setupFiles: ['test/support/engine-setup.ts'],
+          tags: [
+            { name: 'docker-20', description: 'Also runs on Docker 20.10.' },
+            { name: 'remapped', description: 'Also runs under userns-remap.' },
+          ],
           // The tests of one run share an engine, and compare all that it holds before and after.
           fileParallelism: false,
           sequence: { groupOrder: 1 },

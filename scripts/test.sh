@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs every test once, or with arguments the ones that vitest selects by them.
+# `--list NAME` runs one list of test-lists.ts, as a whole run does.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lab/common.sh
@@ -12,58 +13,50 @@ done
 
 with_engine() { bash scripts/with-engine.sh "$@"; }
 
-if (($#)) || ! can_run_private_engines; then
+run_list() { with_engine node --import tsx scripts/test-worker.ts "$1"; }
+
+if [[ ${1:-} == --list ]]; then
+  run_list "${2:-}"
+  exit
+elif (($#)) || ! can_run_private_engines; then
   with_engine npx vitest run "$@"
   exit
 fi
 
-claims=$(mktemp -d)
-trap 'rm -r "$claims"' EXIT
-export PORTSIDE_TEST_FAILURES=$claims/reasons
-touch "$PORTSIDE_TEST_FAILURES"
+PORTSIDE_TEST_FAILURES=$(mktemp)
+export PORTSIDE_TEST_FAILURES
+trap 'rm "$PORTSIDE_TEST_FAILURES"' EXIT
 
-# work [FLAVOUR FILE...]: runs the main path of these files on an engine of that flavour. Then it takes
-# its share of all files, on an engine of the usual flavour.
-work() {
-  local status=0
-  local main_path='least privilege|route for each port|follows a restart|three paths|tls alone|link|volume is copied|every kind|outlasts a prune'
-  main_path+='|a filter, on musl'
-  if (($#)); then
-    ENGINE=$1 with_engine npx vitest run --testNamePattern "$main_path" "${@:2}" ||
-      { status=1 && echo "the main path, with ENGINE=$1" >>"$claims/failed"; }
-  fi
-  with_engine node --import tsx scripts/test-worker.ts "$claims" && return $status
+# run_tagged FLAVOUR TAG: runs the tests that have the tag on an engine of that flavour
+run_tagged() {
+  local files
+  # Loading every file to find the tag would take a minute.
+  mapfile -t files < <(grep -l "tags:.*'$2'" test/engine/*.test.ts)
+  ((${#files[@]})) || { say "No test has the tag $2." && return 1; }
+  ENGINE=$1 with_engine npx vitest run --project engine --tagsFilter "$2" "${files[@]}"
 }
 
-test_units() {
+# then_list NAME COMMAND...: runs the command, and then the list whatever became of the command
+then_list() {
   local status=0
-  npx vitest run test/unit --coverage || { status=1 && echo test/unit >>"$claims/failed"; }
-  work && return $status
+  "${@:2}" || { status=1 && printf '%s failed.\n\n' "${*:2}" >>"$PORTSIDE_TEST_FAILURES"; }
+  run_list "$1" && return $status
 }
-
-# These allow 15 s for a repair, so they get the machine to themselves afterwards. A folder claims a file.
-CROSSED=(crossed.test.ts crossed-mac.test.ts)
-for name in "${CROSSED[@]}"; do mkdir "$claims/$name"; done
 
 workers=()
-test_units &
+then_list a npx vitest run test/unit --coverage &
 workers+=($!)
-work remapped test/engine/{expose,compose,tls,host-users,filter}.test.ts &
+then_list b run_tagged remapped remapped &
 workers+=($!)
-work 20 test/engine/{expose,compose,link,locks,filter}.test.ts &
+then_list c run_tagged 20 docker-20 &
 workers+=($!)
 # Many tests wait for a timer, so two cores have room for a fourth engine.
-work &
+run_list d &
 workers+=($!)
 
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
+run_list crossed || status=1
 
-with_engine npx vitest run "${CROSSED[@]/#/test/engine/}" ||
-  { status=1 && echo 'the crossed test' >>"$claims/failed"; }
-
-if [[ -e $claims/failed ]]; then
-  printf '\nThese failed:\n%s\n\n' "$(<"$claims/failed")"
-  cat "$PORTSIDE_TEST_FAILURES"
-fi
+[[ ! -s $PORTSIDE_TEST_FAILURES ]] || printf '\nThese failed:\n\n%s\n' "$(<"$PORTSIDE_TEST_FAILURES")"
 exit $status

@@ -8,7 +8,7 @@ source scripts/lab/common.sh
 
 refuse() { say "$@" && exit 1; }
 
-# The keeper's own tests turn it on.
+# The demo and the benchmark run with no keeper. The tests turn it on.
 export PORTSIDE_TEST_CLEAR=1 PORTSIDE_KEEPER=0
 if ! can_run_private_engines; then
   # Some tests stop and prune every session, and run a controller that would serve any label.

@@ -74,7 +74,8 @@ export class Keeper {
     let reason: string | undefined;
     while (!(reason = await this.reasonToExit())) {
       if (this.goneSince === undefined) await this.carriers.reviveKilled();
-      await sleep(TICK_MS);
+      // An abort ends the wait, and is the next reason to exit.
+      await sleep(TICK_MS, undefined, { signal: this.context.signal }).catch(() => undefined);
     }
     if (this.isOnRecord()) this.recordFile.clear();
     this.leaving.abort();

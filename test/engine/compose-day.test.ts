@@ -17,7 +17,7 @@ import {
   tidyTest,
 } from '../support/engine';
 import { pathWithPortside } from '../support/examples';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok, run, words } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -41,7 +41,7 @@ for (const [kind, keptBy] of [
   tidyTest(
     `Compose's commands succeed around ${kind}, under the ${keptBy}, and all callers reach one place`,
     async () => {
-      if (keptBy === 'keeper') withKeeper();
+      if (keptBy === 'keeper') watchKeeper();
       else await startController();
       const project = await composeProject({
         services: {
@@ -95,7 +95,7 @@ for (const [kind, keptBy] of [
 tidyTest(
   'without nft, or beside a port that it needs, a service that returns is stopped again',
   async () => {
-    withKeeper();
+    watchKeeper();
     const [net, port] = [await network(), await freePort()];
     const plain = await container(`--network ${net}`, [serve.greeting('container')]);
     const published = await container(`--network ${net} -p ${port}:${port}`, [

@@ -53,6 +53,7 @@ async function goesToHostAndBack() {
 
 test(
   'alias and redirect send all three paths to the host, and stop sends them back',
+  { tags: ['docker-20', 'remapped'] },
   goesToHostAndBack,
 );
 

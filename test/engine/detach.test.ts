@@ -12,7 +12,7 @@ import {
   start,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok, portside, portsideInBackground, words } from '../support/run';
 import { freePort, greeting, hostServer, httpGet } from '../support/traffic';
 
@@ -28,7 +28,7 @@ async function removeController() {
 ownEngineTest(
   '--detach serves labels and a file through an engine restart, until --stop',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [labelled, declared, monitor, set] = [
       await freePort(),
       await freePort(),

@@ -106,7 +106,7 @@ test('prints the session as JSON, and the same one the second time', async () =>
   expect(await sidecars(first.id)).toEqual(made);
 });
 
-test('gives a sidecar the least privilege', async () => {
+test('gives a sidecar the least privilege', { tags: ['docker-20', 'remapped'] }, async () => {
   const { id } = await start(`expose ${await container('', hello)} :80`);
   const made = await sidecars(id);
   expect(made).toHaveLength(2);
@@ -127,22 +127,26 @@ test('gives a sidecar the least privilege', async () => {
   }
 });
 
-test('picks a route for each port, and keeps a loopback port off the network', async () => {
-  const net = await network();
-  const target = await container(`--network ${net}`, [
-    serve.greeting('open'),
-    serve.greeting('private', 81, '127.0.0.1'),
-    serve.udpEcho(53),
-  ]);
-  const { id, ports } = await start(`expose ${target} :80,:81;[::1]::80 :53/udp`);
-  expect(await greeting(ports[0]!.listen)).toBe('open');
-  expect(await greeting(ports[1]!.listen)).toBe('private');
-  expect(await greeting(ports[2]!.listen, '::1')).toBe('open');
-  expect(String(await udpClient(ports[3]!.listen)('ping'))).toBe('ping');
-  const front = await addressOf((await sidecars(id, 'front'))[0]!, net);
-  expect(await fetchFrom(target, `${front}:${ports[0]!.listen}`)).toBe('open');
-  expect(await fetchFrom(target, `${front}:${ports[1]!.listen}`)).toBe('');
-});
+test(
+  'picks a route for each port, and keeps a loopback port off the network',
+  { tags: ['docker-20', 'remapped'] },
+  async () => {
+    const net = await network();
+    const target = await container(`--network ${net}`, [
+      serve.greeting('open'),
+      serve.greeting('private', 81, '127.0.0.1'),
+      serve.udpEcho(53),
+    ]);
+    const { id, ports } = await start(`expose ${target} :80,:81;[::1]::80 :53/udp`);
+    expect(await greeting(ports[0]!.listen)).toBe('open');
+    expect(await greeting(ports[1]!.listen)).toBe('private');
+    expect(await greeting(ports[2]!.listen, '::1')).toBe('open');
+    expect(String(await udpClient(ports[3]!.listen)('ping'))).toBe('ping');
+    const front = await addressOf((await sidecars(id, 'front'))[0]!, net);
+    expect(await fetchFrom(target, `${front}:${ports[0]!.listen}`)).toBe('open');
+    expect(await fetchFrom(target, `${front}:${ports[1]!.listen}`)).toBe('');
+  },
+);
 
 test('a large range pairs its ports in order', async () => {
   const target = await container(`--network ${await network()}`, [
@@ -186,25 +190,29 @@ test('says when nothing listens yet, and works once something does', async () =>
   await expect.poll(() => greeting(ports[1]!.listen)).toBe('six');
 });
 
-test('the direct route follows a restart and a re-creation, and never an inherited address', async () => {
-  const project = await composeProject({ services: { web: service(hello) } });
-  const { id, port } = await start(`expose ${project.target('web')} :80 --route direct`);
-  const net = `${project.name}_default`;
-  const address = await addressOf(project.replica('web'), net);
+test(
+  'the direct route follows a restart and a re-creation, and never an inherited address',
+  { tags: ['docker-20', 'remapped'] },
+  async () => {
+    const project = await composeProject({ services: { web: service(hello) } });
+    const { id, port } = await start(`expose ${project.target('web')} :80 --route direct`);
+    const net = `${project.name}_default`;
+    const address = await addressOf(project.replica('web'), net);
 
-  await project.compose('stop');
-  const stranger = await container(`--network ${net}`, [serve.greeting('stranger')]);
-  expect(await addressOf(stranger, net)).toBe(address);
-  expect(await fetchFrom(stranger, `${address}:80`)).toBe('stranger');
-  expect(await greeting(port)).toBe('');
-  expect(await sessions(id)).toMatchObject([{ state: 'waiting', reason: 'web is not running' }]);
+    await project.compose('stop');
+    const stranger = await container(`--network ${net}`, [serve.greeting('stranger')]);
+    expect(await addressOf(stranger, net)).toBe(address);
+    expect(await fetchFrom(stranger, `${address}:80`)).toBe('stranger');
+    expect(await greeting(port)).toBe('');
+    expect(await sessions(id)).toMatchObject([{ state: 'waiting', reason: 'web is not running' }]);
 
-  await project.compose('start');
-  await expect.poll(() => greeting(port)).toBe('hello');
-  await project.compose('up -d --force-recreate');
-  await expect.poll(() => greeting(port)).toBe('hello');
-  expect(await stateOf(id)).toBe('ready');
-});
+    await project.compose('start');
+    await expect.poll(() => greeting(port)).toBe('hello');
+    await project.compose('up -d --force-recreate');
+    await expect.poll(() => greeting(port)).toBe('hello');
+    expect(await stateOf(id)).toBe('ready');
+  },
+);
 
 test('a sidecar that is up in a dead namespace is broken, and the same command mends it', async () => {
   const target = await container('', hello);

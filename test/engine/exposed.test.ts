@@ -7,7 +7,7 @@ import { runShell } from '../support/connection';
 import { idleFromHere, idleServerHere } from '../support/endings';
 import { kindsAndStates, nodeImage, serve, start, stateOf, tidyTest } from '../support/engine';
 import { hostHttpService, httpService } from '../support/http';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import {
   freePort,
@@ -25,7 +25,7 @@ async function expectToGoDown(shop: Awaited<ReturnType<typeof composeProject>>) 
 }
 
 tidyTest('compose down removes its network beside every default session on the host', async () => {
-  withKeeper();
+  watchKeeper();
   const shop = await composeProject({ services: { api: service(serve.tcpAndUdpGreeting('api')) } });
   const here = { cwd: shop.folder };
   const ports = [
@@ -68,7 +68,7 @@ for (const relay of ['socat', 'haproxy']) {
 
 for (const flags of ['', '--stop', '--route tunnel']) {
   tidyTest(`an exposed port follows run ${flags}, and a stop of the service`, async () => {
-    withKeeper();
+    watchKeeper();
     const own = await freePort();
     const shop = await composeProject({
       services: { api: service([serve.greeting('container', own)]), web: service([]) },
@@ -166,7 +166,7 @@ tidyTest(
 tidyTest(
   "an exposed port's redirected connection is reset while the service stays stopped",
   async () => {
-    withKeeper();
+    watchKeeper();
     const shop = await composeProject({ services: { api: service([serve.echo(80)]) } });
     const here = { cwd: shop.folder };
     const [{ port }, mine] = [await start('expose api :80', here), await freePort()];

@@ -135,6 +135,7 @@ for (const [variant, relay] of [
       await theirs.close();
       await expect.poll(holdings).toEqual(before);
     },
+    { tags: variant === 'musl' ? ['docker-20', 'remapped'] : [] },
   );
 
   tidyTest(

@@ -15,7 +15,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import {
   exchange,
@@ -43,7 +43,7 @@ test('a client that half-closes before its first byte gets its answer', async ()
 });
 
 tidyTest('a client that comes while the target restarts waits, and is served', async () => {
-  withKeeper();
+  watchKeeper();
   const app = await container(`--network ${await network()}`, serving('hello'));
   const { id, port, ports } = await start(`expose ${app} :80 :7 ${HAPROXY}`);
   await docker(`stop ${app}`);

@@ -29,7 +29,7 @@ import {
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { Portside } from '../support/library';
 import {
   docker,
@@ -105,7 +105,7 @@ async function everyRoute() {
 ownEngineTest(
   'every kind on every route answers again after a restart, a re-creation and an engine restart',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const { targets, recovers, recreate } = await everyRoute();
     const first = await keeper.pids();
     await docker(['restart', ...targets]);
@@ -123,7 +123,7 @@ ownEngineTest(
 tidyTest(
   'twenty commands at once start one keeper, which holds nothing of theirs and leaves nothing',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [app, cwd] = [await container('', hello), folderWith()];
     const before = await holdings();
     const all = await Promise.all(
@@ -154,7 +154,7 @@ tidyTest(
 tidyTest(
   'it starts only where it is needed and wanted, and comes back with the next command or up',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [near, far, set] = [
       await container(`--network ${await network()}`, hello),
       await container('', hello),
@@ -195,7 +195,7 @@ tidyTest(
 );
 
 tidyTest('a stop during a repair stays stopped', async () => {
-  const keeper = withKeeper();
+  const keeper = watchKeeper();
   const [app, steady] = [await container('', hello), await container('', hello)];
   const witness = await start(`expose ${steady} :80`);
   for (const delay of [0, 100, 300]) {
@@ -219,7 +219,7 @@ tidyTest('a stop during a repair stays stopped', async () => {
 tidyTest(
   'it reads no label and no file, but starts what waits, and keeps its log bounded',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [later, set, port] = [uniqueName('later'), fileProject(), await freePort()];
     const labelled = await container('-l portside.expose=:80', hello);
     set.write({ a: expose(later, `${port}:80`) });
@@ -241,7 +241,7 @@ tidyTest(
 tidyTest(
   'it gives way to a newer keeper and to a controller, and takes over when that stops',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const app = await container('', hello);
     const line = `expose ${app} :80`;
     const { port } = await start(line);
@@ -269,7 +269,7 @@ tidyTest(
 );
 
 tidyTest('it exits when the engine has been gone for long', async () => {
-  const keeper = withKeeper();
+  const keeper = watchKeeper();
   const [app, cwd] = [await container('', hello), folderWith()];
   const cable = await cableTo(await engineSocket(), join(cwd, 'engine'));
   await ok(`-H unix://engine expose ${app} :80`, { cwd, env: { PORTSIDE_KEEPER_WAIT: '2' } });
@@ -285,7 +285,7 @@ tidyTest('it exits when the engine has been gone for long', async () => {
 tidyTest(
   '--attach says when its target goes and returns, and the keeper stops it after a kill',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [app, port] = [await container('', hello), await freePort()];
     const api = await container(`--network ${await network()}`);
     const before = await holdings();
@@ -315,7 +315,7 @@ tidyTest(
 tidyTest(
   'the library starts one only when asked, and a folder that cannot be written stops no command',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const app = await container('', hello);
     await (await new Portside().expose(app, ':80')).stop();
     expect(keeper.records()).toEqual([]);

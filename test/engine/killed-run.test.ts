@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { fetchFrom, holdings, ownEngineTest, serve, sessions, tidyTest } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { background, CLI, docker, folderWith, must, ok, portside, words } from '../support/run';
 import { freePort } from '../support/traffic';
 import { withoutRoot } from '../support/user';
@@ -74,7 +74,7 @@ tidyTest(
 );
 
 ownEngineTest('the keeper undoes a killed run after the host name has changed', async () => {
-  const keeper = withKeeper();
+  const keeper = watchKeeper();
   const shop = await shopWithSecret();
   const before = await holdings();
   const command = 'hostname renamed && echo renamed && read -r _';

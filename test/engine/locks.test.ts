@@ -21,7 +21,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, folderWith, ok, portside, run } from '../support/run';
 import { cableTo, hostServer } from '../support/traffic';
 
@@ -84,7 +84,7 @@ async function unstarted(type: string, id: string, holder: string) {
 tidyTest(
   'the keeper takes the locks and helpers of killed processes with it, and no other',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const { id } = await exposed();
     const [dead, alive] = [`${here(process.pid)}   1`, here(process.pid)];
     await lock('00000001', dead);
@@ -132,17 +132,21 @@ test('a lock is let go when the engine is lost half way through an answer', asyn
   await expect.poll(locks).toBe('');
 });
 
-ownEngineTest('a held lock outlasts a prune of volumes', async () => {
-  const context = contextFor(process.env);
-  const { ApiVersion } = await context.engine.docker.version();
-  // Before API 1.42 a prune takes named volumes unasked.
-  const filters = Number(ApiVersion) >= 1.42 ? { all: ['true'] } : {};
-  await withLock(context, 'pruned', async () => {
-    await context.engine.docker.pruneVolumes({ filters });
-    expect(await locks()).toBe('portside-lock-pruned');
-  });
-  expect(await locks()).toBe('');
-});
+ownEngineTest(
+  'a held lock outlasts a prune of volumes',
+  async () => {
+    const context = contextFor(process.env);
+    const { ApiVersion } = await context.engine.docker.version();
+    // Before API 1.42 a prune takes named volumes unasked.
+    const filters = Number(ApiVersion) >= 1.42 ? { all: ['true'] } : {};
+    await withLock(context, 'pruned', async () => {
+      await context.engine.docker.pruneVolumes({ filters });
+      expect(await locks()).toBe('portside-lock-pruned');
+    });
+    expect(await locks()).toBe('');
+  },
+  { tags: ['docker-20'] },
+);
 
 test("a holder whose lock was removed by hand leaves the next holder's lock alone", async () => {
   await withLock(contextFor(process.env), 'removed', async () => {

@@ -12,7 +12,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -20,7 +20,7 @@ const repairsIn = (log: { msg?: unknown }[]) => log.filter(({ msg }) => msg === 
 const settled = async (name = '') => JSON.parse(await ok(`status --wait --json ${name}`));
 
 tidyTest('a run repairs its own sessions, then the keeper, and then a controller', async () => {
-  const keeper = withKeeper();
+  const keeper = watchKeeper();
   const port = await freePort();
   const shop = await composeProject({
     services: { api: service([serve.greeting('container', port)]), web: service([]) },

@@ -10,7 +10,7 @@ import {
   idleServerHere,
 } from '../support/endings';
 import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
@@ -74,7 +74,7 @@ for (const [route, flags] of ROUTES) {
   );
 
   tidyTest(`containers see a reset when a run is killed, ${route}`, async () => {
-    withKeeper();
+    watchKeeper();
     const { shell, hold, before } = await shopWithRun(flags!);
     const endings = await hold();
     shell.child.kill('SIGKILL');
@@ -142,7 +142,7 @@ tidyTest(
 );
 
 tidyTest("a redirect's callers are reset while its target stays stopped", async () => {
-  withKeeper();
+  watchKeeper();
   const [net, port] = [await network(), await freePort()];
   const api = await container(`--network ${net}`, [serve.greeting('container')]);
   const caller = await container(`--network ${net}`);
@@ -159,7 +159,7 @@ tidyTest("a redirect's callers are reset while its target stays stopped", async 
 tidyTest(
   "a replica's restart resets its own connections at both ends, and no other's",
   async () => {
-    withKeeper();
+    watchKeeper();
     const shop = await composeProject({
       services: { api: service([serve.greeting('container')], { scale: 2 }), web: service([]) },
     });
@@ -183,7 +183,7 @@ tidyTest(
 tidyTest(
   'a connection between two redirected containers is reset when the caller restarts, over IPv4 and IPv6',
   async () => {
-    withKeeper();
+    watchKeeper();
     const net = await network('--ipv6 --subnet fd00:29::/64');
     const [api, db] = [await container(`--network ${net}`), await container(`--network ${net}`)];
     const [caller, port] = [await container(`--network ${net}`), await freePort()];

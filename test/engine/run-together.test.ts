@@ -7,7 +7,7 @@ import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { macWithDesktop } from '../support/desktop';
 import { fetchFrom, holdings, ownEngineTest, refused, serve, tidyTest } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import {
   background,
   CLI,
@@ -119,7 +119,7 @@ tidyTest(
 tidyTest(
   'the keeper starts a killed carrier again, but not one that was disconnected',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const port = await freePort();
     const shop = await composeProject({
       services: {

@@ -17,7 +17,7 @@ import {
   sessions,
   tidyTest,
 } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import {
   background,
   CLI,
@@ -35,7 +35,7 @@ import { freePort, greeting, hostServer } from '../support/traffic';
 tidyTest(
   'a command has the names, the variables and the callers of the service, and a kill undoes it',
   async () => {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     const [port, own] = [await freePort(), await freePort()];
     const files = folderWith({ token: 'from a file', 'data/seed': 'seeded' });
     const built = await image(

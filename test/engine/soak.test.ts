@@ -20,7 +20,7 @@ import {
   start,
   uniqueName,
 } from '../support/engine';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { seededPicker } from '../support/random';
 import { docker, folderWith, must, ok, portside, run, words } from '../support/run';
 import { cableTo, freePort, greeting, hostServer, udpClient } from '../support/traffic';
@@ -38,7 +38,7 @@ const servers = (name: string) => [
 /** What keeps the sessions: how to kill it and bring it back, and how to end it. */
 const KEPT_BY = {
   async keeper(cwd: string) {
-    const keeper = withKeeper();
+    const keeper = watchKeeper();
     await ok('up', { cwd });
     return {
       async kill() {

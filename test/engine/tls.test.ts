@@ -20,20 +20,24 @@ function overTls(port: number, options: object) {
   });
 }
 
-test('--tls alone makes a certificate, prints its fingerprint and keeps it through a mend', async () => {
-  const app = await container('', [serve.greeting('hello')]);
-  const { port, fingerprint } = await start(`expose ${app} :80 --tls`);
-  expect(await overTls(port, { rejectUnauthorized: false })).toEqual({
-    text: 'hello',
-    fingerprint,
-  });
-  await docker(`restart ${app}`);
-  await start(`expose ${app} :80 --tls`);
-  expect(await overTls(port, { rejectUnauthorized: false })).toEqual({
-    text: 'hello',
-    fingerprint,
-  });
-});
+test(
+  '--tls alone makes a certificate, prints its fingerprint and keeps it through a repair',
+  { tags: ['remapped'] },
+  async () => {
+    const app = await container('', [serve.greeting('hello')]);
+    const { port, fingerprint } = await start(`expose ${app} :80 --tls`);
+    expect(await overTls(port, { rejectUnauthorized: false })).toEqual({
+      text: 'hello',
+      fingerprint,
+    });
+    await docker(`restart ${app}`);
+    await start(`expose ${app} :80 --tls`);
+    expect(await overTls(port, { rejectUnauthorized: false })).toEqual({
+      text: 'hello',
+      fingerprint,
+    });
+  },
+);
 
 for (const [relay, env] of Object.entries({
   'socat 1.7': { PORTSIDE_IMAGE: 'portside-test-socat-1.7' },

@@ -32,7 +32,7 @@ import {
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
 import { httpClient } from '../support/http';
-import { withKeeper } from '../support/keeper';
+import { watchKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, ROOT, words, type Options } from '../support/run';
 import { exchange, freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
@@ -130,7 +130,7 @@ for (const commit of ['3161bfe', '7827622']) {
     `a connection of ${commit} keeps its addresses, its file and its secrets, and its keeper gives way`,
     async () => {
       const old = await commandOf(commit);
-      const keeper = withKeeper();
+      const keeper = watchKeeper();
       const port = await freePort();
       const shop = await composeProject({
         services: {
@@ -312,7 +312,7 @@ ownEngineTest(
   'a detached controller of 3161bfe is called outdated, and the keeper repairs a filter beside it',
   async () => {
     const old = await commandOf('3161bfe');
-    withKeeper();
+    watchKeeper();
     const app = await container('', [serve.greeting('hello')]);
     await old('controller --detach --from-host', { cwd: folderWith() });
     onTestFinished(async () => {

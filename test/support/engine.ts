@@ -1,11 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { mkdtempSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { expect, onTestFinished, test, type TestContext } from 'vitest';
+import { expect, onTestFinished, test, type TestContext, type TestOptions } from 'vitest';
 import { connectEngine } from '../../src/docker/client';
 import { findEndpoint } from '../../src/docker/endpoint';
+import { parseHolder } from '../../src/docker/holder';
 import { runScript } from '../../src/docker/streams';
 import { CLI, docker, must, ok, portside, ROOT, run, words, type Options } from './run';
+import { runningKeepers } from './keeper-processes';
 import { Portside } from './library';
 import { readSessions } from '../../src/reconcile/observe/listing';
 import { callCommand, readCall } from './traffic';
@@ -49,7 +51,7 @@ export async function stopSessionsOf(project: string) {
 type Body = (context: TestContext) => Promise<void>;
 
 /** A test that may act on every session, as `prune` and the controller do. It stops all at its end. */
-export function tidyTest(name: string, body: Body, timeout?: number) {
+export function tidyTest(name: string, body: Body, options?: number | TestOptions) {
   const guarded: Body = async (context) => {
     if (!process.env.PORTSIDE_TEST_CLEAR)
       throw new Error('Run it with `npm test`, which checks that the engine holds no session.');
@@ -58,18 +60,18 @@ export function tidyTest(name: string, body: Body, timeout?: number) {
     });
     await body(context);
   };
-  test(name, guarded, timeout);
+  test(name, typeof options === 'number' ? { timeout: options } : (options ?? {}), guarded);
 }
 
 /** A test that restarts, configures or pairs engines. */
-export function ownEngineTest(name: string, body: Body, timeout?: number) {
+export function ownEngineTest(name: string, body: Body, options?: number | TestOptions) {
   const guarded: Body = async (context) => {
     const reason = 'it needs an engine of its own, which takes root on Debian 12';
     if (!LAB && process.env.CI) throw new Error(`A skip is a failure in CI: ${reason}`);
     context.skip(!LAB, reason);
     await body(context);
   };
-  tidyTest(name, guarded, timeout);
+  tidyTest(name, guarded, options);
 }
 
 /** The path of the engine's socket. */
@@ -240,31 +242,27 @@ export const isRunning = async (name: string) => (await inspect(name)).State.Run
 export const addressOf = async (name: string, net: string): Promise<string> =>
   (await inspect(name)).NetworkSettings.Networks[net].IPAddress;
 
-/** All that the engine holds, to compare before and after. */
+/** All that the engine holds, to compare before and after. A running keeper's locks and helpers come and go, and are left out. */
 export async function holdings() {
-  const [containers, { Volumes }, networks] = await Promise.all([
+  const keepers = runningKeepers();
+  const [allContainers, listed, networks] = await Promise.all([
     api.listContainers({ all: true }),
     api.listVolumes(),
     api.listNetworks(),
   ]);
+  keepers.push(...runningKeepers());
+  const isLasting = ({ Labels }: { Labels?: Record<string, string> }) =>
+    !['lock', 'helper'].includes(Labels?.['portside.managed.type'] ?? '') ||
+    !keepers.includes(parseHolder(Labels?.['portside.managed.holder'] ?? '').pid);
+  const containers = allContainers.filter(isLasting);
+  const volumes = (listed.Volumes ?? []).filter(isLasting);
   return [
     ...containers.map(
       ({ Names, State }) =>
         `${Names.find((name) => name.lastIndexOf('/') === 0)?.slice(1)}:${State}`,
     ),
-    ...[...(Volumes ?? []), ...networks].map(({ Name }) => Name),
+    ...[...volumes, ...networks].map(({ Name }) => Name),
   ].sort();
-}
-
-/** A file that kills a command leaves its lock or claim, which would vanish in the middle of a later file. */
-export async function pruneLeftovers() {
-  const filters = { label: ['portside.managed.owner'] };
-  const [containers, { Volumes }] = await Promise.all([
-    idsOf(filters),
-    api.listVolumes({ filters }),
-  ]);
-  if (process.env.PORTSIDE_TEST_CLEAR && containers.length + (Volumes ?? []).length > 0)
-    await ok('prune');
 }
 
 /** Expects one clear refusal. */

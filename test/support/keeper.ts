@@ -1,12 +1,33 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFinished } from 'vitest';
+import { afterEach, beforeEach, expect, onTestFinished } from 'vitest';
 import { tryOrUndefined } from '../../src/model/errors';
+import { endKeepers } from './keeper-processes';
 import { folderWith, portside, run } from './run';
 
-/** Turns the keeper on for all that this test runs, with a state folder of its own. The test fails if one outlasts its sessions. */
-export function withKeeper() {
+let isWatched = false;
+
+/** Tests run with the keeper on, as users do, and none inherits another's keeper. */
+export function keepEachTest() {
+  beforeEach(({ onTestFinished }) => {
+    isWatched = false;
+    process.env.PORTSIDE_KEEPER = '1';
+    // A controller that the test's clean-up ends may start one more.
+    onTestFinished(endKeepers);
+  });
+  // The test's clean-up follows, and must not meet repairs.
+  afterEach(() => (isWatched ? undefined : endKeepers()));
+}
+
+/** For a test that is about what happens with no keeper. Call it before the test starts a session. */
+export function withoutKeeper() {
+  process.env.PORTSIDE_KEEPER = '0';
+}
+
+/** Gives the test's keeper a state folder of its own, to read. The test fails if a keeper outlasts its sessions. */
+export function watchKeeper() {
+  isWatched = true;
   const home = folderWith();
   const folder = join(home, 'portside');
   const before = { ...process.env };

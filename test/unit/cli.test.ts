@@ -123,13 +123,26 @@ test('validate needs no engine, and reads standard input', async () => {
   ).toBe('The set a is valid, with 1 session.');
 });
 
+/** A flag counts only as a whole word, since one may be the start of another. */
+function undocumented(flags: string[], text: string): string[] {
+  const named = new Set(text.match(/(?<![\w-])--\w[\w-]*/g));
+  return flags.filter((flag) => !named.has(flag));
+}
+
+test('a longer flag does not document one that it starts with', () => {
+  expect(undocumented(['--to', '--to-tls'], 'Use `--to-tls`.')).toEqual(['--to']);
+  expect(undocumented(['--to', '--to-tls'], 'Use `--to HOST`.')).toEqual(['--to-tls']);
+});
+
 test('each command has examples in its help, and each flag is in the reference', () => {
   const reference = readFileSync(join(ROOT, 'docs/reference.md'), 'utf8');
   const check = (command: Command) => {
     let help = '';
     command.configureOutput({ writeOut: (text) => (help += text) }).outputHelp();
     expect(help, command.name()).toMatch(/Examples:\n {2}portside /);
-    for (const { long, hidden } of command.options) if (!hidden) expect(reference).toContain(long);
+    const flags = command.options.filter(({ hidden }) => !hidden);
+    const names = flags.map((flag) => flag.long ?? flag.flags);
+    expect.soft(undocumented(names, reference), command.name()).toEqual([]);
     for (const child of command.commands)
       if (command.createHelp().visibleCommands(command).includes(child)) check(child);
   };

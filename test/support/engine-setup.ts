@@ -1,6 +1,8 @@
 import { basename } from 'node:path';
 import { beforeAll, expect } from 'vitest';
-import { pruneLeftovers, useSidecar } from './engine';
+import { useSidecar } from './engine';
+import { keepEachTest } from './keeper';
+import { clearLeftovers } from './leftovers';
 
 // Each file of engine tests starts with this. Users' sidecars have musl, so the tests' do too.
 
@@ -12,4 +14,6 @@ beforeAll(() => {
   return useSidecar(ON_GLIBC.includes(name) ? 'glibc' : 'musl');
 });
 
-beforeAll(pruneLeftovers);
+beforeAll(clearLeftovers);
+
+keepEachTest();

@@ -1,0 +1,42 @@
+// The files of test/engine that each private engine runs, in order. The lists take about equally long, with what
+// test.sh runs before each. Every run prints each file's time, by which to balance them again.
+import { readdirSync } from 'node:fs';
+
+const TEXTS: Record<string, string> = {
+  a: `
+    alias capture capture-everything connect detach file haproxy host-users kept-address killed-run
+    locks project resets rootless stalled-commands stopped-container two-engines udp`,
+  b: `
+    capture-http connections controller events filter-traffic image-build install keeper labels
+    old-nft readiness redirect run-example run-projects soak terminal traffic volume-safety`,
+  c: `
+    archives capture-alias compose compose-day daily exposed filter forward haproxy-reset kernel
+    link port-forms reused-address run-elsewhere source-ports tcp tunnel volumes wrong-container`,
+  d: `
+    checkouts cut examples expose expose-faults handles images library manual ownership resolver run
+    run-together run-warnings tls tunnel-run upgrade working-sessions`,
+  // These allow 15 s for a repair, so they get the machine to themselves afterwards.
+  crossed: 'crossed crossed-mac',
+};
+
+export const LISTS = new Map(
+  Object.entries(TEXTS).map(([list, text]) => [
+    list,
+    text
+      .trim()
+      .split(/\s+/)
+      .map((name) => `${name}.test.ts`),
+  ]),
+);
+
+/** Names each file that is not listed exactly once, and each listed one that does not exist. */
+export function listProblems(files: string[] = readdirSync('test/engine')): string[] {
+  const listed = [...LISTS.values()].flat();
+  return [...new Set([...files, ...listed])].flatMap((name) => {
+    const count = listed.filter((each) => each === name).length;
+    if (!files.includes(name)) return `${name} is in scripts/test-lists.ts, but does not exist`;
+    return count === 1
+      ? []
+      : `${name} is ${count} times in scripts/test-lists.ts, and must be once`;
+  });
+}
