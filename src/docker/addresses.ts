@@ -7,16 +7,22 @@ import type { Engine } from './client';
 import type { Context } from './context';
 import { startAttached, type Attached } from './helpers';
 
-/** How often a container is started in all, when it keeps getting an address that was only just freed. */
-export const MOST_STARTS = 5;
-const MOST_ROUNDS = 32;
+/**
+ * The most times that a container is started, if it keeps getting an address that was only just
+ * freed.
+ */
+export const MAX_STARTS = 5;
+const MAX_FILLERS = 32;
 
 interface Pool extends AddressPool {
   /** The address of each container there, by its id. */
   members: Map<string, number>;
 }
 
-/** Undefined where the order of a network's addresses is not known. */
+/**
+ * Reads a network's IPv4 pool. Returns undefined unless the network is a bridge with one IPv4
+ * subnet, since only then is the order of allocation known.
+ */
 async function readPool({ docker }: Engine, network: string): Promise<Pool | undefined> {
   const info = await docker.getNetwork(network).inspect();
   const [pool, ...others] =
@@ -61,7 +67,10 @@ export interface Placement {
   avoided: NetworkAddress[];
 }
 
-/** How the next filler joins this network, if one is needed there. */
+/**
+ * Returns how the next filler joins this network, or nothing if none is needed there. A filler is a
+ * helper that occupies a free address, so that the engine gives out a later one.
+ */
 function nextFiller(
   network: string,
   pool: Pool,
@@ -73,8 +82,9 @@ function nextFiller(
     count: ids.length,
   });
   if (filled === undefined) return [];
-  // Docker 28 announces a new container's hardware address. Callers of an alias that has borrowed the
-  // address would believe a filler's for ten seconds, so it gets the one that they know.
+  // Docker 28 announces a new container's MAC address. Callers of an alias that has borrowed the IP
+  // address would use the filler's MAC for ten seconds, so the filler gets the MAC that they
+  // already know.
   const known = avoided.find((each) => each.mac && numbersOn(network, [each]).includes(filled));
   return [{ network, aliases: [], mac: known?.mac }];
 }
@@ -97,9 +107,9 @@ async function isMisplaced(
 }
 
 /**
- * Starts containers so that they get the chosen addresses if possible. The caller holds the locks of
- * `withAddressLocks`. Those do not keep a container from stopping meanwhile, and one of ours may then get
- * its address. In that case this returns true, and the caller should stop them and try again.
+ * Starts containers so that they get the chosen addresses if possible. The caller holds the locks
+ * of `withAddressLocks`, but another container can still stop meanwhile, and one of ours may get
+ * its address. Returns true in that case, and the caller should stop the containers and try again.
  */
 export async function startWithAddresses(
   context: Context,
@@ -112,7 +122,7 @@ export async function startWithAddresses(
   const fillers: Attached[] = [];
   try {
     let pools = await readPools(engine, networks);
-    while (fillers.length < MOST_ROUNDS) {
+    while (fillers.length < MAX_FILLERS) {
       const attachments = [...pools].flatMap(([network, pool]) =>
         nextFiller(network, pool, placement),
       );

@@ -7,15 +7,24 @@ import type { Watchdog } from './watchdog';
 /** Node hands each request to this method of its agent, which the types leave out. */
 type RequestAgent = Agent & { addRequest: (request: ClientRequest, options: object) => void };
 
-/** These take as long as a container, a registry or the size of some data makes them. */
+/**
+ * Requests with no deadline: their length depends on a container, a registry or the size of some
+ * data.
+ */
 const OPEN_ENDED =
   /^(POST \/(build|images\/create|containers\/[^/]+\/(stop|wait))|(GET|PUT) \/containers\/[^/]+\/(archive|logs)|DELETE \/volumes\/[^?]+)(\?|$)/;
-/** Only the start of these answers is awaited. The rest comes when something happens. */
+/**
+ * Requests that are watched only until the answer starts, since the rest comes when something
+ * happens.
+ */
 const SUBSCRIPTION = /^\/events\b|\/logs\?.*\bfollow=true/;
 const READ_SECONDS = 60;
 const CHANGE_SECONDS = 180;
 
-/** For an engine that answers pings but not this request, as when one connection has died. */
+/**
+ * Returns the seconds that a request may take. The limit matters when the engine answers pings but
+ * not this request, as when one connection has died.
+ */
 function deadlineOf({ method, path }: ClientRequest): number {
   if (OPEN_ENDED.test(`${method} ${path}`)) return Infinity;
   return method === 'GET' ? READ_SECONDS : CHANGE_SECONDS;

@@ -23,7 +23,7 @@ export interface Engine {
   watch: (stream: Duplex) => void;
   /** How far the engine's clock is ahead of ours, to about a second, once it has answered. */
   clockOffsetMs?: number;
-  /** What has been asked once, and does not change. */
+  /** Answers of the engine that do not change, and so are asked for only once. See `cached`. */
   cache: Map<string, Promise<unknown>>;
 }
 
@@ -92,7 +92,10 @@ class EscapingDocker extends Docker {
 /** With a name in the Host header, Node would spend 10 ms compiling its pattern for IPv6 addresses. */
 const HOST = { Host: '127.0.0.1' };
 
-/** The modem's constructor would read DOCKER_HOST in its own way, and fail on what is not its business. */
+/**
+ * Builds the client without the modem's constructor, which reads DOCKER_HOST in its own way and
+ * fails on values that Portside handles itself.
+ */
 function newDocker(agent: Agent): Docker {
   const settings = {
     socketPath: 'set by the agent',
@@ -133,7 +136,7 @@ export function connectEngine(endpoint: Endpoint): Engine {
   };
   const noteClock = (time: number): void => void (engine.clockOffsetMs = time - Date.now());
   const watchdog = new Watchdog(
-    transport.patience,
+    transport.timeouts,
     () => void docker.ping().catch(() => undefined),
   );
   const docker = newDocker(newAgent(transport, watchdog, silenceError, noteClock));
@@ -165,12 +168,16 @@ export function connectEngine(endpoint: Endpoint): Engine {
   return engine;
 }
 
-/** The time by the engine's clock, which is the one that its containers' times are by. */
+/**
+ * Returns the present time by the engine's clock, for comparing with the times of its containers.
+ */
 export function engineTime({ clockOffsetMs = 0 }: Engine): number {
   return Date.now() + clockOffsetMs;
 }
 
-/** Undefined when the engine answers with one of these statuses. */
+/**
+ * Returns the call's result, or undefined if the engine answers with one of these HTTP statuses.
+ */
 export async function ignoreStatus<T>(
   statuses: number[],
   call: Promise<T>,

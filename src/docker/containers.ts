@@ -207,7 +207,9 @@ export async function renameContainer({ docker }: Engine, id: string, name: stri
   await ignoreStatus([404], docker.getContainer(id).rename({ name }));
 }
 
-/** Once it ends, the engine will not start it again. */
+/**
+ * Turns off a container's restart policy, so that the engine does not start it again once it ends.
+ */
 export async function endRestarts({ docker }: Engine, id: string): Promise<void> {
   await ignoreStatus([404, 409], docker.getContainer(id).update({ RestartPolicy: { Name: 'no' } }));
 }
@@ -217,7 +219,7 @@ export async function removeContainer(engine: Engine, id: string): Promise<void>
     await ignoreStatus([404], engine.docker.getContainer(id).remove({ force: true, v: true }));
     return true;
   };
-  // Someone else is removing it.
+  // A 409 means that someone else is already removing the container.
   if (!(await ignoreStatus([409], engine.limit(remove)))) {
     await untilRemoved(engine, id, AbortSignal.timeout(30_000));
   }

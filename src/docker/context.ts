@@ -6,9 +6,9 @@ export interface Progress {
   step(text: string): void;
   /** A line of output from a long job, such as a build. */
   detail(text: string): void;
-  /** Something that the user should read. */
+  /** Tells the user something that they should read. */
   note(text: string): void;
-  /** Something that went as it should. `run` and `connect` show it only with --verbose. */
+  /** Reports something that went as it should. `run` and `connect` show it only with --verbose. */
   info(text: string): void;
 }
 
@@ -21,7 +21,7 @@ export function loggedProgress(note: Progress['note'], debug: Progress['step']):
 export interface Context {
   engine: Engine;
   progress: Progress;
-  /** Aborting it undoes what the call has done so far. */
+  /** Aborting this signal undoes what the call has done so far. */
   signal: AbortSignal;
   /** The user's state folder. */
   home: string;
@@ -29,9 +29,13 @@ export interface Context {
   image?: string;
   /** The relay of sessions that name none, where it can serve them. */
   relay?: string;
-  /** Set where no user has asked for the change: by a controller, or by a loop that only mends. */
+  /**
+   * Set where no user has asked for the change: by a controller, or by a loop that only repairs.
+   */
   unattended?: 'controller' | 'repairer';
-  /** It is only a plan: no image is fetched, and busy ports are looked for beforehand. */
+  /**
+   * Set when only a plan is wanted: no image is fetched, and busy ports are looked for beforehand.
+   */
   isDryRun?: boolean;
 }
 

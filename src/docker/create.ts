@@ -9,8 +9,9 @@ import { endpointOf, joinNetwork } from './networks';
 import { readPlatform } from './platform';
 
 /**
- * A `session` container comes back with the engine, and we remove a `task` ourselves. The engine removes
- * the other two when they end, which an `attached` one does with our connection.
+ * A `session` container restarts with the engine, and Portside removes a `task` itself. The engine
+ * removes an `attached` or `detached` container when it ends. The input of an `attached` one closes
+ * when Portside disconnects from it.
  */
 export type Lifetime = 'session' | 'task' | 'attached' | 'detached';
 
@@ -68,7 +69,7 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
     AutoRemove: lifetime === 'attached' || lifetime === 'detached',
     Init: false,
     Sysctls: definition.sysctls,
-    // Nothing listens there, so an unknown name fails at once.
+    // No DNS server listens on 127.0.0.1, so the lookup of an unknown name fails at once.
     ...(definition.localDnsOnly && { Dns: ['127.0.0.1'], DnsSearch: ['.'] }),
   };
 }
@@ -121,7 +122,8 @@ export async function createContainer(
       Object.keys(config.PortBindings as object).map((key) => [key, {}]),
     ),
     HostConfig: config,
-    // This isolates it like the network `none`, and it starts faster.
+    // Disabling the network isolates a container as the network `none` does, and the container
+    // starts faster.
     NetworkDisabled: place.type === 'none',
     NetworkingConfig: first && { EndpointsConfig: { [first.network]: endpointOf(first) } },
   };

@@ -17,7 +17,10 @@ export interface EngineFlags {
   tlskey?: string;
 }
 
-/** It is plain data with no relative path, so another process can be handed it. */
+/**
+ * Where an engine is and how to reach it. An endpoint is plain data with no relative path, so it
+ * can be handed to another process.
+ */
 export interface Endpoint {
   url: string;
   configFolder: string;
@@ -29,7 +32,7 @@ export interface DockerConfig {
   credsStore?: string;
   credHelpers?: Record<string, string>;
   auths?: Record<string, { auth?: string; identitytoken?: string }>;
-  /** By the engine's address, or `default`. */
+  /** Proxy settings, keyed by the engine's address or by `default`. */
   proxies?: Record<string, Record<string, string>>;
 }
 

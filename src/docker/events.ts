@@ -33,7 +33,10 @@ async function* changes(stream: Readable): AsyncGenerator<EngineChange> {
   }
 }
 
-/** Resolves once subscribed. The changes end when the engine goes away. */
+/**
+ * Subscribes to the engine's events, and resolves to a stream of changes that ends when the engine
+ * goes away.
+ */
 export async function watchEngine(
   { docker }: Engine,
   signal: AbortSignal,

@@ -6,7 +6,10 @@ export type Guard = () => Promise<void>;
 const storage = new AsyncLocalStorage<readonly Guard[]>();
 let scopes = 0;
 
-/** The guards of the work that calls this. Each request that changes the engine passes them first. */
+/**
+ * Returns the guards of the calling work. Each request that changes the engine must pass them
+ * first.
+ */
 export function currentGuards(): readonly Guard[] {
   return storage.getStore() ?? [];
 }

@@ -13,14 +13,17 @@ import { attach, frames } from './streams';
 
 export interface Attached {
   id: string;
-  /** Its standard input, and its multiplexed output. */
+  /** The helper's standard input, and its multiplexed output. */
   stream: Duplex;
   close: () => Promise<void>;
 }
 
 const RETRY_MS = 1000;
 
-/** If the engine is out of reach, it goes on trying for as long as this process lives. */
+/**
+ * Removes a helper. If that fails, it throws, and retries in the background for as long as this
+ * process lives.
+ */
 export async function removeHelper(engine: Engine, id: string): Promise<void> {
   try {
     await removeContainer(engine, id);
@@ -41,15 +44,15 @@ export async function createHelper(
   try {
     return await createContainer(engine, definition, { name, labels, lifetime });
   } catch (error) {
-    // The engine may have made it, and only its answer was lost.
+    // The engine may have created the container even so, if only its answer was lost.
     await removeHelper(engine, name).catch(() => undefined);
     throw error;
   }
 }
 
 /**
- * Starts a helper and attaches to it. Unless it is a `task`, its input ends when this process ends,
- * even by a kill.
+ * Starts a helper and attaches to it. With the lifetime `attached`, the helper's input ends when
+ * this process ends, even by a kill.
  */
 export async function startAttached(
   engine: Engine,
@@ -74,7 +77,10 @@ export async function startAttached(
 
 type Job = Partial<Definition> & { script: string };
 
-/** What a short-lived container prints. If it fails, this throws with its complaint. */
+/**
+ * Runs a script in a helper, and returns its standard output. If the script fails, this throws with
+ * the first line of its standard error.
+ */
 export async function runHelper(context: Context, job: Job, remedy?: string): Promise<string> {
   const { engine } = context;
   const definition = { ...baseDefinition(await ensureImage(context)), ...job };

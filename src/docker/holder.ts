@@ -10,7 +10,7 @@ import {
   type ProcessState,
 } from './processes';
 
-// A holder is the process that owns a lock, a helper or an attached session. Its label has these
+// A holder is the process that a lock, a helper, a claim or a record names. It is written as these
 // words: HOST PID-NAMESPACE PID MACHINE BOOT BIRTH CONTAINER CONTAINER-START. The first release
 // wrote only the first three.
 

@@ -11,7 +11,7 @@ import { importImage } from './images';
 
 const RESOLVER_LIBRARIES = ['libnss_files.so.2', 'libnss_dns.so.2', 'libresolv.so.2'];
 const AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
-/** Where the distributions' builds of OpenSSL look for them. */
+/** Where the distributions' builds of OpenSSL look for the CA certificates. */
 const AUTHORITY_LINKS = ['usr/lib/ssl/cert.pem', 'etc/ssl/cert.pem', 'etc/pki/tls/cert.pem'];
 const DATA_FILES = ['/etc/protocols', '/etc/services', AUTHORITIES];
 
@@ -21,10 +21,10 @@ function findProgram(name: string): string | undefined {
 }
 
 function librariesOf(program: string): string[] {
-  // ldd fails for a static program, which needs none.
+  // ldd fails for a static program, which needs no libraries.
   const listing = (spawnSync('ldd', [program], { encoding: 'utf8' }).stdout as string | null) ?? '';
   const libraries = listing.match(/(?<!\S)\/\S+(?= \(0x)/g) ?? [];
-  // Before 2.34, glibc loads these by itself to resolve a name.
+  // Before 2.34, glibc loads the resolver libraries at run time, so ldd does not list them.
   const libc = libraries.filter((path) => path.endsWith('/libc.so.6'));
   return [
     ...libraries,

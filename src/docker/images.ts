@@ -20,8 +20,8 @@ interface Report {
   error?: string;
 }
 
-/** The builder's account of its steps, as against what the steps print. */
-const OF_THE_BUILDER = /^(?:Step \d|-+>|Removing intermediate)/i;
+/** Matches the builder's own lines about its steps, as opposed to what the steps print. */
+const BUILDER_LINE = /^(?:Step \d|-+>|Removing intermediate)/i;
 const MAX_LINES_SHOWN = 20;
 
 function offlineHint({ offline, tag }: Recipe): string {
@@ -30,16 +30,22 @@ function offlineHint({ offline, tag }: Recipe): string {
     : `Without a registry, bring ${tag} from another machine with \`docker save\` and \`docker load\`.`;
 }
 
-/** The engine says only that a step failed. The reason is in what the step printed. */
+/**
+ * Returns the last lines that a build's steps printed. They hold the reason for a failure, which
+ * the engine's own error leaves out.
+ */
 function lastLinesOf(output: string): string[] {
   const lines = output.split('\n').map((line) => line.trim());
   return lines
-    .filter((line) => line && !OF_THE_BUILDER.test(line))
+    .filter((line) => line && !BUILDER_LINE.test(line))
     .slice(-MAX_LINES_SHOWN)
     .map((line) => `  ${line}`);
 }
 
-/** `censor` takes out what must not be shown. */
+/**
+ * Shows the progress of a pull, build or import, and throws if it fails. `censor` removes what must
+ * not be shown.
+ */
 async function follow(
   { progress, signal }: Context,
   what: string,
@@ -70,7 +76,7 @@ async function follow(
 
 async function pullImage(context: Context, image: string, hint: string): Promise<void> {
   const { docker, endpoint } = context.engine;
-  // A credential helper may prompt.
+  // A credential helper may prompt the user, so a loop that only repairs pulls without a login.
   const authconfig =
     context.unattended === 'repairer' ? undefined : credentialsFor(image, endpoint.configFolder);
   await follow(
@@ -132,7 +138,7 @@ export async function buildImage(context: Context, recipe: Recipe = SIDECAR_RECI
 }
 
 export async function importImage(context: Context, root: Buffer[], recipe: Recipe): Promise<void> {
-  // Podman ignores a tag that is given apart.
+  // Podman ignores a separate `tag` parameter, so the tag goes into `repo`.
   const start = context.engine.docker.importImage(Readable.from(root), {
     repo: recipe.tag,
     changes: `ENTRYPOINT ${JSON.stringify(recipe.entrypoint)}`,
@@ -145,7 +151,10 @@ export async function removeImage({ docker }: Engine, image: string): Promise<vo
   await ignoreStatus([404, 409], docker.getImage(image).remove());
 }
 
-/** The context's image, built or pulled if it is missing. Callers share one attempt. */
+/**
+ * Returns the name of the context's image, after building or pulling it if it is missing.
+ * Concurrent callers share one attempt.
+ */
 export async function ensureImage(context: Context): Promise<string> {
   const { engine, progress, image = DEFAULT_IMAGE } = context;
   await cached(engine, `fetching ${image}`, async () => {

@@ -4,13 +4,19 @@ import { inspectImage } from './images';
 
 // `docker commit` copies a container's labels into the image, and so to every container made from it.
 
-/** Each orchestrator's labels, and those that it gives a new value for each container or image. */
-const OWNERS = {
+/**
+ * Each orchestrator's label prefix, with the labels that get a new value for each container or
+ * image.
+ */
+const ORCHESTRATOR_LABELS = {
   'com.docker.compose.': ['oneoff', 'config-hash', 'image'],
   'com.docker.swarm.': ['task.id'],
 };
 
-/** An image's labels never change. Undefined when the engine cannot show them. */
+/**
+ * Returns an image's labels, or undefined if the engine cannot show them. They never change, so
+ * they are cached.
+ */
 export function inheritedLabels(engine: Engine, imageId: string): Promise<Labels | undefined> {
   const read = async (): Promise<Labels | undefined> =>
     (await engine.limit(inspectImage, engine, imageId))?.labels;
@@ -20,7 +26,7 @@ export function inheritedLabels(engine: Engine, imageId: string): Promise<Labels
 /** Drops the labels by which a container only seems to be a Compose replica or a Swarm task. */
 export async function withOwnLabels<T extends Container>(engine: Engine, container: T): Promise<T> {
   let { labels } = container;
-  for (const [prefix, keys] of Object.entries(OWNERS)) {
+  for (const [prefix, keys] of Object.entries(ORCHESTRATOR_LABELS)) {
     // An image cannot have its own id as a label, so most replicas need no inspection of their
     // image.
     if (!(prefix + (keys[0] ?? '') in labels) || labels[`${prefix}image`] === container.imageId) {

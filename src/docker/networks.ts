@@ -41,7 +41,7 @@ export async function listNetworks({ docker }: Engine): Promise<Network[]> {
     .sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** Undefined unless the engine is a Swarm manager. */
+/** Lists the Swarm services. Returns undefined unless the engine is a Swarm manager. */
 export async function listSwarmServices({ docker }: Engine): Promise<SwarmService[] | undefined> {
   const listed = await ignoreStatus([404, 500, 501, 503], docker.listServices({ status: true }));
   if (!listed) return undefined;

@@ -28,7 +28,8 @@ export function describePlatform(
     info.SecurityOptions?.some((option) => option.includes(`name=${name}`)) ?? false;
   const isRootless = hasOption('rootless');
   const isLima = /^(colima|lima-)/.test(info.Name ?? '');
-  // Under userns-remap, the engine names its folder after them.
+  // Under userns-remap, the engine names its data folder after the uid and gid of the remapped
+  // root.
   const [, uid = 0, gid = 0] =
     (hasOption('userns') && /\/(\d+)\.(\d+)$/.exec(info.DockerRootDir ?? '')) || [];
   const isInVm =

@@ -10,9 +10,12 @@ import { bind } from './bind';
 import type { Engine } from './client';
 import { readOptional, readProcSockets } from './sockets';
 
-const HERE = '127.0.0.1';
+const LOOPBACK = '127.0.0.1';
 
-/** The process of the engine's host that listens on a port, if we may know. */
+/**
+ * Describes the process that listens on a port of the engine's host. Returns undefined if the
+ * engine is remote, or no such process is visible.
+ */
 export async function describePortOccupant(
   engine: Engine,
   port: number,
@@ -37,7 +40,10 @@ async function describeProcessOn(port: number): Promise<string | undefined> {
   return undefined;
 }
 
-/** The session, container or process that has a port of this machine, if we may know. */
+/**
+ * Describes the connection, session, container or process that uses a port of this machine. Returns
+ * undefined if none is found.
+ */
 export async function describePortUser(
   engine: Engine,
   { sessions, containers }: Listing,
@@ -47,7 +53,7 @@ export async function describePortUser(
     ({ spec, routes }) =>
       spec.neighbours?.own.includes(port) ||
       (spec.neighbours &&
-        routes.some(({ address, listen }) => listen === port && address === HERE)),
+        routes.some(({ address, listen }) => listen === port && address === LOOPBACK)),
   );
   if (connection) return describeConnection(connection);
   if (engine.remoteHost) return describeProcessOn(port);
@@ -63,11 +69,14 @@ export async function describePortUser(
   return container ? `the container ${container.name}` : describePortOccupant(engine, port);
 }
 
-/** Why a port of this machine cannot be bound now, as an error code. */
+/**
+ * Returns the error code with which binding a port of this machine fails, or undefined if the port
+ * is free.
+ */
 export async function bindFault(port: HostPort): Promise<string | undefined> {
   try {
     const listener = await bind(port);
-    // A client that came in this moment would keep it from closing.
+    // A client that connected just now would keep the listener from closing.
     listener.on('connection', (client: Socket) => client.destroy());
     await new Promise<void>((resolve) => listener.close(() => resolve()));
     return undefined;
@@ -77,13 +86,13 @@ export async function bindFault(port: HostPort): Promise<string | undefined> {
 }
 
 /** Windows takes two seconds to refuse a call, and a listener on loopback accepts at once. */
-const CALL_PATIENCE_MS = 200;
+const CONNECT_TIMEOUT_MS = 200;
 
 async function answersOnLoopback(port: number): Promise<boolean> {
   const answers = async (host: string): Promise<boolean> => {
     const socket = connect({ host, port });
     try {
-      await once(socket, 'connect', { signal: AbortSignal.timeout(CALL_PATIENCE_MS) });
+      await once(socket, 'connect', { signal: AbortSignal.timeout(CONNECT_TIMEOUT_MS) });
       return true;
     } catch {
       return false;
@@ -101,6 +110,7 @@ export async function listenFault(
 ): Promise<string | undefined> {
   const fault = await bindFault(port);
   if (system === 'linux' || fault === 'EADDRINUSE' || port.protocol === 'udp') return fault;
-  // Those systems let 127.0.0.1 be bound beside a listener on every address, so only a call finds one.
+  // macOS and Windows let 127.0.0.1 be bound beside a listener on every address, so only connecting
+  // finds that listener.
   return (await answersOnLoopback(port.port)) ? 'EADDRINUSE' : fault;
 }

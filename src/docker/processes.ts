@@ -14,30 +14,45 @@ export interface ProcessId {
   pid: number;
   machine: string;
   boot: string;
-  /** When it started: in Linux's clock ticks since the boot, or elsewhere `@` and the time in ms. */
+  /**
+   * When the process started: in Linux's clock ticks since the boot, or elsewhere `@` and the time
+   * in ms.
+   */
   birth: string;
 }
 
 /** `dead` is certain. `unknown` is a process that cannot be seen from here. */
 export type ProcessState = 'self' | 'alive' | 'dead' | 'unknown';
 
-/** The system and Node note a start a moment apart, and `ps` rounds it. */
+/**
+ * How far two records of one process's start may differ. The system and Node note the start a
+ * moment apart, and `ps` rounds it.
+ */
 const START_TOLERANCE_MS = 2000;
-/** Asking costs a process, which on Windows takes most of a second. */
+/**
+ * How long a start time is cached. Asking for one spawns a process, which on Windows takes most of
+ * a second.
+ */
 const START_CACHE_MS = 30_000;
 
 export function readSystemFile(path: string): string {
   return tryOrUndefined(() => readFileSync(path, 'utf8').trim()) ?? '';
 }
 
-/** The fields of /proc/PID/stat from the state on. */
+/**
+ * Reads a process's state and start time from /proc/PID/stat. Both are empty if the file cannot be
+ * read.
+ */
 function readStat(pid: number): { state: string; birth: string } {
   const stat = readSystemFile(`/proc/${pid}/stat`);
   const fields = stat.slice(stat.lastIndexOf(') ') + 2).split(' ');
   return { state: fields[0] ?? '', birth: fields[19] ?? '' };
 }
 
-/** A Mac's host name changes with its network, so its hardware's id stands for it. */
+/**
+ * Returns a Mac's hardware UUID. It identifies the machine, whose host name changes with the
+ * network.
+ */
 function readMacId(): string {
   const args = ['-rd1', '-c', 'IOPlatformExpertDevice'];
   const text = tryOrUndefined(() =>
@@ -63,7 +78,7 @@ export function thisProcess(): ProcessId {
   return self;
 }
 
-/** A process that this one has started just now. */
+/** Returns the identity of a process that this one has just started. */
 export function newChild(pid: number): ProcessId {
   return { ...thisProcess(), pid, birth: readStat(pid).birth || `@${Date.now()}` };
 }
@@ -99,7 +114,7 @@ async function askStartTime(pid: number): Promise<number> {
 
 const startTimes = new Map<string, Promise<number>>();
 
-/** Whether the pid now belongs to a process that started later than this one. */
+/** Whether the pid now belongs to a later process than the one that was recorded. */
 async function isPidReused({ pid, birth }: ProcessId): Promise<boolean> {
   if (!birth.startsWith('@')) {
     const now = readStat(pid).birth;

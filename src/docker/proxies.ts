@@ -10,8 +10,9 @@ const SETTINGS = {
 };
 
 /**
- * The build arguments for this engine. Its own entry replaces the default one whole. The engine keeps
- * arguments of these names out of the image and its history.
+ * Returns the proxy build arguments for this engine. The engine's own entry in `proxies` replaces
+ * the whole `default` entry. Docker keeps arguments of these names out of the image and its
+ * history.
  */
 export function proxyArguments({ url, configFolder }: Endpoint): Record<string, string> {
   const { proxies } = readDockerConfig(configFolder);

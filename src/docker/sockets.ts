@@ -34,7 +34,10 @@ async function readSocketsLocally({ id, pid }: ContainerDetails): Promise<Socket
   return cgroups?.includes(id) ? readProcSockets(pid) : undefined;
 }
 
-/** Changes when one of the containers opens or closes a socket. Undefined unless they run on this machine. */
+/**
+ * Returns a text that changes when the containers' number of TCP or UDP sockets does. Returns
+ * undefined unless they all run on this machine.
+ */
 export function readSocketCounts(containers: ContainerDetails[]): string | undefined {
   const isLocal = ({ id, pid }: ContainerDetails): boolean =>
     readSystemFile(`/proc/${pid}/cgroup`).includes(id);
@@ -48,7 +51,10 @@ export function readSocketCounts(containers: ContainerDetails[]): string | undef
     ?.join();
 }
 
-/** Looks from a short-lived container in the same namespace. It connects to nothing. */
+/**
+ * Reads a container's sockets through a helper in its network namespace. The helper connects to
+ * nothing.
+ */
 async function probeSockets(context: Context, id: string): Promise<Sockets> {
   const stdout = await runHelper(context, {
     place: { type: 'container', id },
@@ -63,7 +69,10 @@ async function probeSockets(context: Context, id: string): Promise<Sockets> {
 
 /** How long a container that has just started is given to open its ports. */
 const START_UP_MS = 1000;
-/** One that is younger than this is watched until its ports have stayed the same for a moment. */
+/**
+ * When all ports are awaited, a container younger than this is watched until its ports have stayed
+ * the same for `QUIET_MS`.
+ */
 const YOUNG_MS = 15_000;
 const QUIET_MS = 300;
 
@@ -73,14 +82,18 @@ async function look(context: Context, container: ContainerDetails): Promise<Sock
   try {
     return await probeSockets(context, container.id);
   } catch (error) {
-    // It may have stopped since it was inspected, as when another command has just aliased it.
+    // The container may have stopped since it was inspected, as when another command has just
+    // aliased it.
     const now = await inspectContainer(context.engine, container.id);
     if (now?.pid === container.pid) throw error;
     return NO_SOCKETS;
   }
 }
 
-/** `awaited` is the ports that a container which has just started is given time to open. */
+/**
+ * Returns a container's sockets. A container that has just started is given time to open the
+ * `awaited` ports.
+ */
 export async function readSockets(
   context: Context,
   container: ContainerDetails,

@@ -12,7 +12,9 @@ export interface LogLine {
   text: string;
 }
 
-/** dockerode's types say less about its streams than is true. */
+/**
+ * Narrows a stream from dockerode to the Readable that it is, which dockerode's types do not say.
+ */
 export function asReadable(stream: unknown): Readable {
   if (stream instanceof Readable) return stream;
   throw new TypeError('expected a stream from the engine');
@@ -51,7 +53,10 @@ class Demultiplexer {
   }
 }
 
-/** Unlike dockerode's own splitting, this keeps back-pressure. */
+/**
+ * Splits a container's output into frames. Unlike dockerode's own splitting, this keeps
+ * back-pressure.
+ */
 export async function* frames(stream: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
   const demultiplexer = new Demultiplexer();
   for await (const chunk of stream) yield* demultiplexer.read(chunk);
@@ -70,7 +75,10 @@ export async function* splitLines(chunks: AsyncIterable<Buffer | Frame>): AsyncG
   if (pending) yield pending;
 }
 
-/** Attach before starting a container, and none of its output is missed. */
+/**
+ * Attaches to a container. Call this before starting the container, so that none of its output is
+ * missed.
+ */
 export async function attach(
   { docker, watch }: Engine,
   id: string,
@@ -79,9 +87,11 @@ export async function attach(
   const options = { stream: true, stdout: true, stderr: true, stdin, hijack: true };
   const stream = await docker.getContainer(id).attach(options);
   if (!(stream instanceof Duplex)) throw new TypeError('expected a connection from the engine');
-  // Whoever writes to a container has a heartbeat of its own, or does not wait for an answer.
+  // A stream with input needs no watchdog: its writer has a heartbeat of its own, or awaits no
+  // answer.
   if (!stdin) watch(stream);
-  // A reader still gets the error. This keeps it from ending the process when there is no reader.
+  // Without a listener, an error would end the process when nobody reads the stream. A reader still
+  // gets the error.
   return stream.on('error', () => undefined);
 }
 
@@ -91,7 +101,11 @@ export async function execute({ docker }: Engine, id: string, command: string[])
   return exec.start({ hijack: true, stdin: true });
 }
 
-/** Undefined if the container has gone, or has come into one of these states. Half way there, the engine answers with a 500. */
+/**
+ * Returns the call's result, or undefined if the container has gone or is in one of these states.
+ * On the way to such a state the engine answers with a 500, so an error is checked against the
+ * container's state.
+ */
 async function unlessIn<T>(
   { docker }: Engine,
   id: string,
@@ -111,7 +125,10 @@ async function unlessIn<T>(
 const GOING = ['removing', 'dead'];
 const NOT_RUNNING = [...GOING, 'exited', 'restarting'];
 
-/** What a short script prints in a running container; nothing if that has stopped. */
+/**
+ * Runs a short script in a container, and returns the lines that it prints. Returns no lines if the
+ * container has stopped.
+ */
 export async function runScript(engine: Engine, id: string, script: string): Promise<string[]> {
   const stream = await unlessIn(engine, id, NOT_RUNNING, execute(engine, id, ['sh', '-c', script]));
   const lines: string[] = [];
@@ -124,7 +141,7 @@ export async function runScript(engine: Engine, id: string, script: string): Pro
 export interface LogQuery {
   tail?: number;
   follow?: boolean;
-  /** The time of a line that was read already. */
+  /** Only lines later than this timestamp are read. */
   after?: string;
   signal?: AbortSignal;
 }
@@ -157,7 +174,10 @@ export async function* readLog(
   }
 }
 
-/** A container's folder as tar. A cut shows only in the tar's missing end marker. */
+/**
+ * Yields a container's folder as a tar archive. If the connection is reset, nothing is thrown, and
+ * the archive only lacks its end marker.
+ */
 export async function* downloadArchive(
   { docker }: Engine,
   id: string,

@@ -7,22 +7,25 @@ import { isLoopback } from '../model/addresses';
 import { codeOf, InvalidError } from '../model/errors';
 import { quote } from '../util/text';
 import type { Endpoint } from './endpoint';
-import type { Patience } from './watchdog';
+import type { SilenceTimeouts } from './watchdog';
 
 export interface Transport {
   open(): Duplex;
   /** The engine's machine, unless it is this one. */
   remoteHost: string | null;
-  patience: Patience;
+  timeouts: SilenceTimeouts;
 }
 
-/** A laptop that slept or changed its network would otherwise wait for ever on a dead stream of events. */
+/**
+ * The interval of keep-alive probes. Without them, a laptop that slept or changed its network would
+ * wait for ever on a dead stream of events.
+ */
 const KEEPALIVE_SECONDS = 15;
 
-const DIRECT: Patience = { usual: 20, atFirst: 20, interrupted: 5 };
+const DIRECT_TIMEOUTS: SilenceTimeouts = { usual: 20, atFirst: 20, interrupted: 5 };
 
 /** Over ssh even a ping may need a login, and at a terminal the first login may ask the user. */
-function sshPatience(): Patience {
+function sshTimeouts(): SilenceTimeouts {
   return { usual: 30, atFirst: isatty(0) ? 120 : 30, interrupted: 10 };
 }
 
@@ -36,8 +39,9 @@ function openSsh(url: URL, host: string): Duplex {
     ...['-o', 'ConnectTimeout=30', '-o', `ServerAliveInterval=${KEEPALIVE_SECONDS}`],
     ...['-T', '--', host, 'docker', ...socket, 'system', 'dial-stdio'],
   ];
-  // With no terminal to ask on, ssh leaves our process group: Ctrl-C must not cut off the clean-up.
-  // On Windows that would give it a window of its own.
+  // On Windows, detaching would give ssh a window of its own, so it is not done there. Elsewhere,
+  // ssh leaves our process group if it has no terminal to prompt on, so that Ctrl-C cannot cut off
+  // the clean-up.
   const detached = !isatty(0) && process.platform !== 'win32';
   const ssh = spawn('ssh', args, { detached, windowsHide: true });
   let complaint = '';
@@ -67,7 +71,8 @@ function openSsh(url: URL, host: string): Duplex {
       stream.push(null);
     }
   });
-  // The HTTP agent calls these on any connection that it keeps. An idle one lets the process exit.
+  // The HTTP agent calls these socket methods on any connection that it keeps. `unref` lets the
+  // process exit while the connection is idle.
   const ignore = (): Duplex => stream;
   const forAllHandles = (verb: 'ref' | 'unref') => (): Duplex => {
     for (const handle of [ssh, ...(ssh.stdio as unknown as Socket[])]) handle[verb]();
@@ -88,12 +93,12 @@ function withDeadline(socket: Socket): Socket {
 
 export function transportFor({ url: text, tls }: Endpoint): Transport {
   const [, path] = /^(?:unix|npipe):\/\/(.+)$/.exec(text) ?? [];
-  if (path) return { open: () => connect(path), remoteHost: null, patience: DIRECT };
+  if (path) return { open: () => connect(path), remoteHost: null, timeouts: DIRECT_TIMEOUTS };
 
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const host = url?.hostname.replace(/^\[(.*)\]$/, '$1') ?? '';
   if (url?.protocol === 'ssh:' && host && /^[\w./-]*$/.test(url.pathname)) {
-    return { open: () => openSsh(url, host), remoteHost: host, patience: sshPatience() };
+    return { open: () => openSsh(url, host), remoteHost: host, timeouts: sshTimeouts() };
   }
   if (url?.protocol !== 'tcp:' || !host) {
     const hint = 'Write unix:///PATH, tcp://HOST:PORT or ssh://USER@HOST.';
@@ -105,6 +110,6 @@ export function transportFor({ url: text, tls }: Endpoint): Transport {
     open: () =>
       withDeadline(tls ? connectTls({ host, port, servername, ...tls }) : connect({ host, port })),
     remoteHost: host === 'localhost' || isLoopback(host) ? null : host,
-    patience: DIRECT,
+    timeouts: DIRECT_TIMEOUTS,
   };
 }

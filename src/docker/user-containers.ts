@@ -18,7 +18,7 @@ import { joinNetwork } from './networks';
 
 // The only changes that Portside makes to a user's container: it stops it, and starts it as it was.
 
-export const LONGEST_STOP_MS = 120_000;
+export const MAX_STOP_MS = 120_000;
 
 export async function stopUserContainers(
   { engine, progress }: Context,
@@ -38,7 +38,7 @@ export interface RestartOptions {
   /** The networks and names that the containers had between them. */
   attachments?: Attachment[];
   addresses?: SavedAddress[];
-  /** The service or container that they are. */
+  /** The name of the service or container that is restarted, for messages. */
   target?: string | null;
 }
 
@@ -53,7 +53,7 @@ export async function finishStopping({ engine }: Context, names: string[]): Prom
   await settleAll((await findByName(engine, names)).map(({ id }) => stopContainer(engine, id)));
 }
 
-/** Those of a service's networks that this container should be on. */
+/** Returns those of a service's networks that this container should be on. */
 function networksDue(
   { id, name, networks, state }: ContainerDetails,
   attachments: Attachment[],
@@ -61,8 +61,9 @@ function networksDue(
 ): Attachment[] {
   const named = attachments.filter(({ aliases }) => aliases.length > 0);
   if (Object.keys(networks).length === 0) return named;
-  // One that was made anew and has run since may have been given fewer networks on purpose.
-  // The alias has the short id of the original among its names, unless that id reads as a number.
+  // A container that was recreated and has run since may have been given fewer networks on purpose.
+  // The original is known by its short id, which the alias has among its names unless that id reads
+  // as a number.
   const shortId = id.slice(0, 12);
   const isOriginal = named.some(({ aliases }) => aliases.includes(shortId) || !isHostName(shortId));
   if (!isOriginal && state !== 'created') return [];
@@ -112,7 +113,10 @@ async function reportAddressChanges(
   }
 }
 
-/** Returns whether it got an address that was only just freed, and should be started once more. */
+/**
+ * Starts a replica. Returns true if it got an address that was only just freed, and so should be
+ * started once more.
+ */
 async function startAgain(
   context: Context,
   replica: ContainerDetails,
@@ -127,7 +131,8 @@ async function startAgain(
       startContainer(engine, id),
     );
   } catch (error) {
-    // The user may start it by hand next, and no session may be left that knows its networks.
+    // The lost networks are rejoined now, since the user may start the container by hand when no
+    // session is left that knows them.
     const now = PORT_IS_TAKEN.test(messageOf(error)) && (await inspectContainer(engine, id));
     const had = Object.entries(dnsNames).map(([network, aliases]) => ({ network, aliases }));
     if (now) await rejoin(context, now, had, saved, [replica]);
@@ -136,8 +141,9 @@ async function startAgain(
 }
 
 /**
- * With `mayRepeat`, it returns the names of those that should be stopped and started once more to get their
- * addresses. The caller holds the locks of `withAddressLocks`.
+ * Starts stopped containers again, with their former networks and addresses. With `mayRepeat`,
+ * returns the names of those that must be stopped and started once more to get their addresses. The
+ * caller holds the locks of `withAddressLocks`.
  */
 export async function restartUserContainers(
   context: Context,
@@ -159,7 +165,7 @@ export async function restartUserContainers(
     const { id, name } = replica;
     const saved = addressesOf(replica);
     try {
-      // Compose may have started it, without a network, beside the alias.
+      // Compose may have started the replica beside the alias, without a network.
       await rejoin(context, replica, networksDue(replica, attachments, saved), saved, replicas);
       if (!isActive(replica)) {
         if ((await startAgain(context, replica, saved)) && mayRepeat) return [name];
@@ -176,7 +182,7 @@ export async function restartUserContainers(
     await reportAddressChanges(context, id, saved);
     return [];
   };
-  // One at a time, from the lowest address up, so that none takes another's.
+  // Replicas start one at a time, from the lowest address up, so that none takes another's address.
   const misplaced = await settleAll(
     replicas.sort((a, b) => lowest(a) - lowest(b)).map((each) => inTurn(restore, each)),
   );

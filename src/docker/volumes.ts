@@ -31,8 +31,8 @@ export function createManagedVolume(engine: Engine, name: string, fields: Labels
 }
 
 /**
- * A volume that is never mounted, and only holds labels. `docker volume prune` spares any volume that
- * has mount options, so it gets some.
+ * Creates a volume that is never mounted, and only holds labels. It is given mount options, because
+ * `docker volume prune` spares any volume that has some.
  */
 export async function createRecordVolume(
   { docker }: Engine,

@@ -8,13 +8,16 @@ import { wasJustInterrupted } from '../util/interruption';
 const PING_AFTER_SECONDS = 3;
 /** One ping can fail by itself, as on a kept-alive connection that was just closed. */
 const PING_EVERY_SECONDS = 6;
-/** Each step of a clean-up would otherwise wait out the same silence again. */
+/**
+ * How long requests fail at once after the engine was given up on. Each step of a clean-up would
+ * otherwise wait out the same silence again.
+ */
 const REFUSE_FOR_MS = 3000;
 
 /** For how many seconds an engine may send nothing at all. */
-export interface Patience {
+export interface SilenceTimeouts {
   usual: number;
-  /** Until the engine has answered for the first time. */
+  /** The limit until the engine has answered for the first time. */
   atFirst: number;
   interrupted: number;
 }
@@ -38,7 +41,7 @@ export class Watchdog {
   private outage: { reason: string; until: number } | undefined;
 
   constructor(
-    private readonly patience: Patience,
+    private readonly timeouts: SilenceTimeouts,
     private readonly ping: () => void,
   ) {}
 
@@ -93,7 +96,7 @@ export class Watchdog {
   }
 
   private allowedSeconds(): number {
-    const { usual, atFirst, interrupted } = this.patience;
+    const { usual, atFirst, interrupted } = this.timeouts;
     if (wasJustInterrupted()) return interrupted;
     return this.hasAnswered ? usual : atFirst;
   }

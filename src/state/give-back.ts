@@ -1,4 +1,4 @@
-import { MOST_STARTS } from '../docker/addresses';
+import { MAX_STARTS } from '../docker/addresses';
 import { withoutAbort, type Context } from '../docker/context';
 import {
   finishStopping,
@@ -30,7 +30,7 @@ export async function giveBack(
     const due = pending;
     pending = await withAddressLocksUntilDone(context, how.addresses ?? [], async () => {
       await how.vacate?.();
-      return restartUserContainers(context, due, how, tries < MOST_STARTS);
+      return restartUserContainers(context, due, how, tries < MAX_STARTS);
     });
   }
 }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { thisHolder } from '../docker/holder';
-import { LONGEST_STOP_MS, stopUserContainers } from '../docker/user-containers';
+import { MAX_STOP_MS, stopUserContainers } from '../docker/user-containers';
 import { createRecordVolume, removeVolume } from '../docker/volumes';
 import { addressesToSave, type ContainerDetails, type Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
@@ -49,7 +49,7 @@ export async function endOutage(context: Context, record: Volume): Promise<void>
   for (const [name, startedAt] of Object.entries(starts)) {
     if ((await inspectContainer(context.engine, name))?.startedAt === startedAt) names.push(name);
   }
-  const isRecent = Date.now() - Number(managedField(record, 'since')) < LONGEST_STOP_MS;
+  const isRecent = Date.now() - Number(managedField(record, 'since')) < MAX_STOP_MS;
   try {
     await giveBack(context, names, { mayBeStopping: isRecent });
   } finally {

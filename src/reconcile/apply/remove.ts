@@ -1,7 +1,7 @@
 import { engineTime, UnreachableError } from '../../docker/client';
 import { removeContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
-import { LONGEST_STOP_MS } from '../../docker/user-containers';
+import { MAX_STOP_MS } from '../../docker/user-containers';
 import { removeVolume } from '../../docker/volumes';
 import { imageOf } from '../../model/definition';
 import { PortsideError } from '../../model/errors';
@@ -21,7 +21,7 @@ async function giveServiceBack(context: Context, session: Session): Promise<void
   const containers = containersOf(session);
   const now = engineTime(context.engine);
   const wasCutShort = containers.some(
-    ({ state, createdAt }) => state === 'created' && now - createdAt < LONGEST_STOP_MS,
+    ({ state, createdAt }) => state === 'created' && now - createdAt < MAX_STOP_MS,
   );
   await giveBack({ ...context, image: imageOf(session) }, session.stopped, {
     ...session,

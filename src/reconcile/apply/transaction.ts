@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { MOST_STARTS, startWithAddresses } from '../../docker/addresses';
+import { MAX_STARTS, startWithAddresses } from '../../docker/addresses';
 import { UnreachableError } from '../../docker/client';
 import { removeContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
@@ -171,7 +171,7 @@ export class Transaction {
       const isMisplaced = await startWithAddresses(context, placement, () =>
         launchAll(context, ids),
       );
-      if (!isMisplaced || tries === MOST_STARTS) return;
+      if (!isMisplaced || tries === MAX_STARTS) return;
       await stopSidecars(context, ids);
       await this.startSplitters(splitters);
     }
