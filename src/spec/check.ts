@@ -22,7 +22,7 @@ export function problemsOf(error: z.ZodError, knownKeys: readonly string[]): Pro
   });
 }
 
-/** The kind's own way to read a mapping, for input that is not checked yet. */
+/** Returns the kind's own reader of port mappings, for input that is not checked yet. */
 export function mappingReader(input: Record<string, unknown>): Kind['readMapping'] {
   return KINDS.find(({ name }) => name === String(input.kind).trim().toLowerCase())?.readMapping;
 }

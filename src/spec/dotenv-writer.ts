@@ -3,7 +3,10 @@ import { formatList } from '../util/text';
 
 // Writes variables so that sh, bash, zsh, Node, dotenv and Compose all read the same values.
 
-/** bash or zsh refuses these, ignores them, or acts on them: as root, zsh changes its user for UID. */
+/**
+ * Variables that bash or zsh refuses, ignores or acts on. For example, as root, zsh changes its
+ * user when UID is set.
+ */
 const OWNED_BY_SHELLS = new RegExp(
   `^(${[
     '_ E?[UG]ID USERNAME PPID GROUPS RANDOM SRANDOM SECONDS LINENO HISTCMD OPTIND SHLVL FUNCNAME DIRSTACK',
@@ -19,21 +22,27 @@ const OWNED_BY_SHELLS = new RegExp(
     .replaceAll(' ', '|')})$`,
 );
 
-/** zsh takes the value of these for arithmetic. Other text ends its reading, and some would run a command. */
+/**
+ * Variables whose values zsh evaluates as arithmetic. A value that is no number can stop zsh from
+ * reading the file, or even run a command.
+ */
 const NUMBERS_TO_SHELLS =
   /^(COLUMNS|LINES|HISTSIZE|SAVEHIST|FUNCNEST|KEYTIMEOUT|LISTMAX|MAILCHECK|LOGCHECK|ZLE_RPROMPT_INDENT)$/;
 
-/** In double quotes, these characters have no spelling that is safe in every reader. A variable holds each. */
+/**
+ * In double quotes, a backtick or a double quote has no spelling that is safe in every reader, so
+ * these variables stand for them.
+ */
 const BACKTICK = 'PORTSIDE_BACKTICK';
 const QUOTE = 'PORTSIDE_QUOTE';
-const HELPERS: Variable[] = [
+const ESCAPE_VARIABLES: Variable[] = [
   [BACKTICK, '`'],
   [QUOTE, '"'],
 ];
 
 export interface Dotenv {
   lines: string[];
-  /** They name the variables that not every reader gets right, and show no value. */
+  /** The warnings name the variables that not every reader gets right, and show no value. */
   warnings: string[];
 }
 
@@ -46,7 +55,7 @@ function stopsZsh([name, value]: Variable): boolean {
   return NUMBERS_TO_SHELLS.test(name) && !/^[1-9]\d{0,8}$/.test(value);
 }
 
-/** The value as every reader takes it, if there is such a form. */
+/** Returns the value in a form that every reader understands, or undefined if there is none. */
 function portableForm(value: string): string | undefined {
   // zsh replaces `=ls` by the path of ls, at the start and after a colon.
   if (/^[\w@%+=:,./-]*$/.test(value) && !/(^|:)=/.test(value)) return value;
@@ -58,7 +67,10 @@ function portableForm(value: string): string | undefined {
   return needsEscape ? undefined : `"${value}"`;
 }
 
-/** The value as shells and Compose take it. Node and dotenv misread it, but find its end. */
+/**
+ * Returns the value escaped for shells and Compose. Node and dotenv misread this form, but still
+ * find where it ends.
+ */
 function escapedForm(value: string): string {
   // Node ends a value at an escaped quote, and would take its next lines for variables.
   const quote = /[\r\n]/.test(value) ? `\${${QUOTE}}` : '\\"';
@@ -74,10 +86,10 @@ export function formatDotenv(variables: Variable[]): Dotenv {
   const lines: string[] = [];
   const leftOut: string[] = [];
   const misread: string[] = [];
-  // These go last, where they cannot keep zsh from reading the others.
+  // Variables that stop zsh go last, where they cannot keep it from reading the others.
   const last = variables.filter((variable) => isAssignable(variable) && stopsZsh(variable));
   for (const [name, value] of [...variables.filter((each) => !last.includes(each)), ...last]) {
-    if (HELPERS.some(([helper]) => helper === name)) continue;
+    if (ESCAPE_VARIABLES.some(([reserved]) => reserved === name)) continue;
     if (!isAssignable([name, value])) {
       leftOut.push(name);
       continue;
@@ -87,7 +99,7 @@ export function formatDotenv(variables: Variable[]): Dotenv {
     lines.push(`${name}=${portable ?? escapedForm(value)}`);
   }
 
-  const helperLines = HELPERS.filter(([name]) =>
+  const escapeLines = ESCAPE_VARIABLES.filter(([name]) =>
     lines.some((line) => line.includes(`\${${name}}`)),
   ).map(([name, value]) => `${name}='${value}'`);
   const warnings: string[] = [];
@@ -109,5 +121,5 @@ export function formatDotenv(variables: Variable[]): Dotenv {
     );
     warnings.push(`zsh takes these for numbers, and gets them wrong: ${names}.`);
   }
-  return { lines: [...helperLines, ...lines], warnings };
+  return { lines: [...escapeLines, ...lines], warnings };
 }

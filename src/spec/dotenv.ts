@@ -64,14 +64,17 @@ export function parseDotenv(text: string, fileName: string, outer: Variables): M
   return values;
 }
 
-/** Empty where there is no such file. A Python virtual environment is often a folder named .env. */
+/**
+ * Returns an env file's text, or '' if the path is not a file. A Python virtual environment is
+ * often a folder named .env.
+ */
 export function readOptionalEnvFile(path: string): string {
   return tryOrUndefined(() => statSync(path).isFile()) ? readTextFile(path) : '';
 }
 
 /**
- * The environment, and behind it the .env file of a folder, which is read only if it is asked. `used` gets
- * the values that were taken from the environment.
+ * Returns variables that are looked up in the environment, and then in the folder's .env file,
+ * which is read only when needed. `used` collects the values that came from the environment.
  */
 export function variablesIn(
   { cwd, env }: Invocation,

@@ -8,7 +8,7 @@ import type { Invocation } from './text-file';
 
 const REMEDY = 'Put that right, or write each name as service/PROJECT/NAME or container/NAME.';
 
-/** Whether it has a name that could mean a service of more than one project. */
+/** Whether a spec has a name that could mean a service of more than one project. */
 function dependsOnProject({ target, to }: Spec): boolean {
   const names = [target ? parseTarget(target) : undefined, to ? parseDestination(to) : undefined];
   return names.some((name) => {
@@ -17,7 +17,10 @@ function dependsOnProject({ target, to }: Spec): boolean {
   });
 }
 
-/** Tells each session of a file the Compose project beside it, whose services its names mean first. */
+/**
+ * Records in each session of a file the Compose project beside that file. A session's names are
+ * looked up among that project's services first.
+ */
 export async function withComposeProject(
   file: LoadedFile,
   { cwd, env }: Invocation,

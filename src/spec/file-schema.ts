@@ -7,7 +7,10 @@ const version = z.union([z.literal(1), z.literal('1')], {
   error: 'this release of Portside reads version 1 only',
 });
 
-/** The top level. Each session is checked apart, so that one's faults do not hide another's. */
+/**
+ * The schema of a file's top level. Each session is checked separately, so that one's faults do not
+ * hide another's.
+ */
 export const fileSchema = z.strictObject(
   {
     version: version.optional(),

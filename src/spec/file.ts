@@ -12,7 +12,7 @@ import { fileSchema, MAX_SESSIONS } from './file-schema';
 import { interpolate, type Variables } from './interpolate';
 import { fileIdentity, ownerFor, sessionsIn } from './outline';
 import { readSpec } from './session-input';
-import { findSlip } from './slips';
+import { findStructureMistake } from './structure-mistakes';
 import { openFile, UNDECODED, type Invocation } from './text-file';
 import { parseYaml, type Fault, type Yaml } from './yaml';
 import { MAX_DEPTH, TOO_DEEP } from './yaml-tokens';
@@ -22,16 +22,19 @@ const MAX_REPORTED = 200;
 const TOO_MANY_SESSIONS = `a file takes at most ${MAX_SESSIONS} sessions`;
 
 export interface LoadedFile extends SessionSet {
-  /** Its full path, or - for standard input. */
+  /** The file's full path, or - for standard input. */
   path: string;
   warnings: string[];
-  /** The variables that it uses and the environment has. */
+  /** The variables that the file took from the environment. */
   environment: Record<string, string>;
-  /** The services of the Compose project beside it, once that was read. */
+  /** The services of the Compose project beside the file, once that project has been read. */
   services?: string[];
 }
 
-/** Plain values with variables filled in, and what could not be read. `x-` keys are left out. */
+/**
+ * Returns the YAML's values with variables filled in and `x-` keys left out, and a problem for each
+ * value that could not be read.
+ */
 function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
   const problems: Problem[] = [];
   let weight = 0;
@@ -42,14 +45,14 @@ function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
       if (!text.includes(UNDECODED)) return text;
       throw new InvalidError('this value is not UTF-8', 'Save the file as UTF-8.');
     } catch (error) {
-      // A fault of .env has its own place.
+      // An error in .env already names its own file and line.
       if (error instanceof ProblemsError) throw error;
       problems.push({ path, message: messageWithHint(error) });
       return null;
     }
   };
   const walk = (given: unknown, path: string[], depth: number): unknown => {
-    // An alias within itself has no end.
+    // A YAML alias inside its own anchor would nest without end.
     if (depth > MAX_DEPTH) throw new InvalidError(TOO_DEEP);
     weight += typeof given === 'string' ? 1 + (given.length >> 4) : 1;
     if (weight > MAX_VALUES) {
@@ -65,7 +68,10 @@ function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
   return [walk(root, [], 0), problems];
 }
 
-/** What two sessions of one file cannot both have. */
+/**
+ * Returns a problem for each session that wants a host port, or anything else exclusive, that an
+ * earlier session of the file has.
+ */
 function clashes(declarations: Declaration[]): Problem[] {
   const hostPorts = new PortIndex<string>();
   const others = new Map<string, string>();
@@ -79,10 +85,10 @@ function clashes(declarations: Declaration[]): Problem[] {
         messages.push(`${formatHostPort(port)} is used by the session ${rival} too`);
       }
     }
-    for (const claim of kindOf(spec).exclusive?.(spec) ?? []) {
-      const rival = others.get(claim);
-      if (rival) messages.push(`${claim} is used by the session ${rival} too`);
-      else others.set(claim, name);
+    for (const resource of kindOf(spec).exclusive?.(spec) ?? []) {
+      const rival = others.get(resource);
+      if (rival) messages.push(`${resource} is used by the session ${rival} too`);
+      else others.set(resource, name);
     }
     return messages.slice(0, 1).map((message) => ({ path: ['sessions', name, 'ports'], message }));
   });
@@ -152,14 +158,14 @@ function parseFile(
   const top = fileSchema.safeParse(value);
   const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
   const name = top.data?.name ?? toSessionName(basename(folder));
-  const slip = findSlip(value, problems);
-  const declarations = slip ? [] : readSessions(value, name, folder, problems);
+  const mistake = findStructureMistake(value, problems);
+  const declarations = mistake ? [] : readSessions(value, name, folder, problems);
 
-  // A lost indent also makes keys repeat.
-  if (slip) faults.length = 0;
+  // A lost indent also makes keys repeat, so only the mistake in the structure is reported.
+  if (mistake) faults.length = 0;
   const explained = new Set(unreadable.map(({ path }) => path.join('\n')));
-  for (const { path, atKey, message } of slip
-    ? [slip]
+  for (const { path, atKey, message } of mistake
+    ? [mistake]
     : [...unreadable, ...problems.filter((p) => p.atKey ?? !explained.has(p.path.join('\n')))]) {
     const where = path.slice(0, atKey ? -1 : undefined).join('.');
     faults.push({
@@ -171,7 +177,7 @@ function parseFile(
   return { name, declarations };
 }
 
-/** `-` is standard input. */
+/** Reads and checks a portside.yaml. The path `-` means standard input. */
 export function loadFile(path: string, invocation: Invocation): LoadedFile {
   const [text, folder] = openFile(path, invocation);
   const file = fileIdentity(path, folder);

@@ -9,14 +9,17 @@ import { quote } from '../util/text';
 
 export const LABEL_KINDS = KINDS.filter(({ inLabels }) => inLabels).map(({ name }) => name);
 
-/** The controller's flags. One that is left out limits nothing, and `none` allows nothing. */
+/**
+ * The controller's --label-* flags. A flag that is left out limits nothing, and `none` allows
+ * nothing.
+ */
 export interface LabelLimits {
   labelKinds?: string[];
   labelTo?: string[];
   labelBind?: string[];
 }
 
-/** Why labels may not declare this session, if they may not. */
+/** Returns the reason why labels may not declare a session, or undefined if they may. */
 export type LabelPolicy = (spec: Spec) => string | undefined;
 
 function allowList(

@@ -9,7 +9,10 @@ import { checkSpec } from './check';
 import { LABEL_KINDS, type LabelPolicy } from './label-policy';
 
 const SHORT_LABELS = LABEL_KINDS.map((kind) => LABEL_PREFIX + kind);
-/** These would reach beyond the container: into the host's files, other code or other networks. */
+/**
+ * Keys that a label may not set, since they would reach the host's files, other code or other
+ * networks.
+ */
 const FORBIDDEN_KEYS = [...TLS_FILES, 'ports_file', 'image', 'network'];
 
 export interface LabelledSessions {

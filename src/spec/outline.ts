@@ -9,8 +9,8 @@ import { interpolate } from './interpolate';
 import { openFile, readTextFile, type Invocation } from './text-file';
 import { parseYaml } from './yaml';
 
-// Which sessions are a file's own. This needs no more of a file than its names, so it holds for a
-// file that is invalid too.
+// Works out which sessions belong to a file. Only the names in the file are needed, so this works
+// for an invalid file too.
 
 export function sessionsIn(file: unknown): [name: string, input: unknown][] {
   return isRecord(file) && isRecord(file.sessions) ? Object.entries(file.sessions) : [];
@@ -22,13 +22,19 @@ function declares(path: string, name: string): boolean {
   return sessionsIn(value).some(([own]) => own === name);
 }
 
-/** What a session records as its file. A pipe has no lasting name, so it counts as standard input. */
+/**
+ * Returns the path that a session records as its file. A pipe has no lasting name, so it counts as
+ * standard input.
+ */
 export function fileIdentity(path: string, folder: string): string {
   if (path === '-' || /^\/(dev|proc)\/(?!shm\/)/.test(path)) return '-';
   return join(realpathSync(folder), basename(path));
 }
 
-/** Files share a set when they share a folder or a `name`. */
+/**
+ * Returns a file's set, with a function that tells which other file a session belongs to. Files
+ * share a set when they share a folder or a `name`.
+ */
 export function ownerFor(file: string, set: string, sessions: { name: string }[]): SetOwner {
   const siblings = (): string[] =>
     readdirSync(dirname(file))
@@ -47,7 +53,10 @@ export function ownerFor(file: string, set: string, sessions: { name: string }[]
   return { name: set, otherFile };
 }
 
-/** In text that is not YAML, the name's own line may still be. */
+/**
+ * Returns the file's `name`, if it has one. If the text is not valid YAML, the `name` line is
+ * parsed alone.
+ */
 function writtenName(text: string, value: unknown): string | undefined {
   const [line] = value === undefined ? (/^["']?name["']?\s*:.*/m.exec(text) ?? []) : [];
   const top = line ? parseYaml(line).value : value;

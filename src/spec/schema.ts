@@ -9,7 +9,10 @@ import { RELAYS } from '../relays';
 import { namesOf } from '../util/collections';
 import { quote } from '../util/text';
 
-/** Turns a parser that throws into a zod step, so that flags, files and labels share its words. */
+/**
+ * Turns a parser that throws into a zod step, so that flags, files and labels share its error
+ * messages.
+ */
 function parsedBy<In, Out>(parse: (value: In) => Out): z.ZodTransform<Out, In> {
   return z.transform((value: In, context): Out => {
     try {
@@ -47,7 +50,7 @@ function word(words: string[]): z.ZodType<string> {
   );
 }
 
-/** One value or several, each as it is written. */
+/** A schema for one value or a list of values. Unlike `list`, it does not split them. */
 function values<Out>(
   parse: (items: string[]) => Out,
   error: string = 'expected a value or a list of values',
@@ -62,7 +65,10 @@ function list<Out>(parse: (items: string[]) => Out): z.ZodType<Out> {
   return values((items) => parse(splitList(items)));
 }
 
-/** Off is left out, so that `capture: false` is the same session as no `capture` at all. */
+/**
+ * A switch that is off becomes undefined, so that `capture: false` is the same session as no
+ * `capture` at all.
+ */
 const flag = z.union([z.boolean(), z.string()], { error: 'expected true or false' }).pipe(
   parsedBy((value: boolean | string): true | undefined => {
     const answer = String(value).trim().toLowerCase();

@@ -16,7 +16,7 @@ export interface ReadSpec {
   problems: Problem[];
 }
 
-/** One port or mapping a line, with `#` comments. */
+/** Reads a file that has one port or mapping on each line, and may have `#` comments. */
 function readPortsFile(path: string, readMapping: Kind['readMapping']): string[] {
   const lines = readTextFile(path)
     .split('\n')
@@ -32,7 +32,9 @@ function readPortsFile(path: string, readMapping: Kind['readMapping']): string[]
   return lines.filter(Boolean);
 }
 
-/** A session from flags or a file, with all the files that it names. They are relative to `folder`. */
+/**
+ * Checks a session from flags or a file, and reads the files that it names, relative to `folder`.
+ */
 export function readSpec(input: unknown, folder: string): ReadSpec {
   let complete = input;
   if (isRecord(input) && typeof input.ports_file === 'string') {

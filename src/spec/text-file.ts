@@ -4,7 +4,10 @@ import { codeOf, fileError, InvalidError, PortsideError } from '../model/errors'
 
 export const MAX_FILE_BYTES = 1024 * 1024;
 
-/** Stands where a byte was not UTF-8. Harmless in a comment; an error in a value. */
+/**
+ * The character that replaces a byte which is not UTF-8. It is harmless in a comment, and an error
+ * in a value.
+ */
 export const UNDECODED = '\uFFFD';
 
 function encodingOf([first, second]: Buffer): string {
@@ -13,7 +16,10 @@ function encodingOf([first, second]: Buffer): string {
   return 'utf-8';
 }
 
-/** Text as editors save it: any byte-order mark, UTF-16, and any line ending. */
+/**
+ * Decodes text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, and with any
+ * line ending.
+ */
 function decodeText(bytes: Buffer): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   const withoutDosEnd = text.endsWith('\x1a') ? text.slice(0, -1) : text;
@@ -32,7 +38,10 @@ function readSome(descriptor: number, buffer: Buffer, offset: number): number {
   }
 }
 
-/** Reads a small text file, or standard input for `-`. It stops at the limit, whatever the file is. */
+/**
+ * Reads a text file, or standard input for `-`. Throws once it has read more than `MAX_FILE_BYTES`,
+ * so an endless input does no harm.
+ */
 export function readTextFile(path: string): string {
   const name = path === '-' ? 'standard input' : path;
   const buffer = Buffer.allocUnsafe(MAX_FILE_BYTES + 1);
@@ -53,20 +62,29 @@ export function readTextFile(path: string): string {
   return decodeText(buffer.subarray(0, size));
 }
 
-/** The first of these files in a folder or the nearest one above. */
+/**
+ * Returns the path of the first of these files in a folder, or in the nearest folder above that has
+ * one.
+ */
 export function findUpward(names: string[], from: string): string | undefined {
   const found = names.map((name) => join(from, name)).find((path) => existsSync(path));
   const isTop = resolve(from) === resolve(from, '..');
   return found ?? (isTop ? undefined : findUpward(names, join(from, '..')));
 }
 
-/** Where paths start and variables come from. It is passed in, and never global. */
+/**
+ * The folder that relative paths start from, and the environment that variables come from. Both are
+ * passed in, and never read from globals.
+ */
 export interface Invocation {
   cwd: string;
   env: NodeJS.ProcessEnv;
 }
 
-/** Portside's file, found as Compose finds its own. */
+/**
+ * Returns the relative path of the nearest portside.yaml, searching upward as Compose does for its
+ * own file.
+ */
 export function findFile({ cwd }: Invocation): string | undefined {
   const path = findUpward(['portside.yaml', 'portside.yml'], cwd);
   return path && relative(cwd, path);

@@ -5,7 +5,7 @@ import { TLS_FILES, type Secrets, type Spec, type TlsFile } from '../model/spec'
 import type { Problem } from './check';
 import { readTextFile } from './text-file';
 
-/** Only the certificates, even if the file holds a key as well. */
+/** Returns the certificates of a PEM file, without any key that the file holds as well. */
 function readCertificates(path: string, isAuthority: boolean): string {
   const blocks =
     readTextFile(path).match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [];
@@ -19,7 +19,7 @@ function readCertificates(path: string, isAuthority: boolean): string {
   if (!first) throw new PortsideError(`${path} holds no PEM certificate`);
   const isValid = ({ validFrom, validTo }: X509Certificate): boolean =>
     Date.parse(validFrom) <= Date.now() && Date.now() <= Date.parse(validTo);
-  // A bundle of authorities is of use while any of them is.
+  // A bundle of authorities is accepted as long as one of them is valid.
   const invalid =
     isAuthority && certificates.some(isValid)
       ? undefined

@@ -15,7 +15,9 @@ import type { LoadedFile } from './file';
 
 interface Name {
   target: TargetName;
-  /** It may rightly be no container's: an alias's new name, or a host's. */
+  /**
+   * The name need not belong to a container, since it may be an alias's new name or a host name.
+   */
   mayBeNew: boolean;
 }
 
@@ -31,7 +33,10 @@ function namesIn(spec: Spec): Name[] {
   return names.filter((name) => typeof name === 'object');
 }
 
-/** Without `containers` only the project's services are known, so only a name that resembles one is doubted. */
+/**
+ * Returns a warning for each name that matches no container or service. Without `containers`, only
+ * the project's services are known, so only a name that resembles one gets a warning.
+ */
 export function warnOfUnknownNames(
   { declarations, services = [] }: LoadedFile,
   containers?: Container[],
@@ -45,7 +50,7 @@ export function warnOfUnknownNames(
     namesIn(spec).flatMap(({ target, mayBeNew }) => {
       if (exists(target)) return [];
       const near = suggestion(target.name, known);
-      // With a network, it may be a service of a Swarm.
+      // If the session names a network, the name may be that of a Swarm service.
       if (!near && (mayBeNew || !containers || spec.network)) return [];
       const fact = containers
         ? 'no container or service is named'

@@ -1,18 +1,27 @@
 // A megabyte of YAML can take seconds and hundreds of megabytes to parse. So the limits are checked while it is read.
 import { CST, Lexer, Parser, type LineCounter } from 'yaml';
 
-/** Far more than any valid file has, and little enough for the library's recursion. */
+/**
+ * The limit on the parser's stack: far more than any valid file needs, and little enough for the
+ * library's recursion.
+ */
 const MAX_OPEN_TOKENS = 256;
-/** A collection is looked at when it has this many items, and then whenever it has doubled. */
+/** A collection's size is checked when it has this many items, and then whenever it has doubled. */
 const FIRST_CHECKED_SIZE = 1024;
 
-/** Enough for every session of a file to use a few anchors, and few enough to stop a bomb. */
+/**
+ * The most uses of one anchor: enough for every session of a file, and few enough to stop an alias
+ * bomb.
+ */
 const MAX_ALIASES = 20_000;
 export const TOO_FAR = 'aliases expand too far';
 export const MAX_DEPTH = 32;
 export const TOO_DEEP = `values are nested more than ${MAX_DEPTH} deep`;
 
-/** Says why the collection at a path is too large, if it is. It gets the keys so far, which are blank in a list. */
+/**
+ * Returns why the collection at a path is too large, or undefined. `keys` are its keys so far,
+ * which are blank in a list.
+ */
 export type SizeCheck = (path: string[], keys: string[]) => string | undefined;
 
 export class PastLimitError extends Error {
@@ -37,7 +46,10 @@ function refuseLarge(open: Collection[], check: SizeCheck): void {
   if (fault) throw new PastLimitError(fault, offset);
 }
 
-/** Ends at the first token that belongs to no document, since what follows it would only give more errors. */
+/**
+ * Yields the text's tokens, and throws if a limit is passed. Stops at the first token that belongs
+ * to no document, since the rest would only give more errors.
+ */
 export function* readTokens(
   text: string,
   lines: LineCounter,

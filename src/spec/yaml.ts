@@ -24,12 +24,15 @@ export interface Fault {
 }
 
 export interface Yaml {
-  /** Every scalar is text, so `22:22` and `no` stay as written. Undefined if it is not YAML at all. */
+  /**
+   * The document's value, or undefined if the text is not YAML. Scalars are text, so `22:22` and
+   * `no` stay as written; only a null is not.
+   */
   value: unknown;
   faults: Fault[];
-  /** Where a path leads, or the nearest place above it that exists. */
+  /** Returns the offset of a path's value or key, or of its nearest parent that exists. */
   locate: (path: readonly string[], atKey?: boolean) => number;
-  /** An offset as LINE:COLUMN. */
+  /** Formats an offset as LINE:COLUMN. */
   place: (offset: number) => string;
 }
 
@@ -37,7 +40,10 @@ function offsetOf(node: unknown): number {
   return (isNode(node) && node.range?.[0]) || 0;
 }
 
-/** The parser's later errors mostly follow from its first. A fence or a tab shows the cause better than its words do. */
+/**
+ * Returns the parser's first error, since the later ones mostly follow from it. A Markdown fence or
+ * a tab gets a clearer message than the parser's.
+ */
 function syntaxFault(text: string, errors: YAMLError[]): Fault | undefined {
   const [first] = errors.toSorted((a, b) => a.pos[0] - b.pos[0]);
   if (!first) return undefined;
@@ -54,7 +60,7 @@ function syntaxFault(text: string, errors: YAMLError[]): Fault | undefined {
   };
 }
 
-/** The library's own check takes quadratic time. */
+/** Finds duplicate keys. The yaml library's own check takes quadratic time. */
 function duplicateKeys(document: Document): Fault[] {
   const faults: Fault[] = [];
   visit(document, {
@@ -96,7 +102,7 @@ function pairOf(node: unknown, name: string): { key: unknown; value: unknown } |
 
 interface Parsed {
   documents: Document.Parsed[];
-  /** Why it is not YAML, or past a limit. */
+  /** Why the text is not YAML, or which limit it exceeds. */
   fault?: Fault;
   place: Yaml['place'];
 }
@@ -138,7 +144,7 @@ function toValue(document: Document): unknown {
   }
 }
 
-/** The value of each document that is not empty. It throws at the first fault. */
+/** Returns the value of each document that is not empty. Throws at the first fault. */
 export function parseYamlDocuments(text: string, fileName: string): unknown[] {
   const { documents, fault, place } = parse(text);
   if (fault) throw new InvalidError(`${fileName}:${place(fault.offset)}: ${fault.message}`);

@@ -9,7 +9,7 @@ const LIMITS = { timeout: 60_000, maxBuffer: 64 * 1024 * 1024 };
 const UNSET = /The \\?"(\w+)\\?" variable is not set|required variable (\w+) is missing/g;
 
 export interface ComposeInvocation extends Invocation {
-  /** Relative paths start there, where that is not the folder of the first file. */
+  /** The folder that relative paths start from, if not the folder of the first Compose file. */
   projectDirectory?: string;
 }
 
@@ -33,7 +33,10 @@ function unsetIn(text: string): string[] {
   return [...text.matchAll(UNSET)].map(([, warned, required]) => warned ?? required ?? '');
 }
 
-/** The whole project with all its profiles, or one service and those that it depends on. */
+/**
+ * Runs `docker compose config` for the whole project with all its profiles, or for one service and
+ * those that it depends on.
+ */
 export async function askCompose(
   { cwd, env, projectDirectory }: ComposeInvocation,
   signal?: AbortSignal,
@@ -48,10 +51,10 @@ export async function askCompose(
   try {
     const options = { ...LIMITS, cwd, env, signal, windowsHide: true };
     const running = promisify(execFile)('docker', args, options);
-    // Compose may ask before it fetches a remote `include`.
+    // Compose may prompt before it fetches a remote `include`, so its input is closed.
     running.child.stdin?.end();
     const { stdout, stderr } = await running;
-    // It doubles each dollar sign, so that its output can be read as a Compose file again.
+    // Compose doubles each dollar sign, so that its output can be read as a Compose file again.
     return { config: mapOf(JSON.parse(stdout.replaceAll('$$', '$'))), unset: unsetIn(stderr) };
   } catch (error) {
     signal?.throwIfAborted();

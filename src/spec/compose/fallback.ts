@@ -18,7 +18,7 @@ function readModels(path: string): ComposeModel[] {
   });
 }
 
-/** The models that `include` brings in, at any depth. `seen` ends a circle. */
+/** Returns the models that `include` brings in, at any depth. `seen` stops circular includes. */
 function readIncluded(
   models: ComposeModel[],
   folder: string,

@@ -10,8 +10,8 @@ export interface ComposeProject extends ComposeFile, ComposeAnswer {
 }
 
 /**
- * The project that `docker compose` would act on in a folder, or undefined where it would find none.
- * `remedy` tells the user how to do without it, should its files be unreadable.
+ * Returns the project that `docker compose` would act on in a folder, or undefined if it would find
+ * none. `remedy` is the hint of the error that is thrown if the project's files cannot be read.
  */
 export async function findComposeProject(
   given: ComposeInvocation,

@@ -29,8 +29,8 @@ export function isSameFolder(left: string, right: string): boolean {
 }
 
 /**
- * The folder by the path that the user's shell took to it. Node resolves symbolic links and Compose
- * does not, so a project in a linked folder is named after the link.
+ * Returns the invocation with its folder spelt as the user's shell spells it. Node resolves
+ * symbolic links and Compose does not, so a project in a linked folder is named after the link.
  */
 export function asShellSeesIt({ cwd, env }: Invocation): Invocation {
   const shellFolder = env.PWD && isAbsolute(env.PWD) ? env.PWD : cwd;
@@ -41,7 +41,10 @@ export function asShellSeesIt({ cwd, env }: Invocation): Invocation {
   return { cwd: folder, env: { ...env, PWD: folder } };
 }
 
-/** A file is parsed only for a name that it mentions, so that a fault in it stops no more than it must. */
+/**
+ * Returns the variables of an env file. The file is parsed only when asked for a name that it
+ * mentions, so that an error in it breaks no other lookup.
+ */
 function variablesOfFile(path: string, text: string, outer: Variables): Variables {
   let values: Map<string, string> | undefined;
   return {
@@ -65,14 +68,17 @@ function withDotenvOf(folder: string, known: Variables): Variables {
   return firstOf(known, variablesOfFile(path, readOptionalEnvFile(path), known));
 }
 
-/** The shell's variables come first, and then those of the last file. */
+/**
+ * Combines the shell's variables with those of env files. The shell wins, and a later file wins
+ * over an earlier one.
+ */
 function withEnvFiles(paths: string[], shell: Variables): Variables {
-  let ofFiles = firstOf();
+  let fileVariables = firstOf();
   for (const path of paths) {
-    const earlier = firstOf(shell, ofFiles);
-    ofFiles = firstOf(variablesOfFile(path, readTextFile(path), earlier), ofFiles);
+    const earlier = firstOf(shell, fileVariables);
+    fileVariables = firstOf(variablesOfFile(path, readTextFile(path), earlier), fileVariables);
   }
-  return firstOf(shell, ofFiles);
+  return firstOf(shell, fileVariables);
 }
 
 function findFiles(cwd: string, variables: Variables): string[] {
@@ -87,7 +93,10 @@ function findFiles(cwd: string, variables: Variables): string[] {
   return override ? [main, override] : [main];
 }
 
-/** Undefined where there is no Compose file. It throws if a file that decides that cannot be read. */
+/**
+ * Finds a project's Compose files and variables. Returns undefined if there is no Compose file, and
+ * throws if an env file that is needed cannot be read.
+ */
 export function locateComposeFiles({ cwd, env }: Invocation): ComposeLocation | undefined {
   const shell: Variables = { get: (name) => (Object.hasOwn(env, name) ? env[name] : undefined) };
   const envFiles = (env.COMPOSE_ENV_FILES ?? '').split(',').filter(Boolean);

@@ -8,7 +8,7 @@ import { groupBy, isRecord, unique } from '../../util/collections';
 /** A Compose file's content, as it is written or as `docker compose config` gives it. */
 export type ComposeModel = Record<string, unknown>;
 
-/** Fills in a text's variables. Undefined if one that it requires is not set. */
+/** Fills in a text's variables. Returns undefined if a required variable is not set. */
 type FillIn = (text: string) => string | undefined;
 
 const asWritten: FillIn = (text) => text;
@@ -43,7 +43,9 @@ export function filesProvidedTo(service: unknown): ProvidedFile[] {
   );
 }
 
-/** A service's `ports`, in either syntax, where they name the host's. */
+/**
+ * Returns those of a service's `ports`, in the short or long syntax, that name a fixed host port.
+ */
 export function publishedBy(service: unknown, fillIn: FillIn = asWritten): PublishedPort[] {
   return listOf(mapOf(service).ports).flatMap((entry) => {
     const { host_ip: address = '0.0.0.0', published = 0, target, protocol = 'tcp' } = mapOf(entry);

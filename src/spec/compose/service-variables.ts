@@ -4,14 +4,20 @@ import { askCompose, type ComposeAnswer, type ComposeInvocation } from './ask';
 import { mapOf, type ComposeModel } from './model';
 
 export interface ServiceVariables {
-  /** `text` is undefined if the value `needs` variables that are not set here, or is the shell's to give. */
+  /**
+   * Each variable's value. `text` is undefined if the value uses the unset variables in `needs`, or
+   * if Compose leaves it to the shell.
+   */
   values: Map<string, { text?: string; needs: string[] }>;
   /** Compose adds variables of these prefixes as it starts the service, for its providers and models. */
   addedPrefixes: string[];
 }
 
-const MOST_ATTEMPTS = 30;
-/** A marker is a number, so that it is valid wherever the variable may stand, even as a port. */
+const MAX_ATTEMPTS = 30;
+/**
+ * A marker stands in for an unset variable. It is a number, so that it is valid anywhere, even as a
+ * port.
+ */
 const FIRST_MARKER = 64_917;
 
 function prefixOf(name: string): string {
@@ -34,16 +40,17 @@ function read(
   const providers = Object.keys(mapOf(service.depends_on)).filter(
     (each) => mapOf(services[each]).provider,
   );
-  const ofModels = Object.entries(mapOf(service.models)).flatMap(([model, given]) => [
+  const modelPrefixes = Object.entries(mapOf(service.models)).flatMap(([model, given]) => [
     prefixOf(model),
     ...Object.values(mapOf(given)).map(String),
   ]);
-  return { values: new Map(values), addedPrefixes: [...providers.map(prefixOf), ...ofModels] };
+  return { values: new Map(values), addedPrefixes: [...providers.map(prefixOf), ...modelPrefixes] };
 }
 
 /**
- * Undefined if the files no longer have the service. Compose does not say which values used an unset
- * variable, so it is asked again with a marker in each of those.
+ * Returns a service's variables, an Error if Compose fails, or undefined if the files no longer
+ * have the service. Compose does not say which values used an unset variable, so it is asked again
+ * with a marker in place of each such variable.
  */
 export async function readServiceVariables(
   name: string,
@@ -53,7 +60,7 @@ export async function readServiceVariables(
 ): Promise<ServiceVariables | Error | undefined> {
   const markers = new Map<string, string>();
   let answer = first;
-  for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
+  for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const { config } = answer;
     const unset = unique(answer.unset).filter((each) => !markers.has(each));
     if (unset.length === 0 && !(config instanceof Error)) return read(config, name, markers);

@@ -2,8 +2,11 @@ import { isRecord } from '../util/collections';
 import type { Problem } from './check';
 import { sessionsIn } from './outline';
 
-/** A fault in the file's outline, such as a lost indent, which every other problem would only follow from. */
-export function findSlip(value: unknown, problems: Problem[]): Problem | undefined {
+/**
+ * Finds a mistake in the file's structure, such as a lost indent, from which all other problems
+ * would follow.
+ */
+export function findStructureMistake(value: unknown, problems: Problem[]): Problem | undefined {
   const unknown = problems.filter(({ atKey }) => atKey);
   const [first] = [...unknown.filter(({ message }) => message.includes('"sessions"')), ...unknown];
   if (first && isRecord(value) && !isRecord(value.sessions)) {
