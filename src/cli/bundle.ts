@@ -9,16 +9,16 @@ import type * as Main from './main';
 export const BUNDLE = 'main.cjs';
 
 /**
- * The file with V8's compiled form of the bundle, which the build makes. V8 accepts the cache of another
- * build of Node, or of another CPU, and then crashes. So only the Node that wrote the file finds its
- * name, and any other compiles the source.
+ * Returns the name of the file with V8's compiled form of the bundle, which the build writes. V8
+ * accepts a cache from another build of Node, or another CPU, and then crashes. So the name depends
+ * on both, and any other Node finds no file and compiles the source.
  */
 export function codeCacheName(): string {
   // Without /proc, Node may not know its own path.
   const { size, mtimeMs } = statSync(process.execPath, { throwIfNoEntry: false }) ?? {};
   // The tag stands for V8's flags and the CPU's features.
-  const maker = [process.version, process.execPath, size, mtimeMs, cachedDataVersionTag()];
-  return `main-${createHash('sha256').update(maker.join()).digest('hex').slice(0, 16)}.cache`;
+  const runtime = [process.version, process.execPath, size, mtimeMs, cachedDataVersionTag()];
+  return `main-${createHash('sha256').update(runtime.join()).digest('hex').slice(0, 16)}.cache`;
 }
 
 type Wrapper = (module: object, require: NodeJS.Require, folder: string) => void;

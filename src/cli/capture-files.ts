@@ -11,7 +11,10 @@ import {
 import { fileError, PortsideError, tryOrUndefined } from '../model/errors';
 import { formatCount } from '../util/text';
 
-/** Traffic holds passwords, so a file that was there becomes private too. */
+/**
+ * Opens a file that only its owner may read, even if it existed before, since traffic can hold
+ * passwords.
+ */
 function openPrivately(path: string): number {
   const fd = openSync(path, 'w', 0o600);
   if (fstatSync(fd).isFile()) fchmodSync(fd, 0o600);
@@ -22,7 +25,7 @@ export interface FileFormat {
   /** What one item is called in messages. */
   noun: string;
   start: Buffer;
-  /** What follows the last item. It is written anew after each. */
+  /** The bytes that follow the last item. They are written again after each new item. */
   end?: Buffer;
 }
 
@@ -45,7 +48,10 @@ export class CaptureFile {
     this.end = format.end ?? Buffer.alloc(0);
   }
 
-  /** A format with no end is written in sequence, so the file may be a device. */
+  /**
+   * Appends the pieces, and then the format's end. A format with no end needs no seeking, so its
+   * file may be a device.
+   */
   private write(fd: number, pieces: Buffer[]): void {
     const bytes = Buffer.concat([...pieces, this.end]);
     for (let at = 0; at < bytes.length;) {
@@ -60,7 +66,7 @@ export class CaptureFile {
     const stats = fstatSync(fd);
     if (!stats.isFile()) return undefined;
     if (this.size === 0) {
-      // Not even the start has fitted, and no program could read such a file.
+      // Not even the file's header was written, so no program could read the file.
       if (lstatSync(path).isFile()) rmSync(path);
       return undefined;
     }

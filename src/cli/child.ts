@@ -10,10 +10,13 @@ import { lendTerminal } from './terminal';
 
 const ENDING = ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP'] as const;
 const PASSED_ON = [...ENDING, 'SIGUSR1', 'SIGUSR2'] as const;
-/** How long what the command started may outlast it, once it was told to end. */
+/** How long the command's child processes may outlast it, once it was told to end. */
 const GRACE_MS = 5000;
 
-/** There, the terminal itself sends Ctrl-C and Ctrl-\ to the command, which must not get them twice. */
+/**
+ * Whether this process is in the terminal's foreground. If so, the terminal itself sends Ctrl-C and
+ * Ctrl-\ to the command, which must not get them twice.
+ */
 function isInForeground(): boolean {
   const stat = tryOrUndefined(() => readFileSync('/proc/self/stat', 'utf8'));
   const [, , group, , , foreground] = stat?.replace(/^.*\) /s, '').split(' ') ?? [];

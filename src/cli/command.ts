@@ -42,10 +42,13 @@ export class Cli extends Command {
   }
 
   keeperOption(): this {
-    return this.option('--no-keeper', 'start no process that mends sessions after restarts');
+    return this.option('--no-keeper', 'start no process that repairs sessions after restarts');
   }
 
-  /** The flags before the command's name. A session's own --tls has another meaning. */
+  /**
+   * Returns the flags that stand before the command's name. They are kept apart because a session's
+   * own --tls has another meaning.
+   */
   globalFlags(): EngineFlags {
     return this.parent instanceof Cli ? this.parent.globalFlags() : this.opts<EngineFlags>();
   }
@@ -58,7 +61,10 @@ export class Cli extends Command {
     return this.operator({ signal: reads ? undefined : catchSignals() });
   }
 
-  /** No handler can run while a large file is read, so until then a signal ends the process as usual. */
+  /**
+   * Returns the operator for a command that reads a file. No signal handler can run while a large
+   * file is parsed, so signals are caught only once the file has been read.
+   */
   portsideForFile(): Operator {
     return this.operator({ signal: interruptSignal, onFileRead: catchSignals });
   }

@@ -8,10 +8,16 @@ let isCatching = false;
 let isLent = false;
 let wasSignalledWhileLent = false;
 
-/** Signals abort it only after `catchSignals`. */
+/**
+ * Aborts when the command is interrupted. SIGINT, SIGTERM and SIGHUP abort it only after
+ * `catchSignals`.
+ */
 export const interruptSignal = controller.signal;
 
-/** What an interrupted command exits with: 128 and the signal, or 0 when its reader just left. */
+/**
+ * Returns the exit status of an interrupted command: 128 plus the signal's number, or 0 if its
+ * standard output was closed. Returns undefined if it was not interrupted.
+ */
 export function interruptedStatus(): number | undefined {
   return controller.signal.aborted ? exitStatus : undefined;
 }

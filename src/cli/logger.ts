@@ -33,7 +33,7 @@ function loggerTo(destination: DestinationStream, level: string): Logger {
   );
 }
 
-/** JSON on standard error, or plain lines when that is a terminal. */
+/** Returns a logger that writes JSON to standard error, or plain lines if that is a terminal. */
 export function createLogger(level: string): Logger {
   if (!Object.hasOwn(LEVELS, level)) {
     throw new PortsideError(
@@ -44,7 +44,10 @@ export function createLogger(level: string): Logger {
   return loggerTo(process.stderr.isTTY ? readable : process.stderr, level);
 }
 
-/** JSON in a file that all of a user's keepers share. At its limit, it replaces the one before it. */
+/**
+ * Returns a logger that writes JSON to a file which a user's keepers and carriers share. At its
+ * size limit, the file is renamed to PATH.old.
+ */
 export function createFileLogger(path: string): Logger {
   const write = (line: string): void =>
     tryOrUndefined(() => {

@@ -13,7 +13,7 @@ export { createProgram };
 export const fileSchema = async (): Promise<object> =>
   (await import('../spec/file-schema')).jsonSchema();
 
-/** Where the command's name stands, after the global flags and their values. */
+/** Returns the index of the command's name, which follows the global flags and their values. */
 function commandIndex(program: Command, args: string[]): number {
   let at = 0;
   while (args[at]?.startsWith('-')) {
@@ -62,7 +62,8 @@ export async function main(): Promise<void> {
   stopSpinner();
   // Connections to the engine may still be open. Leave as soon as the output is written.
   await flushed(process.stdout);
-  // A pipe or a terminal is a socket, and its reader may leave. A file that takes no more is a failure.
+  // A write error on a pipe or terminal (both are Sockets) means only that the reader left. On a
+  // file, it is a failure.
   if (outputError && !(process.stdout instanceof Socket)) {
     printError(fileError('write', 'the output', outputError));
     process.exitCode = 1;

@@ -36,7 +36,10 @@ async function choose<T extends string>(
   return answer(await select<string>({ message, options, maxItems: 10 })) as T;
 }
 
-/** The library checks text on Enter only; this prompt shows the fault as one types. */
+/**
+ * Asks for a text, and shows what is wrong with it as the user types. The library's own prompt
+ * checks only on Enter.
+ */
 async function askText(
   message: string,
   initialValue: string,
@@ -147,7 +150,7 @@ async function askForWords(portside: Operator, listing: Listing): Promise<string
   return choice === 'stop' ? askToStop(await portside.status(undefined, {})) : ['status'];
 }
 
-/** The words of the command that the user picks; nothing if they cancel. */
+/** Returns the words of the command that the user picks, or undefined if they cancel. */
 export async function askForCommand(portside: Operator): Promise<string[] | undefined> {
   const listing = await portside.listing();
   intro('Portside');

@@ -29,7 +29,7 @@ function isMapping(text: string): boolean {
   return tryOrUndefined(() => parsePorts([text]).length > 0) ?? false;
 }
 
-/** `expose web -p 8080:80` */
+/** Corrects ports that are given with -p, as in `expose web -p 8080:80`. */
 async function portsAsProject(
   { portside }: Guess,
   given: Operands,
@@ -44,7 +44,7 @@ async function portsAsProject(
   return [fault, { ...given, project: undefined, ports: [...ports, project] }];
 }
 
-/** `expose 8080:80 web` */
+/** Corrects ports that come before the target, as in `expose 8080:80 web`. */
 function portsFirst(_: Guess, given: Operands): Correction | undefined {
   const words = [given.target, ...given.ports];
   const [target, ...others] = words.filter((word) => !isMapping(word) && word !== 'auto');
@@ -53,7 +53,7 @@ function portsFirst(_: Guess, given: Operands): Correction | undefined {
   return ['the target comes before the ports', { ...given, target, ports }];
 }
 
-/** `expose web:80`, and with the other port after it. */
+/** Corrects a port that is joined to the target, as in `expose web:80` or `expose web:80 8080`. */
 function portsInTarget({ kind }: Guess, given: Operands): Correction | undefined {
   const [, target, own = ''] = /^([a-z][\w./-]*):(.+)$/i.exec(given.target) ?? [];
   if (!target || !isMapping(own)) return undefined;
@@ -76,7 +76,7 @@ async function firstPortOf(
 const HOST_AND_PORT =
   /^(?:(\d+):)?(?:[a-z]+:\/\/)?([a-z][\w.-]*|\d+(?:\.\d+){3}):(\d+)(?::(\d+))?\/?$/i;
 
-/** `alias api localhost:3001` */
+/** Corrects a host name among the ports, as in `alias api localhost:3001`. */
 async function hostAmongPorts(guess: Guess, given: Operands): Promise<Correction | undefined> {
   const word = given.ports.find((each) => !isMapping(each) && HOST_AND_PORT.test(each));
   const [, before, host = '', port = '', after] = HOST_AND_PORT.exec(word ?? '') ?? [];
@@ -93,7 +93,7 @@ async function hostAmongPorts(guess: Guess, given: Operands): Promise<Correction
   ];
 }
 
-/** The options as the user gave them, but for those that a correction may change. */
+/** Returns the options that the user gave, except --to and -p, which a correction may change. */
 function otherFlags(command: Cli): string[] {
   return command.options.flatMap((option) => {
     const key = option.attributeName();
@@ -111,7 +111,7 @@ function commandLine(command: Cli, { target, ports, project, to }: Operands): st
   return `portside ${words.map(shellWord).join(' ')}`;
 }
 
-/** `expose db redis` */
+/** Throws if a second target stands among the ports, as in `expose db redis`. */
 async function refuseSecondTarget(
   { portside, kind }: Guess,
   { target, ports }: Operands,
@@ -130,7 +130,10 @@ async function refuseSecondTarget(
   );
 }
 
-/** All corrections go into one hint, so that following it leads to no second error. */
+/**
+ * Throws if the operands are in a guessed syntax. All corrections go into one hint, so that
+ * following it leads to no second error.
+ */
 export async function refuseGuessedSyntax(
   command: Cli,
   guess: Guess,

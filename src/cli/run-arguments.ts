@@ -1,11 +1,15 @@
 import type { Command } from 'commander';
 
-/** `80:3000`, `:80` or `[::1]:80:80`, but not a program such as `7z`. */
+/**
+ * Whether a word looks like `80:3000`, `:80` or `[::1]:80:80`, and not like a program such as `7z`.
+ */
 function looksLikePorts(word: string): boolean {
   return /^[\d:[]/.test(word) && !/^\d+[a-z]/i.test(word);
 }
 
-/** Where the first word stands that is neither a flag, its value, the service nor a port. */
+/**
+ * Returns the index of the first word that is not a flag, a flag's value, the service or a port.
+ */
 function firstOtherWord(command: Command, args: string[]): number {
   let hasService = false;
   for (let at = 0; at < args.length; at++) {

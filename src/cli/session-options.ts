@@ -22,7 +22,8 @@ export function addSessionOptions(command: Cli, kind: Kind): Cli {
     command.option('--cut', 'move open connections too, at their next request');
   }
   if (listens !== 'host') {
-    // An alias refuses these, and says why.
+    // An alias hides these options in its help, but parses them so that it can say why it refuses
+    // them.
     addFilterOptions(command, listens === 'network');
   }
   if (usage.network) command.option('--network <network>', usage.network);

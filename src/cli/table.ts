@@ -10,7 +10,7 @@ const GAP = '  ';
 
 const INDENT = '    ';
 
-/** Breaks between words, and goes on after an indent. */
+/** Wraps text between words, and indents each line after the first. */
 export function wrap(text: string, width: number, indent: string = INDENT): string {
   const lines = [''];
   for (const word of text.split(/(?<=\S) /)) {
@@ -23,8 +23,8 @@ export function wrap(text: string, width: number, indent: string = INDENT): stri
 }
 
 /**
- * Columns where they fit. On a narrower terminal the last one goes below its row, and on a very narrow
- * one each row becomes a block, so nothing is cut.
+ * Formats rows as columns if they fit. On a narrower terminal the last column goes below its row,
+ * and on a very narrow one each row becomes a block, so nothing is cut.
  */
 export function formatTable(headings: string[], rows: Cell[][], width: number): string {
   const clean = rows.map((row) =>

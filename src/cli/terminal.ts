@@ -75,7 +75,10 @@ export function hideDetails(): void {
   showsDetails = false;
 }
 
-/** A user's command has the terminal, so only whole lines are written. The result ends that. */
+/**
+ * Lends the terminal to a user's command, so that progress is written only as whole lines. Returns
+ * a function that restores normal output.
+ */
 export function lendTerminal(): () => void {
   stopSpinner();
   isLent = true;
@@ -84,7 +87,8 @@ export function lendTerminal(): () => void {
 
 function progressNote(text: string): void {
   if (!isLent) return note(text);
-  // The command may have put the terminal into raw mode, where a line feed does not return.
+  // The command may have put the terminal into raw mode, where a new line needs a carriage return
+  // too.
   process.stderr.write(`portside: ${printable(text)}${process.stderr.isTTY ? '\r' : ''}\n`);
 }
 

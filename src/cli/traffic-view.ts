@@ -5,11 +5,11 @@ import { formatCount, printable } from '../util/text';
 const HEX_ROW = 16;
 /** How many bytes of each turn are shown. */
 const SHOWN = { text: 2048, hex: 256 };
-/** In full, it is shown in parts of this size. */
-const LONGEST_TURN = 65_536;
-const MOST_QUEUED = 256;
-const MOST_QUEUED_BYTES = 1 << 20;
-/** Pieces that come this close together read as one. */
+/** With --full, a long turn is shown in parts of about this size. */
+const MAX_TURN_BYTES = 65_536;
+const MAX_QUEUED = 256;
+const MAX_QUEUED_BYTES = 1 << 20;
+/** How long output is held back, so that pieces which come close together are shown as one. */
 const GATHER_MS = 200;
 
 /** Consecutive data from one side of a connection. */
@@ -27,20 +27,20 @@ function hexRows(bytes: Buffer): string[] {
   });
 }
 
-/** The lines that are text, and from the first that is not, hex beside text. */
-function dataRows(bytes: Buffer, size: number, mostHex: number): string[] {
+/** Returns the data as lines of text, and from the first line that is not text, as a hex dump. */
+function dataRows(bytes: Buffer, size: number, maxHexBytes: number): string[] {
   const rows: string[] = [];
   let at = 0;
   while (at < bytes.length) {
     const end = bytes.indexOf('\n', at) + 1 || bytes.length;
     const line = bytes.toString('utf8', at, end).replace(/\r?\n$/, '');
-    // The cut may go through a character.
+    // Shortening the data may have cut a character in two.
     const whole = end === bytes.length && size > end ? line.replace(/\uFFFD$|\r$/, '') : line;
     if (/[^\P{Cc}\t]|\uFFFD/u.test(whole)) break;
     rows.push(printable(whole));
     at = end;
   }
-  const binary = bytes.subarray(at, at + mostHex);
+  const binary = bytes.subarray(at, at + maxHexBytes);
   const rest = size - at - binary.length;
   return [
     ...rows,
@@ -53,7 +53,7 @@ function stamp(time: number | string): string {
   return new Date(time).toISOString();
 }
 
-function wayOf({ connection, from }: TrafficEvent): string {
+function directionKey({ connection, from }: TrafficEvent): string {
   return `${connection} ${from}`;
 }
 
@@ -62,7 +62,9 @@ export class TrafficView {
   private queue: (Turn | string)[] = [];
   /** The latest turn of each connection in the queue. */
   private readonly open = new Map<string, Turn>();
-  /** The turns that the last flush shortened. What goes on with them is only counted. */
+  /**
+   * The turns that the last flush shortened. Further data of these turns is counted, and not shown.
+   */
   private shortened = new Set<string>();
   private timer?: NodeJS.Timeout;
   private queuedBytes = 0;
@@ -100,7 +102,7 @@ export class TrafficView {
     );
     this.queue = [];
     this.timer = undefined;
-    this.shortened = new Set(long.map(wayOf));
+    this.shortened = new Set(long.map(directionKey));
     this.open.clear();
     this.queuedBytes = 0;
     if (text.length > 0) this.writing = this.write(text.join(''));
@@ -110,7 +112,7 @@ export class TrafficView {
   private async flushInTime(): Promise<void> {
     // The timer cannot wait for a slow reader, so the next caller does.
     await this.writing;
-    if (this.queue.length >= MOST_QUEUED || this.queuedBytes >= MOST_QUEUED_BYTES) {
+    if (this.queue.length >= MAX_QUEUED || this.queuedBytes >= MAX_QUEUED_BYTES) {
       await this.flush();
     } else if (this.queue.length > 0) {
       this.timer ??= setTimeout(() => void this.flush(), GATHER_MS);
@@ -126,7 +128,7 @@ export class TrafficView {
       turn?.from === from &&
       !turn.event &&
       time - turn.lastAt < 5 * GATHER_MS &&
-      !(this.isFull && turn.size >= LONGEST_TURN);
+      !(this.isFull && turn.size >= MAX_TURN_BYTES);
     if (!turn || !goesOn) {
       turn = { ...piece, data: undefined, kept: [], size: 0, lastAt: time };
       this.queue.push(turn);
@@ -143,8 +145,8 @@ export class TrafficView {
   private format(turn: Turn): string {
     const { time, connection, from, to, event, kept, size } = turn;
     const heading = printable(`${stamp(time)} #${connection} ${from} > ${to}`);
-    const isRest = this.shortened.delete(wayOf(turn));
-    this.shortened.delete(wayOf({ ...turn, from: to }));
+    const isRest = this.shortened.delete(directionKey(turn));
+    this.shortened.delete(directionKey({ ...turn, from: to }));
     if (event) return `${heading}: ${event}\n`;
     if (isRest) return `${heading}: ${formatCount(size, 'byte')} more\n`;
     const rows = dataRows(Buffer.concat(kept), size, this.isFull ? size : SHOWN.hex);

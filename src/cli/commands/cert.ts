@@ -7,7 +7,9 @@ import { quote } from '../../util/text';
 import type { Cli } from '../command';
 import { print } from '../terminal';
 
-/** All of the files, or none. */
+/**
+ * Writes all of the files or none, and returns their paths. An existing file is never overwritten.
+ */
 function writeNewFiles(folder: string, files: Record<string, string>): string[] {
   const written: string[] = [];
   try {

@@ -17,7 +17,7 @@ function sendMessage(type: 'info' | 'debug' | 'error', text: string): void {
   process.stdout.write(`${JSON.stringify({ type, message: printable(text) })}\n`);
 }
 
-/** Compose passes on only the options that this lists. */
+/** Describes the provider to Compose, which passes on only the options that are listed here. */
 function metadata(options: Option[]): object {
   const parameters = options.map((option) => ({
     name: option.name(),

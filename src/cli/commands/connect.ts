@@ -67,7 +67,10 @@ function unknownProgram({ line: [name = ''], hasDashes }: RunArguments): Portsid
   return new PortsideError(`there is no command ${quote(name)} on this machine`, hint);
 }
 
-/** Standard output is the command's. */
+/**
+ * Prints the start-up summary to standard error, since standard output belongs to the user's
+ * command.
+ */
 function printStart(launch: Launch, isVerbose: boolean): void {
   stopSpinner();
   if (isVerbose) process.stderr.write(`${neighbourTable(launch.info)}\n`);

@@ -65,7 +65,10 @@ export function addController(program: Cli): void {
   });
 }
 
-/** A process that a command starts in the background gets its engine on standard input. */
+/**
+ * Reads the configuration that a keeper or carrier gets on standard input from the command that
+ * starts it.
+ */
 async function readConfig(command: Cli): Promise<unknown> {
   const config = process.stdin.isTTY ? undefined : await json(process.stdin).catch(() => undefined);
   if (!isRecord(config) || !isRecord(config.endpoint)) {

@@ -10,12 +10,12 @@ interface Flags extends JsonOption, ProjectOption {
   all?: boolean;
 }
 
-/** These describe the container's file system, and would break a process on the host. */
-const OF_THE_CONTAINER = ['PATH', 'HOME', 'HOSTNAME'];
+/** Variables that describe the container itself, and would break a process on the host. */
+const CONTAINER_ONLY_VARIABLES = ['PATH', 'HOME', 'HOSTNAME'];
 
 function fitForHost(variables: [string, string][], all: boolean): [string, string][] {
   const unfit = variables.filter(
-    ([name]) => !/^[\w.-]+$/.test(name) || (!all && OF_THE_CONTAINER.includes(name)),
+    ([name]) => !/^[\w.-]+$/.test(name) || (!all && CONTAINER_ONLY_VARIABLES.includes(name)),
   );
   if (unfit.length > 0) note(`Left out: ${unfit.map(([name]) => name).join(', ')}.`);
   return variables.filter((variable) => !unfit.includes(variable));

@@ -34,7 +34,7 @@ function changeLine({ key, from, to }: SpecChange): string {
   return `${key}: ${from ?? '(not set)'} => ${to ?? '(not set)'}`;
 }
 
-/** What stands beside a step's name, and then the lines below that. */
+/** Returns the text that stands beside a step's name, followed by the lines that go below it. */
 function detailsOf(
   { session, planned, reason, changes = [] }: StepInfo,
   isLocal: boolean,

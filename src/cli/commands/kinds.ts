@@ -16,8 +16,8 @@ interface RunFlags extends JsonOption, ProjectOption {
   local?: boolean;
 }
 
-/** These say how to run the command. Every other flag is the session's. */
-const OF_THE_COMMAND = ['json', 'attach', 'local', 'keeper', 'host', 'context', 'projectName'];
+/** The flags that say how to run the command. Every other flag is the session's. */
+const COMMAND_FLAGS = ['json', 'attach', 'local', 'keeper', 'host', 'context', 'projectName'];
 
 function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
   const remoteHost = portside.remoteHost();
@@ -87,7 +87,7 @@ async function start(
   if (ports.length === 0 && !kind.findPorts && !command.getOptionValue('portsFile')) {
     command.error("error: missing required argument 'ports'");
   }
-  const own = Object.entries(command.opts()).filter(([flag]) => !OF_THE_COMMAND.includes(flag));
+  const own = Object.entries(command.opts()).filter(([flag]) => !COMMAND_FLAGS.includes(flag));
   const flags = { ...Object.fromEntries(own), kind: kind.name, target, ports, project };
   if (local) return (kind.listens === 'host' ? stayLocal : redirectHere)(portside, flags, json);
   if (attach) return stayAttached(portside, flags, json);

@@ -49,7 +49,8 @@ export function addLogs(program: Cli): void {
       }
     }
     await view.flush();
-    // Connections overlap in time, and their bytes are of use only in one piece each.
+    // Connections overlap in time, so their bytes are grouped, and each connection is written in
+    // one piece.
     for (const { hex } of [
       ...groupBy(pieces, (each) => each.sidecar + each.connection).values(),
     ].flat()) {

@@ -21,7 +21,7 @@ const INDENT = ' '.repeat(22);
 
 export function addDoctor(program: Cli): void {
   const command = program
-    .engineCommand('doctor', 'check the set-up, and say how to mend it')
+    .engineCommand('doctor', 'check the set-up, and say how to repair it')
     .examples('doctor')
     .imageOption()
     .option('--json', 'print the findings as JSON');

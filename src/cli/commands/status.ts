@@ -21,7 +21,10 @@ const STATE_COLOURS: Record<Health['state'], Colour> = {
   stopped: 'dim',
 };
 
-/** For a broken session, its remedy says whether a repair is under way. */
+/**
+ * Returns a note if a session is still changing. A broken session gets none, since its remedy says
+ * whether a repair is under way.
+ */
 function changeNote({ settled, state, warning }: SessionInfo): string | undefined {
   return settled || warning || state === 'broken' ? undefined : 'a change is under way';
 }
@@ -37,7 +40,8 @@ function printTable(sessions: SessionInfo[], isLocal: boolean): void {
   });
   const project = sessions.some((each) => each.project) ? ['PROJECT'] : [];
   const width = terminalWidth();
-  // Scripts count the columns, so the project is last. On a terminal the ports are, since the last column may wrap.
+  // Scripts count the columns, so in piped output the optional PROJECT is last. On a terminal PORTS
+  // is last, since only the last column may wrap.
   const rest = width === Infinity ? ['PORTS', ...project] : [...project, 'PORTS'];
   const headings = ['ID', 'NAME', 'KIND', 'STATE', ...rest];
   const rows = sessions.map(cellsOf).map((cells) => headings.flatMap((each) => cells[each] ?? []));
@@ -52,7 +56,9 @@ function printTable(sessions: SessionInfo[], isLocal: boolean): void {
   }
 }
 
-/** The sessions of a connection stand together under its name. This says what that is. */
+/**
+ * Returns a line for each connection among these sessions, which says what it is and how it ends.
+ */
 function connectionLines(sessions: Session[]): string[] {
   const members = sessions.filter(({ source }) => source === 'connect');
   return [...groupBy(members, ({ set }) => set ?? '')].map(([set, [{ origin }]]) =>
@@ -129,7 +135,10 @@ async function printDetails(
   }
 }
 
-/** The library refuses NaN, where it would take an empty text's 0. */
+/**
+ * Parses a number of seconds. Blank text gives NaN, which the library refuses, and not 0, which it
+ * would accept.
+ */
 function toSeconds(text: string): number {
   return text.trim() === '' ? NaN : Number(text);
 }

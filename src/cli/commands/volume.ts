@@ -10,7 +10,9 @@ interface Flags {
   strip?: string;
 }
 
-/** Shows the bytes as they pass, and sums up at the end. */
+/**
+ * Runs a transfer, showing its bytes as they pass. Returns a summary of the volumes and their size.
+ */
 async function metered(
   command: Cli,
   verb: string,

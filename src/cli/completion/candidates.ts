@@ -119,7 +119,10 @@ async function candidates(at: Position, typed: string): Promise<string[]> {
   );
 }
 
-/** `words` is the command line up to the cursor. Exit status 1 tells the shell to offer files. */
+/**
+ * Returns the completions for `words`, the command line up to the cursor. If there are none, it
+ * sets the exit status 1, which tells the shell to offer files.
+ */
 export async function complete(program: Command, words: string[]): Promise<string[]> {
   const typed = words.at(-1) ?? '';
   const before = words.slice(0, -1);
