@@ -46,7 +46,10 @@ async function checkNft(context: Context): Promise<string> {
   return `${version.trim()}, with owned tables`;
 }
 
-/** Calls a port of our own on 127.0.0.1, from where a session's far end would stand. */
+/**
+ * Checks that a container, placed as a session's far end would be, can reach a port that we open on
+ * 127.0.0.1.
+ */
 async function checkHostRoute(context: Context): Promise<string> {
   const { remoteHost } = context.engine;
   if (remoteHost) return `not tried: \`host\` is ${remoteHost}, where the engine runs`;
@@ -116,7 +119,7 @@ async function checkController({ engine }: Context, env: NodeJS.ProcessEnv): Pro
     : `${description} reports no failure`;
 }
 
-/** After the engine, in order. */
+/** The checks that follow the check of the engine, in the order that they run. */
 const CHECKS = [
   { check: 'permissions', run: checkPermissions },
   { check: 'image', run: checkImage },

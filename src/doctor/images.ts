@@ -11,8 +11,11 @@ import { SIDECAR_RECIPE } from '../sidecar/image';
 import { namesOf } from '../util/collections';
 import type { Outcome } from './finding';
 
-/** From this release on, HAProxy does not close a channel that the filter of silent-clients.lua watches. */
-const SOUND_HAPROXY = '3.2.23';
+/**
+ * The first HAProxy release that does not close a channel which the filter of silent-clients.lua
+ * watches.
+ */
+const MIN_HAPROXY_VERSION = '3.2.23';
 
 const ABILITIES = [
   ...RELAYS,
@@ -21,7 +24,10 @@ const ABILITIES = [
   { name: 'filters', needs: filter.needs },
 ];
 
-/** An image is built once, so it keeps the scripts of the release that built it. */
+/**
+ * Whether the image's scripts differ from this release's. An image is built once, so it keeps the
+ * scripts of the release that built it.
+ */
 async function hasOtherScripts(context: Context): Promise<boolean> {
   const { files } = SIDECAR_RECIPE;
   const args = Object.keys(files).map((path) => `/${path}`);
@@ -44,18 +50,21 @@ export async function checkImage(context: Context): Promise<Outcome> {
 const SURVEY = `for program; do command -v "$program" >/dev/null || echo "no $program"; done
 haproxy -v 2>/dev/null || true`;
 
-/** A missing program is no failure: sessions use another relay, and `capture` says what it needs. */
+/**
+ * Lists what the image can do. A missing program is only a warning: sessions use another relay, and
+ * `capture` says what it needs.
+ */
 export async function checkAbilities(context: Context): Promise<Outcome> {
   const programs = Object.keys(SIDECAR_RECIPE.packages);
   const survey = await runHelper(context, { script: SURVEY, args: programs }, RENEW_IMAGE);
   const missing = programs.filter((program) => survey.split('\n').includes(`no ${program}`));
-  const haproxy = /Proxy version (\d[\d.]*)/.exec(survey)?.[1] ?? SOUND_HAPROXY;
-  const isOld = haproxy.localeCompare(SOUND_HAPROXY, 'en', { numeric: true }) < 0;
+  const haproxy = /Proxy version (\d[\d.]*)/.exec(survey)?.[1] ?? MIN_HAPROXY_VERSION;
+  const isOld = haproxy.localeCompare(MIN_HAPROXY_VERSION, 'en', { numeric: true }) < 0;
   const usable = ABILITIES.filter(({ needs }) => !missing.some((program) => program in needs));
   const faults = [
     missing.length > 0 && `The image has no ${missing.join(' or ')}`,
     isOld &&
-      `HAProxy ${haproxy} can drop a client that half-closes before it sends anything, which ${SOUND_HAPROXY} does not`,
+      `HAProxy ${haproxy} can drop a client that half-closes before it sends anything, which ${MIN_HAPROXY_VERSION} does not`,
   ].filter((fault) => typeof fault === 'string');
   const isOurs = (context.image ?? DEFAULT_IMAGE) === DEFAULT_IMAGE;
   const fromHost = RENEW_IMAGE.includes('--from-host')

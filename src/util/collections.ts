@@ -39,7 +39,10 @@ export async function settleAll<T>(work: readonly Promise<T>[]): Promise<T[]> {
   return Promise.all(work);
 }
 
-/** The engine starts or stops containers little faster than four at a time. */
+/**
+ * Maps items four at a time, since the engine starts or stops containers little faster with more at
+ * once.
+ */
 export function mapLimited<T, R>(items: readonly T[], work: (item: T) => Promise<R>): Promise<R[]> {
   const limit = pLimit(4);
   return Promise.all(items.map((item) => limit(work, item)));

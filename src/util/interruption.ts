@@ -3,7 +3,7 @@ const CLEAN_UP_MS = 60_000;
 
 let interruptedAt = -Infinity;
 
-/** Records that the user has asked for an end, and is waiting for it. */
+/** Records that the user has interrupted the command, and is waiting for it to exit. */
 export function markInterrupted(): void {
   interruptedAt = performance.now();
 }

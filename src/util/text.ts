@@ -14,7 +14,10 @@ export function printable(text: string): string {
   );
 }
 
-/** Escapes the same characters in JSON text, which keeps its value. JSON itself escapes only the first 32. */
+/**
+ * Escapes unprintable characters in JSON text without changing its value. JSON.stringify escapes
+ * only the first 32 control characters.
+ */
 export function printableJson(json: string): string {
   return json.replace(UNPRINTABLE, (character) => `\\u${hexOf(character, 4)}`);
 }
@@ -32,13 +35,16 @@ export function formatCount(amount: number, noun: string): string {
   return `${amount} ${noun}${amount === 1 ? '' : 's'}`;
 }
 
-/** The first few of a list that may hold a thousand. */
-export function formatList(items: readonly string[], most: number = 5): string {
-  const rest = items.length - most;
-  return items.slice(0, most).join(', ') + (rest > 0 ? ` and ${rest} more` : '');
+/** Joins the first `max` items with commas, and says how many more there are. */
+export function formatList(items: readonly string[], max: number = 5): string {
+  const rest = items.length - max;
+  return items.slice(0, max).join(', ') + (rest > 0 ? ` and ${rest} more` : '');
 }
 
-/** Two neighbouring letters that are swapped count as one edit, since that is one slip. */
+/**
+ * Returns the edit distance of two words. Two swapped adjacent letters count as one edit, since
+ * that is one typo.
+ */
 function editsBetween(typed: string, word: string): number {
   const at = typed.split('').findIndex((letter, index) => letter !== word[index]);
   const swapped =
