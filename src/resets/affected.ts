@@ -20,16 +20,24 @@ import { readConnections, readLastConnections, type TcpConnection } from './conn
 interface Busy {
   container: ContainerDetails;
   connections: TcpConnection[];
-  /** The container whose namespace it shares has stopped, and Docker has taken the network away. */
+  /**
+   * True if the container whose namespace this one shares has stopped, so that Docker has taken the
+   * network away.
+   */
   isStranded: boolean;
 }
 
 export interface Affected {
-  /** Those that go, and whose own processes have connections. */
+  /** The containers being stopped whose own processes have connections. */
   relaying: Container[];
-  /** Those that stay, and may have the other halves of such connections. */
+  /**
+   * The sidecars that keep running, and may have the other halves of the connections of `relaying`.
+   */
   partners: Container[];
-  /** Far ends that stay, each with the inodes of the sockets that it may have in a namespace with no network. */
+  /**
+   * The far ends that keep running, each with the inodes of the sockets that it may have in a
+   * namespace with no network.
+   */
   handedOver: [Container, number[]][];
   /** The connections whose peers no packet from a sidecar will reach any more. */
   outOfReach: TcpConnection[];
@@ -56,7 +64,10 @@ async function readBusy(engine: Engine, ids: string[], read: Read): Promise<Busy
   return (await settleAll(ids.map((id) => readOne(engine, id, read)))).flat();
 }
 
-/** Whether its own processes have connections, which a kill would close cleanly. */
+/**
+ * Whether the container's own processes have connections that a kill would close cleanly instead of
+ * resetting.
+ */
 function isRelaying({ container, connections }: Busy): boolean {
   const routes = readSidecar(container)?.routes ?? [];
   return connections.some(({ isOwn }) => isOwn) && !resetsWhenKilled(routes);
@@ -75,7 +86,10 @@ function outOfReach({ container, connections, isStranded }: Busy): TcpConnection
   );
 }
 
-/** The containers that stay, and may share connections with one that goes. */
+/**
+ * Returns the containers that keep running, and may share connections with one that is being
+ * stopped.
+ */
 function relatedTo(going: Busy, others: Container[]): Container[] {
   const { container, isStranded } = going;
   if (!isStranded && !isRelaying(going)) return [];
@@ -86,7 +100,10 @@ function relatedTo(going: Busy, others: Container[]): Container[] {
   );
 }
 
-/** Pauses the sidecars' relays. Undefined where no connection needs a reset, which is the usual case. */
+/**
+ * Pauses the relays of these sidecars, and returns what stopping them would affect. Returns
+ * undefined if no connection needs a reset, which is the usual case.
+ */
 export async function readAffected(engine: Engine, ids: string[]): Promise<Affected | undefined> {
   const going = (await readBusy(engine, ids, readLastConnections)).filter(
     (each) => each.isStranded || isRelaying(each) || outOfReach(each).length > 0,
@@ -97,7 +114,8 @@ export async function readAffected(engine: Engine, ids: string[]): Promise<Affec
     (each) => isRunning(each) && !ids.includes(each.id),
   );
   const relatedIds = new Set(going.flatMap((each) => relatedTo(each, running)).map(({ id }) => id));
-  // A stranded sidecar that stays is read now too, since a far end's sockets in its namespace go with that.
+  // A stranded sidecar that keeps running is read now too, since a far end's sockets in its
+  // namespace are lost with that namespace.
   const related = await readBusy(engine, [...relatedIds], readConnections);
   const splitters = related.filter((each) => each.isStranded && isSplitter(each.container));
   const staying = related.filter((each) => !isSplitter(each.container) && isRelaying(each));

@@ -13,14 +13,14 @@ export interface SocketAddress {
 export interface TcpConnection {
   local: SocketAddress;
   remote: SocketAddress;
-  /** Neither end has closed. */
+  /** True if neither end has closed the connection. */
   isEstablished: boolean;
   /** The bytes that the peer has yet to take, and those that the socket's owner has yet to read. A FIN counts as one. */
   unsent: number;
   unread: number;
-  /** 0 for a socket that no process has, as when its owner has closed it. */
+  /** The socket's inode, or 0 if no process has the socket, as when it has been closed. */
   inode: number;
-  /** A process of the sidecar that was asked has it. */
+  /** True if the socket belongs to a process of the sidecar that was asked. */
   isOwn: boolean;
 }
 
@@ -59,7 +59,10 @@ export function readConnections(engine: Engine, id: string): Promise<TcpConnecti
   return read(engine, id, script);
 }
 
-/** The same for a sidecar that is about to be stopped. Its relays are paused first, so that they take no more. */
+/**
+ * Like `readConnections`, for a sidecar that is about to be stopped. Its relays are paused first,
+ * so that they accept no more connections.
+ */
 export function readLastConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
   return read(engine, id, `${pause}\n${script}`);
 }

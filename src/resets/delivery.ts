@@ -14,18 +14,21 @@ const DELIVERY_SECONDS = 10;
 const QUIET_MS = 200;
 const POLL_MS = 50;
 
-/** Resolves with whether this process has passed all that it holds on to the sidecars. */
+/** Resolves to true if this process has passed all of its buffered data on to the sidecars. */
 export type Flush = () => Promise<boolean>;
 
 interface Backlog {
   /** The connections whose containers have yet to take some bytes. */
   waiting: TcpConnection[];
-  /** A relay has yet to read from a socket of this machine. */
+  /** True if a relay has yet to read data from a socket of this machine. */
   hasUnread: boolean;
   hasOpen: boolean;
 }
 
-/** The namespace may be a service's or the host's, and then most of its connections are not the sidecar's. */
+/**
+ * Whether a connection is one that the sidecar relays. In a service's or the host's namespace, most
+ * connections are not.
+ */
 function isRelayed({ container, routes }: Sidecar, { isOwn, local }: TcpConnection): boolean {
   const isAccepted = routes.some(
     ({ near, inner, address }) =>
@@ -58,8 +61,8 @@ async function describePeers(engine: Engine, waiting: TcpConnection[]): Promise<
 }
 
 /**
- * Waits for a bounded time, or until the context is aborted, for a session's sidecars to deliver what this
- * machine has sent. Returns the peer of each connection on which some is left.
+ * Waits for a session's sidecars to deliver what this machine has sent, until a time limit or an
+ * abort. Returns the peer of each connection that still has undelivered data.
  */
 export async function awaitDelivery(
   { engine, signal, progress }: Context,

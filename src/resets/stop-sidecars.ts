@@ -1,5 +1,5 @@
-// A connection that Portside cuts must end in a reset. A clean close would pass a part of a stream off as
-// the whole, and with neither, the peer would wait for ever.
+// A connection that Portside cuts must end in a reset. After a clean close, the peer would take
+// part of a stream for the whole. With no close at all, it would wait for ever.
 import { inspectContainer, stopContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { messageOf } from '../model/errors';
@@ -8,7 +8,7 @@ import { groupBy, settleAll } from '../util/collections';
 import { readAffected, type Affected } from './affected';
 import { resetAtPeer, resetNow, resetOnExit, resetOnHangUp, type Close } from './programs';
 
-/** The helpers of one stop. */
+/** Runs the helpers that reset connections during one call of `stopSidecars`. */
 class Resets {
   private readonly helpers: Close[] = [];
 
@@ -17,7 +17,10 @@ class Resets {
     private readonly affected: Affected,
   ) {}
 
-  /** A failure must not keep a session from stopping, so it is only reported. */
+  /**
+   * Waits for a helper to do its work. A failure must not keep a session from stopping, so it is
+   * only reported.
+   */
   private async attempt(container: Container, helper: Promise<Close>): Promise<void> {
     const { engine, progress } = this.context;
     try {
