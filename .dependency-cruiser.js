@@ -13,6 +13,7 @@ const LAYERS = [
   'routing/',
   'reconcile/plan/',
   'spec/',
+  'machine/',
   'docker/',
   'state/',
   'resets/',
@@ -76,7 +77,7 @@ export default {
     forbid(
       'the-cli-goes-through-its-facade',
       { path: '^src/cli/' },
-      { path: within(LAYERS.slice(LAYERS.indexOf('docker/'), LAYERS.indexOf('actions/') + 1)) },
+      { path: within(LAYERS.slice(LAYERS.indexOf('machine/'), LAYERS.indexOf('actions/') + 1)) },
     ),
   ],
   options: {

@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs';
-import { readSystemFile } from '../src/docker/processes';
+import { readSystemFile } from '../src/machine/processes';
 import { cpuSeconds } from './measure';
 
 /** The processes of this machine that run a program. Linux keeps 15 letters of its name. */

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { join, parse } from 'node:path';
 import type { Endpoint } from '../docker/endpoint';
 import { formatHolder } from '../docker/holder';
-import { newChild } from '../docker/processes';
+import { newChild } from '../machine/processes';
 import type { ProcessRecord, RecordFile } from '../state/process-record';
 
 export interface BackgroundJob<T extends ProcessRecord> {

@@ -2,7 +2,7 @@
 // owner without communicating, since each ranks the same processes in the same way.
 import type { Context } from '../docker/context';
 import { holderState, parseHolder } from '../docker/holder';
-import { isSuspended } from '../docker/processes';
+import { isSuspended } from '../machine/processes';
 import type { Session } from '../model/session';
 import { makerHolder } from '../reconcile/observe/orphans';
 import { idOf, type Step } from '../reconcile/plan/steps';

@@ -8,7 +8,7 @@ import {
   thisProcess,
   type ProcessId,
   type ProcessState,
-} from './processes';
+} from '../machine/processes';
 
 // A holder is the process that a lock, a helper, a claim or a record names. It is written as these
 // words: HOST PID-NAMESPACE PID MACHINE BOOT BIRTH CONTAINER CONTAINER-START. The first release

@@ -6,7 +6,7 @@ import { codeOf } from '../model/errors';
 import type { HostPort } from '../model/ports';
 import { describeConnection, fullName } from '../model/session';
 import type { Listing } from '../model/snapshot';
-import { bind } from './bind';
+import { bind } from '../machine/bind';
 import type { Engine } from './client';
 import { readOptional, readProcSockets } from './sockets';
 

@@ -12,7 +12,7 @@ import { inspectContainer } from './containers';
 import type { Context } from './context';
 import { runHelper } from './helpers';
 import { canProbe } from './images';
-import { readSystemFile } from './processes';
+import { readSystemFile } from '../machine/processes';
 
 export function readOptional(path: string): Promise<string | undefined> {
   return readFile(path, 'utf8').catch(() => undefined);

@@ -11,7 +11,7 @@ import { requireTarget } from '../model/names';
 import type { PortRequest } from '../model/ports';
 import { requestedPorts, type Spec } from '../model/spec';
 import { LaunchError } from '../reconcile/apply/launch';
-import type { Listener } from '../docker/bind';
+import type { Listener } from '../machine/bind';
 import { resetSocket } from '../tunnel/reset-socket';
 import { firstReplica, type Forwarder } from './forwarder';
 import { openExecForwarder } from './exec-forwarder';

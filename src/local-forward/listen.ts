@@ -1,7 +1,7 @@
 // Chooses the ports of `expose --local` on this machine.
 import { codeOf, messageOf, PortsideError } from '../model/errors';
 import { bindAddress, formatHostPort, formatPort, type PortRequest } from '../model/ports';
-import { bind, type Listener } from '../docker/bind';
+import { bind, type Listener } from '../machine/bind';
 
 /** `isImplied` says that the user named no ports, so the container's own number is tried first. */
 function candidatePorts({ listen, to }: PortRequest, isImplied: boolean): number[] {

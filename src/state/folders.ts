@@ -1,7 +1,7 @@
 import { accessSync, constants, existsSync, lstatSync, mkdirSync } from 'node:fs';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, isAbsolute, join } from 'node:path';
-import { thisProcess } from '../docker/processes';
+import { thisProcess } from '../machine/processes';
 import { tryOrUndefined, fileError, InvalidError } from '../model/errors';
 import { digest } from '../util/collections';
 

@@ -2,7 +2,7 @@ import { readdirSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Engine } from '../docker/client';
 import { readPlatform } from '../docker/platform';
-import { thisProcess } from '../docker/processes';
+import { thisProcess } from '../machine/processes';
 import { tryOrUndefined } from '../model/errors';
 import { stateFolder } from './folders';
 import { lockId } from './locks';

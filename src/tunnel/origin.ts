@@ -1,6 +1,6 @@
 import { userInfo } from 'node:os';
 import type { Engine } from '../docker/client';
-import { thisProcess } from '../docker/processes';
+import { thisProcess } from '../machine/processes';
 import { tryOrUndefined } from '../model/errors';
 import type { Origin } from '../model/spec';
 import { digest } from '../util/collections';

@@ -18,7 +18,7 @@ import { isSameStart } from '../model/spec';
 import { callNameOf, destinationOf } from '../relays/tunnel';
 import { stopSidecars } from '../resets/stop-sidecars';
 import { settleAll } from '../util/collections';
-import { bind, type Listener } from '../docker/bind';
+import { bind, type Listener } from '../machine/bind';
 import { Outages } from './outages';
 import { resetSocket } from './reset-socket';
 import { SidecarTunnel } from './sidecar-tunnel';

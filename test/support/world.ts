@@ -4,7 +4,7 @@ import { start, startFromFlags } from '../../src/actions/sessions';
 import { status } from '../../src/actions/status';
 import type { Engine } from '../../src/docker/client';
 import { formatHolder } from '../../src/docker/holder';
-import { thisProcess } from '../../src/docker/processes';
+import { thisProcess } from '../../src/machine/processes';
 import { readSessions } from '../../src/reconcile/observe/listing';
 import type { SessionFlags } from '../../src/spec/session-input';
 import { MemoryEngine } from './memory-engine';

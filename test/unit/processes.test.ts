@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { locate, newChild, processState, thisProcess } from '../../src/docker/processes';
+import { locate, newChild, processState, thisProcess } from '../../src/machine/processes';
 import { background } from '../support/run';
 
 const linux = { host: 'a', pidNamespace: 'pid:[1]', pid: 7, machine: 'm', boot: 'b', birth: '1' };

@@ -1,6 +1,6 @@
 // A session's sidecars can be sound while the user's end of it is away.
 import { parseHolder } from '../../docker/holder';
-import { isSuspended } from '../../docker/processes';
+import { isSuspended } from '../../machine/processes';
 import { runningSidecars, type Session } from '../../model/session';
 import { describeLink } from '../../transports';
 import { makerHolder } from './orphans';

@@ -6,7 +6,7 @@ import { status } from '../../../src/actions/status';
 import type { Launch } from '../../../src/connect/command';
 import { openConnection } from '../../../src/connect/connection';
 import { formatHolder } from '../../../src/docker/holder';
-import { thisProcess } from '../../../src/docker/processes';
+import { thisProcess } from '../../../src/machine/processes';
 import type { MemoryContainer } from '../../support/memory-engine';
 import { freePort, hostServer } from '../../support/traffic';
 import { elapse, world } from '../../support/world';

@@ -7,7 +7,7 @@ import { status } from '../../../src/actions/status';
 import { Controller } from '../../../src/controller/controller';
 import type { Role } from '../../../src/controller/ownership';
 import { formatHolder } from '../../../src/docker/holder';
-import { isSuspended, newChild, thisProcess } from '../../../src/docker/processes';
+import { isSuspended, newChild, thisProcess } from '../../../src/machine/processes';
 import { managedLabels } from '../../../src/model/labels';
 import type { Origin } from '../../../src/model/spec';
 import { claimSet, WHOLE_ENGINE } from '../../../src/state/claims';
