@@ -25,7 +25,7 @@ export type CaptureOutput =
 export interface CaptureTally {
   packets: number;
   dropped: number;
-  /** How often a tcpdump was cut off. What passed then is in neither count. */
+  /** How often a tcpdump was cut off. Packets that passed meanwhile are in neither `packets` nor `dropped`. */
   interruptions: number;
   /** How many containers started during the capture. Each ran for a moment before its tcpdump did. */
   lateStarts: number;
@@ -42,9 +42,9 @@ class Capture {
   readonly tally: CaptureTally = { packets: 0, dropped: 0, interruptions: 0, lateStarts: 0 };
   readonly peers = new Peers();
   readonly ownCalls = new OwnCalls();
-  /** By container and start, since each start has a new namespace. */
+  /** The taps, by container id and start time, since each start has a new network namespace. */
   private readonly taps = new Map<string, Tap>();
-  /** The keys of all taps so far, once the first look is over. */
+  /** The keys of all taps so far. Undefined until `look` has first listed the containers. */
   private known?: Set<string>;
   private readonly running = new Set<Promise<void>>();
   private readonly failure = new AbortController();
@@ -69,14 +69,14 @@ class Capture {
     this.failure.signal.throwIfAborted();
   }
 
-  /** An engine that restarts, or a target that ends meanwhile, is only a reason to look again. */
+  /** Ends the capture with this error, unless the error only means a lost connection to the engine or an abort. */
   private fail(error: unknown): void {
-    const passes =
+    const isTransient =
       error instanceof UnreachableError ||
       ['ECONNRESET', 'EPIPE', 'ERR_STREAM_PREMATURE_CLOSE', 'ABORT_ERR'].includes(
         codeOf(error) ?? '',
       );
-    if (!passes && !this.signal.aborted) this.failure.abort(error);
+    if (!isTransient && !this.signal.aborted) this.failure.abort(error);
   }
 
   private async watch(): Promise<void> {
@@ -137,7 +137,7 @@ class Capture {
     }
   }
 
-  /** A stand-in may be several sidecars, and messages speak of them as one. */
+  /** Returns the taps with this label. A stand-in may be several sidecars, which messages speak of as one. */
   private tapsOf(label: string): Tap[] {
     return [...this.taps.values()].filter((each) => each.label === label);
   }
@@ -180,7 +180,7 @@ class Capture {
         }
         await sleep(1000);
         this.taps.delete(key);
-        // A new watch begins with a look, and is tried until the engine answers.
+        // Ending the watch makes `run` start a new one, which restarts this tap once the engine answers.
         this.watching?.abort();
       })
       .finally(() => this.running.delete(work));

@@ -3,15 +3,15 @@ import { formatCount } from '../util/text';
 import { FLAG, type End, type Packet } from './packets';
 import type { TrafficEvent } from './traffic-event';
 
-/** Past these limits, the oldest connection is forgotten, or a missing segment is given up. */
+/** Past these limits, the least recently used connection is forgotten, or a missing segment is given up. */
 export const MOST_CONNECTIONS = 10_000;
 export const MOST_HELD_BYTES = 16 << 20;
-const MOST_EARLY = 256;
+const MAX_EARLY_SEGMENTS = 256;
 
 interface Direction {
   from: string;
   to: string;
-  /** The sequence numbers of its SYN, of the next byte to report, and of its FIN. */
+  /** `first`, `next` and `last` are the sequence numbers of the SYN, of the next byte to report, and of the FIN. */
   first?: number;
   next?: number;
   last?: number;
@@ -37,7 +37,7 @@ function emitterFor({ number, isOwn }: Connection, time: number, events: Traffic
     events.push({ time, connection: number, from, to, isOwn, ...what });
 }
 
-/** Sequence numbers wrap. */
+/** Returns the signed distance between two sequence numbers, which wrap around at 32 bits. */
 function distance(from: number, to: number): number {
   return (to - from) | 0;
 }
@@ -157,18 +157,18 @@ export class Reassembler {
     this.advance(own, emit);
     while (
       own.early.length > 0 &&
-      (own.early.length > MOST_EARLY || this.heldBytes > MOST_HELD_BYTES)
+      (own.early.length > MAX_EARLY_SEGMENTS || this.heldBytes > MOST_HELD_BYTES)
     ) {
       this.giveUpGap(own, emit);
     }
   }
 
-  /** Stops waiting for what is missing before the first early segment. That segment always goes. */
+  /** Stops waiting for the bytes before the first early segment. That segment always leaves `early`. */
   private giveUpGap(own: Direction, emit: Emit): void {
     const [segment] = own.early;
     this.advance(own, emit, segment?.sequence);
     if (!segment || own.early[0] !== segment) return;
-    // It lies beyond a FIN that came after it.
+    // The segment lies beyond a FIN that arrived later, so it is dropped.
     own.early.shift();
     this.heldBytes -= segment.data.length;
   }

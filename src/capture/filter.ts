@@ -4,10 +4,13 @@ import { parsePorts, splitMappings } from '../model/ports';
 import { groupBy } from '../util/collections';
 import { quote } from '../util/text';
 
-/** The calls of an exposed port that a redirect has taken, which no longer show their own port. */
+/** Matches the calls to an exposed port that a redirect has diverted, which no longer show their original port. */
 const DIVERTED = 'dst host 127.0.0.1 and not src net 127.0.0.0/8';
 
-/** tcpdump's filter for PORTS. It holds only numbers of the user's. A port without a protocol means both. */
+/**
+ * Returns tcpdump's filter for PORTS. Only numbers are taken from the user's text. A port without a
+ * protocol means both TCP and UDP.
+ */
 export function filterFor(ports: string[], isShown: boolean): string {
   const terms = splitMappings(ports).flatMap((text) => {
     if (text.includes(':')) {
@@ -40,7 +43,7 @@ export function servedFilter(ports: number[]): string {
   return `(inbound and (${on('dst')})) or (outbound and (${on('src')}))`;
 }
 
-/** The filter for the packets that pass all of these. An empty one passes every packet. */
+/** Returns a filter for the packets that pass all of these filters. An empty filter passes every packet. */
 export function allOf(filters: string[]): string {
   return filters.flatMap((each) => (each ? `(${each})` : [])).join(' and ');
 }

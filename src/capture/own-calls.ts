@@ -12,7 +12,10 @@ import type { End, Packet } from './packets';
 export class OwnCalls {
   /** Packets are read a second late, so a port is not forgotten when its session stops. */
   private readonly hopPorts = new Set<number>();
-  /** The hops to these call the container's own address, and its health check most likely calls loopback. */
+  /**
+   * The exposed ports. Their hops call the container's own address, while a health check most likely calls
+   * loopback.
+   */
   private readonly exposedPorts = new Set<number>();
   private readonly splitPorts = new Set<number>();
   /** The port that callers use, by the port of the relay that it is diverted to. */
@@ -34,8 +37,9 @@ export class OwnCalls {
   }
 
   /**
-   * tcpdump sees an exposed port's packet only after a redirect has sent it to a relay on loopback, and its
-   * answer only after that was undone. This gives the packet the destination that it was sent to.
+   * Returns the packet with the destination that it was sent to. tcpdump sees a packet for an exposed port
+   * only after a redirect has diverted it to a relay on loopback, but sees the answer with the original
+   * address.
    */
   asSent(packet: Packet): Packet {
     const { from, to } = packet;

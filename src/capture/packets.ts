@@ -9,9 +9,9 @@ export interface End {
   port: number;
 }
 
-/** A TCP segment or a UDP datagram. A datagram's three numbers are 0. */
+/** A TCP segment or a UDP datagram. In a datagram, `flags`, `sequence` and `acknowledged` are 0. */
 export interface Packet {
-  /** In milliseconds, by the engine's clock. */
+  /** When the packet passed, in ms since 1970 by the engine's clock. */
   time: number;
   protocol: Protocol;
   from: End;
@@ -22,7 +22,7 @@ export interface Packet {
   data: Buffer;
   /** The bytes of a datagram that are in later fragments. */
   missing: number;
-  /** A redirect had changed its destination before it was captured, and `to` is the one from before. */
+  /** A redirect had diverted the packet before it was captured, and `to` is its original destination. */
   wasDiverted?: true;
 }
 
@@ -60,7 +60,7 @@ function readIpv6(ip: Buffer): Carried | undefined {
   };
 }
 
-/** Undefined for any record that is neither TCP nor UDP, or too short to be. */
+/** Parses a pcap record. Returns undefined if the packet is neither TCP nor UDP, or is too short. */
 export function readPacket(record: Buffer): Packet | undefined {
   const ip = record.subarray(RECORD_HEADER + LINK_HEADER);
   if (ip.length === 0) return undefined;

@@ -3,14 +3,14 @@ import { PortsideError } from '../model/errors';
 const FILE_HEADER = 24;
 export const RECORD_HEADER = 16;
 const MAGIC = 0xa1b2c3d4;
-/** tcpdump's own limit. */
-const LONGEST_PACKET = 262_144;
+/** tcpdump's own limit on the size of a packet. */
+const MAX_PACKET_BYTES = 262_144;
 const LINUX_SLL = 113;
 
-/** What a file starts with. Every tcpdump of ours writes the same, so their records can follow each other. */
+/** Returns the header of a pcap file. All our tcpdumps write the same one, so their records can share a file. */
 export function fileHeader(): Buffer {
   const header = Buffer.alloc(FILE_HEADER);
-  [MAGIC, 0x0004_0002, 0, 0, LONGEST_PACKET, LINUX_SLL].forEach((word, index) =>
+  [MAGIC, 0x0004_0002, 0, 0, MAX_PACKET_BYTES, LINUX_SLL].forEach((word, index) =>
     header.writeUInt32LE(word, 4 * index),
   );
   return header;
@@ -25,7 +25,7 @@ function damaged(): PortsideError {
   return new PortsideError('tcpdump wrote something other than a little-endian pcap stream');
 }
 
-/** A pcap stream as whole records, each with its header. One that is cut short is left out. */
+/** Splits a pcap stream into whole records, each with its header. A record that is cut short is left out. */
 export class RecordReader {
   private pending: Buffer[] = [];
   private size = 0;
@@ -45,7 +45,7 @@ export class RecordReader {
     const records: Buffer[] = [];
     for (;;) {
       this.needed = RECORD_HEADER + (rest.length < RECORD_HEADER ? 0 : rest.readUInt32LE(8));
-      if (this.needed > RECORD_HEADER + LONGEST_PACKET) throw damaged();
+      if (this.needed > RECORD_HEADER + MAX_PACKET_BYTES) throw damaged();
       if (rest.length < this.needed) break;
       records.push(rest.subarray(0, this.needed));
       rest = rest.subarray(this.needed);

@@ -4,11 +4,11 @@ import { managedField } from '../model/labels';
 import type { Listing } from '../model/snapshot';
 import type { Source } from './sources';
 
-const OWNERS_KEPT = 4;
+const MAX_OWNERS_PER_ADDRESS = 4;
 
 /**
- * Remembers which container had an address when. Packets are read a second late, and by then it may
- * belong to another.
+ * Remembers which container had each address, and since when. Packets are read a second late, and by then
+ * an address may belong to another container.
  */
 export class Peers {
   private readonly owners = new Map<string, { since: number; name: string }[]>();
@@ -34,7 +34,7 @@ export class Peers {
         standsFor?.borrowed ?? [],
       ].flat()) {
         const others = (this.owners.get(address) ?? []).filter((each) => each.since !== since);
-        this.owners.set(address, [...others, { since, name }].slice(-OWNERS_KEPT));
+        this.owners.set(address, [...others, { since, name }].slice(-MAX_OWNERS_PER_ADDRESS));
       }
     }
   }

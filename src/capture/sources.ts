@@ -14,11 +14,11 @@ import { servedFilter } from './filter';
 /** A container in whose network namespace a tcpdump runs. */
 export interface Source {
   container: Container;
-  /** How messages call it. */
+  /** The name that messages use for this source. */
   label: string;
   /** Set on a stand-in: the name by which callers know it, and its addresses that Docker does not list. */
   standsFor?: { name: string; borrowed: string[] };
-  /** The tcpdump filter for the part of its traffic that is the target's. */
+  /** The tcpdump filter for the part of the container's traffic that belongs to the target. */
   filter?: string;
 }
 
@@ -41,7 +41,7 @@ function standInsOf(session: Session, name: string): Source[] {
     // Any other sidecar is on the host's network, or shares a namespace that is captured already.
     const isOnNetworks = session.attachments.some(({ network }) => network in container.networks);
     if (!isOnNetworks || isFarEnd(sidecar) === takesName(session)) return [];
-    // An alias passes each call on, and it would show twice.
+    // An alias passes each call on, so without a filter each call would show twice.
     const filter = takesName(session) ? servedFilter(routes.map(({ inner }) => inner)) : undefined;
     return [{ container, label, standsFor: { name, borrowed }, filter }];
   });

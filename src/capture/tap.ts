@@ -11,7 +11,7 @@ import script from './tcpdump.sh?raw';
 export interface TapOptions {
   filter: string;
   onReady: () => Promise<void>;
-  /** The next are read once this is done, so a slow reader shows as dropped packets. */
+  /** No more records are read until this resolves, so a slow reader shows as dropped packets. */
   onRecords: (records: Buffer[]) => Promise<void>;
 }
 
@@ -24,25 +24,25 @@ export interface TapResult {
 /** The kernel hands packets to tcpdump once a second. */
 const HANDOVER_SECONDS = 1.1;
 const QUIET_SECONDS = 0.2;
-/** How long the engine may stay silent once the capture is to end. */
-const SILENCE_MS = 15_000;
+/** How long the engine may stay silent after the capture was told to end. */
+const SILENCE_TIMEOUT_MS = 15_000;
 
 const READY = 'listening on';
 const ENDED = 'tcpdump has ended';
 
-/** Before 4.99.5 tcpdump sets its groups even when it stays root. */
+/** Whether tcpdump turned out to need SETGID. Before 4.99.5 it sets its groups even when it stays root. */
 let setsGroups = false;
 
 /**
- * Ends tcpdump only once it has written all that passed before the capture was ended, however slow
- * the reader is. That is when it writes nothing for a while, or writes a later packet.
+ * Stops tcpdump only once it has written every packet from before the end of the capture, however slow the
+ * reader is. The sign is that tcpdump writes nothing for a while, or writes a later packet.
  */
 class Ending {
   isStopSent = false;
   private hasBegun = false;
   private isReading = true;
   private hasNewOutput = false;
-  /** By the engine's clock. */
+  /** When the capture ended, in ms by the engine's clock. */
   private endTime = Infinity;
   private silence?: NodeJS.Timeout;
 
@@ -59,7 +59,7 @@ class Ending {
     this.isReading = isReading;
     clearTimeout(this.silence);
     if (this.hasBegun && isReading) {
-      this.silence = setTimeout(() => this.stream.destroy(), SILENCE_MS);
+      this.silence = setTimeout(() => this.stream.destroy(), SILENCE_TIMEOUT_MS);
     }
   }
 
@@ -69,7 +69,10 @@ class Ending {
     if (last && timeOf(last) > this.endTime) this.stop();
   }
 
-  /** `askedAt` is in whole seconds, rounded down. */
+  /**
+   * Called when the script has finished a `wait`. `askedAt` is when the wait began, in whole seconds
+   * rounded down.
+   */
   onWaited(askedAt: number): void {
     this.endTime = Math.min(this.endTime, (askedAt + 1) * 1000);
     if (this.hasNewOutput) this.wait(QUIET_SECONDS);

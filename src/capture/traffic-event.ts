@@ -9,7 +9,7 @@ export interface TrafficEvent {
   /** The data is one datagram, and no part of a stream. */
   isWhole?: boolean;
   event?: string;
-  /** The event is a gap of so many bytes that were not captured. */
+  /** Set if the event is a gap: the number of bytes that were not captured. */
   lost?: number;
   /** The container has called itself. */
   isOwn?: boolean;

@@ -6,18 +6,18 @@ import { decodeZstd } from './zstd';
 
 /** The most that is kept of one body, both as it was sent and decoded. */
 export const BODY_LIMIT = 1024 * 1024;
-/** Of all the bodies that are under way. */
-const MOST_KEPT_BYTES = 32 * 1024 * 1024;
+/** The limit on the total size of the bodies that are kept at one time. */
+const MAX_KEPT_BYTES = 32 * 1024 * 1024;
 
 export interface Body {
   data: Buffer;
-  /** There was more than this. */
+  /** The body was longer than `data`. */
   isCut: boolean;
-  /** It is still compressed, since it could not be decoded. */
+  /** `data` is still compressed, since it could not be decoded. */
   isEncoded?: boolean;
 }
 
-/** A body that was cut short is decoded as far as it goes. */
+/** Returns a decoder that also accepts a body which was cut short, or undefined for an unknown encoding. */
 function decoderFor(encoding: string, start: Buffer): Transform | undefined {
   if (encoding === 'br') {
     return createBrotliDecompress({ finishFlush: constants.BROTLI_OPERATION_FLUSH });
@@ -30,7 +30,7 @@ function decoderFor(encoding: string, start: Buffer): Transform | undefined {
   return ['gzip', 'x-gzip', 'deflate'].includes(encoding) ? createUnzip(options) : undefined;
 }
 
-/** It stops at the limit, so a body that inflates a thousandfold costs no more than that. */
+/** Decompresses a body up to `limit` bytes, so that one which inflates a thousandfold cannot fill the memory. */
 async function decode(body: Body, encoding: string, limit: number): Promise<Body> {
   if (encoding === 'zstd') {
     const decoded = decodeZstd(body.data, limit);
@@ -70,7 +70,7 @@ export class Bodies {
     if (body.isCut) return;
     // A copy frees the large buffer that the piece is a slice of.
     const piece = Buffer.from(
-      data.subarray(0, Math.min(this.limit - body.size, MOST_KEPT_BYTES - this.size)),
+      data.subarray(0, Math.min(this.limit - body.size, MAX_KEPT_BYTES - this.size)),
     );
     body.pieces.push(piece);
     body.size += piece.length;
@@ -78,7 +78,7 @@ export class Bodies {
     this.size += piece.length;
   }
 
-  /** Lets go of a body, and returns it decoded. */
+  /** Forgets a message's body, and returns it decoded. */
   async take(message: Message): Promise<Body> {
     const { pieces = [], size = 0, isCut = false } = this.kept.get(message) ?? {};
     this.kept.delete(message);

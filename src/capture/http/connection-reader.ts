@@ -12,8 +12,8 @@ function beginsTls([type = 0, major, minor = 5]: Buffer): boolean {
 }
 
 /**
- * Finds out what one connection speaks, and hands it to that protocol's reader. HTTP/1 is read from any
- * piece that begins with a request, so it does not matter if the connection is older than the capture.
+ * Detects the protocol of one connection, and hands its data to that protocol's reader. HTTP/1 is read
+ * from any data that begins with a request, so the connection may be older than the capture.
  */
 export class ConnectionReader {
   /** The connection was reset, or both sides have closed. */
@@ -21,7 +21,7 @@ export class ConnectionReader {
   private current?: { conversation: Conversation; transcript: Transcript };
   /** Why the bytes that no conversation reads are left out. */
   private reason: Reason = 'joined';
-  /** Who has opened the connection, for as long as neither side has said anything. */
+  /** The side that opened the connection. Undefined once either side has sent data. */
   private silentOpener: string | undefined;
   private closes = 0;
   private isAbandoned = false;
@@ -49,7 +49,7 @@ export class ConnectionReader {
     }
   }
 
-  /** Returns what the conversation has found, and lets go of one that can read no more. */
+  /** Returns the parts that the conversation has found, and drops the conversation if it can read no more. */
   private takeParts(): Part[] {
     const { conversation, transcript } = this.current ?? {};
     if (conversation?.endReason) {
@@ -80,7 +80,7 @@ export class ConnectionReader {
       this.hasEnded = true;
       if (event.event === 'refuses' && this.silentOpener) reason = 'refused';
     } else {
-      // A gap says nothing new of a connection that is known to be something else.
+      // This event is a gap. A connection that is already left out keeps its earlier reason.
       if (conversation || this.silentOpener) reason = this.reason = 'gap';
       this.silentOpener = undefined;
       conversation?.endDirection('gap');
@@ -94,7 +94,7 @@ export class ConnectionReader {
     return event.data ? this.readData(event, event.data) : this.readEvent(event);
   }
 
-  /** Reports all that is unfinished as it is. */
+  /** Ends the current conversation, and returns the parts for its unfinished messages and exchanges. */
   giveUp(reason: Reason): Part[] {
     this.current?.conversation.giveUp(reason);
     return this.takeParts();

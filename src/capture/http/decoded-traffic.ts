@@ -4,22 +4,22 @@ import type { Part } from './parts';
 import type { Message } from './message';
 import { FrameReader } from './websocket';
 
-/** Each may hold a message of the limit's size. Further ones are shown as bytes. */
-const MOST_FRAME_READERS = 256;
+/** Each WebSocket reader may buffer a whole message, so further WebSockets are shown as raw bytes. */
+const MAX_FRAME_READERS = 256;
 
 type Show = (events: TrafficEvent[]) => Promise<void>;
 
 /** Turns the parts of a capture back into traffic, with chunking, compression and masks undone. */
 export class DecodedTraffic {
   private readonly bodies: Bodies;
-  /** By connection and sender. */
+  /** The WebSocket readers, by connection and sender. */
   private readonly frameReaders = new Map<string, FrameReader>();
 
   constructor(private readonly limit: number) {
     this.bodies = new Bodies(limit);
   }
 
-  /** A compressed body is shown once it has ended. */
+  /** Returns the events that show a compressed body, which is decoded only once it has ended. */
   private async compressedBody(event: TrafficEvent, message: Message): Promise<TrafficEvent[]> {
     const { data, isCut } = await this.bodies.take(message);
     return [
@@ -32,7 +32,7 @@ export class DecodedTraffic {
     const { frameReaders } = this;
     const { data, ...event } = part.event;
     const key = `${event.connection} ${event.from}`;
-    if (!frameReaders.has(key) && frameReaders.size < MOST_FRAME_READERS) {
+    if (!frameReaders.has(key) && frameReaders.size < MAX_FRAME_READERS) {
       frameReaders.set(key, new FrameReader(part.isFromClient, part.isCompressed, this.limit));
     }
     const reader = frameReaders.get(key);

@@ -4,7 +4,7 @@ import { version } from '../../../package.json';
 import type { Body } from './bodies';
 import { asText, durationOf, headerOf, HTTP2, type Exchange, type Message } from './message';
 
-/** The entries stand between these two, with commas between them. */
+/** A HAR file is HAR_START, then the entries with commas between them, then HAR_END. */
 export const HAR_START = `{"log":{"version":"1.2","creator":{"name":"Portside","version":"${version}"},"entries":[`;
 export const HAR_END = '\n]}}\n';
 
@@ -31,7 +31,7 @@ function cookiesOf(headers: Pair[]): Pair[] {
   });
 }
 
-/** A client may send any Host and any path, and the file must still hold a URL. */
+/** Returns a valid URL for the request, whatever Host and path the client has sent. */
 function urlOf({ request, server }: Exchange): URL {
   const { url } = request;
   const path = asText(url.startsWith('/') ? url : '/');
@@ -44,8 +44,8 @@ function urlOf({ request, server }: Exchange): URL {
   return new URL(candidates.find((each) => URL.canParse(each)) ?? `http://unknown${path}`);
 }
 
-/** A browser leaves some characters as they are that the format's schema does not allow. */
-function strictly({ origin, pathname, search }: URL): string {
+/** Formats a URL, and escapes the characters that `URL` leaves alone but HAR's schema forbids. */
+function toStrictUrl({ origin, pathname, search }: URL): string {
   const forbidden = /[^\w.~!$&'()*+,;=:@/?%-]|%(?![\da-f]{2})/gi;
   const escape = (text: string): string => text.replace(forbidden, encodeURIComponent);
   return origin.replace(/["`{}]/g, encodeURIComponent) + escape(pathname + search);
@@ -76,7 +76,7 @@ function commonOf(message: Message): Record<string, unknown> {
   };
 }
 
-/** Browsers write this for a request that got no answer. */
+/** The response that browsers write for a request that got no answer. */
 const NO_RESPONSE = {
   status: 0,
   statusText: '',
@@ -100,7 +100,7 @@ export function harEntry(exchange: Exchange, sent: Body, received?: Body): objec
     time,
     request: {
       method: request.method,
-      url: strictly(url),
+      url: toStrictUrl(url),
       ...commonOf(request),
       queryString: Array.from(url.searchParams, ([name, value]) => ({ name, value })),
       ...(request.bodySize > 0 && { postData: contentOf(request, sent) }),

@@ -11,12 +11,12 @@ import { HttpReader } from './reader';
 
 export { HAR_END, HAR_START } from './har';
 
-/** With `--full`, a compressed body is still cut somewhere. */
+/** The size at which a compressed body or a WebSocket message is no longer decoded, even with `--full`. */
 const FULL_BODY_LIMIT = 16 * BODY_LIMIT;
 
 export interface TrafficSink {
   onTraffic(events: TrafficEvent[]): Promise<void>;
-  /** Reports what is unfinished. Call it when the capture has ended. */
+  /** Reports the unfinished messages and exchanges. Call this when the capture has ended. */
   finish(): Promise<void>;
 }
 
@@ -26,11 +26,11 @@ export interface ExchangeInfo {
   from: string;
   to: string;
   method: string;
-  /** With its query. */
+  /** The request's path, with its query. */
   path: string;
   /** Null if no answer was seen. */
   status: number | null;
-  /** Of the answer's body, as it was sent. */
+  /** The size of the answer's body in bytes, before any decompression. */
   size: number;
   durationMs: number;
   /** The whole answer was seen. */
@@ -40,17 +40,17 @@ export interface ExchangeInfo {
 }
 
 export interface ExchangeOptions {
-  /** Only the requests below one of these are reported. */
+  /** If set, only the requests below one of these paths are reported. */
   paths?: string[];
   onExchanges(exchanges: ExchangeInfo[]): Promise<void>;
-  /** With this, the bodies are kept too. */
+  /** Gets a HAR entry for each exchange. Bodies are kept only if this is set. */
   onHarEntry?: (entry: object) => void;
-  /** Gets a sentence the first time that traffic cannot be shown for some reason. */
+  /** Gets a sentence for the user the first time that traffic is left out for each reason. */
   onFirstOmission?: (sentence: string) => void;
 }
 
 export interface ExchangeSink extends TrafficSink {
-  /** Sentences that count all the traffic which was not reported. */
+  /** Returns sentences that count all the traffic which was not reported. */
   leftOut(): string[];
 }
 

@@ -4,7 +4,7 @@ import type { TrafficEvent } from '../traffic-event';
 import type { Exchange } from './message';
 import { isBlank, type Reason } from './parts';
 
-/** What is left out for each reason. */
+/** How messages describe the traffic that is left out for each reason. */
 const SUBJECTS: Record<Reason, string> = {
   tls: 'TLS',
   udp: 'UDP',
@@ -33,7 +33,7 @@ export class LeftOut {
 
   constructor(private readonly onFirst?: (sentence: string) => void) {}
 
-  /** A request is left out if the container has called itself, or else for its path. */
+  /** Counts a request that is not shown: a container's call to itself, or else one for another path. */
   addRequest({ isOwn }: Exchange): void {
     if (isOwn) this.ownRequests++;
     else this.otherPaths++;

@@ -1,21 +1,21 @@
 export const HTTP2 = 'HTTP/2.0';
 
-/** A request or a response. Its body is not in here, since that may be of any size. */
+/** A request or a response, without its body, which may be of any size. */
 export interface Message {
-  /** Its start line and headers, as they were sent. Those of HTTP/2 are written out as text. */
+  /** The start line and headers, as they were sent. Those of HTTP/2 are written out as text. */
   head: Buffer;
-  /** Names and values in turn, with a character for each byte. */
+  /** The headers as a flat list of name, value, name, value, with a character for each byte. */
   headers: string[];
   version: string;
-  /** A request has the first two, and a response the others. */
+  /** A request sets `method` and `url`, and a response sets `status` and `statusText`. */
   method: string;
   url: string;
   status: number;
   statusText: string;
-  /** When its first and its latest byte passed, in ms since 1970. */
+  /** When the message's first and latest byte passed, in ms since 1970. */
   startTime: number;
   endTime: number;
-  /** Of the body so far, with the chunking undone. */
+  /** The size of the body so far, with the chunking undone. */
   bodySize: number;
   isComplete: boolean;
 }
@@ -40,7 +40,7 @@ export function newMessage(time: number, start: Partial<Message>): Message {
 
 export interface Exchange {
   connection: string;
-  /** Each is written `NAME:PORT`. */
+  /** `client` and `server` are each written `NAME:PORT`. */
   client: string;
   server: string;
   /** The container has called itself. */
@@ -65,7 +65,7 @@ export function asText(bytes: string): string {
   return /[^ -~]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes;
 }
 
-/** The path and query of a request. One to a proxy has the scheme and the host before them. */
+/** Returns a request's path and query, without the scheme and host that a request to a proxy has. */
 export function pathOf({ url }: Message): string {
   return asText(url.replace(/^https?:\/\/[^/]*/i, '')) || '/';
 }

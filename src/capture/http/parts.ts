@@ -12,9 +12,9 @@ export type Reason =
   | 'gap'
   | 'malformed'
   | 'limit'
-  /** It follows an upgrade or a CONNECT. */
+  /** The traffic follows an upgrade or a CONNECT. */
   | 'upgraded'
-  /** It is an answer whose request was not seen. */
+  /** The traffic is an answer whose request was not seen. */
   | 'unasked';
 
 /** What a piece of traffic turns out to be. `event` says when it passed, and which way. */
@@ -22,9 +22,9 @@ export type Part = { event: TrafficEvent } & (
   | { type: 'other'; reason: Reason }
   /** The event holds a head, or other HTTP that is no body. */
   | { type: 'text' }
-  /** It has no exchange if that was reported already, or if the request was not seen. */
+  /** A piece of a body. `exchange` is absent if the exchange was reported already, or its request was not seen. */
   | { type: 'body'; message: Message; data: Buffer; exchange?: Exchange }
-  /** It is whole, or no more of it will come. */
+  /** The message is complete, or no more of it will come. */
   | { type: 'end'; message: Message }
   | { type: 'exchange'; exchange: Exchange }
   /** An answer has begun that belongs to no exchange. */
@@ -34,15 +34,15 @@ export type Part = { event: TrafficEvent } & (
 
 /** The reader of one protocol on one connection. What it finds goes to the connection's Transcript. */
 export interface Conversation {
-  /** Set once it can read no more. The connection's later bytes are left out for this reason. */
+  /** Set once the conversation can read no more. The connection's later bytes are left out for this reason. */
   readonly endReason: Reason | undefined;
-  /** The size of what it keeps, besides the open exchanges. */
+  /** The bytes that the conversation buffers, besides the open exchanges. */
   readonly heldBytes: number;
   /** Returns the conversation that reads the connection from here, if the protocol has changed. */
   read(data: Buffer): Conversation | undefined;
-  /** One side has closed, or has bytes missing. */
+  /** Called when the sender of the current event has closed, or some of its bytes are missing. */
   endDirection(reason: 'closes' | 'gap'): void;
-  /** Reports all that is unfinished as it is. */
+  /** Stops reading, and reports the unfinished messages and exchanges. */
   giveUp(reason: Reason): void;
 }
 
@@ -53,10 +53,10 @@ export class UnreadableError extends Error {
   }
 }
 
-/** The most of a head that is read. Few servers take more. */
+/** The size of the largest head that is read. Few servers take more. */
 export const MAX_HEAD_BYTES = 1 << 20;
 
-/** Some clients send an empty line between requests, and servers skip it. */
+/** Whether the data is only a few line breaks, which some clients send between requests. */
 export function isBlank(data: Buffer): boolean {
   return data.length <= 8 && /^[\r\n]*$/.test(data.toString('latin1'));
 }

@@ -3,12 +3,12 @@ import type { TrafficEvent } from '../traffic-event';
 import { ConnectionReader } from './connection-reader';
 import type { Part } from './parts';
 
-/** Of all open exchanges, and all heads and frames that are not whole yet. */
+/** The memory limit for all open exchanges and all incomplete heads and frames together. */
 export const MAX_HELD_BYTES = 64 << 20;
 
 /** Finds the HTTP in a capture, in bounded memory. Every byte ends up in some part. */
 export class HttpReader {
-  /** By connection, with the one that has been quiet for longest first. */
+  /** The readers by connection, with the least recently used first. */
   private readonly readers = new Map<string, ConnectionReader>();
   private heldBytes = 0;
 
@@ -24,7 +24,7 @@ export class HttpReader {
     return evicted.length + shed.length > 0 ? [...evicted, ...parts, ...shed] : parts;
   }
 
-  /** Keeps `heldBytes` right through a change to one reader. */
+  /** Runs `change`, and updates `heldBytes` by how much the reader has grown or shrunk. */
   private counting(reader: ConnectionReader, change: () => Part[]): Part[] {
     const before = reader.heldBytes;
     const parts = change();
@@ -46,7 +46,7 @@ export class HttpReader {
     return this.counting(largest, () => largest.abandon());
   }
 
-  /** Call it when no more traffic will come. */
+  /** Returns the parts for all that is unfinished. Call this when no more traffic will come. */
   finish(): Part[] {
     return [...this.readers.values()].flatMap((reader) => reader.giveUp('malformed'));
   }

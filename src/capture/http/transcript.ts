@@ -11,7 +11,7 @@ export class Transcript {
   heldBytes = 0;
   private readonly parts: Part[] = [];
   private readonly unfinished = new Map<Message, TrafficEvent>();
-  /** Each with its share of `heldBytes`. */
+  /** The exchanges that are not reported yet, each with its share of `heldBytes`. */
   private readonly open = new Map<Exchange, number>();
 
   /** `event` is the piece that is being read. */
@@ -42,13 +42,16 @@ export class Transcript {
     return exchange;
   }
 
-  /** A head is whole, and its body may follow. */
+  /** Adds a message's complete head, and marks the message as unfinished until `end` is called. */
   addHead(message: Message, exchange?: Exchange): void {
     this.unfinished.set(message, { ...this.event, data: undefined });
     this.addText(message.head, exchange);
   }
 
-  /** With an exchange, the text counts as kept until that is reported. */
+  /**
+   * Adds HTTP text that is not a body. Text of an open exchange counts in `heldBytes` until the exchange
+   * is reported.
+   */
   addText(data: Buffer, exchange?: Exchange): void {
     this.add({ type: 'text', event: { ...this.event, data } });
     const held = exchange && this.open.get(exchange);
@@ -71,7 +74,7 @@ export class Transcript {
     this.end(message);
   }
 
-  /** No more of this message will be read. */
+  /** Reports that no more of this message will be read, whether or not it is complete. */
   end(message: Message): void {
     const began = this.unfinished.get(message);
     this.unfinished.delete(message);
@@ -95,7 +98,7 @@ export class Transcript {
     this.add({ type: 'other', event: { time, connection, isOwn, ...way, data }, reason });
   }
 
-  /** Reports all that is unfinished as it is. */
+  /** Ends every unfinished message, and reports every open exchange. */
   finish(): void {
     for (const message of [...this.unfinished.keys()]) this.end(message);
     for (const exchange of [...this.open.keys()]) this.report(exchange);

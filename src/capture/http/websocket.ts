@@ -4,7 +4,7 @@ import type { TrafficEvent } from '../traffic-event';
 
 type Said = Pick<TrafficEvent, 'data' | 'event' | 'isWhole'>;
 
-/** So many bytes inflate to about a megabyte at most, however many messages they hold. */
+/** Compressed data is inflated in steps of this many bytes, each of which yields about a megabyte at most. */
 const COMPRESSED_STEP = 1024;
 
 /** Unmasks and inflates the messages of one direction of a WebSocket. */
@@ -27,11 +27,11 @@ export class FrameReader {
       .on('conclude', (code: number) =>
         this.said.push({ event: `ends the WebSocket with ${code}` }),
       )
-      // The callback of `write` gets it too.
+      // `read` handles the same error, which it gets through the callback of `write`.
       .on('error', () => undefined);
   }
 
-  /** From a frame that it cannot read, or one over the limit, the bytes are passed on as they are. */
+  /** Yields the messages in `data`. After an invalid or oversized frame, all bytes are passed on undecoded. */
   async *read(data: Buffer): AsyncGenerator<Said> {
     const step = this.inflater ? COMPRESSED_STEP : data.length;
     let start = 0;

@@ -3,10 +3,13 @@ import { Decompress, ZstdErrorCode } from 'fzstd';
 
 /** HTTP allows no larger window (RFC 9659). */
 const MAX_WINDOW_BYTES = 8 << 20;
-/** The library moves its whole window after each block, so a body of many tiny blocks needs a bound too. */
+/** fzstd moves its whole window after each block, so this limits the work for a body of many tiny blocks. */
 const MAX_MOVED_BYTES = 8 * 2 ** 30;
 
-/** The library has no option for the window. It has not yet touched that memory at its first block. */
+/**
+ * Reads the window's size from the decoder's private state, since fzstd has no option to limit it. At the
+ * first block the window's memory is still untouched.
+ */
 function windowSizeOf(decoder: Decompress): number {
   return (decoder as unknown as { s: { w?: Uint8Array } }).s.w?.length ?? 0;
 }

@@ -26,7 +26,7 @@ export class Http1Conversation implements Conversation {
   /** Why the client's bytes are no longer read. Its earlier requests may still get their answers. */
   private requestsEndReason: Reason | undefined;
   private upgrade: Message | undefined;
-  /** A request that asked for leave to send its body, and got its final answer instead. */
+  /** A request with an `Expect` header that has just been answered, so that its body may never be sent. */
   private refused: Message | undefined;
 
   constructor(private readonly transcript: Transcript) {
@@ -124,7 +124,7 @@ export class Http1Conversation implements Conversation {
   private readRequests(data: Buffer): void {
     const { transcript, requests, refused } = this;
     this.refused = undefined;
-    // The client may send that body all the same, or go on to its next request.
+    // After the answer to its `Expect`, a client may send the body or go on to its next request.
     const isBodyDue = refused?.bodySize === 0 && !refused.isComplete;
     if (isBodyDue && beginsRequest(data, false)) requests.skipBody();
     const rest = this.requestsEndReason ? data : requests.read(data, transcript.event.time);

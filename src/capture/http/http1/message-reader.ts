@@ -6,7 +6,7 @@ const LINE_FEED = 10;
 
 export interface MessageHandlers {
   parseStartLine(line: string): Partial<Message> | undefined;
-  /** The message has no headers yet. A server may answer before it has read those. */
+  /** Called after the start line and before the headers, since a server may answer before it has read them. */
   onStart(message: Message): void;
   /** Returns true if no body follows, whatever the headers say. */
   onHead(message: Message): boolean;
@@ -17,7 +17,7 @@ export interface MessageHandlers {
   onEnd(message: Message): boolean;
 }
 
-/** A line that begins with a space goes on with the header before it. One with no colon is skipped. */
+/** Adds a header line to `headers`. An indented line continues the last header, and one with no colon is skipped. */
 function addHeader(headers: string[], line: string): void {
   const colon = line.indexOf(':');
   if (/^[ \t]/.test(line) && headers.length > 0) {
@@ -27,7 +27,7 @@ function addHeader(headers: string[], line: string): void {
   }
 }
 
-/** How the body of a message ends (RFC 9112, section 6.3). Infinity means at the close. */
+/** Returns the length of a message's body (RFC 9112, section 6.3). Infinity means until the sender closes. */
 function lengthOf(message: Message): number | 'chunked' {
   const codings = headerOf(message, 'transfer-encoding')?.toLowerCase().split(',') ?? [];
   if (trimmed(codings.at(-1) ?? '') === 'chunked') return 'chunked';
@@ -43,7 +43,7 @@ function lengthOf(message: Message): number | 'chunked' {
  * other servers take, such as a method that it does not know.
  */
 export class MessageReader {
-  /** Why it has stopped reading, if it has. */
+  /** Why this reader has stopped, if it has. */
   endReason: UnreadableError['reason'] | 'upgraded' | undefined;
   private message: Message | undefined;
   /** What the next line of the message is. */
@@ -51,7 +51,7 @@ export class MessageReader {
   /** The bytes that no handler has had yet: the whole lines of a head, and the start of a line. */
   private lines = '';
   private line = '';
-  /** Of the body, or of its current chunk. */
+  /** The bytes that remain of the body, or of its current chunk. */
   private bytesToCome = 0;
   private startTime = 0;
 
@@ -123,7 +123,7 @@ export class MessageReader {
     if (this.bytesToCome === 0 && this.expected === 'header') this.endMessage(message);
   }
 
-  /** Returns the bytes that it could not read. There are none unless `endReason` is set. */
+  /** Reads `data`, and returns the bytes that could not be read. The result is empty unless `endReason` is set. */
   read(data: Buffer, time: number): Buffer {
     let at = 0;
     try {
@@ -150,7 +150,7 @@ export class MessageReader {
     if (this.message) this.endMessage(this.message);
   }
 
-  /** The sender has closed, which ends a body that has no length. */
+  /** Call this when the sender has closed, which ends a body that has no declared length. */
   close(): void {
     if (this.message && this.bytesToCome === Infinity) this.endMessage(this.message);
   }

@@ -1,12 +1,12 @@
-// The first line of an HTTP/1 message. The patterns take whatever some server or client would.
-// Text has a character for each byte, so `\s` and `trim` would take the second byte of `à` for a space.
+// Parses the first line of an HTTP/1 message, as leniently as any server or client would. Text has a
+// character for each byte, so `\s` and `trim` would take the second byte of `à` for a space.
 import { METHODS } from 'node:http';
 import type { Message } from '../message';
 
 const METHOD = /^[\w!#$%&'*+.^`|~-]+(?=[ \t])/;
 const VERSION = /[ \t]HTTP\/\d\.\d$/;
 const STATUS_LINE = /^(HTTP\/\d(?:\.\d)?) +(\d{3})(?!\d) ?(.*)$/;
-/** The start of a request line that is longer than one piece. */
+/** Matches the start of a request line whose end has not arrived yet. */
 const LONG_REQUEST = /^[A-Z-]+ (?:\/|https?:\/\/)/;
 const MAX_SNIFFED_BYTES = 2048;
 
@@ -29,8 +29,8 @@ export function parseStatusLine(line: string): Partial<Message> | undefined {
 }
 
 /**
- * Whether a piece begins with a request. The first piece that a client sends needs less proof,
- * since a slow client may send a few bytes at a time.
+ * Whether the data begins with a request. For a client's first data (`isFirst`) the start of a method is
+ * enough, since a slow client may send a few bytes at a time.
  */
 export function beginsRequest(data: Buffer, isFirst: boolean): boolean {
   const text = data.toString('latin1', 0, MAX_SNIFFED_BYTES).replace(/^[\r\n]+/, '');

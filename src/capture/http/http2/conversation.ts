@@ -25,7 +25,7 @@ function toResponse(headers: string[], status: number, time: number): Message {
 }
 
 /**
- * Pairs the HTTP/2 requests and responses of one connection. It must see every byte from the first,
+ * Pairs the HTTP/2 requests and responses of one connection. No byte of the connection may be missing,
  * since headers are compressed against the earlier ones.
  */
 export class Http2Conversation implements Conversation {
@@ -49,14 +49,14 @@ export class Http2Conversation implements Conversation {
     return this.fromClient.heldBytes + this.fromServer.heldBytes;
   }
 
-  private readHeaders(stream: number, headers: string[], isOfRequest: boolean): void {
+  private readHeaders(stream: number, headers: string[], isRequest: boolean): void {
     const { transcript } = this;
     const { time } = transcript.event;
     const exchange = this.streams.get(stream);
     const method = headerOf({ headers }, ':method');
     const status = Number(/^\d{3}$/.exec(headerOf({ headers }, ':status') ?? '')?.[0] ?? 0);
-    const message = isOfRequest ? exchange?.request : exchange?.response;
-    if (isOfRequest && !exchange && method !== undefined) {
+    const message = isRequest ? exchange?.request : exchange?.response;
+    if (isRequest && !exchange && method !== undefined) {
       const opened = transcript.openExchange(toRequest(headers, method, time));
       this.streams.set(stream, opened);
       transcript.addHead(opened.request, opened);
@@ -73,17 +73,17 @@ export class Http2Conversation implements Conversation {
 
   private readFrame(frame: Frame): void {
     const { transcript, streams } = this;
-    const isOfRequest = transcript.isFromClient || frame.type === 'promise';
-    if ('headers' in frame) this.readHeaders(frame.stream, frame.headers, isOfRequest);
+    const isRequest = transcript.isFromClient || frame.type === 'promise';
+    if ('headers' in frame) this.readHeaders(frame.stream, frame.headers, isRequest);
     const exchange = streams.get(frame.stream);
-    const message = isOfRequest ? exchange?.request : exchange?.response;
+    const message = isRequest ? exchange?.request : exchange?.response;
     if (frame.type === 'data' && frame.data.length > 0) {
       if (message) transcript.addBody(message, frame.data, exchange);
       else transcript.addText(frame.data);
     }
     if (!exchange || !frame.endsStream) return;
     if (message && frame.type !== 'reset') transcript.complete(message);
-    if (isOfRequest && frame.type !== 'reset') return;
+    if (isRequest && frame.type !== 'reset') return;
     streams.delete(frame.stream);
     transcript.end(exchange.request);
     if (exchange.response) transcript.end(exchange.response);

@@ -9,14 +9,14 @@ const FLAG = { endStream: 1, endHeaders: 4, padded: 8, priority: 32 } as const;
 const SETTING_BYTES = 6;
 const STREAM_BITS = 0x7fff_ffff;
 
-/** A header block counts as one frame. The `stream` of a promise is the one that it promises. */
+/** A header block counts as one frame. In a push promise, `stream` is the promised stream. */
 export type Frame = { stream: number; endsStream: boolean } & (
   | { type: 'data'; data: Buffer }
   | { type: 'headers' | 'promise'; headers: string[] }
   | { type: 'reset' }
 );
 
-/** Whether a piece begins with what a client sends first. */
+/** Whether the data begins with the preface that an HTTP/2 client sends first, or is the start of that preface. */
 export function beginsClientPreface(data: Buffer): boolean {
   const start = data.subarray(0, PREFACE.length);
   return start.length >= 'PRI'.length && start.equals(PREFACE.subarray(0, start.length));
@@ -44,7 +44,7 @@ function unpadded(payload: Buffer, flags: number, skipped: number = 0): Buffer {
 
 /** Reads the frames of one direction, from the connection's first byte. */
 export class FrameReader {
-  /** Why it has stopped reading, if it has. */
+  /** Why this reader has stopped, if it has. */
   endReason: UnreadableError['reason'] | undefined;
   private readonly decoder = new HeaderDecoder();
   private pending: Buffer[] = [];
@@ -74,7 +74,10 @@ export class FrameReader {
     return { ...block.start, headers: this.decoder.decode(Buffer.concat(block.pieces)) };
   }
 
-  /** Undefined for a frame that only steers the connection, or that leaves a header block open. */
+  /**
+   * Parses one frame. Returns undefined for a frame that only controls the connection, or leaves a header
+   * block open.
+   */
   private parse(frame: Buffer): Frame | undefined {
     const type = frame.readUInt8(3);
     const flags = frame.readUInt8(4);
@@ -103,7 +106,7 @@ export class FrameReader {
     }
   }
 
-  /** The size of the preface or frame that these bytes begin with, as far as they tell. */
+  /** Returns the size of the next preface or frame, or that of a frame header while the header is incomplete. */
   private sizeOfNext(bytes: Buffer): number {
     if (this.expectsPreface) {
       const start = bytes.subarray(0, PREFACE.length);
@@ -113,7 +116,7 @@ export class FrameReader {
     return FRAME_HEADER + (bytes.length < FRAME_HEADER ? 0 : bytes.readUIntBE(0, 3));
   }
 
-  /** Returns the frames that are whole now. If it sets `endReason`, `takeUnread` has the rest. */
+  /** Returns the frames that `data` completes. After an error `endReason` is set, and `takeUnread` has the rest. */
   read(data: Buffer): Frame[] {
     this.pendingBytes += data.length;
     if (this.pendingBytes < this.neededBytes) {

@@ -2,12 +2,12 @@ import hpack from 'hpack.js';
 import { MAX_HEAD_BYTES, UnreadableError } from '../parts';
 
 const FIRST_TABLE_BYTES = 4096;
-/** Browsers allow this much, and servers less. */
+/** The largest table of headers that browsers allow. Servers allow less. */
 const MAX_TABLE_BYTES = 65_536;
 
 /**
- * The library builds a string one character at a time, and V8 then keeps about 32 bytes for each. Reading
- * it as a number makes V8 join the pieces in place, so the library's table gains too.
+ * hpack.js builds a string one character at a time, and V8 then keeps about 32 bytes for each. Converting
+ * the string to a number makes V8 flatten it in place, which also shrinks the library's own table.
  */
 function flattened(text: string): string {
   Number(text);
@@ -27,7 +27,7 @@ export class HeaderDecoder {
     });
   }
 
-  /** Returns names and values in turn. */
+  /** Returns the block's headers as a flat list: name, value, name, value. */
   decode(block: Buffer): string[] {
     const { decompressor } = this;
     if (block.length > 0) decompressor.write(block);

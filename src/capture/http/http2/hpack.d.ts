@@ -1,10 +1,10 @@
-// hpack.js has no published types. Its text has a character for each byte.
+// hpack.js has no published types. The strings that it returns have a character for each byte.
 declare module 'hpack.js' {
   import type { EventEmitter } from 'node:events';
 
   export interface Decompressor extends EventEmitter {
     write(block: Buffer): void;
-    /** Decodes all that was written. It emits `error` if it cannot. */
+    /** Decodes all the blocks that were written, and emits `error` for an invalid one. */
     execute(): void;
     read(): { name: string; value: string } | null;
     updateTableSize(size: number): void;
