@@ -47,7 +47,7 @@ function checksum(block: Buffer): number {
   return sum;
 }
 
-/** Octal where it fits, else GNU's base 256. */
+/** Writes a numeric field in octal if the value fits, and otherwise in GNU's base 256. */
 function writeNumber(block: Buffer, value: number, at: number, width: number): void {
   if (value >= 0 && value < 8 ** (width - 1)) {
     block.write(value.toString(8).padStart(width - 1, '0'), at, 'latin1');
@@ -108,7 +108,7 @@ export function encodeHeader(header: TarHeader): Buffer {
   return Buffer.concat([pax, body, Buffer.alloc(paddingFor(body.length)), encodeBlock(header)]);
 }
 
-/** Undefined when the block is not a header. */
+/** Parses a header block. Returns undefined if its checksum is wrong, as for a block that is not a header. */
 export function decodeHeader(block: Buffer): TarHeader | undefined {
   if (readNumber(block, 148, 8) !== checksum(block)) return undefined;
   const prefix = readText(block, 257, 6) === 'ustar' ? readText(block, 345, 155) : '';
@@ -132,7 +132,7 @@ export function decodePax(body: Buffer): Record<string, string> | undefined {
     const length = parseInt(text, 10);
     const [, key, value = ''] = /^\d+ ([^=]+)=(.*)\n$/s.exec(text.slice(0, length)) ?? [];
     if (!key) return undefined;
-    // The oldest form of sparse map repeats two keys, and reads the same as the next in one.
+    // Sparse format 0.0 repeats the keys `offset` and `numbytes`. Joined, they are the `map` of format 0.1.
     const name = key.replace(/^(GNU\.sparse\.)(offset|numbytes)$/, '$1map');
     records[name] = name !== key && records[name] ? `${records[name]},${value}` : value;
     text = text.slice(length);

@@ -13,7 +13,7 @@ import { filledIn, isSound, mapInHeader, mapInPax, type Sparse } from './sparse'
 const MAX_METADATA = 16 * 1024 * 1024;
 /** Regular, contiguous and sparse files, links, devices, pipes, and folders with or without a list. */
 const KNOWN_TYPES = /^[0-7SD]$/;
-/** Times, owners and the attributes that Linux knows. The engine fails on those of macOS. */
+/** The pax records to keep: times, owners and Linux's extended attributes. The engine fails on those of macOS. */
 const KEPT_RECORDS = /^([amc]time|[ug]id|SCHILY\.xattr\.(user|security|trusted|system)\..+)$/s;
 
 /** Called for an archive that tar would accept, though something may be missing from it. */
@@ -25,7 +25,7 @@ export interface WarningHandlers {
 
 export interface TarEntry {
   header: TarHeader;
-  /** Read it before asking for the next entry; what is left is skipped. */
+  /** The entry's content. Whatever is unread when the next entry is asked for is skipped. */
   body: AsyncIterable<Buffer>;
 }
 
@@ -45,7 +45,10 @@ function extended(header: TarHeader, records: Record<string, string>): TarHeader
   };
 }
 
-/** Refuses what cannot be restored, and gives each kind of entry one spelling. */
+/**
+ * Throws for an entry that cannot be restored. Returns the header with one type for all files, and one for
+ * all folders.
+ */
 function checked(header: TarHeader): TarHeader {
   const { name, type, size } = header;
   if (!KNOWN_TYPES.test(type)) {
@@ -98,9 +101,9 @@ export class TarReader {
     }
   }
 
-  /** Takes from the current chunk. Most calls find enough there, and need not wait. */
-  private take(most: number): Buffer {
-    const bytes = this.chunk.subarray(this.at, this.at + most);
+  /** Takes up to `maxBytes` from the current chunk. This is synchronous, since most calls find enough there. */
+  private take(maxBytes: number): Buffer {
+    const bytes = this.chunk.subarray(this.at, this.at + maxBytes);
     this.at += bytes.length;
     return bytes;
   }
@@ -125,7 +128,10 @@ export class TarReader {
     }
   }
 
-  /** Reading on makes gzip check its sum, and shows a hole of zeros for what it is. */
+  /**
+   * Reads to the end of the stream, so that gzip checks its sum, and a zeroed block does not pass for the
+   * end marker.
+   */
   private async expectOnlyZeros(): Promise<void> {
     for (let bytes = this.take(this.chunk.length); ;) {
       if (bytes.some(Boolean)) throw damaged('is corrupt: data follows its end marker');

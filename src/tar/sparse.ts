@@ -10,7 +10,7 @@ export interface Sparse {
 
 type Take = (size: number) => Promise<Buffer>;
 
-const MOST_NUMBERS = 4_000_000;
+const MAX_MAP_NUMBERS = 4_000_000;
 const ZEROS = Buffer.alloc(256 * 1024);
 
 function slots(block: Buffer, from: number, count: number): number[] {
@@ -18,10 +18,10 @@ function slots(block: Buffer, from: number, count: number): number[] {
   return starts.filter((at) => block[at]).map((at) => readNumber(block, at, 12));
 }
 
-/** `take` gives the blocks that follow the header. */
+/** Reads the sparse map of an entry of type S. `take` gives the blocks that follow the header. */
 export async function mapInHeader(header: Buffer, take: Take): Promise<Sparse> {
   const sparse = { map: slots(header, 386, 4), size: readNumber(header, 483, 12) };
-  for (let goesOn = header[482]; goesOn && sparse.map.length < MOST_NUMBERS;) {
+  for (let goesOn = header[482]; goesOn && sparse.map.length < MAX_MAP_NUMBERS;) {
     const block = await take(BLOCK);
     sparse.map.push(...slots(block, 0, 21));
     goesOn = block[504];
@@ -29,14 +29,14 @@ export async function mapInHeader(header: Buffer, take: Take): Promise<Sparse> {
   return sparse;
 }
 
-/** `take` gives the blocks of the entry's data. */
+/** Reads a sparse map from pax records, or in format 1.0 from the entry's data, whose blocks `take` gives. */
 export async function mapInPax(records: Record<string, string>, take: Take): Promise<Sparse> {
   const size = Number(records['GNU.sparse.realsize'] ?? records['GNU.sparse.size']);
   if (records['GNU.sparse.major'] !== '1') {
     return { size, map: records['GNU.sparse.map']?.split(',').map(Number) ?? [] };
   }
   const numbers: number[] = [];
-  const wanted = (): number => Math.min(1 + 2 * (numbers[0] ?? 1), MOST_NUMBERS);
+  const wanted = (): number => Math.min(1 + 2 * (numbers[0] ?? 1), MAX_MAP_NUMBERS);
   for (let rest = ''; numbers.length < wanted() && rest.length < BLOCK;) {
     const lines = (rest + (await take(BLOCK)).toString('latin1')).split('\n');
     rest = lines.pop() ?? '';

@@ -112,7 +112,10 @@ export interface ReadOptions {
   mustBeWhole?: boolean;
 }
 
-/** Reports the first file that is left out. */
+/**
+ * Returns a function to call for each file that is left out. The function warns once, or throws with
+ * `mustBeWhole`.
+ */
 function omissions(options: ReadOptions): (text: string, remedy: string) => void {
   let hasWarned = false;
   return (text, remedy) => {
@@ -129,7 +132,7 @@ async function* plainEntries(
 ): AsyncGenerator<VolumeEntry> {
   const { strip = 0 } = options;
   const omit = omissions(options);
-  // As in tar, a leading ./ counts as a part.
+  // As in tar, `--strip` counts a leading ./ as a part of the path.
   const depthOf = (name: string): number =>
     strip > 0 && /^\.(\/|$)/.test(name) ? strip - 1 : strip;
   for (let entry = first; entry; entry = await reader.next()) {
@@ -146,7 +149,7 @@ async function* plainEntries(
   }
 }
 
-/** Opens a backup or a plain archive. Its entries end in an error unless all of it is sound. */
+/** Opens a backup or a plain archive. Iterating over its entries throws if the archive turns out to be damaged. */
 export async function readArchive(
   source: AsyncIterable<Buffer>,
   options: ReadOptions = {},

@@ -8,7 +8,7 @@ import { BLOCK, decodeHeader } from '../tar/header';
 import { damaged } from '../tar/reader';
 import { CHUNK_SIZE } from './entries';
 
-/** As in tar, these formats go through their own programs. Each is known by its first bytes. */
+/** The formats that an external program decompresses, as in tar, each with its magic bytes in hex. */
 const PROGRAMS = { bzip2: /^425a683/, xz: /^fd377a585a00/, zstd: /^(28b52ffd|5.2a4d18)/ };
 
 async function* gunzipped(source: Readable): AsyncGenerator<Buffer> {
@@ -51,7 +51,7 @@ async function* through(program: string, source: Readable): AsyncGenerator<Buffe
   }
 }
 
-/** Goes by the content, since standard input has no name. */
+/** Yields an archive decompressed. The format is detected from the content, since standard input has no name. */
 export async function* uncompressed(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const chunks = source[Symbol.asyncIterator]();
   let head: Buffer = Buffer.alloc(0);

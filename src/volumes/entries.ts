@@ -18,7 +18,7 @@ export const CHUNK_SIZE = 256 * 1024;
 
 export interface VolumeInfo {
   name: string;
-  /** Where its container mounts it; null when the volume was named directly. */
+  /** Where the container mounts the volume. Null if the volume was named directly. */
   path: string | null;
 }
 
@@ -30,7 +30,7 @@ export interface VolumeEntry extends TarEntry {
 /** Data on its way from a volume or a backup. `volumes` is null for a plain archive. */
 export interface Contents {
   volumes: VolumeInfo[] | null;
-  /** The container or service that it came from, by all of its names. */
+  /** All the names of the container or service that the data came from. */
   sourceNames: string[];
   entries: AsyncIterable<VolumeEntry>;
 }
@@ -49,7 +49,7 @@ export function interruptedSwapError(volume: VolumeInfo | undefined): PortsideEr
   );
 }
 
-/** The parts of a path, which must stay below where it starts. */
+/** Splits a path into its parts. Throws for a path that is absolute, or contains `..` or a NUL. */
 export function partsOf(name: string): string[] {
   const parts = name.split('/').filter((part) => part !== '' && part !== '.');
   if (name.startsWith('/') || name.includes('\0') || parts.includes('..')) {
@@ -72,7 +72,7 @@ export function isInStage(name: string): boolean {
   return name === STAGE || name.startsWith(`${STAGE}/`);
 }
 
-/** Writes entries as tar, without the end marker, in full chunks: small ones cost a call each. */
+/** Yields entries as tar, without the end marker. Small pieces are joined, since each chunk costs a call. */
 export async function* packEntries(
   entries: AsyncIterable<VolumeEntry>,
   folderOf: (volume: number) => string,
@@ -101,7 +101,7 @@ export async function* packEntries(
   yield take();
 }
 
-/** macOS keeps a file's attributes in a `._` file beside it. */
+/** Whether this is a `._` file, in which macOS keeps the attributes of the file beside it. */
 export function isAppleDouble(name: string): boolean {
   return /(^|\/)\._[^/]*$/.test(name);
 }

@@ -15,12 +15,15 @@ export async function* readChunks(path: string): AsyncGenerator<Buffer> {
 
 export type Fill = (output: Writable) => Promise<void>;
 
-/** Some shared folders do not support fsync. */
-function unlessUnsupported(error: unknown): void {
+/** Rethrows an error unless it means that fsync is unsupported, as in some shared folders. */
+function ignoreUnsupported(error: unknown): void {
   if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
 }
 
-/** The file takes its name only when all of it is on disk. A device or a pipe is written as it is. */
+/**
+ * Writes a file atomically: it gets its name only once all of it is on disk. A device or a pipe is written
+ * directly.
+ */
 export async function writeWhole(given: string, fill: Fill): Promise<void> {
   const existing = await stat(given).catch(() => undefined);
   if (existing && !existing.isFile()) return fill((await open(given, 'w')).createWriteStream());
@@ -35,7 +38,7 @@ export async function writeWhole(given: string, fill: Fill): Promise<void> {
     const file = await open(partial, 'r+');
     await file
       .datasync()
-      .catch(unlessUnsupported)
+      .catch(ignoreUnsupported)
       .finally(() => file.close());
     await rename(partial, path);
   } catch (error) {

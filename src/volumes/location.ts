@@ -17,7 +17,7 @@ export interface Location {
   sourceNames: string[];
 }
 
-/** A volume, `volume/NAME`, or all the volumes of a TARGET. */
+/** Resolves a volume's name or `volume/NAME` to that volume, and a TARGET to all of its volumes. */
 export async function findLocation({ engine }: Context, text: string): Promise<Location> {
   const name = text.replace(/^volume\//, '');
   const target = name === text ? parseTarget(text) : undefined;
@@ -71,10 +71,16 @@ export async function findSource(context: Context, text: string): Promise<Locati
   );
 }
 
-/** Gives the Compose project of the command's folder. If that is unreadable, its error suggests `remedy`. */
+/**
+ * Returns the Compose project of the command's folder. If the project cannot be read, the error suggests
+ * `remedy`.
+ */
 export type FindProject = (remedy: string) => Promise<ComposeFile | undefined>;
 
-/** A name that is a service's, while it is down, must not become a volume that nothing mounts. */
+/**
+ * Throws if the name of a new volume is that of an absent container or service, or is Compose's short name
+ * for a volume. Nothing would mount a volume of that name.
+ */
 export async function refuseStray(
   text: string,
   sourceNames: string[],

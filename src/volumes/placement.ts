@@ -19,13 +19,16 @@ export interface Placement {
   /** Whether every one of these volumes will be written. */
   isExact: boolean;
   /**
-   * The entry as it is to be written, with `volume` as an index into `volumes`. Undefined leaves it
-   * out.
+   * Returns the entry as it is to be written, with `volume` as an index into `volumes`, or undefined to
+   * skip the entry.
    */
   place(entry: VolumeEntry): VolumeEntry | undefined;
 }
 
-/** A plain archive of a container's folders, as `tar cf FILE /data /logs` makes one. */
+/**
+ * Places each entry by the mount that its path is in, for a plain archive such as `tar cf FILE /data
+ * /logs` makes.
+ */
 function byEntryPath(all: VolumeInfo[], volumes: VolumeInfo[]): Placement {
   const mounts = all
     .map((info) => ({
@@ -53,7 +56,7 @@ function byEntryPath(all: VolumeInfo[], volumes: VolumeInfo[]): Placement {
   return { volumes, isExact: false, place };
 }
 
-/** The volumes that `--only` leaves. */
+/** Returns the volumes that `--only` selects by name or path, or all of them without that flag. */
 export function chooseVolumes(
   all: VolumeInfo[],
   only: string | undefined,
@@ -76,7 +79,7 @@ export function placeContents(
 ): Placement {
   const [sole, ...more] = destination.volumes;
   if (!sources) {
-    // A plain archive names no volumes, so there `--only` goes by the destination's.
+    // A plain archive names no volumes, so `--only` selects among the destination's volumes.
     const volumes = chooseVolumes(destination.volumes, only, destination.name);
     if (sole?.path) return byEntryPath(destination.volumes, volumes);
     return { volumes, isExact: true, place: (entry) => entry };
@@ -113,7 +116,10 @@ export function placeContents(
   return { volumes, isExact: true, place };
 }
 
-/** Refuses an entry that would be written through a symbolic link of the same archive. */
+/**
+ * Returns a check that throws for an entry which would be written through a symbolic link of the same
+ * archive, into the stage, or in place of the volume's root.
+ */
 export function linkGuard(): (entry: VolumeEntry) => void {
   const links = new Set<string>();
   const check = (volume: number, name: string): void => {

@@ -24,7 +24,10 @@ import type { Location } from './location';
 import { beginTransfer, usersOf, whileStopped } from './users';
 import type { Transfer } from './write';
 
-/** Under userns-remap the engine packs the host's ids, though it unpacks a container's. */
+/**
+ * Converts an entry's owner to the container's ids. Under userns-remap the engine packs the host's ids,
+ * though it unpacks a container's.
+ */
 function asInContainer(header: TarHeader, { rootIds }: Platform): TarHeader {
   const inside = { ...header, extra: { ...header.extra } };
   for (const key of ['uid', 'gid'] as const) {

@@ -42,7 +42,7 @@ export class Stage {
       .map((line) => Number(line.slice(word.length)));
   }
 
-  /** Returns the volumes that hold data. */
+  /** Waits until the script is ready, and returns the indexes of the volumes that hold data. */
   async open(): Promise<number[]> {
     const { said, reached } = await this.readUntil('ready');
     if (reached) return this.named(said, 'data');
@@ -53,7 +53,7 @@ export class Stage {
     throw interruptedSwapError(this.volumes[interrupted]);
   }
 
-  /** The engine unpacks no time before 1970, so the script sets those. */
+  /** Has the script set an entry's modification time, since the engine unpacks no time before 1970. */
   setTime({ volume, header: { name, mtime } }: VolumeEntry): void {
     const escaped = name.replace(
       /[^\w./]/g,
@@ -77,7 +77,10 @@ export class Stage {
     );
   }
 
-  /** Waits for the script to end by itself: were only our connection lost, it may be mid-swap. */
+  /**
+   * Waits for the script to end by itself, since it may still be swapping the data if only our connection
+   * was lost.
+   */
   async close(): Promise<void> {
     this.helper.stream.write('\nquit\n');
     await this.readUntil().catch(() => undefined);
@@ -94,7 +97,7 @@ export async function startStage(context: Context, volumes: VolumeInfo[]): Promi
     args: [STAGE],
     mounts: volumes.map(({ name }, index) => ({ volume: name, path: `/volumes/${index}` })),
     capabilities: ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID'],
-    // The engine refuses a symbolic link that points above the place of the upload, so that is /.
+    // Uploads go to /, since the engine refuses a symbolic link that points above the upload's folder.
     writableRoot: true,
   });
   return new Stage(context.engine, helper, volumes);

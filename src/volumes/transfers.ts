@@ -39,7 +39,7 @@ export async function backUp(
   return location.volumes;
 }
 
-/** `-` is standard input. */
+/** Restores the archive at `path`, or from standard input for `-`. Returns the volumes that were written. */
 export async function restore(
   context: Transfer,
   path: string,

@@ -46,10 +46,10 @@ export async function whileStopped<T>(
   });
 }
 
-// A volume has one writer, or any number of readers. A transfer's helper container is its claim: a
-// writer's lasts exactly as long as it can change the volume, whatever becomes of Portside.
+// A volume has one writer, or any number of readers. A transfer's helper marks the volume as in use. A
+// writer's helper lasts exactly as long as it can change the volume, whatever becomes of Portside.
 
-/** Nobody else begins a transfer on these volumes during the work. */
+/** Runs `work` with these volumes locked, so that no other process begins a transfer on them meanwhile. */
 export function withVolumeLocks<T>(
   context: Context,
   volumes: VolumeInfo[],
@@ -82,7 +82,10 @@ async function refuseOtherTransfers(
   }
 }
 
-/** `begin` makes the helper, once the volumes are free for it. */
+/**
+ * Calls `begin`, which creates the transfer's helper, under the volumes' locks. Throws if another transfer
+ * conflicts.
+ */
 export function beginTransfer<T>(
   context: Context,
   volumes: VolumeInfo[],

@@ -52,7 +52,7 @@ class StagedEntries {
   readonly touched = new Set<number>();
   readonly before1970: VolumeEntry[] = [];
 
-  /** `kept` is the volumes that hold data which must not be replaced. */
+  /** `kept` has the indexes of the volumes whose data must not be replaced. */
   constructor(
     private readonly placement: Placement,
     private readonly kept: number[],
@@ -80,7 +80,10 @@ class StagedEntries {
   }
 }
 
-/** Puts contents into volumes. Nothing old is touched until all of the new is there and checked. */
+/**
+ * Writes contents into volumes, and returns those volumes. The old data stays until all new data is there
+ * and checked.
+ */
 export async function writeVolumes(
   context: Transfer,
   contents: Contents,
@@ -98,12 +101,12 @@ export async function writeVolumes(
         'Add --stop to stop them for the time, or stop them yourself.',
       );
     }
-    const makes = !destination.exists && !(await findVolume(engine, destination.name));
-    if (makes) await createVolume(engine, { name: destination.name, labels: {} });
+    const mustCreate = !destination.exists && !(await findVolume(engine, destination.name));
+    if (mustCreate) await createVolume(engine, { name: destination.name, labels: {} });
     try {
-      return [await startStage(context, volumes), running, makes] as const;
+      return [await startStage(context, volumes), running, mustCreate] as const;
     } catch (error) {
-      if (makes) await removeVolume(engine, destination.name);
+      if (mustCreate) await removeVolume(engine, destination.name);
       throw error;
     }
   });
@@ -123,7 +126,7 @@ export async function writeVolumes(
       await stage.commit([...filling.touched], context.replace ?? false);
     });
   } catch (error) {
-    // Under the lock, or the volume that goes could be one that another restore has filled.
+    // A new volume is removed under its lock, or another restore could fill it just before it is removed.
     await withVolumeLocks(withoutAbort(context), isNew ? volumes : [], async () => {
       await stage.close();
       if (isNew) await removeVolume(engine, destination.name);
