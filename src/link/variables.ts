@@ -5,7 +5,7 @@ import { isRunning, type ContainerDetails, type Platform } from '../model/invent
 import { requireTarget } from '../model/names';
 import { environmentOf, type Variable } from '../model/variables';
 
-/** A running replica if there is one. A stopped one will do, as an alias leaves it. */
+/** Returns a running replica of the target, or else a stopped one, since an alias may have stopped them all. */
 export async function findReplica(engine: Engine, target: string): Promise<ContainerDetails> {
   const { containers } = requireTarget(await listUserContainers(engine), target);
   const details = await inspectContainer(
@@ -31,8 +31,8 @@ export function linkVariables(
     );
   }
   const prefix = alias.toUpperCase().replaceAll('-', '_');
-  // Docker takes the lowest port as the main one, and three in a row as a range. From 28 on it puts
-  // TCP first, and two make a range.
+  // Docker takes the lowest port as the main one, and three consecutive ports as a range. From Docker 28
+  // on, TCP ports sort first, and two consecutive ports make a range.
   const isLater = majorVersion >= 28;
   const ports = [...container.declaredPorts].sort((a, b) => {
     const byProtocol = a.protocol.localeCompare(b.protocol);

@@ -16,8 +16,8 @@ export interface AttachedTunnel {
 }
 
 /**
- * Opens a tunnel into a container's network. It ends when that container stops. Its sidecar removes itself
- * once the stream ends or goes silent, so a laptop that vanishes leaves nothing behind.
+ * Opens a tunnel into a container's network, which ends when the container stops. The tunnel's sidecar
+ * removes itself once the stream ends or goes silent, so a laptop that vanishes leaves nothing behind.
  */
 export async function attachTunnel(context: Context, target: Container): Promise<AttachedTunnel> {
   const { engine, progress } = context;

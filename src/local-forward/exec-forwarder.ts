@@ -14,7 +14,7 @@ import { socat } from '../relays/socat';
 import { firstReplica, type Forwarder } from './forwarder';
 import script from './carry-one.sh?raw';
 
-/** The container that connections go through. It is made anew when the target has restarted. */
+/** The container that connections go through, which is replaced when the target has restarted. */
 class FarEnd {
   private current: { helper: Attached; target: ContainerDetails } | undefined;
   private readonly inTurn = pLimit(1);
@@ -35,7 +35,7 @@ class FarEnd {
       await current?.helper.close();
       context.signal.throwIfAborted();
       const target = await firstReplica(context.engine, this.reference);
-      // It idles until its client goes away.
+      // The helper's script idles until Portside closes its standard input.
       const helper = await startAttached(context.engine, {
         ...baseDefinition(await ensureImage(context)),
         place: { type: 'container', id: target.id },
@@ -53,7 +53,7 @@ class FarEnd {
   }
 }
 
-/** The service's bytes. They end at the count that carry-one.sh reports, or with the stream. */
+/** Yields what the service sends, until the byte count that carry-one.sh reports is reached or the stream ends. */
 async function* answers({ progress }: Context, remote: Duplex): AsyncGenerator<Buffer> {
   let received = 0;
   let total = Infinity;

@@ -43,7 +43,10 @@ async function portsOf(context: Context, reference: string): Promise<PortRequest
   return served.map(({ protocol, port }) => ({ protocol, to: port, listen: 'any' }));
 }
 
-/** A port that the user named is refused if it cannot be carried, and one that was found is left out. */
+/**
+ * Returns the ports that the forwarder can carry. Throws if there are none, or if the user named one that
+ * it cannot.
+ */
 function usablePorts(
   forwarder: Forwarder,
   requests: PortRequest[],

@@ -3,7 +3,10 @@ import { codeOf, messageOf, PortsideError } from '../model/errors';
 import { bindAddress, formatHostPort, formatPort, type PortRequest } from '../model/ports';
 import { bind, type Listener } from '../docker/bind';
 
-/** `isImplied` says that the user named no ports, so the container's own number is tried first. */
+/**
+ * Returns the ports to try in order, where 0 is any free port. If the user named no ports (`isImplied`),
+ * the container's own number comes first.
+ */
 function candidatePorts({ listen, to }: PortRequest, isImplied: boolean): number[] {
   if (typeof listen === 'number') return [listen];
   if (listen === 'any') return isImplied ? [to, 0] : [0];

@@ -3,9 +3,9 @@ import { groupBy } from '../../util/collections';
 import { addressesByName, type KnownHost } from './known-hosts';
 
 /** Windows reads no more names than this from a line. */
-const NAMES_A_LINE = 9;
+const MAX_NAMES_PER_LINE = 9;
 
-/** A container's short id changes each time that it is created, so a lasting file leaves it out. */
+/** Whether a name is worth keeping in a hosts file. A container's short id is not, since re-creation changes it. */
 function isLasting(name: string): boolean {
   return !/^[\da-f]{12}(?:\.|$)/.test(name);
 }
@@ -16,9 +16,11 @@ export function hostsLines(knownHosts: KnownHost[]): HostsLine[] {
     .filter(([name]) => isLasting(name))
     .flatMap(([name, addresses]) => addresses.map((address) => ({ address, name })));
   return [...groupBy(pairs, ({ address }) => address)].flatMap(([address, same]) =>
-    Array.from({ length: Math.ceil(same.length / NAMES_A_LINE) }, (_, line) => ({
+    Array.from({ length: Math.ceil(same.length / MAX_NAMES_PER_LINE) }, (_, line) => ({
       address,
-      names: same.slice(line * NAMES_A_LINE, (line + 1) * NAMES_A_LINE).map(({ name }) => name),
+      names: same
+        .slice(line * MAX_NAMES_PER_LINE, (line + 1) * MAX_NAMES_PER_LINE)
+        .map(({ name }) => name),
     })),
   );
 }

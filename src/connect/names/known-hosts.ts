@@ -13,17 +13,17 @@ import { groupBy, unique, uniqueBy } from '../../util/collections';
 import type { Service } from '../service';
 
 export interface KnownHost extends NeighbourInfo {
-  /** Its names with a network's name after them, as in `db.shop_default`. */
+  /** The host's names with a network's name after them, as in `db.shop_default`. */
   qualifiedNames?: string[];
-  /** All addresses of one of `extra_hosts`, which may have one of each family. */
+  /** All addresses of an entry of `extra_hosts`, which may have both an IPv4 and an IPv6 address. */
   addresses?: string[];
-  /** Any port leads there unchanged, so none is listed. */
+  /** Every port of the host keeps its number, so `ports` is empty. */
   isOpen?: boolean;
-  /** It is the service that the user's process stands in for. */
+  /** The host is the service that the user's process stands in for. */
   isSelf?: boolean;
-  /** It is a neighbour that has containers, of which none runs, or that has none any more. */
+  /** The host is a neighbour whose containers are all stopped or removed. */
   isDown?: boolean;
-  /** Why one of its ports has another number here, as the start of a sentence. */
+  /** Why one of the host's ports has another number on this machine, as the start of a sentence. */
   whyMoved?: string;
 }
 
@@ -35,7 +35,10 @@ const HERE = '127.0.0.1';
  */
 export const NOWHERE = '255.255.255.255';
 
-/** If `db` publishes `5432:5432`, Docker serves that port on every loopback address, so `db:5432` works. */
+/**
+ * Returns the port at which this machine reaches a Route. If `db` publishes `5432:5432`, Docker serves
+ * that port on every loopback address, so `db:5432` works.
+ */
 function listenPort({ replicas }: Neighbour, { protocol, address, to, listen }: Route): number {
   const isPublished = replicas
     .filter(isRunning)
@@ -111,7 +114,7 @@ export function toNeighbourInfo(host: KnownHost): NeighbourInfo {
   return { name, names, address, ports, ...(host.isDown && { down: true }) };
 }
 
-/** The service's own names, which now mean the process, and its extra hosts. */
+/** Returns the service's extra hosts, and a host for its own names, which now mean the user's process. */
 export function serviceHosts(service: Service, ports: PortRequest[]): KnownHost[] {
   const { name, names, extraHosts, networks } = service;
   const extra = Object.entries({ 'host.docker.internal': [HERE], ...extraHosts }).flatMap(
@@ -143,14 +146,14 @@ export function serviceHosts(service: Service, ports: PortRequest[]): KnownHost[
   return [...extra, itself];
 }
 
-/** Whether its address will do for its name, with no change of port. */
+/** Whether all of a host's ports keep their numbers on this machine, so that only its name needs translating. */
 export function keepsPorts({ ports, isOpen }: KnownHost): boolean {
   return (
     isOpen === true || (ports.length > 0 && ports.every(({ port, listen }) => port === listen))
   );
 }
 
-/** The host that each name means. If two have a name, the first one gets it. */
+/** Returns the host that each name means. If two hosts share a name, the first one gets it. */
 export function byName(knownHosts: KnownHost[]): Map<string, KnownHost> {
   const pairs = (namesOf: (host: KnownHost) => string[]): [string, KnownHost][] =>
     knownHosts.flatMap((host) => namesOf(host).map((name): [string, KnownHost] => [name, host]));

@@ -14,7 +14,10 @@ export interface HookSettings {
 
 const WORD = /(?:"(?:\\.|[^"\\])*"|[^ "])+/g;
 const QUOTED = /"((?:\\.|[^"\\])*)"/g;
-/** Node drops `FOLDER/..` from a path without looking for the folder, so that name can hold the settings. */
+/**
+ * Matches the hook's path, whose `portside-HEX/..` holds the settings. Node drops that part without
+ * looking for the folder.
+ */
 const SETTINGS_IN_PATH = /[\\/]portside-([\da-f]+)[\\/]\.\.[\\/]node\.cjs$/;
 
 function unquote(word: string): string {
@@ -44,7 +47,10 @@ export function readHookSettings(options: string): HookSettings | undefined {
   return splitRequires(options).requires.map(settingsIn).find(Boolean);
 }
 
-/** These options with the hook as their only `--require`. It replaces a hook that they had. */
+/**
+ * Returns NODE_OPTIONS with the hook as the only `--require`, in place of any earlier hook. The hook loads
+ * the other modules.
+ */
 export function withHook(options: string, hooksFolder: string, table: string): string {
   const { requires, others } = splitRequires(options);
   const preloads = requires.flatMap((path) => settingsIn(path)?.preloads ?? path);

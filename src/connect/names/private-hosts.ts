@@ -7,24 +7,27 @@ import type { Invocation } from '../../spec/text-file';
 import { makePrivateFolder } from '../../state/folders';
 
 const PROBE = 'portside.invalid';
-/** A name cache such as nscd answers from the machine's own file, so the look-up is tried too. */
+/**
+ * Mounts the hosts file, and tests a lookup, since a cache such as nscd would still answer from the
+ * machine's file.
+ */
 const MOUNT_AND_WAIT = `command -v nsenter >&2 && mount --bind "$1" /etc/hosts &&
   { ! command -v getent || getent hosts ${PROBE}; } >&2 && echo ready && read -r _`;
 
 /**
- * An /etc/hosts for one command alone. A waiting shell holds a mount namespace that the command
- * enters, so its environment passes through no shell, and it gains no capability.
+ * An /etc/hosts for one command alone. A waiting shell keeps a mount namespace open for the command to
+ * enter, so the command's environment passes through no shell, and the command gains no capability.
  */
 export class PrivateHosts {
   private readonly systemHosts = readFileSync('/etc/hosts', 'utf8');
   private readonly addresses = new Map([[PROBE, ['127.0.0.1']]]);
-  /** In a user namespace root would lose its powers, and it needs none. */
+  /** Root can mount without a user namespace, and would lose its privileges in one. */
   private readonly isRoot = process.getuid?.() === 0;
   private namespaceShell?: ChildProcess;
 
   private constructor(private readonly path: string) {}
 
-  /** Undefined where this machine does not allow it. */
+  /** Mounts a private hosts file. Returns undefined if this machine does not allow that. */
   static async open(folder: string, invocation: Invocation): Promise<PrivateHosts | undefined> {
     const names =
       process.platform === 'linux'
@@ -38,7 +41,7 @@ export class PrivateHosts {
 
   private async mount(invocation: Invocation): Promise<boolean> {
     makePrivateFolder(dirname(this.path));
-    // A command that changes its user must still be able to read it.
+    // A command that changes its user must still be able to read the file.
     writeFileSync(this.path, this.text(), { mode: 0o644 });
     const asUser = this.isRoot ? [] : ['--map-current-user', '--keep-caps'];
     const args = [
@@ -65,7 +68,7 @@ export class PrivateHosts {
   }
 
   private text(): string {
-    // The C library does not take `db.` for `db` in this file.
+    // In a hosts file the C library does not treat `db.` as `db`, so both are listed.
     const own = [...this.addresses].flatMap(([name, addresses]) =>
       addresses.map((address) => `${address} ${name} ${name}.\n`),
     );
@@ -77,13 +80,17 @@ export class PrivateHosts {
     return [...others, ...own].join('');
   }
 
-  /** A name that is not given again keeps its address: its container may be on its way back. */
+  /**
+   * Writes these addresses to the file. A name that is not given again stays, since its container may be
+   * restarting.
+   */
   set(addresses: Map<string, string[]>): void {
     const before = this.text();
     for (const [name, own] of addresses) this.addresses.set(name, own);
     const text = this.text();
     if (text === before) return;
-    // The mount is of this very file, which must never be seen empty.
+    // The file is overwritten in place, since the mount would not follow a rename. Truncating comes last,
+    // so that no reader sees an empty file.
     writeFileSync(this.path, text, { flag: 'r+' });
     truncateSync(this.path, Buffer.byteLength(text));
   }

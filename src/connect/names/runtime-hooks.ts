@@ -44,7 +44,10 @@ export class RuntimeHooks {
     return { answers: [answer], address, ports: Object.fromEntries(ports) };
   }
 
-  /** A name that is not given again stays as it is: its container may be on its way back. */
+  /**
+   * Writes these hosts to the table. A name that is not given again stays, since its container may be
+   * restarting.
+   */
   set(knownHosts: KnownHost[]): void {
     for (const [name, host] of byName(knownHosts)) {
       const described = this.describe(host);
@@ -61,7 +64,7 @@ export class RuntimeHooks {
     this.written = text;
   }
 
-  /** What to add to a command's variables. Its own options and paths stay, behind the hooks. */
+  /** Returns the variables that load the hooks. The command's own options and paths stay, behind the hooks. */
   variables({ NODE_OPTIONS: options, PYTHONPATH: paths }: NodeJS.ProcessEnv): Variable[] {
     return Object.entries({
       NODE_OPTIONS: withHook(options ?? '', this.hooksFolder, this.path),

@@ -4,7 +4,7 @@ import { delimiter } from 'node:path';
 /** The variable that holds the file's path. */
 export const TABLE_VARIABLE = 'PORTSIDE_NAMES';
 
-/** What makes Python load its hook. The user's own paths stay, behind the hook's. */
+/** Returns the variables that make Python load its hook. The user's own paths stay, behind the hook's. */
 export function pythonVariables(
   paths: string | undefined,
   hooksFolder: string,
@@ -18,11 +18,12 @@ export function pythonVariables(
 
 export interface HookHost {
   /**
-   * What a lookup of its name gives. If a port has moved, that is a placeholder address, which only a
-   * hook can connect to. A program that slips past the hook then fails, and reaches no other program.
+   * The addresses that a lookup of the host's name gives. If a port has moved, the answer is a placeholder
+   * address, which only a hook can connect to. A program that bypasses the hook then fails, and reaches no
+   * other program.
    */
   answers: string[];
-  /** Where to connect, or null if it has no port. */
+  /** The address to connect to, or null if the host has no port. */
   address: string | null;
   /** The port to use for each `tcp/PORT` and `udp/PORT`. Null if any port is used as it is. */
   ports: Record<string, number> | null;

@@ -8,9 +8,9 @@ import { HostPaths, type Translated } from './paths';
 import { pathRoleOf } from './roles';
 import { isToolchainVariable } from './toolchain';
 
-const OF_ANY_CONTAINER = /^(PATH|HOME|HOSTNAME|PWD|SHELL|LD_(PRELOAD|LIBRARY_PATH))$/;
-/** These are left out only where the image sets them. */
-const OF_THE_IMAGE =
+const CONTAINER_VARIABLE = /^(PATH|HOME|HOSTNAME|PWD|SHELL|LD_(PRELOAD|LIBRARY_PATH))$/;
+/** The variables that are left out only if their value comes from the image. */
+const IMAGE_VARIABLE =
   /^(LANG(UAGE)?|LC_\w+|TERM|USER|DEBIAN_FRONTEND)$|(_VERSION|_MAJOR|_RELEASE|_SHA\d*|GPG_KEYS?|_DOWNLOAD_URL)$/;
 const SYSTEM_PATH = /^\/(usr|opt|lib|s?bin|etc|var|home|root|go|app|srv|\.?venv)(\/|$)/;
 /** A runtime's flag that loads a file by a relative path or a package's name. */
@@ -23,7 +23,7 @@ export interface Adapted {
   warnings: string[];
 }
 
-async function namesImagesFile(
+async function namesFileInImage(
   service: Service,
   [name, value]: Variable,
   { lost, unmounted }: Translated,
@@ -36,7 +36,10 @@ async function namesImagesFile(
   return (await filterAsync(unmounted, isFile)).length > 0;
 }
 
-/** A program that has a secret's path in its code will not find it there. */
+/**
+ * Warns of each secret or config that no variable names, since a program with the path in its code will
+ * not find it.
+ */
 async function unnamedSecretWarnings(service: Service, paths: HostPaths): Promise<string[]> {
   const warnings: string[] = [];
   for (const path of service.providedPaths.filter((each) => !paths.named.has(each))) {
@@ -55,19 +58,19 @@ export async function adaptVariables(
   overridden: string[],
 ): Promise<Adapted> {
   const paths = new HostPaths(service, folder);
-  const ofImage = new Map(service.imageEnvironment);
+  const imageValues = new Map(service.imageEnvironment);
   const adapted: Adapted = { variables: [], details: [], warnings: [] };
   const leftOut: string[] = [];
   for (const [name, given] of service.environment) {
-    const isImages = ofImage.get(name) === given;
-    const isUnfit = OF_ANY_CONTAINER.test(name) || (isImages && OF_THE_IMAGE.test(name));
+    const isFromImage = imageValues.get(name) === given;
+    const isUnfit = CONTAINER_VARIABLE.test(name) || (isFromImage && IMAGE_VARIABLE.test(name));
     if (isUnfit || overridden.includes(name)) continue;
-    if (isImages && isToolchainVariable(name)) {
+    if (isFromImage && isToolchainVariable(name)) {
       leftOut.push(name);
       continue;
     }
     const translated = await paths.translate(name, given);
-    if (isImages && (await namesImagesFile(service, [name, given], translated))) {
+    if (isFromImage && (await namesFileInImage(service, [name, given], translated))) {
       leftOut.push(name);
       continue;
     }

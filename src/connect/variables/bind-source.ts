@@ -10,6 +10,6 @@ export function localSources(source: string, system: NodeJS.Platform): [string, 
     return [`${drive.toUpperCase()}:${(rest || '/').replaceAll('/', '\\')}`];
   }
   // A WSL distribution has Windows' drives, and the folders that it shares with Desktop, under /mnt.
-  const isOfWsl = system === 'linux' && (Boolean(drive) || path.startsWith('/wsl/'));
-  return isOfWsl ? [`/mnt${path}`, path] : [path];
+  const isWslPath = system === 'linux' && (Boolean(drive) || path.startsWith('/wsl/'));
+  return isWslPath ? [`/mnt${path}`, path] : [path];
 }

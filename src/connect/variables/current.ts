@@ -1,10 +1,10 @@
-// A container keeps the variables that it was created with. These are the ones that it would get today.
+// Works out the variables that a container would get if it were created today, which may differ from those it has.
 import type { Variable } from '../../model/variables';
 import type { ServiceVariables } from '../../spec/compose/service-variables';
 import { unique } from '../../util/collections';
 import { formatList } from '../../util/text';
 
-/** Compose adds these from the Docker CLI's configuration, so its files do not show them. */
+/** Compose adds the proxy variables from the Docker CLI's configuration, so the Compose files do not show them. */
 const PROXY = /^(?:https?|ftp|all|no)_proxy$/i;
 
 export interface CurrentVariables {
@@ -13,17 +13,17 @@ export interface CurrentVariables {
 }
 
 export function currentVariables(
-  ofContainer: Variable[],
-  ofImage: Variable[],
+  containerVariables: Variable[],
+  imageVariables: Variable[],
   { values, addedPrefixes }: ServiceVariables,
 ): CurrentVariables {
-  const before = new Map(ofContainer);
+  const before = new Map(containerVariables);
   const isAdded = (name: string): boolean =>
     PROXY.test(name) || addedPrefixes.some((prefix) => name.startsWith(prefix));
   // Docker itself adds a PATH where the image has none.
   const now = new Map([
-    ...ofImage,
-    ...ofContainer.filter(([name]) => isAdded(name) || name === 'PATH'),
+    ...imageVariables,
+    ...containerVariables.filter(([name]) => isAdded(name) || name === 'PATH'),
   ]);
   const kept: string[] = [];
   const missing: string[] = [];

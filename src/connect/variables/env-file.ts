@@ -36,7 +36,7 @@ export function checkEnvFile(path: string): void {
   throw new PortsideError(fault, 'Name another file, or remove that one.', 'CONFLICT');
 }
 
-/** Returns warnings about the variables that not every reader gets right. */
+/** Writes a dotenv file, and returns warnings about the variables that some dotenv parsers would misread. */
 export function writeEnvFile(path: string, variables: Variable[]): string[] {
   checkEnvFile(path);
   const { lines, warnings } = formatDotenv(variables);

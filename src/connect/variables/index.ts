@@ -22,20 +22,20 @@ export interface EnvironmentRequest {
   knownHosts: KnownHost[];
   support: NameSupport;
   overrides: Overrides;
-  /** Copies of secrets go there. */
+  /** The folder for copies of secrets. */
   folder: string;
 }
 
 export interface Environment {
-  /** These go over the shell's. */
+  /** The variables to set, which override the shell's. */
   variables: Variable[];
-  /** The names of those whose hosts or ports were rewritten. */
+  /** The names of the variables whose hosts or ports were rewritten. */
   rewritten: string[];
   details: string[];
   warnings: string[];
 }
 
-/** With one mapped port, PORT tells the process where to listen. */
+/** Sets an existing PORT to the port on which the process must listen, if there is only one such port. */
 function withOwnPort(variables: Variable[], ports: PortRequest[]): Variable[] {
   const [port, second] = unique(ports.map(({ to }) => String(to)));
   return variables.map(([name, value]) => [
@@ -44,32 +44,38 @@ function withOwnPort(variables: Variable[], ports: PortRequest[]): Variable[] {
   ]);
 }
 
-/** For a connection with no service: NAME_HOST for each neighbour, and NAME_PORT for one with a single port. */
+/**
+ * Returns the variables of a connection with no service: NAME_HOST for each neighbour, and NAME_PORT, or
+ * NAME_PORT_NUMBER for each of several ports.
+ */
 export function neighbourVariables(neighbours: NeighbourInfo[]): Variable[] {
   return neighbours.flatMap(({ name, address, ports }): Variable[] => {
     const prefix = name.toUpperCase().replace(/\W|^(?=\d)/g, '_');
     const numbers = uniqueBy(ports, ({ port }) => String(port));
-    const ofPorts = numbers.map(({ port, listen }): Variable => [
+    const portVariables = numbers.map(({ port, listen }): Variable => [
       `${prefix}_PORT${numbers.length > 1 ? `_${port}` : ''}`,
       String(listen),
     ]);
-    return address ? [[`${prefix}_HOST`, address], ...ofPorts] : [];
+    return address ? [[`${prefix}_HOST`, address], ...portVariables] : [];
   });
 }
 
-/** Names the shell's variables that the service's files replace with another value. */
+/**
+ * Returns a warning that names the shell's variables which the service's files replace with another value,
+ * if any.
+ */
 export function hiddenShellWarning(
   service: Service,
   variables: Variable[],
   shell: Variable[],
   overrides: Overrides,
 ): string | undefined {
-  const ofShell = new Map(shell);
-  const ofImage = new Map(service.imageEnvironment);
+  const shellValues = new Map(shell);
+  const imageValues = new Map(service.imageEnvironment);
   const given = new Map(variables);
   const hidden = service.environment
-    .filter(([name, value]) => ofImage.get(name) !== value && given.has(name))
-    .filter(([name, value]) => ![undefined, value, given.get(name)].includes(ofShell.get(name)))
+    .filter(([name, value]) => imageValues.get(name) !== value && given.has(name))
+    .filter(([name, value]) => ![undefined, value, given.get(name)].includes(shellValues.get(name)))
     .map(([name]) => name)
     .filter((name) => !overriddenNames(overrides).includes(name));
   const [first] = hidden;
@@ -86,12 +92,12 @@ export async function makeEnvironment(request: EnvironmentRequest): Promise<Envi
   const isLeftToUs = ([name]: Variable): boolean => !overridden.includes(name);
   const given = adapted.variables.filter(isLeftToUs);
   const listening = moveListenPorts(given, request.ports, knownHosts);
-  // The manual promises PORT, so it needs no mention.
+  // The manual says that PORT is changed, so that change is not reported.
   const moved = listening.map(([name]) => name).filter((name) => name !== 'PORT');
   const rewritten = rewrite([...new Map([...given, ...listening])], knownHosts, support);
   const own = withOwnPort(rewritten.variables, request.ports);
 
-  // The service never met the shell's proxy, so its own `no_proxy` does not have its neighbours.
+  // The service never ran behind the shell's proxy, so its own `no_proxy` does not list its neighbours.
   const meetsNewProxy = support !== 'none' && usesProxy(shell);
   const names = meetsNewProxy ? knownHosts.flatMap((host) => (host.isOpen ? [] : host.name)) : [];
   const all = [...shell, ...own].filter(isLeftToUs).concat(overrides.set);

@@ -68,7 +68,10 @@ class OwnNames {
     return isPort && this.isOwn(words) && !isElsewhere;
   }
 
-  /** Elsewhere, as in PUBLIC_URL, localhost means the port that Docker publishes for a browser. */
+  /**
+   * Whether a variable says where the process listens. In others, such as PUBLIC_URL, localhost means the
+   * port that Docker publishes for a browser.
+   */
   isAddress(name: string): boolean {
     const words = wordsOf(name);
     if (words.some((word) => LISTEN_WORD.test(word))) return !words.includes('ADVERTISED');
@@ -76,7 +79,10 @@ class OwnNames {
   }
 }
 
-/** The variables that name one of the service's own ports, with the number that the process has for it. */
+/**
+ * Returns only the variables that name one of the service's own ports, changed to the port that the
+ * process listens on.
+ */
 export function moveListenPorts(
   variables: Variable[],
   ports: PortRequest[],

@@ -17,7 +17,7 @@ function checkName(name: string, flag: string): string {
   throw new InvalidError(`${shown} is not a variable's name`, `Write ${flag} ${usage}.`);
 }
 
-/** A name with no value takes the shell's, as in `docker run -e`. */
+/** Parses the argument of -e. A name with no value takes the shell's value, as in `docker run -e`. */
 function parseSetting(text: string, shell: NodeJS.ProcessEnv): Variable {
   const at = text.indexOf('=');
   const name = checkName(at < 0 ? text : text.slice(0, at), '-e');

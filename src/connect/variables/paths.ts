@@ -10,13 +10,16 @@ import type { Service } from '../service';
 import { localSources } from './bind-source';
 import { pathRoleOf } from './roles';
 
-/** A web URL, whose path is no file's, or else a path as in `sslkey=/run/key` or `file:///data/x`. */
+/**
+ * Matches a path as in `sslkey=/run/key` or `file:///data/x`. A web URL matches whole, so that its path is
+ * not taken for a file.
+ */
 const PATH_WITHIN =
   /\b(?:https?|wss?):\/\/[^\s,;'"]+|(?<=^|[\s=,;'"]|[a-z]:|:\/\/\/?)\/(?!\/)[^\s,;:&?='"]+/g;
 
 export interface Translated {
   value: string;
-  /** The paths that the service is given, but that cannot be had here. */
+  /** The paths that are mounted or provided in the service, but cannot be read from this machine. */
   lost: string[];
   /** The paths that are in no mount. If they are files, they are the image's. */
   unmounted: string[];
@@ -40,7 +43,7 @@ export class HostPaths {
   /** The service's paths that a variable has named so far. */
   readonly named = new Set<string>();
 
-  /** What must be copied goes to `folder`. */
+  /** `folder` gets the copies of files that cannot be read in place. */
   constructor(
     private readonly service: Service,
     private readonly folder: string,
@@ -57,7 +60,10 @@ export class HostPaths {
     return copy;
   }
 
-  /** Null for a path that the service is given, but that cannot be had here. */
+  /**
+   * Returns this machine's path for a path of the service. Null if the path is mounted or provided but
+   * cannot be read from here, and undefined if it is in no mount.
+   */
   async find(written: string): Promise<string | null | undefined> {
     const { binds, providedPaths, volumePaths } = this.service;
     const path = posix.resolve(written);

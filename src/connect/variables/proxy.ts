@@ -8,8 +8,9 @@ export function usesProxy(variables: Variable[]): boolean {
 }
 
 /**
- * The values of `no_proxy` that keep these hosts away from a proxy, which could not reach this machine's
- * loopback. Programs differ in which spelling they read, so each one that is set gets them.
+ * Returns the `no_proxy` variables that keep these hosts away from a proxy, which could not reach this
+ * machine's loopback. Programs differ in which spelling they read, so each spelling that is set gets the
+ * hosts.
  */
 export function bypassProxy(variables: Variable[], hosts: string[]): Variable[] {
   const values = new Map(variables);

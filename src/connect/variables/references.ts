@@ -9,15 +9,21 @@ export interface Span {
 }
 
 export interface HostReference extends Span {
-  /** In lower case, and without a final dot. */
+  /** The host's name, in lower case and without a final dot. */
   host: string;
-  /** `with-port` is sure only if the host has that port, since `redis:7` may be an image. */
+  /**
+   * How sure it is that the word is a host. `with-port` counts only if the host has that port, since
+   * `redis:7` may be an image.
+   */
   certainty: 'sure' | 'with-port' | 'unsure';
   /** The port that is written, or the usual one of the URL's scheme. */
   port?: number;
   /** Where the port is written in the same value. */
   portSpan?: Span;
-  /** Where no port is written: what goes before one, and where, given the port that the host has. */
+  /**
+   * Returns where to insert a port if none is written, and the text to put before it. `realPort` is the
+   * host's own port.
+   */
   portPlace?: (realPort: number) => { at: number; prefix: string };
   /** The other variable that holds the port, whether or not it is set. */
   portVariable?: string;
@@ -107,19 +113,25 @@ function matchEnd(match: RegExpExecArray): number {
   return match.index + match[0].length;
 }
 
-/** For `X_HOST` or `x.host`, the name of its port. Undefined for a name with no host word. */
+/**
+ * Returns the name of the port's variable for a name such as `X_HOST` or `x.host`, or undefined if it has
+ * no host word.
+ */
 function portNameFor(name: string): string | undefined {
   const word = [...name.matchAll(HOST_WORD)].at(-1);
   return word && `${name.slice(0, word.index)}PORT${name.slice(matchEnd(word))}`;
 }
 
-/** What is left to search of a value. Each finder blanks what it has dealt with. */
+/**
+ * A search for hosts in one value. Each finder blanks the text that it has handled, so that later finders
+ * skip it.
+ */
 class Scan {
   readonly found: HostReference[] = [];
 
   constructor(private text: string) {}
 
-  /** `read` returns false to leave a match for the later finders. */
+  /** Calls `read` for each match, and blanks the match unless `read` returns false. */
   each(pattern: RegExp, read: (match: RegExpExecArray) => unknown): void {
     const pieces: string[] = [];
     let at = 0;
@@ -173,7 +185,10 @@ function findUrls(scan: Scan): void {
   });
 }
 
-/** Only the connection strings whose syntax is known can be given a port that they did not have. */
+/**
+ * Returns where a port can be inserted after a host. Undefined unless the value is a connection string of
+ * a known syntax.
+ */
 function portPlaceFor(value: string, match: RegExpExecArray): HostReference['portPlace'] {
   const key = match.groups?.key?.toLowerCase() ?? '';
   const at = matchEnd(match);
@@ -223,7 +238,10 @@ function isDriverName(name: string, value: string): boolean {
   return /_CONNECTION$/.test(name) && (USUAL_PORTS.has(value) || value === 'rabbitmq');
 }
 
-/** A connection string's options hold for all its hosts. Among a program's flags, each stands alone. */
+/**
+ * Sets `usesTls` where a driver checks the server's name. A connection string's options hold for all its
+ * hosts, while those in a program's flag hold only for that flag.
+ */
 function markCheckedNames(references: HostReference[], value: string): void {
   const flags = [...value.matchAll(/(?<=^|\s)-\S+/g)];
   const rest = value.replace(/(?<=^|\s)-\S+/g, '');
@@ -255,7 +273,7 @@ function findInValue(name: string, value: string, role: Role): HostReference[] {
   return scan.found.sort((a, b) => a.start - b.start);
 }
 
-/** The references in each variable, by its name. Most are words that no host is called by. */
+/** Returns the possible hosts in each variable, by the variable's name. Most will match no known host. */
 export function findReferences(variables: Variable[]): Map<string, HostReference[]> {
   const values = new Map(variables);
   const spellings = new Map(variables.toReversed().map(([name]) => [name.toLowerCase(), name]));

@@ -13,9 +13,9 @@ export interface Rewritten {
   variables: Variable[];
   /** The names of the variables that changed. */
   names: string[];
-  /** The addresses that went into them. */
+  /** The addresses that were written into the variables. */
   addresses: string[];
-  /** Neither of these shows more of a value than its hosts and ports. */
+  /** `details` and `warnings` show no more of a value than its hosts and ports. */
   details: string[];
   warnings: string[];
 }
@@ -24,7 +24,7 @@ interface Edit extends Span {
   text: string;
 }
 
-/** A reference to a host that is known, and where that is from here. */
+/** A reference to a known host, with the address at which this machine reaches that host. */
 interface Move {
   reference: HostReference;
   host: KnownHost;
@@ -84,7 +84,10 @@ function describeMove({ reference, address, port }: Move): string {
   return `${withPort(reference.host, real)} -> ${withPort(bracketed(address), port?.here ?? real)}`;
 }
 
-/** The flags that would make these moves. A value is shown only if it holds nothing but the hosts. */
+/**
+ * Returns the `-e` flags with which the user can make these moves. A value is shown only if it holds
+ * nothing but hosts.
+ */
 function flagsFor(name: string, value: string, moves: Move[]): string {
   const blanks = moves.map(({ reference: { start, end } }) => ({ start, end, text: '' }));
   if (/[^\s,;]/.test(applyEdits(value, blanks))) {
@@ -136,7 +139,10 @@ function certificateWarning(name: string, moves: Move[]): string[] {
   ];
 }
 
-/** Where every program has the names, only a host whose port had to move is rewritten. */
+/**
+ * Rewrites the hosts and ports in variables. If every program can resolve the names, only a host with a
+ * moved port is rewritten.
+ */
 export function rewrite(
   variables: Variable[],
   knownHosts: KnownHost[],
@@ -160,7 +166,7 @@ export function rewrite(
       if (host.isSelf && reference.certainty === 'unsure') return [];
       return planMove(reference, host) ?? [];
     });
-    // An address would fail the certificate's check, and the hooks can follow the name.
+    // A TLS host keeps its name if the name can be resolved, since an address would fail the certificate's check.
     const isDone = ({ isPossible, reference }: Move): boolean =>
       isPossible && reference.certainty !== 'unsure' && !(reference.usesTls && support !== 'none');
     const done = moves.filter(isDone);

@@ -21,8 +21,8 @@ const TOOLCHAINS = {
 };
 
 const NAMES = Object.values(TOOLCHAINS).flatMap((names) => names.trim().split(/\s+/));
-const OF_A_TOOLCHAIN = new RegExp(`^(?:${NAMES.join('|')})$`);
+const TOOLCHAIN_VARIABLE = new RegExp(`^(?:${NAMES.join('|')})$`);
 
 export function isToolchainVariable(name: string): boolean {
-  return OF_A_TOOLCHAIN.test(name);
+  return TOOLCHAIN_VARIABLE.test(name);
 }

@@ -11,13 +11,16 @@ import { pythonVariables, TABLE_VARIABLE, type HookHost, type HookTable } from '
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 type Callback = (error: Error | null, ...results: unknown[]) => void;
-/** Gives the callback's results, or throws. Undefined leaves the call to Node. */
+/** Answers a DNS call: returns the results for its callback, or throws. Undefined leaves the call to Node. */
 type Answer = (args: unknown[]) => unknown[] | undefined;
 
 declare const Deno:
   { permissions: { querySync(of: { name: string }): { state: string } } } | undefined;
 
-/** Deno loads this file too, and stops a program that reads what it was not allowed to. */
+/**
+ * Whether the hook may read variables and files. Deno loads it too, and stops a program that reads without
+ * permission.
+ */
 const isAllowed =
   typeof Deno === 'undefined' ||
   ['env', 'read'].every((name) => Deno.permissions.querySync({ name }).state === 'granted');
@@ -57,7 +60,7 @@ function networkError(code: string, syscall: string, hostname: unknown): Error {
   return Object.assign(error, { code, syscall, hostname });
 }
 
-/** The replacement keeps the original's properties, one of which `util.promisify` reads. */
+/** Replaces a method. The replacement keeps the original's properties, one of which `util.promisify` reads. */
 function replace(owner: object, name: string, make: (original: Method) => Method): void {
   const methods = owner as Record<string, Method>;
   const original = methods[name] as Method;
@@ -132,7 +135,10 @@ function withPromise(answer: Answer): (original: Method) => Method {
     };
 }
 
-/** Undefined for a host that is not the project's, or whose ports all stay as they are. */
+/**
+ * Returns where a host's port is on this machine. Undefined for a host that is not in the table, or that
+ * takes any port unchanged.
+ */
 function destinationOf(
   name: unknown,
   protocol: string,
@@ -144,7 +150,10 @@ function destinationOf(
   return address && moved ? { address, port: moved } : { address: NOWHERE };
 }
 
-/** The name stays in the options, because TLS checks the certificate against it. */
+/**
+ * Returns the options of `connect` with this machine's address and port, or undefined if they need no
+ * change. A host's name stays in the options, because TLS checks the certificate against it.
+ */
 function movedOptions(options: Record<string, unknown>): object | undefined {
   const to = options.path ? undefined : destinationOf(options.host, 'tcp', options.port);
   if (!to) return undefined;
@@ -172,7 +181,7 @@ function connectStream(original: Method): Method {
   };
 }
 
-/** In both `send` and `connect`, the address is the last text among the arguments, after the port. */
+/** Wraps a UDP socket's `send` or `connect`. In both, the address is the last string argument, after the port. */
 function sendDatagram(original: Method): Method {
   return function (...args) {
     const at = args.map((each) => typeof each).lastIndexOf('string');
@@ -182,7 +191,7 @@ function sendDatagram(original: Method): Method {
   };
 }
 
-/** A service may listen on its own name, which now means this machine. */
+/** Wraps `listen`, since a service may listen on its own name, which now means this machine. */
 function listen(original: Method): Method {
   return function (...args) {
     const [first, second] = args;
@@ -197,7 +206,7 @@ function listen(original: Method): Method {
   };
 }
 
-/** Mends what the programs between Portside and this process have done to its children's variables. */
+/** Repairs the variables that load the hooks in child processes, which a program in between may have changed. */
 function passHooksOn({ env, argv }: NodeJS.Process): void {
   // Turborepo drops Python's variables, and then starts each task through a package manager.
   if (!env[TABLE_VARIABLE]) Object.assign(env, pythonVariables(env.PYTHONPATH, __dirname, path));
@@ -206,7 +215,7 @@ function passHooksOn({ env, argv }: NodeJS.Process): void {
 }
 
 if (settings) {
-  // Reading it now keeps the names for a program that outlasts Portside.
+  // Reading the table now keeps the names for a program that outlasts Portside.
   find('');
   replace(dns, 'lookup', withCallback(lookUp));
   replace(dns.promises, 'lookup', withPromise(lookUp));
