@@ -1,7 +1,8 @@
-// Docker gives a container the lowest free address of a network. It takes a chosen one only where the
-// user gave the subnet, and would then keep that choice for good. So the lower ones are filled instead.
+// Docker gives a container the lowest free address of a network. Docker accepts a chosen address only if
+// the user gave the subnet, and then keeps that choice for good. So Portside steers a container to an
+// address by filling the lower ones for a while.
 
-const MOST_FILLERS = 16;
+const MAX_FILLERS = 16;
 
 /** The IPv4 addresses that Docker hands out on a network, as numbers. */
 export interface AddressPool {
@@ -11,26 +12,29 @@ export interface AddressPool {
 }
 
 export interface AddressChoice<Address> {
-  /** The first container should get one of these on each network. */
+  /** The first container should get one of these addresses on each network. */
   wanted: Address[];
-  /** Where it cannot, no container should get one of these. */
+  /** If no wanted address can be had, no container should get one of these addresses. */
   avoided: Address[];
   /** How many containers start. */
   count: number;
 }
 
-function lowestFree({ first, last, taken }: AddressPool, most: number): number[] {
+function lowestFree({ first, last, taken }: AddressPool, limit: number): number[] {
   const free: number[] = [];
-  for (let address = first; address <= last && free.length < most; address++) {
+  for (let address = first; address <= last && free.length < limit; address++) {
     if (!taken.includes(address)) free.push(address);
   }
   return free;
 }
 
-/** The lowest free addresses, as many as must be filled. There are none if no number would help. */
+/**
+ * Returns the lowest free addresses that must be filled so that the containers get a wanted address, or
+ * else no avoided one. Empty if none need be filled, or if no number of fillers can achieve either.
+ */
 export function addressesToFill(pool: AddressPool, choice: AddressChoice<number>): number[] {
   const { wanted, avoided, count } = choice;
-  const free = lowestFree(pool, MOST_FILLERS + count);
+  const free = lowestFree(pool, MAX_FILLERS + count);
   // For each number of fillers that leaves enough room, these are the addresses that the containers get.
   const outcomes = free
     .map((_, fillers) => free.slice(fillers, fillers + count))

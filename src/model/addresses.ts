@@ -18,7 +18,7 @@ export function normalAddress(text: string): string | undefined {
   return isIPv6(address) && !address.includes('%') ? shortest(address) : undefined;
 }
 
-/** Formats 4 or 16 bytes in network order. It skips `isIPv6`, whose first call takes 7 ms. */
+/** Formats 4 or 16 bytes in network order as an address. `isIPv6` is avoided, since its first call takes 7 ms. */
 export function addressOfBytes(bytes: Buffer): string {
   if (bytes.length === 4) return bytes.join('.');
   return shortest(bytes.toString('hex').replace(/.{4}(?!$)/g, '$&:'));
@@ -42,7 +42,10 @@ export function addressesOverlap(left: string, right: string): boolean {
   return left === right || isWildcard(left) || isWildcard(right);
 }
 
-/** Underscores pass, because Docker's resolver serves container names that have them. */
+/**
+ * Whether the text is a host name. Underscores pass, because Docker's resolver serves container names that
+ * have them.
+ */
 export function isHostName(name: string): boolean {
   const labels = name.replace(/\.$/, '').split('.');
   const wellFormed = labels.every((label) => /^(?!-)[\w-]{1,63}(?<!-)$/.test(label));
@@ -71,8 +74,8 @@ export function parseExtraHosts(entries: string[]): Record<string, string[]> {
 }
 
 /**
- * Why an allow-list cannot work on these addresses. Behind Docker's proxy, every client seems to
- * come from the proxy.
+ * Returns why an allow-list cannot work on these addresses, or undefined if it can. Behind Docker's proxy,
+ * every client seems to come from the proxy.
  */
 export function whyClientsAreHidden(
   addresses: string[],

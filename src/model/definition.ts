@@ -9,7 +9,10 @@ export const RENEW_IMAGE =
     ? 'Run `portside image build`, or `portside image build --from-host` without a registry.'
     : 'Run `portside image build`.';
 
-/** The group of a sidecar that calls a container from within, as if from outside. A redirect's rules know it by that. */
+/**
+ * The group id of a sidecar that calls a container from within, as if from outside. A redirect's rules
+ * recognise the sidecar's calls by this id.
+ */
 export const CALLER_GROUP = 61_703;
 
 export type Place =
@@ -25,7 +28,7 @@ export function attachmentsOf(place: Place): Attachment[] {
 export interface Definition {
   image: string;
   place: Place;
-  /** Shell text. It is fixed: values reach it through `args`. */
+  /** The shell script to run. Its text is fixed, and values reach it through `args`. */
   script: string;
   args: string[];
   environment?: Record<string, string>;
@@ -33,21 +36,24 @@ export interface Definition {
   mounts?: { volume: string; path: string; readOnly?: boolean }[];
   /** Paths of the engine's host. Only the controller's container has any. */
   binds?: { source: string; path: string; readOnly?: boolean }[];
-  /** The id of a sidecar whose process namespace it shares. */
+  /** The id of a sidecar whose process namespace this container shares. */
   processesOf?: string;
-  /** The id of its processes' group, if that is not root's. */
+  /** The group id of the container's processes, if not root's. */
   group?: number;
   capabilities?: string[];
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */
   localDnsOnly?: boolean;
-  /** Its output is users' data, which the engine must not keep. */
+  /** The container's output is users' data, which the engine must not log. */
   isUnlogged?: boolean;
   writableRoot?: boolean;
   maxProcesses?: number;
 }
 
-/** A container that is never started: it only holds labels or mounts. */
+/**
+ * Returns a definition with no network and no script: a base for others, or a container that only holds
+ * labels or mounts.
+ */
 export function baseDefinition(image: string): Definition {
   return { image, place: { type: 'none' }, script: '', args: [] };
 }
@@ -57,14 +63,17 @@ export interface Recipe {
   what: string;
   tag: string;
   base: string;
-  /** The programs to add to the base, each with its package. A host need have only the required. */
+  /**
+   * The programs to add to the base, each with its package. A build from the host needs only those in
+   * `required`.
+   */
   packages: Record<string, string>;
   required: string[];
-  /** The base's own programs, each with the path of this machine's. */
+  /** The programs that the base already has, each with its path on this machine. */
   ofBase?: Record<string, string>;
   files: Record<string, string>;
   entrypoint: string[];
-  /** The command that makes it without a registry. */
+  /** The command that builds the image without a registry. */
   offline: string;
 }
 

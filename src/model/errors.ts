@@ -17,7 +17,7 @@ export type ErrorCode =
   | 'TIMEOUT'
   | 'ABORTED';
 
-/** How the engine, socat and Windows say that something has a port. */
+/** Matches the messages with which the engine, socat and Windows say that a port is in use. */
 export const PORT_IS_TAKEN =
   /already (allocated|in use)|address in use|only one usage of each socket/i;
 
@@ -117,7 +117,10 @@ export function tryOrUndefined<T>(read: () => T): T | undefined {
   }
 }
 
-/** `lister` is the command that lists the names. */
+/**
+ * Returns the error for a name that nothing has. The hint suggests a similar name, or else `lister`, the
+ * command that lists the names.
+ */
 export function unknownName(
   what: string,
   name: string,

@@ -19,7 +19,7 @@ export interface Container {
   createdAt: number;
   labels: Labels;
   networkMode: string;
-  /** Its addresses, by the name of each network that it is on. */
+  /** The container's addresses, by the name of each network that it is on. */
   networks: Record<string, string[]>;
   published: PublishedPort[];
   volumes: { name: string; path: string; writable: boolean }[];
@@ -34,18 +34,18 @@ export interface ContainerDetails extends Container {
   environment: string[];
   command: string[];
   declaredPorts: Port[];
-  /** The names that it answers to, by network. */
+  /** The names that the container answers to, by network. */
   dnsNames: Record<string, string[]>;
-  /** Its hardware address on each network. */
+  /** The container's MAC address on each network. */
   macs: Record<string, string>;
-  /** Names that mean something else inside it: another container, or an address. */
+  /** `links` and `extraHosts` hold the names that mean another container, or an address, inside this container. */
   links: Record<string, string>;
   extraHosts: Record<string, string[]>;
-  /** The paths of the engine's host that it mounts. */
+  /** The paths of the engine's host that the container mounts. */
   binds: { source: string; path: string }[];
-  /** The networks on which it asks for an address of its own. */
+  /** The networks on which the container has a static address. */
   fixedOn: string[];
-  /** It is exempt from the engine's remapping of users. */
+  /** The container is exempt from the engine's remapping of users. */
   hasHostUsers: boolean;
 }
 
@@ -56,9 +56,9 @@ export interface Network {
   ipv4: boolean;
   ipv6: boolean;
   joinable: boolean;
-  /** Its containers cannot call each other. */
+  /** The network's containers cannot call each other. */
   isolating: boolean;
-  /** It has no NAT, so a port there is not bound on the host, and is open to other networks. */
+  /** The network has no NAT, so a port there is not bound on the host, and is open to other networks. */
   routed: boolean;
   gateways: string[];
   project?: string;
@@ -81,20 +81,20 @@ export interface ComposeFile {
   folder: string;
   project: string;
   services: string[];
-  /** The engine's name of each volume, by the file's. */
+  /** The engine's name for each volume, by its name in the file. */
   volumes: Map<string, string>;
-  /** The ports that its services publish on every address. */
+  /** The ports that the file's services publish on every address. */
   hostPorts: number[];
   /** Where each service finds its secrets and configs. */
   providedPaths: Map<string, string[]>;
 }
 
 export interface Platform {
-  /** The same for one engine, by whatever address it is reached. */
+  /** Identifies the engine, by whatever address it is reached. */
   identity: string;
   /** How a container reaches the user's machine; null where the host's network is that machine. */
   hostGateway: string | null;
-  /** What the user must know or do for that to work. */
+  /** What the user must know or do so that containers can reach the user's machine. */
   hostAdvice?: string;
   /** The engine's host, when it is another machine. */
   remoteHost: string | null;
@@ -102,7 +102,7 @@ export interface Platform {
   inSwarm: boolean;
   isPodman: boolean;
   isInVm: boolean;
-  /** The user's machine can listen on 127.0.0.1, and on no other address of that range. */
+  /** The user's machine can listen on 127.0.0.1, but on no other address of 127.0.0.0/8. */
   hasOneLoopback?: boolean;
   remapsUsers: boolean;
   /** The host's ids of a container's root. */
@@ -115,7 +115,7 @@ export function isRunning({ state }: Container): boolean {
   return state === 'running';
 }
 
-/** Whether it is running, paused or restarting. Such a container keeps its names and ports. */
+/** Whether a container is running, paused or restarting. Such a container keeps its names and ports. */
 export function isActive({ state }: Container): boolean {
   return state === 'running' || state === 'paused' || state === 'restarting';
 }
@@ -126,7 +126,7 @@ export function whyUnstoppable({ autoRemove, labels }: ContainerDetails): string
   return 'com.docker.swarm.task.id' in labels ? 'it is a Swarm task' : undefined;
 }
 
-/** The default bridge, `host` and `none` have no resolver for container names. */
+/** Whether a network resolves container names. The default bridge, `host` and `none` do not. */
 export function hasDns({ name, driver }: Network): boolean {
   return !['bridge', 'podman'].includes(name) && driver !== 'host' && driver !== 'null';
 }
@@ -158,7 +158,7 @@ export function containersByAddress(containers: Container[]): Map<string, Contai
   );
 }
 
-/** Whether its network namespace goes with it. */
+/** Whether a container has a network namespace of its own, and not the host's or another container's. */
 export function hasOwnNamespace(container: Container): boolean {
   return container.networkMode !== 'host' && !namespaceOwner(container);
 }
@@ -181,7 +181,7 @@ export function canPublish({ internal, routed, driver }: Network): boolean {
 export interface NetworkAddress {
   network: string;
   address: string;
-  /** The hardware address that callers know it by. */
+  /** The MAC address that callers associate with `address`. */
   mac?: string;
 }
 
@@ -192,7 +192,7 @@ export function networksOfAddresses(addresses: NetworkAddress[]): string[] {
 /** The address that a container had before Portside stopped it. */
 export interface SavedAddress extends NetworkAddress {
   container: string;
-  /** Docker gives it this one and no other. */
+  /** The address is static: Docker gives the container this one and no other. */
   isFixed: boolean;
 }
 
@@ -216,7 +216,7 @@ export function macAddressesOf(container: ContainerDetails): MacAddress[] {
   });
 }
 
-/** How to get back a container that was removed while Portside had it stopped. */
+/** Returns a note on how to get back a container that was removed while Portside had it stopped. */
 export function removalNote(name: string, reference?: string | null): string {
   const remedy = reference?.startsWith('service/')
     ? `\`docker compose up -d ${shortName(reference)}\` makes it again`
@@ -224,7 +224,7 @@ export function removalNote(name: string, reference?: string | null): string {
   return `${name} was removed while Portside had it stopped. ${remedy}.`;
 }
 
-/** It has a network namespace, and so addresses. One that waits to be restarted has none. */
+/** Whether a container has a network namespace at present. One that waits to be restarted has none. */
 export function hasNamespace({ state }: Container): boolean {
   return state === 'running' || state === 'paused';
 }
@@ -241,6 +241,6 @@ export function guestsOf({ id, name }: Container, containers: Container[]): Cont
 export interface Attachment {
   network: string;
   aliases: string[];
-  /** Engines before Docker 25 ignore it. They derive the hardware address from the IPv4 address. */
+  /** The MAC address to ask for. Engines before Docker 25 ignore it, and derive one from the IPv4 address. */
   mac?: string;
 }

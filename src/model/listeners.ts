@@ -19,7 +19,7 @@ export const NO_SOCKETS: Sockets = { listeners: [], hasIpv6Loopback: false };
 export const DOCKER_RESOLVER = '127.0.0.11';
 const LISTENING: Record<Protocol, string> = { tcp: '0A', udp: '07' };
 
-/** The kernel prints an address as 32-bit words in the machine's order: little-endian here. */
+/** Decodes an address from /proc/net, which has 32-bit words in the machine's order, taken to be little-endian. */
 export function decodeAddress(hex: string): string {
   return addressOfBytes(Buffer.from(hex, 'hex').swap32());
 }
@@ -35,7 +35,7 @@ function parseTable(text: string, protocol: Protocol): Listener[] {
   });
 }
 
-/** Reads the files of /proc/net. */
+/** Parses the files of /proc/net into the sockets that listen. */
 export function parseSockets(tables: SocketTables): Sockets {
   const listeners = (['tcp', 'udp'] as const).flatMap((protocol) =>
     parseTable(`${tables[protocol] ?? ''}\n${tables[`${protocol}6`] ?? ''}`, protocol),
@@ -45,8 +45,9 @@ export function parseSockets(tables: SocketTables): Sockets {
 }
 
 /**
- * An unconnected UDP socket in the ephemeral range is most likely a client waiting for a reply. A
- * splitter is Portside's own, and may outlast its sessions by a moment.
+ * Whether a listening socket is likely one of the container's services. An unconnected UDP socket in the
+ * ephemeral range is most likely a client waiting for a reply. A splitter's port is Portside's own, and
+ * may outlast its sessions by a moment.
  */
 export function isService({ protocol, port }: HostPort): boolean {
   if (protocol === 'udp') return port < 32768 || port > 60999;

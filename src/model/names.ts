@@ -9,7 +9,7 @@ import type { Declaration } from './spec';
 export type TargetName =
   { type: 'any' | 'container'; name: string } | { type: 'service'; name: string; project?: string };
 
-/** `address` is a loopback address that `host` does not stand for. */
+/** The user's machine as a destination. `address` is set for a loopback address other than 127.0.0.1 and ::1. */
 export interface HostName {
   type: 'host';
   address?: string;
@@ -161,7 +161,7 @@ export function lookUp(
   throw new PortsideError(`${quote(target.name)} is ambiguous`, hint, 'AMBIGUOUS');
 }
 
-/** The containers behind a stored reference. It never falls back to an id prefix. */
+/** Returns the containers that a stored reference names. Unlike `lookUp`, this never matches an id prefix. */
 export function containersOf<T extends Container>(containers: T[], reference: string | null): T[] {
   const [type, first, second] = reference?.split('/') ?? [];
   return containers.filter((container) => {
@@ -185,8 +185,8 @@ export function nearTarget(containers: Container[], target: TargetName): string 
   if (sameName) return `Did you mean ${quote(sameName.reference)}?`;
   const services = containers.flatMap((container) => composeService(container)?.name ?? []);
   const names = namesOf(containers);
-  const ofType = { any: [...names, ...services], container: names, service: services };
-  return suggestion(target.name, ofType[target.type]);
+  const namesByType = { any: [...names, ...services], container: names, service: services };
+  return suggestion(target.name, namesByType[target.type]);
 }
 
 export function unknownTarget(containers: Container[], target: TargetName): UnknownNameError {

@@ -6,9 +6,9 @@ interface Entry<T> {
   value: T;
 }
 
-/** Finds what has a host port without looking at every port, of which a file may have a million. */
+/** Finds what uses a host port without a scan of all ports, since a file may declare a million. */
 export class PortIndex<T> {
-  /** By the port's number, and then by its address. */
+  /** The entries by port number, and then by address. */
   private readonly entries = new Map<number, Map<string, Entry<T>[]>>();
 
   add(port: HostPort, value: T): void {
