@@ -21,7 +21,7 @@ export interface KnownHost extends NeighbourInfo {
   isOpen?: boolean;
   /** The host is the service that the user's process stands in for. */
   isSelf?: boolean;
-  /** The host is a neighbour whose containers are all stopped or removed. */
+  /** The host is a neighbour with no running container, and no alias in its place. */
   isDown?: boolean;
   /** Why one of the host's ports has another number on this machine, as the start of a sentence. */
   whyMoved?: string;
