@@ -20,10 +20,13 @@ import {
   tidyTest,
   uniqueName,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, portsideInBackground } from '../support/run';
 import { freePort, greeting, hostServer, hostUdpServer } from '../support/traffic';
 
 test('stops the running replicas, starts exactly those again, and notices Compose bringing them back', async () => {
+  // The test looks at the session while it is broken.
+  withoutKeeper();
   const project = await composeProject({
     services: {
       api: service([serve.greeting('container')], { deploy: { replicas: 3 } }),
@@ -127,6 +130,7 @@ test.for(['SIGINT', 'SIGTERM', 'SIGHUP'] as const)(
 );
 
 tidyTest('after a kill at any step, stop or prune puts the service back', async () => {
+  withoutKeeper();
   const api = uniqueName('api');
   // It takes a second to stop, so that some kills land while the engine is stopping it.
   await container(

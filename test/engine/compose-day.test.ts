@@ -17,7 +17,7 @@ import {
   tidyTest,
 } from '../support/engine';
 import { pathWithPortside } from '../support/examples';
-import { watchKeeper } from '../support/keeper';
+import { watchKeeper, withoutKeeper } from '../support/keeper';
 import { docker, ok, run, words } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -129,7 +129,7 @@ test('a hop holds no network, and its clients look local only where they must, w
   });
   const [db, net] = [project.target('db'), `${project.name}_default`];
   const open = await start(`expose ${db} :80 :82 --route hop`);
-  expect([await greeting(open.port), open.stderr]).toEqual([
+  expect([await greeting(open.port), open.stderr.replace(/^Started the keeper.*\n/, '')]).toEqual([
     await addressOf(project.replica('db'), net),
     '',
   ]);
@@ -153,6 +153,8 @@ test('a hop holds no network, and its clients look local only where they must, w
 tidyTest(
   'as a provider, it aliases a service on up, follows its options, and goes with down',
   async () => {
+    // The keeper would divert the leftover container that Compose starts, and so add a sidecar.
+    withoutKeeper();
     const [first, second] = [await hostServer('first'), await hostServer('second')];
     const [before, published] = [await holdings(), await freePort()];
     const project = await composeProject({

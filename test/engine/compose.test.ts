@@ -9,6 +9,7 @@ import {
   start,
   stateOf,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { must, ok, words } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -70,6 +71,8 @@ ownEngineTest('the same holds behind a firewall that drops input from the bridge
 test.for(['alias', 'redirect'])(
   'compose down and up during %s: status is true, and stop clears it',
   async (kind) => {
+    // The test looks at the session while it is broken.
+    withoutKeeper();
     const project = await shop();
     const { port } = await hostServer('host');
     const { id } = await start(`${kind} ${project.target('api')} 80:${port}`);

@@ -12,7 +12,6 @@ import {
   sessions,
   tidyTest,
 } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
 import { Portside } from '../support/library';
 import { CLI, folderWith, must, ok, portside, words, type Options } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
@@ -25,7 +24,6 @@ const at = ({ neighbours }: ConnectionInfo, name: string) => {
 tidyTest(
   'connect lasts until disconnect, keeps its addresses, and overwrites only its own file',
   async () => {
-    watchKeeper();
     const port = await freePort();
     const shop = await composeProject({
       services: {

@@ -33,7 +33,9 @@ async function expectNoSessionAfterAPass() {
   // A start that loses its container is undone and tried again, so the session would go and come back.
   await expect
     .poll(sessions)
-    .toContainEqual(expect.objectContaining({ name: `${witness}-expose`, state: 'ready' }));
+    .toContainEqual(
+      expect.objectContaining({ name: `${witness}-expose`, state: 'ready', settled: true }),
+    );
   await docker(`rm -f ${witness}`);
   await expect.poll(names).not.toContain(`${witness}-expose`);
   expect(await names()).toEqual([]);

@@ -1,5 +1,6 @@
 import { expect } from 'vitest';
 import { container, refused, serve, sessions, sidecars, start, tidyTest } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, folderWith, ok, portside } from '../support/run';
 import { terminal } from '../support/terminal';
 
@@ -24,6 +25,8 @@ tidyTest('up, plan and down act on the sessions that they name', async () => {
 tidyTest(
   'status reads well at 80 columns, links a web port, and hints only at what can work',
   async () => {
+    // The test looks at the session while it is broken.
+    withoutKeeper();
     const web = await container('', [serve.greeting('hello')], 'a-container-with-a-long-name');
     await refused(
       `expose other ${web}`,

@@ -22,6 +22,7 @@ import {
   tidyTest,
   uniqueName,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import {
   docker,
   folderWith,
@@ -174,6 +175,7 @@ tidyTest("a container whose image carries Portside's labels is left alone", asyn
 });
 
 tidyTest('prune removes what is broken or orphaned, and nothing that works or waits', async () => {
+  withoutKeeper();
   const [kept, stopped, removed] = [
     await container('', hello),
     await container('', hello),
@@ -199,6 +201,7 @@ tidyTest('prune removes what is broken or orphaned, and nothing that works or wa
 });
 
 test('a second sidecar in one role breaks a session, and the same command mends it', async () => {
+  withoutKeeper();
   const line = `expose ${await container('', hello)} :80`;
   const { id, port } = await start(line);
   const { Config, HostConfig } = await inspect((await sidecars(id, 'back'))[0]!);

@@ -19,6 +19,7 @@ import {
   stateOf,
   uniqueName,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok, run } from '../support/run';
 import { freePort, greeting, udpClient } from '../support/traffic';
 
@@ -215,6 +216,7 @@ test(
 );
 
 test('a sidecar that is up in a dead namespace is broken, and the same command mends it', async () => {
+  withoutKeeper();
   const target = await container('', hello);
   const { id, port } = await start(`expose ${target} :80`);
   await docker(`restart ${target}`);
@@ -228,6 +230,8 @@ test('a sidecar that is up in a dead namespace is broken, and the same command m
 });
 
 ownEngineTest('sessions come back after a daemon restart, on the same ports', async () => {
+  // It is the engine that must bring them back.
+  withoutKeeper();
   const direct = await start(
     `expose ${await container(`--restart always --network ${await network()}`, hello)} :80`,
   );

@@ -7,7 +7,6 @@ import { runShell } from '../support/connection';
 import { idleFromHere, idleServerHere } from '../support/endings';
 import { kindsAndStates, nodeImage, serve, start, stateOf, tidyTest } from '../support/engine';
 import { hostHttpService, httpService } from '../support/http';
-import { watchKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import {
   freePort,
@@ -25,7 +24,6 @@ async function expectToGoDown(shop: Awaited<ReturnType<typeof composeProject>>) 
 }
 
 tidyTest('compose down removes its network beside every default session on the host', async () => {
-  watchKeeper();
   const shop = await composeProject({ services: { api: service(serve.tcpAndUdpGreeting('api')) } });
   const here = { cwd: shop.folder };
   const ports = [
@@ -68,7 +66,6 @@ for (const relay of ['socat', 'haproxy']) {
 
 for (const flags of ['', '--stop', '--route tunnel']) {
   tidyTest(`an exposed port follows run ${flags}, and a stop of the service`, async () => {
-    watchKeeper();
     const own = await freePort();
     const shop = await composeProject({
       services: { api: service([serve.greeting('container', own)]), web: service([]) },
@@ -166,7 +163,6 @@ tidyTest(
 tidyTest(
   "an exposed port's redirected connection is reset while the service stays stopped",
   async () => {
-    watchKeeper();
     const shop = await composeProject({ services: { api: service([serve.echo(80)]) } });
     const here = { cwd: shop.folder };
     const [{ port }, mine] = [await start('expose api :80', here), await freePort()];

@@ -12,6 +12,7 @@ import {
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import { freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
@@ -113,6 +114,7 @@ test('two sessions can trade ports', async () => {
 });
 
 test('a target that is not up is waiting, and the next up starts it', async () => {
+  withoutKeeper();
   const [app, port, set] = [uniqueName('late'), await freePort(), fileProject()];
   set.write({ a: expose(app, `${port}:80`) });
   expect(await ok('up', set)).toMatch(/^waiting +a /);

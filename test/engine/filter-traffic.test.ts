@@ -7,6 +7,7 @@ import { expect, onTestFinished } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { addressOf, idsOf, nodeImage, serve, start, tidyTest, useSidecar } from '../support/engine';
 import { grpcClient, hostHttpService, httpClient, httpService } from '../support/http';
+import { withoutKeeper } from '../support/keeper';
 import { answer, get, post, rawCaller, rawServer } from '../support/raw-http';
 import { docker, folderWith, ok, portside, words } from '../support/run';
 import { exchange, freePort, heldConnection } from '../support/traffic';
@@ -75,6 +76,8 @@ for (const [variant, relay] of [
   });
 
   onVariant('a filter offers no upgrade to HTTP/2, and resets an answer that is cut', async () => {
+    // The test kills the sidecars and the splitter one by one.
+    withoutKeeper();
     const [{ name, api, grpc, replica }, mine] = [await shopWithApi(), await rawServer('0.0.0.0')];
     const overHttp2 = createServer().on('stream', (stream) => {
       stream.on('error', () => undefined).respond();

@@ -30,6 +30,7 @@ import {
   steadyTraffic,
   webSocket,
 } from '../support/http';
+import { withoutKeeper } from '../support/keeper';
 import { Portside } from '../support/library';
 import { apiOverTls } from '../support/remote';
 import {
@@ -182,6 +183,8 @@ for (const [variant, relay] of [
 }
 
 tidyTest('the oldest match wins, also after a restart, and a filter stays text', async () => {
+  // The order of the repairs is part of the test.
+  withoutKeeper();
   const { api, http, compose, replica } = await shopWithApi();
   const [first, second] = [await hostHttpService('first'), await hostHttpService('second')];
   const odd = `.* "$(x)" \\ %[src] #'é`;
@@ -241,6 +244,8 @@ tidyTest('the oldest match wins, also after a restart, and a filter stays text',
 tidyTest(
   'what is not HTTP goes to the container, and so does everything when a sidecar dies',
   async () => {
+    // The test looks at the session while it is broken.
+    withoutKeeper();
     const net = await network('--ipv6 --subnet fd00:24::/64');
     const [first, echo] = [await freePort(), await freePort()];
     const app = await container(

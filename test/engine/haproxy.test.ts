@@ -15,7 +15,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok } from '../support/run';
 import {
   exchange,
@@ -43,7 +43,6 @@ test('a client that half-closes before its first byte gets its answer', async ()
 });
 
 tidyTest('a client that comes while the target restarts waits, and is served', async () => {
-  watchKeeper();
   const app = await container(`--network ${await network()}`, serving('hello'));
   const { id, port, ports } = await start(`expose ${app} :80 :7 ${HAPROXY}`);
   await docker(`stop ${app}`);
@@ -112,6 +111,8 @@ tidyTest('retarget cuts nothing, and leaves nothing', async () => {
 
 for (const kind of ['alias', 'redirect']) {
   tidyTest(`retarget of ${kind} keeps its callers' connections`, async () => {
+    // It is `prune` that must remove the finished far end.
+    withoutKeeper();
     const net = `--network ${await network()}`;
     const [api, client] = [await container(net), await container(net)];
     const mine = await hostServer('mine');
@@ -187,6 +188,8 @@ tidyTest(
 );
 
 test('a far end does not wait for a near end that has died, and takes its sockets when it is back', async () => {
+  // The test looks at the session while it is broken.
+  withoutKeeper();
   const { id, port } = await start(
     `expose ${await container('', serving('hello'))} :80 ${HAPROXY}`,
   );
@@ -246,6 +249,8 @@ tidyTest('many ports take it unasked, with no capability, unless the image lacks
 });
 
 test('an upload that ends while the answer is stalled arrives whole', async () => {
+  // The keeper would replace the paused sidecar.
+  withoutKeeper();
   const talksFirst = `echo 'head -c 8000000 /dev/zero; wc -c' >/tmp/s;
     socat TCP4-LISTEN:9,fork,backlog=64,rcvbuf=4096,mss=1000 'EXEC:sh /tmp/s,nofork' &`;
   const { id, port } = await start(
@@ -271,6 +276,8 @@ test('an upload that ends while the answer is stalled arrives whole', async () =
 tidyTest(
   'an answer that ends before HAProxy sees the connect also ends for the client',
   async () => {
+    // The keeper would replace the paused sidecar.
+    withoutKeeper();
     const published = await freePort();
     const app = await container(`--cap-add NET_ADMIN -p 127.0.0.1:${published}:80`, [
       serve.greeting('hello'),

@@ -12,6 +12,7 @@ import {
   tidyTest,
   unpacked,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { background, docker, folderWith, must, ok, portside } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
@@ -78,6 +79,8 @@ ownEngineTest("--image pulls what is missing, with the user's credential helper"
 });
 
 tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', async () => {
+  // The test looks at the session while it is broken.
+  withoutKeeper();
   const findings = async (flags: string) =>
     JSON.parse((await portside(`doctor --json ${flags}`)).stdout) as {
       check: string;

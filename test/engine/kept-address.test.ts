@@ -15,6 +15,7 @@ import {
   tidyTest,
   volume,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, folderWith, ok, portside } from '../support/run';
 import { freePort, hostServer } from '../support/traffic';
 
@@ -62,6 +63,8 @@ test('an alias takes the address of the container that it stops, and gives it ba
 });
 
 test('where its address was taken meanwhile, stop names both', async () => {
+  // The keeper would start the killed sidecar again.
+  withoutKeeper();
   const net = await network();
   const api = await container(`--network ${net}`, hello);
   const old = await addressOf(api, net);

@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { fetchFrom, holdings, ownEngineTest, serve, sessions, tidyTest } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
+import { watchKeeper, withoutKeeper } from '../support/keeper';
 import { background, CLI, docker, folderWith, must, ok, portside, words } from '../support/run';
 import { freePort } from '../support/traffic';
 import { withoutRoot } from '../support/user';
@@ -31,6 +31,7 @@ const removeSidecars = async () =>
 tidyTest(
   'with no keeper, status tells of a killed run, and prune undoes it and its secrets',
   async () => {
+    withoutKeeper();
     const shop = await shopWithSecret();
     const [env, before] = [{ XDG_STATE_HOME: folderWith() }, await holdings()];
     const start = async (flags: string) => {
@@ -98,6 +99,8 @@ ownEngineTest('the keeper undoes a killed run after the host name has changed', 
 });
 
 tidyTest('run works with a home that is read-only or missing', async () => {
+  // The keeper's log would stay in the state folder.
+  withoutKeeper();
   const shop = await shopWithSecret();
   const { asUser, program } = await withoutRoot();
   const [readOnly, temporary] = [folderWith(), folderWith()];

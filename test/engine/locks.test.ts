@@ -21,7 +21,7 @@ import {
   start,
   tidyTest,
 } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
+import { watchKeeper, withoutKeeper } from '../support/keeper';
 import { docker, folderWith, ok, portside, run } from '../support/run';
 import { cableTo, hostServer } from '../support/traffic';
 
@@ -54,6 +54,8 @@ for (const [whose, holder] of Object.entries({
   'another machine': () => 'elsewhere pid:[1] 1',
 })) {
   tidyTest(`an old lock of ${whose} is not taken`, async () => {
+    // The keeper would wait for that lock too.
+    withoutKeeper();
     const { id } = await exposed();
     const name = await lock(id, holder());
     await refused(`stop ${id}`, new RegExp(`has held the lock.*\n.*docker volume rm ${name}`));
@@ -64,6 +66,8 @@ for (const [whose, holder] of Object.entries({
 }
 
 test('the lock of a container that has ended, or of a reused pid, is taken', async () => {
+  // It is `stop` that must take the lock.
+  withoutKeeper();
   for (const holder of [`elsewhere pid:[1] 1    ${'0'.repeat(64)} 1`, `${here(process.pid)}   1`]) {
     const { id } = await exposed();
     await lock(id, holder);

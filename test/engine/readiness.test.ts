@@ -20,6 +20,7 @@ import {
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
 import { freePort, greeting, hostServer, udpClient } from '../support/traffic';
 
@@ -129,6 +130,8 @@ test('validate and plan refuse what up refuses, and change nothing', async () =>
 });
 
 tidyTest('PORTSIDE_IMAGE holds for up and the controller, and a mend keeps it', async () => {
+  // It is `up` that must repair the session.
+  withoutKeeper();
   const env = { PORTSIDE_IMAGE: 'portside-test-socat-1.7' };
   const [app, set] = [await container('-l portside.expose=:80', hello), fileProject()];
   const images = async () => [

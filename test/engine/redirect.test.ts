@@ -15,6 +15,7 @@ import {
   stateOf,
   tidyTest,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok, run } from '../support/run';
 import {
   HANG,
@@ -54,6 +55,8 @@ test('moves one port of every replica, over IPv6 too, and opens no other', async
 });
 
 test('open TCP connections stay, UDP flows switch at once, and SIGKILL gives all back', async () => {
+  // The test looks at the session while it is broken.
+  withoutKeeper();
   const published = await freePort();
   const api = await container(
     `--network ${await network()} -p ${published}:7 -p ${published}:7/udp`,

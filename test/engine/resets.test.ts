@@ -10,7 +10,7 @@ import {
   idleServerHere,
 } from '../support/endings';
 import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
 
@@ -74,7 +74,6 @@ for (const [route, flags] of ROUTES) {
   );
 
   tidyTest(`containers see a reset when a run is killed, ${route}`, async () => {
-    watchKeeper();
     const { shell, hold, before } = await shopWithRun(flags!);
     const endings = await hold();
     shell.child.kill('SIGKILL');
@@ -142,7 +141,6 @@ tidyTest(
 );
 
 tidyTest("a redirect's callers are reset while its target stays stopped", async () => {
-  watchKeeper();
   const [net, port] = [await network(), await freePort()];
   const api = await container(`--network ${net}`, [serve.greeting('container')]);
   const caller = await container(`--network ${net}`);
@@ -159,7 +157,6 @@ tidyTest("a redirect's callers are reset while its target stays stopped", async 
 tidyTest(
   "a replica's restart resets its own connections at both ends, and no other's",
   async () => {
-    watchKeeper();
     const shop = await composeProject({
       services: { api: service([serve.greeting('container')], { scale: 2 }), web: service([]) },
     });
@@ -183,7 +180,6 @@ tidyTest(
 tidyTest(
   'a connection between two redirected containers is reset when the caller restarts, over IPv4 and IPv6',
   async () => {
-    watchKeeper();
     const net = await network('--ipv6 --subnet fd00:29::/64');
     const [api, db] = [await container(`--network ${net}`), await container(`--network ${net}`)];
     const [caller, port] = [await container(`--network ${net}`), await freePort()];
@@ -205,6 +201,8 @@ tidyTest(
 tidyTest(
   'containers are reset even if the tunnel has ended between the restart and the repair',
   async () => {
+    // It is `prune` that must reset them.
+    withoutKeeper();
     const { shop, shell, hold } = await shopWithRun('--route tunnel');
     const endings = await hold();
     shell.child.kill('SIGSTOP');

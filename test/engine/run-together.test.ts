@@ -7,7 +7,7 @@ import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { macWithDesktop } from '../support/desktop';
 import { fetchFrom, holdings, ownEngineTest, refused, serve, tidyTest } from '../support/engine';
-import { watchKeeper } from '../support/keeper';
+import { watchKeeper, withoutKeeper } from '../support/keeper';
 import {
   background,
   CLI,
@@ -298,6 +298,8 @@ tidyTest('callers that keep trying reach a run soon after its service has stoppe
 });
 
 tidyTest('a filter says so when a caller has connected before its repair', async () => {
+  // The caller must connect before any repair.
+  withoutKeeper();
   const port = await freePort();
   const shop = await composeProject({
     services: { api: service([serve.echo(port)]), web: service([]) },

@@ -15,6 +15,7 @@ import {
   uniqueName,
 } from '../support/engine';
 import { gateToEngine } from '../support/gate';
+import { withoutKeeper } from '../support/keeper';
 import { background, CLI, docker, ok, portsideInBackground, words } from '../support/run';
 import { freePort, hostServer } from '../support/traffic';
 
@@ -33,6 +34,7 @@ function afterStopOf(name: string, isMeant: (text: string) => boolean) {
 tidyTest(
   'prune brings a service back whose run died on another machine as it started',
   async () => {
+    withoutKeeper();
     const port = await freePort();
     const shop = await composeProject({
       services: { api: service([serve.greeting('container', port)]), web: service(hello) },
@@ -60,6 +62,8 @@ tidyTest(
 tidyTest(
   'a suspended command keeps no service down, and changes nothing once it wakes',
   async () => {
+    // It is `prune` that must take over.
+    withoutKeeper();
     const net = await network();
     const [api, jobs] = [
       await container(`--network ${net}`, hello),

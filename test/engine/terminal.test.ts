@@ -10,6 +10,7 @@ import {
   tidyTest,
 } from '../support/engine';
 import { pathWithPortside } from '../support/examples';
+import { withoutKeeper } from '../support/keeper';
 import { ok, run } from '../support/run';
 import { terminal } from '../support/terminal';
 import { freePort, greeting } from '../support/traffic';
@@ -77,6 +78,8 @@ tidyTest('the menu redirects only the requests with a header', async () => {
 });
 
 tidyTest('status fits a narrow terminal, and respects NO_COLOR and a closed pipe', async () => {
+  // The test reads what `status` says of a session that nothing keeps.
+  withoutKeeper();
   const { id, name } = await start(`expose ${await container('', [serve.greeting('hello')])} :80`);
   const { press, shows, screen } = await terminal('bash --norc', 44);
   await press('portside status', 'Enter');

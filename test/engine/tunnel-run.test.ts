@@ -14,6 +14,7 @@ import {
   serve,
   tidyTest,
 } from '../support/engine';
+import { withoutKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, words } from '../support/run';
 import {
   callCommand,
@@ -27,6 +28,8 @@ import {
 tidyTest(
   'run carries callers and neighbours through restarts, and a kill gives the callers back',
   async () => {
+    // After the kill, the sidecars alone must give the callers back.
+    withoutKeeper();
     const [port, taken] = [await freePort(), await hostServer('stranger', { host: '0.0.0.0' })];
     const shop = await composeProject({
       services: {
@@ -116,6 +119,8 @@ async function backgroundPid(laptop: Parameters<typeof portside>[1]) {
 ownEngineTest(
   "on a remote engine, a laptop that goes silent gives the callers back, and anyone's prune clears up",
   async () => {
+    // A laptop that has vanished has no keeper either.
+    withoutKeeper();
     const port = await freePort();
     const { other, onServer, laptop, call } = await remoteShop(port);
     const shell = await runShell('-p shop api', laptop.cwd, laptop.env);
@@ -175,6 +180,8 @@ ownEngineTest(
 ownEngineTest(
   "anyone's prune also clears a vanished laptop's session that waits for a stopped service",
   async () => {
+    // A laptop that has vanished has no keeper either.
+    withoutKeeper();
     const { other, laptop } = await remoteShop(await freePort());
     await ok('connect -p shop api', laptop);
     process.kill(await backgroundPid(laptop), 'SIGKILL');

@@ -32,7 +32,7 @@ import {
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
 import { httpClient } from '../support/http';
-import { watchKeeper } from '../support/keeper';
+import { watchKeeper, withoutKeeper } from '../support/keeper';
 import { docker, folderWith, must, ok, portside, ROOT, words, type Options } from '../support/run';
 import { exchange, freePort, greeting, heldConnection, hostServer } from '../support/traffic';
 
@@ -65,6 +65,8 @@ async function commandOf(commit: string) {
 }
 
 test.for(RELEASES)('what %s made keeps working, and keeps its connections', async (commit) => {
+  // It is `up` that must repair the session.
+  withoutKeeper();
   const old = await commandOf(commit);
   const net = await network();
   const [direct, hop, auto, other] = [
@@ -181,6 +183,8 @@ for (const commit of ['3161bfe', '7827622']) {
 tidyTest(
   "a filter of 7827622 shares a splitter with a new one, whichever release's that is",
   async () => {
+    // The command must start the new splitter.
+    withoutKeeper();
     const [old, port] = [await commandOf('7827622'), await freePort()];
     const app = await container(`-p 127.0.0.1:${port}:80`, [serve.page('container')]);
     const before = await holdings();
@@ -224,6 +228,8 @@ tidyTest(
 tidyTest(
   "a tunnel of 7827622 works with its own carrier, and then with this release's",
   async () => {
+    // The keeper would start the killed carrier again.
+    withoutKeeper();
     const [old, port] = [await commandOf('7827622'), await freePort()];
     const shop = await composeProject({
       services: {
@@ -305,14 +311,15 @@ test("a program for the library of 3161bfe compiles and runs against this releas
   };
   const then = await runAgainst(await build('3161bfe'));
   expect(then).toMatch(/"ready","NOT_FOUND"]$/);
-  expect(await runAgainst(ROOT)).toBe(then);
+  const [fields, ...rest] = JSON.parse(then);
+  // A later release may add fields.
+  expect(JSON.parse(await runAgainst(ROOT))).toEqual([expect.arrayContaining(fields), ...rest]);
 });
 
 ownEngineTest(
   'a detached controller of 3161bfe is called outdated, and the keeper repairs a filter beside it',
   async () => {
     const old = await commandOf('3161bfe');
-    watchKeeper();
     const app = await container('', [serve.greeting('hello')]);
     await old('controller --detach --from-host', { cwd: folderWith() });
     onTestFinished(async () => {

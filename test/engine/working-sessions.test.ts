@@ -108,9 +108,6 @@ test('--attach leaves a session that it did not make', async () => {
 ownEngineTest(
   'a stop outlasts a second controller and any prune, and status shows it',
   async () => {
-    // The prunes below would also take what an earlier file left on this engine.
-    await docker('container prune -f');
-    await docker('volume prune -af');
     const before = await holdings();
     const [port, set] = [await freePort(), fileProject()];
     const app = await container(`-l portside.expose=${await freePort()}:80`, hello);

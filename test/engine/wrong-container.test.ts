@@ -17,6 +17,7 @@ import {
   uniqueName,
 } from '../support/engine';
 import { expose, fileProject } from '../support/files';
+import { withoutKeeper } from '../support/keeper';
 import { docker, ok, run } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
@@ -27,6 +28,8 @@ const answers = async (port: number) => [
 test.for(['--network-alias', '--hostname'])(
   'a container that has the name by %s gets no connection',
   async (flag) => {
+    // The test looks at the session while it is broken.
+    withoutKeeper();
     const net = await network();
     const web = await container(`--network ${net}`, [serve.greeting('web')]);
     const line = `expose container/${web} :80`;
@@ -52,6 +55,8 @@ test('an alias takes no name that a container answers to already', async () => {
 });
 
 test('a hop does not stay with a container that has lost the name', async () => {
+  // The test looks at the session while it is broken.
+  withoutKeeper();
   const web = await container('', [serve.greeting('old')]);
   const { id, port } = await start(`expose ${web} :80`);
   await docker(`rename ${web} ${web}-old`);

@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { readSystemFile } from '../../src/docker/processes';
+import { readSystemFile } from '../../src/machine/processes';
 import { tryOrUndefined } from '../../src/model/errors';
 
 const EXIT_MS = 10_000;
