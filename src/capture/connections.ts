@@ -4,8 +4,8 @@ import { FLAG, type End, type Packet } from './packets';
 import type { TrafficEvent } from './traffic-event';
 
 /** Past these limits, the least recently used connection is forgotten, or a missing segment is given up. */
-export const MOST_CONNECTIONS = 10_000;
-export const MOST_HELD_BYTES = 16 << 20;
+export const MAX_CONNECTIONS = 10_000;
+export const MAX_WAITING_BYTES = 16 << 20;
 const MAX_EARLY_SEGMENTS = 256;
 
 interface Direction {
@@ -114,7 +114,7 @@ export class Reassembler {
     }
     this.known.delete(key);
     this.known.set(key, connection);
-    if (this.known.size > MOST_CONNECTIONS) {
+    if (this.known.size > MAX_CONNECTIONS) {
       events.push(...this.forget(this.known.keys().next().value ?? '', time));
     }
     return connection;
@@ -157,7 +157,7 @@ export class Reassembler {
     this.advance(own, emit);
     while (
       own.early.length > 0 &&
-      (own.early.length > MAX_EARLY_SEGMENTS || this.heldBytes > MOST_HELD_BYTES)
+      (own.early.length > MAX_EARLY_SEGMENTS || this.heldBytes > MAX_WAITING_BYTES)
     ) {
       this.giveUpGap(own, emit);
     }

@@ -78,7 +78,10 @@ export class Controller {
   /** The last try of each session that `retries` has, by id. */
   private readonly failedSteps = new Map<string, Step>();
   private readonly portWatch = new PortWatch();
-  private readonly busy = new Map<string, Promise<unknown>>();
+  /** The ids of the sessions that this loop is changing. */
+  private readonly busy = new Set<string>();
+  /** All work that runs in the background. */
+  private readonly launched = new Set<Promise<unknown>>();
   private details: Listing['details'] = new Map();
   /** Containers that changed since the last pass began, and must be inspected again. */
   private readonly changed = new Set<string>();
@@ -121,7 +124,7 @@ export class Controller {
         }).catch(() => undefined);
       }
     }
-    await Promise.all(this.busy.values());
+    await Promise.all(this.launched);
     await Promise.allSettled(this.desired.sets.map((set) => releaseSet(engine, set)));
   }
 
@@ -186,7 +189,8 @@ export class Controller {
 
     // A session that is being changed now may be finished before the listing returns, which would
     // then be stale for it.
-    const wasBusy = new Set(this.busy.keys());
+    const wasBusy = new Set(this.busy);
+    await this.ownership.beforeListing();
     const listing = await readListing(engine, this.details);
     const sessions = (await this.options.pick?.(listing.sessions)) ?? listing.sessions;
     // Logs are not read. The supervisor restarts a dead relay by itself, and reading them would be
@@ -196,16 +200,16 @@ export class Controller {
       ({ action }) => action !== 'keep',
     );
     // A session can look sound in the midst of a try that will fail.
-    this.retries.keepOnly(new Set([...steps.map(idOf), ...wasBusy, ...this.busy.keys()]));
+    this.retries.keepOnly(new Set([...steps.map(idOf), ...wasBusy, ...this.busy]));
 
-    const due = this.dueSteps(await this.ownership.select(steps)).filter(canBegin(steps, wasBusy));
+    const due = this.dueSteps(await this.ownership.select(steps.filter(canBegin(steps, wasBusy))));
     for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
       this.launch(listing, batch);
     }
     for (const { container } of sessions.flatMap(({ leaving = [] }) => leaving)) {
       if (!isRunning(container)) await removeContainer(engine, container.id);
     }
-    if (this.isSweepDue && this.busy.size === 0) this.sweep(listing);
+    if (this.isSweepDue && this.launched.size === 0) this.sweep(listing);
     await this.reporter.failing?.(this.failures(), isResync);
     this.reporter.passed?.(
       sessions.map((session) => [session, healthOf(session, listing)]),
@@ -275,8 +279,8 @@ export class Controller {
           `cannot clear what a killed command left: ${messageWithHint(error)}`,
         ),
       )
-      .finally(() => this.busy.delete('sweep'));
-    this.busy.set('sweep', work);
+      .finally(() => this.launched.delete(work));
+    this.launched.add(work);
   }
 
   /** Plans and applies the steps in the background, so that a slow session does not hold up the next event. */
@@ -285,9 +289,17 @@ export class Controller {
     const isCheck = steps[0]?.action === 'check';
     if (isCheck) this.nextCheckAt = began + CHECK_EVERY_MS;
     if (steps.some(looksForPorts)) this.portWatch.onCheck(listing, began);
-    const ids = steps.map(idOf);
+    const pending = new Set(steps.map(idOf));
+    // A session may break again while a slower one of its plan is still being repaired.
+    const finish = (result: Step): void => {
+      this.record(result);
+      if (isCheck) return;
+      pending.delete(idOf(result));
+      this.busy.delete(idOf(result));
+      this.timer.wakeIn(SETTLE_MS);
+    };
     const work = makePlan(this.context, listing, steps)
-      .then((plan) => applyPlan(this.context, plan))
+      .then((plan) => applyPlan(this.context, plan, finish))
       .then((results) => {
         // A check may need a probe container, which is slow. Checks get at most a tenth of the
         // time.
@@ -295,14 +307,15 @@ export class Controller {
           this.nextCheckAt = Math.max(this.nextCheckAt, began + 10 * (Date.now() - began));
         }
         if (results.some(({ error }) => error)) this.portWatch.reset();
-        results.forEach((result) => this.record(result));
       })
       .catch((error: unknown) => this.reporter.disconnected?.(messageWithHint(error)))
       .finally(() => {
-        for (const id of ids) this.busy.delete(id);
+        for (const id of pending) this.busy.delete(id);
+        this.launched.delete(work);
         this.timer.wakeIn(isCheck ? this.nextCheckAt - Date.now() : SETTLE_MS);
       });
-    for (const id of ids) this.busy.set(id, work);
+    for (const id of pending) this.busy.add(id);
+    this.launched.add(work);
   }
 
   private record(result: Step): void {

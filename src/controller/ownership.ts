@@ -16,6 +16,8 @@ import { filterAsync } from '../util/collections';
 /** What runs a loop: a command or a program for its own sessions, a controller, or a keeper. */
 export type Role = 'process' | 'controller' | 'keeper';
 
+type Repair = Step & { current: Session };
+
 /** A process that could repair a session, as this one sees it. */
 interface Candidate {
   /** `unseen` is a process that cannot be checked from here. `gone` is one that is dead or suspended. */
@@ -26,7 +28,8 @@ interface Candidate {
 
 /** How long a repair may be due, with nobody at work on it, before the next process takes over. */
 const TAKEOVER_MS = { running: 10_000, unseen: 5000 };
-const RECHECK_MS = 1000;
+/** The engine sends no event when a lock is released. */
+const RECHECK_MS = 250;
 const SELF: Candidate = { state: 'self' };
 
 async function lookAt({ engine }: Context, id: string | undefined): Promise<Candidate> {
@@ -41,7 +44,7 @@ async function lookAt({ engine }: Context, id: string | undefined): Promise<Cand
  * Whether a step is a repair, and so has an owner. A change that a file or a label asks for is made by its
  * reader, and a killed command is undone by any loop that sees it.
  */
-function isRepair(step: Step): step is Step & { current: Session } {
+function isRepair(step: Step): step is Repair {
   const { action, declaration } = step;
   const followsService = action === 'replace' && declaration.source === 'connect';
   return action === 'mend' || action === 'check' || followsService;
@@ -53,6 +56,7 @@ export class Ownership {
   private leftToOthers: Session[] = [];
   /** Since when each of those repairs has been due, with nobody at work on it. */
   private dueSince = new Map<string, number>();
+  private inChangeBefore = new Set<string>();
   /** The unseen owners that have left a repair undone. They have most likely died, and are not waited for again. */
   private readonly overtaken = new Set<Candidate['id']>();
 
@@ -106,37 +110,46 @@ export class Ownership {
     return SELF;
   }
 
+  /** Whether another owner has left a repair undone for too long. `since` is when it became due. */
+  private takesOver(step: Repair, owner: Candidate, since: number): boolean {
+    const isCheck = step.action === 'check';
+    const mayBeDead = owner.state === 'unseen' && !step.current.origin.attached;
+    // A check is always due, so it does not show that an owner has stalled.
+    if (isCheck && !mayBeDead) return false;
+    const delay = since + TAKEOVER_MS[owner.state === 'unseen' ? 'unseen' : 'running'] - Date.now();
+    this.wakeIn(Math.max(delay, RECHECK_MS));
+    if (delay > 0) this.dueSince.set(idOf(step), since);
+    else if (mayBeDead && !isCheck) this.overtaken.add(owner.id);
+    return delay <= 0;
+  }
+
+  /** A change may end between the listing and `select`, and the listing then shows the session half changed. */
+  async beforeListing(): Promise<void> {
+    this.inChangeBefore = await idsInChange(this.context.engine);
+  }
+
   /** Returns the steps that this loop may take now, and sets the timer for repairs that it may have to take over. */
   async select(steps: Step[]): Promise<Step[]> {
-    const owned = await Promise.all(
-      steps
-        .filter(isRepair)
-        .map(async (step) => ({ step, owner: await this.ownerOf(step.current) })),
-    );
-    const others = owned.filter(({ owner }) => owner.state !== 'self');
-    this.leftToOthers = others.map(({ step }) => step.current);
-    const mayBeDead = ({ step, owner }: (typeof others)[number]): boolean =>
-      owner.state === 'unseen' && !step.current.origin.attached;
-    // A check is always due, so it does not show that an owner has stalled.
-    const watched = others.filter((each) => each.step.action !== 'check' || mayBeDead(each));
-    const inChange = watched.length > 0 ? await idsInChange(this.context.engine) : new Set();
-    const now = Date.now();
-    const left = new Set<Step>(others.map(({ step }) => step));
-    const dueSince = new Map<string, number>();
-    for (const { step, owner } of watched) {
-      const id = idOf(step);
-      const since = inChange.has(id) ? now : (this.dueSince.get(id) ?? now);
-      const delay = since + TAKEOVER_MS[owner.state === 'unseen' ? 'unseen' : 'running'] - now;
-      this.wakeIn(delay <= 0 || inChange.has(id) ? RECHECK_MS : delay);
-      if (delay > 0) {
-        dueSince.set(id, since);
-        continue;
+    const repairs = steps.filter(isRepair);
+    const inChange = repairs.some(({ action }) => action !== 'check')
+      ? new Set([...this.inChangeBefore, ...(await idsInChange(this.context.engine))])
+      : this.inChangeBefore;
+    const wasDue = this.dueSince;
+    this.dueSince = new Map();
+    this.leftToOthers = [];
+    const left = await filterAsync(repairs, async (step) => {
+      // A session looks broken in the middle of a change, and its lock would only be taken to find it sound.
+      if (inChange.has(idOf(step))) {
+        this.wakeIn(RECHECK_MS);
+        return true;
       }
-      left.delete(step);
-      if (step.action !== 'check' && mayBeDead({ step, owner })) this.overtaken.add(owner.id);
-    }
-    this.dueSince = dueSince;
-    return steps.filter((step) => !left.has(step));
+      const owner = await this.ownerOf(step.current);
+      if (owner.state === 'self') return false;
+      this.leftToOthers.push(step.current);
+      return !this.takesOver(step, owner, wasDue.get(idOf(step)) ?? Date.now());
+    });
+    const isLeft = new Set<Step>(left);
+    return steps.filter((step) => !isLeft.has(step));
   }
 
   /** Whether a session that was left to its owner has since become this loop's. The engine sends no event for that. */

@@ -54,7 +54,7 @@ function readJson(path: string): unknown {
   } catch {
     throw new InvalidError(
       `${path} is not valid JSON`,
-      'Mend it; the docker command reads it too.',
+      'Repair it; the docker command reads it too.',
     );
   }
 }

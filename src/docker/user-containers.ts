@@ -175,7 +175,7 @@ export async function restartUserContainers(
       if (error instanceof UnreachableError) throw error;
       throw new PortsideError(
         `cannot start ${name} again: ${messageOf(error)}`,
-        `Once that is mended, run \`docker start ${name}\`.`,
+        `Once that is put right, run \`docker start ${name}\`.`,
         PORT_IS_TAKEN.test(messageOf(error)) ? 'PORT_IN_USE' : undefined,
       );
     }

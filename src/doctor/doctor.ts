@@ -71,7 +71,7 @@ async function checkStrays({ engine }: Context): Promise<string> {
     (session) => healthOf(session, listing).state === 'broken',
   );
   const names = [...broken, ...containers, ...volumes].map(({ name }) => name);
-  const remedy = 'Run `portside prune`, or mend a session by starting it again.';
+  const remedy = 'Run `portside prune`, or repair a session by starting it again.';
   if (names.length > 0) {
     throw new PortsideError(`broken or left behind: ${formatList(names)}`, remedy);
   }

@@ -80,7 +80,7 @@ export function readOwner(path: string, invocation: Invocation): SetOwner {
   } catch (error) {
     throw new InvalidError(
       `cannot tell the set's name from ${path}: ${messageWithHint(error)}`,
-      'Mend `name`, or stop its sessions with `portside stop`.',
+      'Correct `name`, or stop its sessions with `portside stop`.',
     );
   }
   const names = sessionsIn(value).map(([name]) => ({ name }));

@@ -26,7 +26,8 @@ import {
 //
 // Whoever holds several locks takes them in this order, so that no two wait for each other:
 //   1. A new connection's session of neighbours.
-//   2. One other session, or a stray volume that is being cleared.
+//   2. One other session, or a stray volume that is being cleared. A plan in which sessions swap ports first
+//      takes, by id, those that release theirs.
 //   3. The sessions of neighbours that must give up a port to that session, by id.
 //   4. The addresses of networks, by the network's name.
 //   5. The names and ports that only one session may have.
@@ -306,4 +307,12 @@ export async function withLock<T>(
   } finally {
     held.delete(lease.token);
   }
+}
+
+/** Holds several locks of one rank. They are taken by id, as the order above says. */
+export function withLocks<T>(context: Context, ids: string[], work: () => Promise<T>): Promise<T> {
+  const [first, ...others] = ids.toSorted();
+  return first === undefined
+    ? work()
+    : withLock(context, first, () => withLocks(context, others, work));
 }

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Reassembler, MOST_CONNECTIONS, MOST_HELD_BYTES } from '../../src/capture/connections';
+import { Reassembler, MAX_CONNECTIONS, MAX_WAITING_BYTES } from '../../src/capture/connections';
 import { filterFor } from '../../src/capture/filter';
 import { FLAG, readPacket, type Packet } from '../../src/capture/packets';
 import { fileHeader, RecordReader } from '../../src/capture/pcap';
@@ -144,13 +144,13 @@ test('what the receiver got and the capture missed is told as a gap', () => {
 test('memory is bounded under a crowd of connections that each miss a segment', () => {
   const connections = new Reassembler((address) => address);
   const block = Buffer.alloc(4000);
-  for (let port = 1; port <= MOST_CONNECTIONS + 500; port++) {
+  for (let port = 1; port <= MAX_CONNECTIONS + 500; port++) {
     const from = { ...client, port };
     hearAll([segment(0, 'a', { from }), segment(10, block, { from })], connections);
   }
-  expect(connections.size).toBe(MOST_CONNECTIONS);
+  expect(connections.size).toBe(MAX_CONNECTIONS);
   expect(connections.heldBytes).toBeGreaterThan(0);
-  expect(connections.heldBytes).toBeLessThanOrEqual(MOST_HELD_BYTES);
+  expect(connections.heldBytes).toBeLessThanOrEqual(MAX_WAITING_BYTES);
 });
 
 test.for(['before', 'after'])('segments beyond a FIN that comes %s them are dropped', (when) => {

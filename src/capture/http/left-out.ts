@@ -1,5 +1,5 @@
 import { formatCount } from '../../util/text';
-import { MOST_CONNECTIONS } from '../connections';
+import { MAX_CONNECTIONS } from '../connections';
 import type { TrafficEvent } from '../traffic-event';
 import type { Exchange } from './message';
 import { isBlank, type Reason } from './parts';
@@ -54,7 +54,7 @@ export class LeftOut {
     count.bytes += bytes;
     if (!recent.delete(connection)) count.connections++;
     recent.add(connection);
-    if (recent.size > MOST_CONNECTIONS) recent.delete(recent.values().next().value ?? '');
+    if (recent.size > MAX_CONNECTIONS) recent.delete(recent.values().next().value ?? '');
   }
 
   summary(): string[] {

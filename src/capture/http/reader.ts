@@ -1,4 +1,4 @@
-import { MOST_CONNECTIONS } from '../connections';
+import { MAX_CONNECTIONS } from '../connections';
 import type { TrafficEvent } from '../traffic-event';
 import { ConnectionReader } from './connection-reader';
 import type { Part } from './parts';
@@ -19,7 +19,7 @@ export class HttpReader {
     const parts = this.counting(reader, () => reader.read(event));
     readers.delete(event.connection);
     if (!reader.hasEnded) readers.set(event.connection, reader);
-    const evicted = readers.size > MOST_CONNECTIONS ? this.forgetQuietest() : [];
+    const evicted = readers.size > MAX_CONNECTIONS ? this.forgetQuietest() : [];
     const shed = this.heldBytes > MAX_HELD_BYTES ? this.abandonLargest() : [];
     return evicted.length + shed.length > 0 ? [...evicted, ...parts, ...shed] : parts;
   }

@@ -5,7 +5,7 @@ import type { Obstacles } from '../../model/snapshot';
 import { isSameSpec, isSameStart } from '../../model/spec';
 import { stopSidecars } from '../../resets/stop-sidecars';
 import { refuseConflictingSessions } from '../../routing/conflicts';
-import { lockId, withLock } from '../../state/locks';
+import { lockId, withLock, withLocks } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
 import { groupBy, mapLimited } from '../../util/collections';
 import { readHealth, readListing, readSession } from '../observe/listing';
@@ -18,6 +18,9 @@ import { withRoomFor } from './make-room';
 import { recordObstacle, noObstacles } from './obstacles';
 import { removeSession } from './remove';
 import type { Exclusively } from './transaction';
+
+/** Gets each step as soon as it is over, while others of its plan may still run. */
+type OnDone = (result: Step) => void;
 
 const MAX_ATTEMPTS = 20;
 /** Earlier releases take the same lock, so its id must stay. */
@@ -95,7 +98,7 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
   if (step.error || step.action === 'keep') return step;
   try {
     context.signal.throwIfAborted();
-    return await withLock(context, idOf(step), async (hasWaited): Promise<Step> => {
+    const apply = async (hasWaited: boolean): Promise<Step> => {
       const now = await readSession(context.engine, idOf(step));
       if (await isSuperseded(context, step, now)) return { ...step, action: 'keep', session: now };
       if (step.action === 'remove') {
@@ -103,7 +106,9 @@ async function applyStep(context: Context, step: Step): Promise<Step> {
       }
       const isStale = hasWaited || stateOf(now) !== stateOf(step.current) || takesNewPort(step);
       return applyLockedStep(context, isStale ? await replan(context, step) : step);
-    });
+    };
+    // `applyPlan` holds the lock of a session that yields.
+    return await (step.yieldsAt ? apply(true) : withLock(context, idOf(step), apply));
   } catch (error) {
     return { ...step, session: undefined, error };
   }
@@ -113,8 +118,7 @@ function runningSidecarIds({ current }: Step): string[] {
   return containerIds(runningSidecars(current ? [current] : []));
 }
 
-/** Applies the steps wave by wave, and returns them with their results. */
-export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
+async function applyWaves(context: Context, plan: Plan, onDone?: OnDone): Promise<Plan> {
   const done = new Map<Step, Step>();
   const yielding = plan.filter(({ yieldsAt }) => yieldsAt);
   for (const [wave, steps] of [...groupBy(plan, (step) => step.wave ?? 0)].sort(
@@ -122,8 +126,11 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
   )) {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
     await stopSidecars(context, due.flatMap(runningSidecarIds));
-    const apply = async (step: Step): Promise<void> =>
-      void done.set(step, await applyStep(context, { ...step, yielded: due.map(idOf) }));
+    const apply = async (step: Step): Promise<void> => {
+      const result = await applyStep(context, { ...step, yielded: due.map(idOf) });
+      done.set(step, result);
+      onDone?.(result);
+    };
     // A step that stops a user's container mostly waits, so it does not count against the limit on parallel
     // steps.
     const slow = steps.filter(({ change }) => change && stopsContainers(change));
@@ -138,4 +145,11 @@ export async function applyPlan(context: Context, plan: Plan): Promise<Plan> {
     );
   }
   return plan.map((step) => done.get(step) ?? step);
+}
+
+/** Applies a plan, and returns it as it turned out. */
+export function applyPlan(context: Context, plan: Plan, onDone?: OnDone): Promise<Plan> {
+  // A session that releases its ports for a swap looks broken meanwhile, and a repair would take them back.
+  const yielding = plan.filter(({ yieldsAt }) => yieldsAt).map(idOf);
+  return withLocks(context, yielding, () => applyWaves(context, plan, onDone));
 }

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { pino } from 'pino';
 import { register } from 'prom-client';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { up } from '../../../src/actions/files';
 import { startWithHandle } from '../../../src/actions/handles';
 import { stopByName } from '../../../src/actions/sessions';
 import { overview } from '../../../src/actions/status';
@@ -115,6 +116,52 @@ describe('the controller', () => {
       'running',
       { 'web-alias': 'ready' },
     ]);
+  });
+
+  test("a session that breaks again does not wait for a slower one's repair", async () => {
+    const all = world();
+    for (const name of ['web', 'db']) all.memory.run(name);
+    await all.start({ ...REDIRECT, name: 'quick' });
+    await all.start({ ...REDIRECT, target: 'db', name: 'slow' });
+    await control(all);
+    const { launch } = all.memory;
+    let isHeld = true;
+    // The fake clock moves by itself, so this wait ends soon after `isHeld` does.
+    const slowly = async (id: string) => {
+      while (isHeld && all.memory.get(id).name.includes('slow'))
+        await new Promise((done) => setTimeout(done, 50));
+      return launch.call(all.memory, id);
+    };
+    Object.assign(all.memory, { launch: slowly });
+    for (const name of ['web', 'db']) all.memory.restart(name);
+    await elapse(1000);
+    all.memory.restart('web');
+    await elapse(1000);
+    expect(await all.states()).toEqual({ quick: 'ready', slow: expect.stringMatching(/^broken/) });
+    isHeld = false;
+    await elapse(1000);
+    expect(await all.states()).toEqual({ quick: 'ready', slow: 'ready' });
+  });
+
+  test('a swap of ports holds the lock of the session that releases its own', async () => {
+    const all = world();
+    all.memory.run('web');
+    const swap = (a: number, b: number) => {
+      const sessions = { a: { ...EXPOSE, ports: `${a}:80` }, b: { ...EXPOSE, ports: `${b}:80` } };
+      writeFileSync(join(all.cwd, 'portside.yaml'), JSON.stringify({ name: 'set', sessions }));
+      return up(all.client, {});
+    };
+    await swap(18001, 18002);
+    const { stop } = all.memory;
+    const unlocked: string[] = [];
+    all.memory.stop = (id) => {
+      const { name, labels } = all.memory.get(id);
+      const lock = `portside-lock-${labels['portside.managed.id']}`;
+      if (!all.memory.volumes.some((each) => each.name === lock)) unlocked.push(name);
+      stop.call(all.memory, id);
+    };
+    expect(await swap(18002, 18001)).toMatchObject([{ error: null }, { error: null }]);
+    expect([all.memory.history.includes('stop back'), unlocked]).toEqual([true, []]);
   });
 
   test('it outlasts the engine, says so on /healthz, and leaves its sessions at the end', async () => {
