@@ -82,7 +82,7 @@ export async function connect(): Promise<void> {
   const all: Goal[] = [];
   try {
     for (const [neighbours, bound] of [
-      [5, 3],
+      [5, 2.5],
       [50, 10],
     ] as const) {
       writeFileSync(join(folder, 'compose.yaml'), composeFile(neighbours));

@@ -20,6 +20,7 @@ import {
   holdings,
   idsOf,
   inVolume,
+  isRunning,
   kindsAndStates,
   network,
   ownEngineTest,
@@ -339,6 +340,23 @@ ownEngineTest(
     await expect.poll(kindsAndStates).toEqual(['redirect ready']);
   },
 );
+
+tidyTest('7827622 leaves an alias with no port alone, and its own still has port 9', async () => {
+  const old = await commandOf('7827622');
+  const shop = await composeProject({ services: { worker: service([]) } });
+  const here = { cwd: shop.folder };
+  const portsOfWorker = async () => (await sessions()).find(({ name }) => name === 'worker')?.ports;
+
+  await old('connect worker --stop', here);
+  expect(await portsOfWorker()).toMatchObject([{ listen: 9 }]);
+  await ok('connect worker --stop', here);
+  expect(await portsOfWorker()).toEqual([]);
+  await old('prune');
+  await old('stop --all');
+  expect([await portsOfWorker(), await isRunning(shop.replica('worker'))]).toEqual([[], false]);
+  await ok('disconnect', here);
+  expect(await isRunning(shop.replica('worker'))).toBe(true);
+});
 
 tidyTest('a new exposed port follows a redirect of 7827622', async () => {
   const old = await commandOf('7827622');
