@@ -28,6 +28,7 @@ export PORTSIDE_TEST_FAILURES
 trap 'rm "$PORTSIDE_TEST_FAILURES"' EXIT
 
 # run_tagged FLAVOUR TAG: runs the tests that have the tag on an engine of that flavour
+# shellcheck disable=SC2317 # then_list calls it.
 run_tagged() {
   local files
   # Loading every file to find the tag would take a minute.

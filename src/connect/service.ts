@@ -86,8 +86,9 @@ function todaysVariables(
   if (!declared || declared instanceof ComposeMissingError) {
     return { environment: containerVariables, warnings: [] };
   }
-  if (!(declared instanceof Error))
+  if (!(declared instanceof Error)) {
     return currentVariables(containerVariables, imageVariables, declared);
+  }
   const warning = `The variables are those that the container was created with, since ${declared.message}`;
   return { environment: containerVariables, warnings: [warning] };
 }

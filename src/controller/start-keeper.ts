@@ -106,7 +106,7 @@ export async function ensureKeeper(
     );
     if (pid) {
       progress.info(
-        `Started the keeper (pid ${pid}). It repairs sessions after restarts, and exits with the last one.`,
+        `Started the keeper (pid ${pid}). It repairs sessions until the last one stops.`,
       );
     }
   } catch (error) {

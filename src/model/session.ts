@@ -180,6 +180,14 @@ export function newSession(asked: Declaration): Session {
   };
 }
 
+/**
+ * The part of a record that says what a sidecar does. A certificate is only issued when the sidecar is created,
+ * and the service that a session follows matters only to whoever repairs it.
+ */
+export function jobRecord(record: SessionRecord): SessionRecord {
+  return { ...record, certificate: null, spec: { ...record.spec, followsService: undefined } };
+}
+
 export function recordOf(session: Session): SessionRecord {
   const { id, source, set, name, spec, secretsDigest, target, destination } = session;
   const { certificate, attachments, takenPorts, stopped, addresses } = session;

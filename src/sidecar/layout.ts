@@ -17,7 +17,14 @@ import {
   PLACEHOLDER,
   roleSuffix,
 } from '../model/roles';
-import { hostPortsOf, recordOf, type NewSidecar, type Route, type Session } from '../model/session';
+import {
+  hostPortsOf,
+  jobRecord,
+  recordOf,
+  type NewSidecar,
+  type Route,
+  type Session,
+} from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { isPortless } from '../model/spec';
 import { nearEndOnlyListens, ALL_RELAYS, requiredRelay, sysctlsFor } from '../relays';
@@ -183,17 +190,14 @@ export function isFarEnd({ role }: Pick<Part, 'role'>): boolean {
   return isFarEndRole(role);
 }
 
-/**
- * Adds a sidecar's record and its hash. The hash covers the scripts, and leaves out the certificate, which is
- * only issued when the sidecar is created.
- */
+/** Adds a sidecar's record, and a hash of its job and its scripts. */
 function toSidecar(whole: Session, part: Part, peers: string[], routes: Route[]): NewSidecar {
   const session = recordOf(whole);
   const { id, target, stopped, addresses, takenPorts } = session;
   const job =
     !isFarEnd(part) && nearEndOnlyListens(part.routes)
       ? [id, target, stopped, addresses, takenPorts]
-      : [{ ...session, certificate: null }, routes];
+      : [jobRecord(session), routes];
   return { ...part, session, peers, routes, hash: digest([job, part.definition, peers]) };
 }
 

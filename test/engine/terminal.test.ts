@@ -32,7 +32,7 @@ tidyTest(
     await press(...Array(5).fill('BSpace'), `${port}:80`, 'Enter');
     await shows(
       new RegExp(
-        `portside expose 00-web ${port}:80\\s+00-web sees .* as local.*\\s+00-web-${port} .* is ready`,
+        `portside expose 00-web ${port}:80\\s+00-web sees .* as local.*\\s+(Started the keeper.*\\s+)?00-web-${port} .* is ready`,
       ),
     );
     expect(await greeting(port)).toBe('hello');

@@ -31,7 +31,8 @@ export async function followAliases(
     context,
     await makePlan(context, listing, steps),
   )) {
-    if (error)
+    if (error) {
       context.progress.note(`Cannot repair ${declaration.name}: ${messageWithHint(error)}`);
+    }
   }
 }

@@ -5,6 +5,7 @@ import { isActive, isRunning, namespaceOwner } from '../../model/inventory';
 import {
   hasStarted,
   isOutdated,
+  jobRecord,
   runningSidecars,
   type NewSidecar,
   type Session,
@@ -41,7 +42,7 @@ export interface Difference {
 function doesSameJob(sidecar: Sidecar, wanted: NewSidecar): boolean {
   const { place } = wanted.definition;
   const job = ({ session, routes, peers }: Sidecar | NewSidecar): string =>
-    digest([{ ...session, certificate: null }, routes, peers]);
+    digest([jobRecord(session), routes, peers]);
   const owner = place.type === 'container' ? place.id : undefined;
   return job(sidecar) === job(wanted) && namespaceOwner(sidecar.container) === owner;
 }
