@@ -93,7 +93,13 @@ test('one plan reaches the wanted sidecars from any mess, and a second is empty'
       hash: fc.constantFrom('1', '2'),
       sound: fc.boolean(),
     })
-    .map((item) => ({ ...item, routes: [item.hash], container: {}, definition: { place: {} } }));
+    .map((item) => ({
+      ...item,
+      session: { spec: {} },
+      routes: [item.hash],
+      container: {},
+      definition: { place: {} },
+    }));
   const converges = fc.property(
     fc.uniqueArray(part, { selector: ({ role }) => role }),
     fc.array(part),
