@@ -22,7 +22,7 @@ import { readRequests, readTraffic } from '../reconcile/report/traffic';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
 import { readReports, type ControllerReport } from '../state/controller-reports';
-import { idsInChange } from '../state/locks';
+import { beginWatchingChanges } from '../state/locks';
 import { describeLink, hasLink } from '../transports';
 import { groupBy, unique } from '../util/collections';
 import { formatCount } from '../util/text';
@@ -36,7 +36,7 @@ export interface Overview {
   /** What is wrong with the labels and the file that a controller reads. */
   badInput: string[];
   /** The ids of the sessions whose command was killed. */
-  orphans: Set<string>;
+  orphans: ReadonlySet<string>;
   /** Whether the keeper or a controller is there to repair the sessions. */
   isKept: boolean;
   /** Sentences about filters, tunnels, the keeper and the controller. */
@@ -51,10 +51,9 @@ export interface SessionDetails {
   traffic?: Traffic;
 }
 
-interface Found {
+interface Found extends Pick<Overview, 'sessions' | 'orphans'> {
   listing: Listing;
   reports: ControllerReport[];
-  sessions: [Session, SessionInfo][];
 }
 
 async function readOnce(
@@ -64,20 +63,17 @@ async function readOnce(
   { all, project }: StatusOptions,
 ): Promise<Found> {
   const { engine } = context;
-  const [listing, reports, inChange] = await Promise.all([
-    readListing(engine),
-    readReports(engine),
-    idsInChange(engine),
-  ]);
+  const readChanges = await beginWatchingChanges(engine);
+  const [listing, reports] = await Promise.all([readListing(engine), readReports(engine)]);
   if (project !== undefined) requireProject(listing, project);
   const declared = (): Promise<Declaration[]> => declaredIn(client, findFile(client.invocation));
-  const healths = await readStatus(context, listing, {
+  const { healths, orphans } = await readStatus(context, listing, {
     name,
     project,
     all,
     declared,
     reports,
-    inChange,
+    readChanges,
   });
   const sessions = healths.map(([session, health]): [Session, SessionInfo] => {
     const own = projectOf(session, listing.containers);
@@ -89,7 +85,7 @@ async function readOnce(
       (each) => each.name === container && composeService(each)?.project === project,
     );
   const meant = reports.map((report) => ({ ...report, labels: report.labels.filter(isMeant) }));
-  return { listing, reports: meant, sessions };
+  return { listing, reports: meant, sessions, orphans };
 }
 
 async function readSessionInfos(
@@ -163,9 +159,10 @@ export function overview(
   options: StatusOptions = {},
 ): Promise<Overview> {
   return withContext(client, {}, async (context) => {
-    const { listing, reports, sessions } = await readSessionInfos(client, context, name, options);
+    const found = await readSessionInfos(client, context, name, options);
+    const { listing, reports, sessions, orphans } = found;
     const keeping = await readKeeperStatus(context.engine, listing, client.invocation.env);
-    const shown = sessions.flatMap(([session]) => (listing.orphans.has(session.id) ? [] : session));
+    const shown = sessions.flatMap(([session]) => (orphans.has(session.id) ? [] : session));
     const hasOthers = listing.sessions.some((each) => !hasLink(each));
     const remarks = [
       ...(await describeRequests(context, shown)),
@@ -175,7 +172,7 @@ export function overview(
     return {
       sessions,
       badInput: describeBadInput(reports),
-      orphans: listing.orphans,
+      orphans,
       isKept: keeping.by !== undefined,
       remarks,
     };

@@ -9,16 +9,19 @@ import type { Listing } from '../model/snapshot';
 import type { SessionSet } from '../model/spec';
 import { applyPlan } from '../reconcile/apply/apply';
 import { makePlan } from '../reconcile/apply/make-plan';
-import { readHealth, readListing } from '../reconcile/observe/listing';
+import { withHealth } from '../reconcile/observe/health';
+import { readListing } from '../reconcile/observe/listing';
 import { isOrphan } from '../reconcile/observe/orphans';
 import { removeStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
 import { idOf, type Step } from '../reconcile/plan/steps';
 import { claimSet, releaseSet } from '../state/claims';
 import type { ControllerReport } from '../state/controller-reports';
+import { beginWatchingChanges } from '../state/locks';
 import { filterAsync, groupBy } from '../util/collections';
+import type { Role } from './candidates';
 import { DesiredState, type Scope } from './desired';
-import { Ownership, type Role } from './ownership';
+import { Ownership } from './ownership';
 import { PortWatch } from './port-watch';
 import { backoffMs, Retries, WakeTimer } from './timing';
 
@@ -190,19 +193,20 @@ export class Controller {
     // A session that is being changed now may be finished before the listing returns, which would
     // then be stale for it.
     const wasBusy = new Set(this.busy);
-    await this.ownership.beforeListing();
-    const listing = await readListing(engine, this.details);
-    const sessions = (await this.options.pick?.(listing.sessions)) ?? listing.sessions;
+    const readChanges = await beginWatchingChanges(engine);
+    const listed = await readListing(engine, this.details);
+    const sessions = (await this.options.pick?.(listed.sessions)) ?? listed.sessions;
     // Logs are not read. The supervisor restarts a dead relay by itself, and reading them would be
     // most of our work.
-    await readHealth(engine, listing, sessions, false);
+    const listing = await withHealth(engine, listed, sessions, false);
     const steps = (await this.desired.plan(listing, sessions)).filter(
       ({ action }) => action !== 'keep',
     );
     // A session can look sound in the midst of a try that will fail.
     this.retries.keepOnly(new Set([...steps.map(idOf), ...wasBusy, ...this.busy]));
 
-    const due = this.dueSteps(await this.ownership.select(steps.filter(canBegin(steps, wasBusy))));
+    const possible = steps.filter(canBegin(steps, wasBusy));
+    const due = this.dueSteps(await this.ownership.select(possible, readChanges));
     for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
       this.launch(listing, batch);
     }

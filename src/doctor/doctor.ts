@@ -12,7 +12,8 @@ import { readInfo } from '../docker/platform';
 import { RENEW_IMAGE } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import { firstToReachUs, withHostRoute } from '../reconcile/observe/host-route';
-import { readHealth, readListing, unreadableSidecars } from '../reconcile/observe/listing';
+import { withHealth } from '../reconcile/observe/health';
+import { readListing, unreadableSidecars } from '../reconcile/observe/listing';
 import { findStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
 import { describeBadInput, describeFailedSessions } from '../reconcile/report/failures';
@@ -64,9 +65,9 @@ async function checkHostRoute(context: Context): Promise<string> {
 }
 
 async function checkStrays({ engine }: Context): Promise<string> {
-  const listing = await readListing(engine);
-  const { containers, volumes } = await findStrays(engine, listing);
-  await readHealth(engine, listing, listing.sessions);
+  const listed = await readListing(engine);
+  const { containers, volumes } = await findStrays(engine, listed);
+  const listing = await withHealth(engine, listed, listed.sessions);
   const broken = listing.sessions.filter(
     (session) => healthOf(session, listing).state === 'broken',
   );

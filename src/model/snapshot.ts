@@ -21,19 +21,19 @@ import type { Origin } from './spec';
 /** The part of a Snapshot that tells what there is, and how healthy it is. */
 export interface Listing {
   /** The users' containers. */
-  containers: Container[];
-  networks: Network[];
-  sessions: Session[];
+  readonly containers: Container[];
+  readonly networks: Network[];
+  readonly sessions: Session[];
   /** Portside's other containers: helpers, anchors, splitters, and sidecars that leave or cannot be read. */
-  managed: Container[];
-  /** What inspecting has shown so far, by container id. */
-  details: Map<string, ContainerDetails>;
+  readonly managed: Container[];
+  /** A cache of the containers that were inspected, by id. Only `reconcile/observe/` adds to it. */
+  readonly details: Map<string, ContainerDetails>;
   /** Why not every relay of a sidecar listens, by container id. */
-  relayFaults: Map<string, string>;
+  readonly relayFaults: ReadonlyMap<string, string>;
   /** The ids of the sessions whose `run` or `--attach` was killed. */
-  orphans: Set<string>;
+  readonly orphans: ReadonlySet<string>;
   /** Why a session's user is away for now, by the session's id. The controller's loop does not read these. */
-  interruptions: Map<string, string>;
+  readonly interruptions: ReadonlyMap<string, string>;
   /** The Swarm's services, which only a manager can list. */
   swarmServices?: SwarmService[];
 }

@@ -7,6 +7,7 @@ import {
   listManagedVolumes,
   removeVolume,
 } from '../docker/volumes';
+import type { ProcessState } from '../machine/processes';
 import type { Container, Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
 import { compareVersions } from './keeper-record';
@@ -61,7 +62,10 @@ export async function releaseSet(engine: Engine, set: string): Promise<void> {
 }
 
 export interface RunningController {
+  /** The set that this claim of the controller is on. */
+  set?: string;
   holder?: string;
+  state: ProcessState;
   isDetached: boolean;
   description: string;
   /**
@@ -82,7 +86,9 @@ async function readController(
   const container = await holderContainer(engine, holder);
   const isDetached = container?.command.includes('controller') ?? false;
   return {
+    set: managedField(claim, 'set'),
     holder,
+    state,
     isDetached,
     description: isDetached
       ? `the controller in the container ${container?.name ?? ''}`
@@ -93,29 +99,22 @@ async function readController(
 }
 
 /**
- * The controllers that keep these sets and are not known to be dead, set by set. A detached one comes first,
- * since every process can see whether it runs, and then the oldest.
+ * Reads the claims of the controllers that are not known to be dead. A detached controller comes first, since
+ * every process can see whether it runs, and then the oldest.
  */
-export async function listControllers(
-  engine: Engine,
-  sets: string[],
-): Promise<RunningController[]> {
-  const volumes = await listManagedVolumes(engine);
+export async function listControllers(engine: Engine): Promise<RunningController[]> {
   const since = (claim: Volume): number => Number(managedField(claim, 'since'));
-  const controllersOf = async (set: string): Promise<RunningController[]> => {
-    const claims = volumes
-      .filter((volume) => isClaimOn(set, volume))
-      .sort((a, b) => since(a) - since(b) || (a.name < b.name ? -1 : 1));
-    const found = await Promise.all(claims.map((claim) => readController(engine, claim)));
-    return found
-      .filter((controller) => controller !== undefined)
-      .sort((a, b) => Number(b.isDetached) - Number(a.isDetached));
-  };
-  return (await Promise.all(sets.map(controllersOf))).flat();
+  const claims = (await listManagedVolumes(engine))
+    .filter((volume) => managedField(volume, 'type') === 'claim')
+    .sort((a, b) => since(a) - since(b) || (a.name < b.name ? -1 : 1));
+  const found = await Promise.all(claims.map((claim) => readController(engine, claim)));
+  return found
+    .filter((controller) => controller !== undefined)
+    .sort((a, b) => Number(b.isDetached) - Number(a.isDetached));
 }
 
 export async function findController(engine: Engine): Promise<RunningController | undefined> {
-  const found = await listControllers(engine, [WHOLE_ENGINE]);
+  const found = (await listControllers(engine)).filter(({ set }) => set === WHOLE_ENGINE);
   const seen = found.filter(({ isSeen }) => isSeen);
   return seen.find(({ isOutdated }) => !isOutdated) ?? seen[0] ?? found[0];
 }

@@ -74,10 +74,22 @@ export async function isAbandoned(engine: Engine, lock: Volume): Promise<boolean
 }
 
 /** The ids of the sessions and other things that a process is changing at this moment. */
-export async function idsInChange(engine: Engine): Promise<Set<string>> {
+async function idsInChange(engine: Engine): Promise<Set<string>> {
   const locks = (await listLocks(engine)).filter((lock) => !renewedToken(lock));
   const live = await filterAsync(locks, async (lock) => !(await isAbandoned(engine, lock)));
   return new Set(live.map(idOfLock));
+}
+
+/** Returns the ids of what was being changed when the watch began, or is being changed now. */
+export type ReadChanges = () => Promise<Set<string>>;
+
+/**
+ * Call this before listing the engine, and its result afterwards. A listing can show a session half changed,
+ * both if the change has ended since and if it began only meanwhile.
+ */
+export async function beginWatchingChanges(engine: Engine): Promise<ReadChanges> {
+  const before = await idsInChange(engine);
+  return async () => new Set([...before, ...(await idsInChange(engine))]);
 }
 
 /**

@@ -76,7 +76,11 @@ const SOURCES = {
   connect: { name: '`portside run` or `connect`', remedy: 'end it, and start it again' },
 };
 
-function remedyFor({ id, source, origin }: Session, orphans: Set<string>, isKept: boolean): string {
+function remedyFor(
+  { id, source, origin }: Session,
+  orphans: ReadonlySet<string>,
+  isKept: boolean,
+): string {
   if (orphans.has(id)) return 'To put back what a killed command changed, run `portside prune`.';
   const { name, remedy } = SOURCES[source];
   if (isKept && source === 'label') return 'A repair is under way.';

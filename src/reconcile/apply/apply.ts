@@ -8,7 +8,8 @@ import { refuseConflictingSessions } from '../../routing/conflicts';
 import { lockId, withLock, withLocks } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
 import { groupBy, mapLimited } from '../../util/collections';
-import { readHealth, readListing, readSession } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing, readSession } from '../observe/listing';
 import { stopsContainers } from '../plan/operations';
 import { idOf, takesNewPort, type Plan, type Step } from '../plan/steps';
 import { applyChange } from './change';
@@ -30,10 +31,10 @@ async function replan(context: Context, step: Step, known?: Obstacles): Promise<
   const { action, declaration, mustStart, yielded } = step;
   const listing = await readListing(context.engine);
   const current = listing.sessions.find(({ id }) => id === idOf(step));
-  await readHealth(context.engine, listing, current ? [current] : []);
-  listing.sessions = listing.sessions.filter(({ id }) => !yielded?.includes(id));
+  const observed = await withHealth(context.engine, listing, current ? [current] : []);
+  const sessions = listing.sessions.filter(({ id }) => !yielded?.includes(id));
   const fresh = { action, declaration, current, mustStart, yielded };
-  return (await makePlan(context, listing, [fresh], known))[0] ?? step;
+  return (await makePlan(context, { ...observed, sessions }, [fresh], known))[0] ?? step;
 }
 
 /**

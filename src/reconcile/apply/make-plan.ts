@@ -35,10 +35,7 @@ function withOrigin({ image, relay, home, unattended }: Context, step: Step): St
   return { ...step, declaration: { ...declaration, origin } };
 }
 
-/**
- * Reads the rest of the Snapshot and makes the plan. Call `readHealth` for the steps' sessions
- * first.
- */
+/** Reads the rest of the Snapshot and makes the plan. For running sessions, the listing comes from `withHealth`. */
 export async function makePlan(
   context: Context,
   listing: Listing,

@@ -5,7 +5,8 @@ import { bindFault } from '../../docker/port-occupants';
 import { hostPortOf, routeKey, routesBesides, type Route, type Session } from '../../model/session';
 import { withLock } from '../../state/locks';
 import { filterAsync, uniqueBy } from '../../util/collections';
-import { readHealth, readListing } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing } from '../observe/listing';
 import type { Step } from '../plan/steps';
 import { makePlan } from './make-plan';
 
@@ -38,10 +39,10 @@ async function giveWay(
   const listing = await readListing(context.engine);
   const current = listing.sessions.find((each) => each.id === id);
   if (!current) return [];
-  await readHealth(context.engine, listing, [current], false);
+  const observed = await withHealth(context.engine, listing, [current], false);
   const others = listing.sessions.filter((each) => !newcomers.some((own) => own.id === each.id));
   const step: Step = { action: 'check', declaration: current, current };
-  const foreseen = { ...listing, sessions: [...others, ...newcomers] };
+  const foreseen = { ...observed, sessions: [...others, ...newcomers] };
   const [planned = step] = await makePlan(context, foreseen, [step]);
   const { session = current } = await apply(context, planned);
   return routesBesides(current.routes, session.routes);

@@ -1,33 +1,14 @@
 import { ignoreStatus, type Engine } from '../../docker/client';
 import { inspectContainer, listContainers } from '../../docker/containers';
-import { listNetworks, listSwarmServices } from '../../docker/networks';
-import { runScript, readLog } from '../../docker/streams';
-import {
-  hasDns,
-  isRunning,
-  namespaceOwner,
-  type Container,
-  type ContainerDetails,
-} from '../../model/inventory';
+import { listNetworks } from '../../docker/networks';
+import { hasDns, isRunning, type Container, type ContainerDetails } from '../../model/inventory';
 import { isLeaving, isManaged, MANAGED, managedField } from '../../model/labels';
 import type { Match } from '../../model/names';
-import {
-  fullName,
-  isOutdated,
-  routeKey,
-  runningSidecars,
-  type Session,
-  type Sidecar,
-} from '../../model/session';
+import { fullName, isOutdated, routeKey, type Session, type Sidecar } from '../../model/session';
 import { networksNamed, runningReplicas, type Listing } from '../../model/snapshot';
 import { fingerprint } from '../../model/spec';
-import { READY_LINE, relayFault, STATE_SCRIPT } from '../../sidecar/supervisor';
 import { readSidecar } from '../../state/sidecars';
-import { groupBy, filterAsync, unique, uniqueBy } from '../../util/collections';
-import { networksOfNames } from '../plan/health';
-import { readInterruption } from './interruptions';
-import { hasLostItsLink, isOrphan } from './orphans';
-import { linkReader, type LinkReader } from './link-state';
+import { groupBy, unique, uniqueBy } from '../../util/collections';
 
 /**
  * Sorts first the sidecar that a session is read from. An interrupted replacement leaves old and new sidecars,
@@ -144,71 +125,6 @@ export function membersOf(listing: Listing, networks: string[]): string[] {
 /** Inspects the containers on these networks, which is the only way to see their names there. */
 export function readMembers(engine: Engine, listing: Listing, networks: string[]): Promise<void> {
   return readDetails(engine, listing, membersOf(listing, networks));
-}
-
-async function readRelays(engine: Engine, { relayFaults }: Listing, id: string): Promise<void> {
-  const lines: string[] = [];
-  for await (const { text } of readLog(engine, id, { tail: 20 })) lines.push(text);
-  // Other lines may have pushed the supervisor's out of the log's end.
-  if (!lines.includes(READY_LINE)) lines.push(...(await runScript(engine, id, STATE_SCRIPT)));
-  const fault = relayFault(lines);
-  if (fault) relayFaults.set(id, fault);
-}
-
-async function readOrphans(
-  engine: Engine,
-  listing: Listing,
-  sessions: Session[],
-  readLinks: LinkReader | undefined,
-): Promise<void> {
-  const orphans = await filterAsync(
-    sessions,
-    async (session) =>
-      (await isOrphan(engine, session)) ||
-      (readLinks !== undefined && hasLostItsLink(engine, session, listing.sessions, readLinks)),
-  );
-  for (const { id } of orphans) listing.orphans.add(id);
-}
-
-async function readInterruptions(
-  { interruptions }: Listing,
-  sessions: Session[],
-  readLinks: LinkReader,
-): Promise<void> {
-  const read = async (session: Session): Promise<void> => {
-    const reason = await readInterruption(session, readLinks);
-    if (reason) interruptions.set(session.id, reason);
-  };
-  await Promise.all(sessions.map(read));
-}
-
-/** Adds to the listing what `healthOf` needs for these sessions, without ever connecting to a user's service. */
-export async function readHealth(
-  engine: Engine,
-  listing: Listing,
-  sessions: Session[],
-  withLogs: boolean = true,
-): Promise<void> {
-  const running = runningSidecars(sessions).map(({ container }) => container);
-  const leaving = sessions.flatMap((each) => each.leaving ?? []).map(({ container }) => container);
-  const sharing = [...running, ...leaving].flatMap((container) => {
-    const owner = namespaceOwner(container);
-    return owner ? [owner, container.id] : [];
-  });
-  const members = membersOf(
-    listing,
-    sessions.flatMap((session) => networksOfNames(session, listing)),
-  );
-  const readLinks = withLogs ? linkReader(engine) : undefined;
-  await Promise.all([
-    readOrphans(engine, listing, sessions, readLinks),
-    readLinks && readInterruptions(listing, sessions, readLinks),
-    readDetails(engine, listing, [...sharing, ...members]),
-    ...(withLogs ? running.map(({ id }) => readRelays(engine, listing, id)) : []),
-  ]);
-  if (sessions.some(({ destination }) => destination?.startsWith('swarm/'))) {
-    listing.swarmServices = await listSwarmServices(engine);
-  }
 }
 
 export async function readFirstRunning(

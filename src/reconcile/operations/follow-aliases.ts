@@ -4,7 +4,8 @@ import type { Session } from '../../model/session';
 import { followsCallers, standsFor, takesName } from '../../routing/stand-ins';
 import { applyPlan } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
-import { readHealth, readListing } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing } from '../observe/listing';
 import { compare } from '../plan/steps';
 
 /**
@@ -21,11 +22,11 @@ export async function followAliases(
   // The repair counts as unattended, so that it does not bring back a session that is being stopped at the same
   // time.
   const context: Context = { ...withoutAbort(given), unattended: 'repairer' };
-  const listing = await readListing(context.engine);
-  const followers = listing.sessions.filter(
-    (each) => followsCallers(each) && aliases.some((alias) => standsFor(alias, each, listing)),
+  const listed = await readListing(context.engine);
+  const followers = listed.sessions.filter(
+    (each) => followsCallers(each) && aliases.some((alias) => standsFor(alias, each, listed)),
   );
-  await readHealth(context.engine, listing, followers, false);
+  const listing = await withHealth(context.engine, listed, followers, false);
   const steps = compare(followers, followers, listing).filter(({ action }) => action === 'mend');
   for (const { declaration, error } of await applyPlan(
     context,

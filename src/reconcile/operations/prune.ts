@@ -18,13 +18,8 @@ import { findAbandonedFolders, removeFolder } from '../../state/session-files';
 import { hasLink } from '../../transports';
 import { digest, namesOf, filterAsync, unique } from '../../util/collections';
 import { removeSession } from '../apply/remove';
-import {
-  readHealth,
-  readListing,
-  readSession,
-  readSessions,
-  unreadableSidecars,
-} from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing, readSession, readSessions, unreadableSidecars } from '../observe/listing';
 import { makerState } from '../observe/orphans';
 import { dependencies, healthOf } from '../plan/health';
 import { toSessionInfo } from '../report/info';
@@ -173,9 +168,9 @@ async function readDead(
   deserted: Session[],
   id?: string,
 ): Promise<[Session, Health][]> {
-  const listing = await readListing(engine);
-  const sessions = listing.sessions.filter((session) => !id || session.id === id);
-  await readHealth(engine, listing, sessions);
+  const listed = await readListing(engine);
+  const sessions = listed.sessions.filter((session) => !id || session.id === id);
+  const listing = await withHealth(engine, listed, sessions);
   // A placeholder has no sidecar that could tell of its link's silence.
   const isDeserted = (session: Session): boolean =>
     isPlaceholder(session) &&

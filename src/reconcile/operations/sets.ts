@@ -8,7 +8,8 @@ import { mapLimited, namesOf, unique } from '../../util/collections';
 import { quote, formatList, suggestion } from '../../util/text';
 import { applyPlan } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
-import { readHealth, readListing } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing } from '../observe/listing';
 import { compare, idOf, protectOtherFiles, type Plan, type Step } from '../plan/steps';
 import { followAliases } from './follow-aliases';
 import { returnPorts } from './return-ports';
@@ -30,8 +31,8 @@ async function compareSet(
   only: Only,
   others: { name: string }[] = [],
 ): Promise<[Listing, Step[]]> {
-  const listing = await readListing(engine);
-  const members = listing.sessions.filter(
+  const listed = await readListing(engine);
+  const members = listed.sessions.filter(
     ({ source, set }) => source === 'file' && set === file.name,
   );
   const known = [...file.declarations, ...members, ...others];
@@ -46,7 +47,7 @@ async function compareSet(
   }
   const meant = <T extends { name: string }>(all: T[]): T[] =>
     all.filter(({ name }) => isMeant(only, name));
-  await readHealth(engine, listing, meant(members));
+  const listing = await withHealth(engine, listed, meant(members));
   const steps = compare(meant(file.declarations), meant(members), listing).map((step) => {
     const error = step.action !== 'keep' && file.refusals?.get(step.declaration.name);
     return error ? { ...step, error } : step;

@@ -19,7 +19,8 @@ import { filterAsync } from '../../util/collections';
 import { quote } from '../../util/text';
 import { applyLockedStep } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
-import { readHealth, readListing, readSession } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { readListing, readSession } from '../observe/listing';
 import { isOrphan, makerState } from '../observe/orphans';
 import type { Plan, Step } from '../plan/steps';
 import { notesAfter } from '../report/older-connections';
@@ -60,8 +61,7 @@ export function checkStep(declaration: Declaration, current?: Session): Step {
 /** Makes one plan for these steps, and throws if any of them cannot be done. */
 export async function planNow(context: Context, listing: Listing, steps: Step[]): Promise<Plan> {
   const running = steps.flatMap(({ current }) => current ?? []);
-  await readHealth(context.engine, listing, running);
-  const plan = await makePlan(context, listing, steps);
+  const plan = await makePlan(context, await withHealth(context.engine, listing, running), steps);
   const failed = plan.find(({ error }) => error);
   if (failed) throw failed.error as Error;
   return plan;
@@ -151,19 +151,19 @@ export async function startSession(
     ((Boolean(given.name) && !hasLink(session)) ||
       !(await belongsToOtherProcess(context, session, given.origin.maker)));
   const twins = await filterAsync(listing.sessions, isTwin);
+  const sessions = [...listing.sessions];
   for (let tries = 1; ; tries++) {
     const name = given.name || (tries === 1 && twins[0]?.name) || defaultName(wanted.spec, tries);
     const id = sessionId({ ...wanted, name });
     const started = await withLock(context, id, async () => {
       const current = await readSession(context.engine, id);
-      const sameName =
-        current ?? listing.sessions.find((other) => other.name === name && other.id !== id);
+      const sameName = current ?? sessions.find((other) => other.name === name && other.id !== id);
       if (!sameName || (await isTwin(sameName))) {
         const spec = { ...wanted.spec, target: (current ?? wanted).spec.target };
-        return converge(context, listing, { ...wanted, name, spec }, current);
+        return converge(context, { ...listing, sessions }, { ...wanted, name, spec }, current);
       }
       // That session may be newer than the listing, and have the port that we want.
-      listing.sessions.push(sameName);
+      sessions.push(sameName);
       if (!given.name) return undefined;
       const hint = `Stop it with \`portside stop ${fullName(sameName)}\`, or choose another name.`;
       throw new PortsideError(

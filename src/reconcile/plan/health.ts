@@ -273,7 +273,7 @@ function stateOf(session: Session, listing: Listing): Health {
   return reason ? { state: 'waiting', reason } : { state: 'ready', reason: null };
 }
 
-/** Returns a session's state, with the reason. Call `readHealth` for the session first. */
+/** Returns a session's state, with the reason. The listing comes from `withHealth`. */
 export function healthOf(session: Session, listing: Listing): Health {
   const removed = session.stopped.filter((name) => !namesOf(listing.containers).includes(name));
   const health = stateOf(session, listing);

@@ -25,7 +25,7 @@ async function idsAbleToStart(
 
 /**
  * The ids of the sessions that need a change, such as a reset of lost connections or an alias for a stopped
- * service. Call `readHealth` for the sessions first.
+ * service. The listing comes from `withHealth`.
  */
 export async function idsDueForChange(
   context: Context,

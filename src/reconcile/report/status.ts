@@ -5,11 +5,12 @@ import { fullName, newSession, type Health, type Session } from '../../model/ses
 import type { Listing } from '../../model/snapshot';
 import { sessionId, type Declaration } from '../../model/spec';
 import type { ControllerReport } from '../../state/controller-reports';
-import { idsInChange } from '../../state/locks';
+import type { ReadChanges } from '../../state/locks';
 import { listStoppedSessions } from '../../state/marks';
 import { uniqueBy } from '../../util/collections';
 import { formatCount } from '../../util/text';
-import { readHealth, unreadableSidecars } from '../observe/listing';
+import { withHealth } from '../observe/health';
+import { unreadableSidecars } from '../observe/listing';
 import { healthOf } from '../plan/health';
 import { findSessions, isNamed, projectOf } from './select';
 import { idsDueForChange } from './settled';
@@ -44,16 +45,15 @@ export interface StatusQuery {
   /** The sessions of the current folder's file. */
   declared: () => Promise<Declaration[]>;
   reports: ControllerReport[];
-  /** The ids of the sessions that were being changed when the listing was read. */
-  inChange: Set<string>;
+  readChanges: ReadChanges;
 }
 
-/** Returns the health of all sessions, or of the named one. */
+/** Returns the health of all sessions or of the named one, and the ids of those whose command was killed. */
 export async function readStatus(
   context: Context,
   listing: Listing,
-  { name, project, all = false, declared, reports, inChange }: StatusQuery,
-): Promise<[Session, Health][]> {
+  { name, project, all = false, declared, reports, readChanges }: StatusQuery,
+): Promise<{ healths: [Session, Health][]; orphans: ReadonlySet<string> }> {
   const { engine, progress } = context;
   const later = unreadableSidecars(listing).length;
   if (later > 0) {
@@ -72,20 +72,18 @@ export async function readStatus(
     (each) => project === undefined || projectOf(each, listing.containers) === project,
   );
   const shown = name === undefined ? known : findSessions(known, name, listing.containers);
-  await readHealth(engine, listing, shown);
+  const observed = await withHealth(engine, listing, shown);
   const running = shown.filter((each) => !stopped.has(each));
   const unsettled = new Set([
-    ...inChange,
-    ...(await idsDueForChange(context, listing, running)),
-    // The locks are read again, since a change may have begun meanwhile and explain a session's state.
-    ...(await idsInChange(engine)),
+    ...(await idsDueForChange(context, observed, running)),
+    ...(await readChanges()),
     ...failures.keys(),
   ]);
   const inHandIds = new Set(inHand.map(sessionId));
-  return shown.map((session) => {
+  const healths = shown.map((session): [Session, Health] => {
     const failure = failures.get(session.id);
     if (!stopped.has(session)) {
-      const health = { ...healthOf(session, listing), settled: !unsettled.has(session.id) };
+      const health = { ...healthOf(session, observed), settled: !unsettled.has(session.id) };
       return [session, { ...health, ...(failure && { warning: failure }) }];
     }
     const health: Health = failure
@@ -94,4 +92,5 @@ export async function readStatus(
     if (all) return [session, health];
     throw new NotUpError(`${fullName(session)} is ${health.state}: ${health.reason ?? ''}`);
   });
+  return { healths, orphans: observed.orphans };
 }
