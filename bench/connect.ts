@@ -1,7 +1,9 @@
-import { spawn } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   APP,
@@ -19,6 +21,7 @@ import {
   temporaryFolder,
   type Goal,
 } from './measure';
+import { printPhases, WITH_TIMELINE } from './phases';
 
 const PROJECT = 'bench-run';
 /** The keeper has left by then, so every round pays for starting it. */
@@ -34,24 +37,39 @@ function composeFile(neighbours: number): string {
   return JSON.stringify({ services: { api: listening(15300), ...Object.fromEntries(others) } });
 }
 
+function startRun(cwd: string, nodeFlags: string[] = []): ChildProcess {
+  const args = [...nodeFlags, CLI, 'run', 'api', '-p', PROJECT, '--', 'echo', 'started'];
+  return spawn(process.execPath, args, {
+    cwd,
+    env: { ...process.env, PORTSIDE_KEEPER: '1', XDG_STATE_HOME: cwd },
+    stdio: ['ignore', 'pipe', 'ignore', 'pipe'],
+  });
+}
+
+async function untilEnded(child: ChildProcess): Promise<void> {
+  if ((await once(child, 'exit'))[0] !== 0) throw new Error('portside run failed');
+  await sleep(KEEPER_GONE_MS);
+}
+
 /** From the command line to the first output of COMMAND. */
 async function untilCommand(cwd: string): Promise<number> {
   const began = performance.now();
-  const child = spawn(
-    process.execPath,
-    [CLI, 'run', 'api', '-p', PROJECT, '--', 'echo', 'started'],
-    {
-      cwd,
-      env: { ...process.env, PORTSIDE_KEEPER: '1', XDG_STATE_HOME: cwd },
-      stdio: ['ignore', 'pipe', 'ignore'],
-    },
-  );
-  const ended = once(child, 'close');
-  await Promise.race([once(child.stdout, 'data'), ended]);
+  const child = startRun(cwd);
+  const ended = untilEnded(child);
+  await Promise.race([once(child.stdout!, 'data'), ended]);
   const took = (performance.now() - began) / 1000;
-  if ((await ended)[0] !== 0) throw new Error('portside run failed');
-  await sleep(KEEPER_GONE_MS);
+  await ended;
   return took;
+}
+
+async function profile(cwd: string): Promise<void> {
+  const timelines: string[] = [];
+  for (let round = 0; round < ROUNDS; round++) {
+    const child = startRun(cwd, WITH_TIMELINE);
+    const [timeline] = await Promise.all([text(child.stdio[3] as Readable), untilEnded(child)]);
+    timelines.push(timeline);
+  }
+  printPhases(timelines);
 }
 
 async function bareRun(): Promise<number> {
@@ -101,6 +119,7 @@ export async function connect(): Promise<void> {
         bound,
       ]);
       if (neighbours === 5) {
+        await profile(folder);
         writeFileSync(join(folder, 'compose.yaml'), composeFile(10));
         await compose('up -d');
         all.push([

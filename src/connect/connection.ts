@@ -18,6 +18,7 @@ import { sessionFolder } from '../state/session-files';
 import { quote } from '../util/text';
 import { ensureCarrier } from '../controller/carrier';
 import { readServiceFromConfig } from './compose-config';
+import { lookAhead } from './look-ahead';
 import { neighbourhoodOf } from './neighbourhood';
 import { OpenConnection } from './open-connection';
 import { onThisMachine, refuseUnbindable, releasePorts } from './own-ports';
@@ -78,12 +79,13 @@ async function openOnRoute(
   const mappings = checkRequest(request);
   const overrides = readOverrides(request, invocation.env);
   const { service: name, stop = false } = request;
-  const [listing, choice, { route, origin: tunnelOrigin }] = await Promise.all([
-    listingWithoutOrphans(context),
-    chooseProject(invocation, request, context.signal),
+  const listed = listingWithoutOrphans(context);
+  const chosen = chooseProject(invocation, request, context.signal);
+  const [project, listing, { route, origin: tunnelOrigin }] = await Promise.all([
+    Promise.all([chosen, listed]).then((both) => readProject(...both, context.signal, name)),
+    listed.then((each) => lookAhead(context.engine, each, invocation.cwd, request.project)),
     routing,
   ]);
-  const project = await readProject(choice, listing, context.signal, name);
   requireUp(project, listing);
   const service =
     name === undefined

@@ -70,7 +70,7 @@ export async function chooseProject(
   return { name, invocation, local, hasFiles };
 }
 
-function projectLabel(container: Container | undefined, key: string): string | undefined {
+export function projectLabel(container: Container | undefined, key: string): string | undefined {
   return container?.labels[`com.docker.compose.project.${key}`];
 }
 

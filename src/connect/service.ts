@@ -115,7 +115,8 @@ export async function readServiceFromContainer(
   const [owner = replica] = detailsOf(listing, [namespaceOf(replica, listing.containers)]);
   const [image, sockets, declared] = await Promise.all([
     inspectImage(engine, replica.imageId),
-    isRunning(replica) ? readSockets(context, replica, 'all') : NO_SOCKETS,
+    listing.sockets.get(replica.id) ??
+      (isRunning(replica) ? readSockets(context, replica, 'all') : NO_SOCKETS),
     project.file && readServiceVariables(name, project.file, project.invocation, context.signal),
   ]);
   const imageEnvironment = image ? environmentOf(image) : [];

@@ -76,6 +76,11 @@ const START_UP_MS = 1000;
 const YOUNG_MS = 15_000;
 const QUIET_MS = 300;
 
+/** Returns the sockets of a container on this machine that is past its start, which takes no helper and no wait. */
+export async function glanceAtSockets(container: ContainerDetails): Promise<Sockets | undefined> {
+  return Date.now() - container.startedAt > YOUNG_MS ? readSocketsLocally(container) : undefined;
+}
+
 async function look(context: Context, container: ContainerDetails): Promise<Sockets> {
   const sockets = await readSocketsLocally(container);
   if (sockets || !(await canProbe(context))) return sockets ?? NO_SOCKETS;

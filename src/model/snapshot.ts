@@ -28,6 +28,8 @@ export interface Listing {
   readonly managed: Container[];
   /** A cache of the containers that were inspected, by id. Only `reconcile/observe/` adds to it. */
   readonly details: Map<string, ContainerDetails>;
+  /** What listens in a container, by its id, where that was read ahead of the plan. */
+  readonly sockets: ReadonlyMap<string, Sockets>;
   /** Why not every relay of a sidecar listens, by container id. */
   readonly relayFaults: ReadonlyMap<string, string>;
   /** The ids of the sessions whose `run` or `--attach` was killed. */

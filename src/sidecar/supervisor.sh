@@ -56,12 +56,15 @@ announce() {
   awaited="$awaited /tmp/ready-$job" unserved="$unserved $2"
 }
 
-# load_rules RULES [NFT_OPTION]
+# run_nft RULES [OPTION]
+run_nft() {
+  printf '%s\n' "$1" >/tmp/rules
+  nft $2 -f /tmp/rules
+}
+
 load_rules() {
   require nft
-  loaded=$(with_own_addresses "$1")
-  printf '%s\n' "$loaded" >/tmp/rules
-  nft $2 -f /tmp/rules || fail 'nft refused the rules'
+  run_nft "$(with_own_addresses "$1")" || fail 'nft refused the rules'
 }
 
 # rules RULES: load nft rules, before anything listens
@@ -69,18 +72,22 @@ do_rules() { load_rules "$1"; }
 
 # own TABLE RULES: once all listens, hold an nft table that the kernel drops when we die
 do_own() {
-  load_rules "$2" --check
-  owned=$1 owned_rules=$loaded
+  require nft
+  owned=$1 owned_rules=$(with_own_addresses "$2")
 }
 
 # optional RULES: add rules to the table of `own`, unless the kernel lacks what they need
-do_optional() {
-  printf '%s\n' "$owned_rules" "$1" >/tmp/rules
-  if nft --check -f /tmp/rules 2>/dev/null; then
-    owned_rules="$owned_rules; $1"
-  else
-    say "warning: The engine's kernel cannot reset connections, so those that are already open stay with the container. Restart its callers to move them."
+do_optional() { optional_rules=$1; }
+
+# A check is slow, so the rules of `own` are checked alone only if they fail together with the optional ones.
+check_owned_rules() {
+  if [ "$optional_rules" ] && run_nft "$owned_rules; $optional_rules" --check 2>/dev/null; then
+    owned_rules="$owned_rules; $optional_rules"
+    return
   fi
+  run_nft "$owned_rules" --check || fail 'nft refused the rules'
+  [ -z "$optional_rules" ] ||
+    say "warning: The engine's kernel cannot reset connections, so those that are already open stay with the container. Restart its callers to move them."
 }
 
 # borrow ADDRESS MAC FOLDER: answer on a stopped container's address too. With its hardware address,
@@ -91,6 +98,7 @@ do_borrow() {
     ip link set dev "${route%% *}" address "$2" && ip address add "$1/32" dev lo
 }
 
+# The Lua programs hold their tables in nft_table.lua. This one needs no LuaJIT, which an image may lack.
 keep_table() {
   # Opened for writing too, so that nft never sees the end of its input.
   nft -i <>/tmp/table >/dev/null 2>&1 &
@@ -121,7 +129,7 @@ count_listening() {
 say starting
 rm -f /tmp/ready /tmp/table
 unset PORTSIDE_SCRIPT
-relays=0 job=0 tables='' got='' awaited='' unserved='' has_tunnel='' filter=''
+relays=0 job=0 tables='' got='' awaited='' unserved='' has_tunnel='' filter='' optional_rules=''
 for table in /proc/net/unix /proc/net/udp /proc/net/udp6 /proc/net/tcp /proc/net/tcp6; do
   [ ! -e $table ] || tables="$tables $table"
 done
@@ -144,6 +152,7 @@ for argument; do
   got='' job=$((job + 1))
 done
 [ -z "$got" ] || fail "bad directive $verb"
+[ -z "$owned" ] || check_owned_rules
 
 until [ $relays = 0 ] || [ "$(count_listening)" -ge $relays ]; do sleep 0.01; done
 for file in $awaited; do until [ -e $file ]; do sleep 0.005; done; done

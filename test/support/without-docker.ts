@@ -89,7 +89,7 @@ vi.mock('../../src/docker/inherited', (original) =>
 vi.mock('../../src/docker/sockets', (original) =>
   replacing(
     { readSockets: (memory, { id }) => memory.socketsOf(id) },
-    { readProcSockets: async () => undefined },
+    { readProcSockets: async () => undefined, glanceAtSockets: vi.fn(async () => undefined) },
   )(original),
 );
 vi.mock('../../src/docker/addresses', (original) =>

@@ -73,6 +73,7 @@ export async function readListing(
     sessions,
     managed,
     details,
+    sockets: new Map(),
     relayFaults: new Map(),
     orphans: new Set(),
     interruptions: new Map(),

@@ -24,7 +24,7 @@ async function readDiscovered(
   discovery: Discovery,
 ): Promise<void> {
   await readMembers(context.engine, snapshot, discovery.networks(snapshot));
-  const running = discovery.containers(snapshot);
+  const running = discovery.containers(snapshot).filter(({ id }) => !snapshot.sockets.has(id));
   // A container that stops meanwhile counts as having no ports.
   const look = (each: ContainerDetails): Promise<Sockets> =>
     readSockets(context, each).catch(() => NO_SOCKETS);
@@ -106,7 +106,7 @@ export async function beginSnapshot(
   return {
     ...listing,
     ...obstacles,
-    sockets: new Map(),
+    sockets: new Map(listing.sockets),
     platform: await readPlatform(engine),
     isUnattended: Boolean(unattended),
     askedOnIpv6: askedPorts.filter(({ address }) => familyOf(address) === 6),

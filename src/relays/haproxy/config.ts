@@ -38,6 +38,8 @@ const COMMON = [
   // Splicing is faster for a stream and slower for small messages.
   'option splice-auto',
   'option contstats',
+  // A client's first bytes travel with the handshake's last packet, if they are there already.
+  'option tcp-smart-connect',
   // Each retry takes the next server.
   'balance first',
   'option redispatch 1',

@@ -11,6 +11,7 @@ local folder, listed, tap, template, name, patience = ...
 local SETFD, SET_PDEATHSIG, NOHANG, SOFT_STOP = 2, 1, 1, 10
 -- Each connection takes two files, so under a low limit two processes share the work.
 local COPIES = system.most_files < 32768 and 2 or 1
+local SECOND_COPY_DELAY_US = 400000
 -- A range for each copy, below the splitter's ports. Both are above the ports that Linux gives to clients, since a
 -- port that HAProxy has bound is lost to every other client for a minute.
 local SOURCE_PORTS = { '61000-63199', '63200-65399' }
@@ -62,6 +63,8 @@ local function stats_socket(pid) return ('%s/stats-%d.sock'):format(system.SCRAT
 
 local function become_haproxy(sockets, copy)
   C.prctl(SET_PDEATHSIG, SOFT_STOP)
+  -- One copy is enough to serve at first, and a second would slow the start of the session's other sidecars.
+  if copy > 1 then C.usleep(SECOND_COPY_DELAY_US) end
   for fd in pairs(sockets) do C.fcntl(fd, SETFD, 0) end
   local path = config_file(C.getpid())
   system.write(path, (config:gsub('bind %%(%d+)([^\n]*)', function(line, options)
@@ -93,9 +96,8 @@ local function serve(sockets)
   local pids = {}
   for copy = 1, COPIES do
     pids[copy] = system.check(spawn(true, function() become_haproxy(sockets, copy) end), 'start haproxy')
-    -- One is enough to serve, and two that start together hold each other up.
-    if copy == 1 then await_start(pids[1]) end
   end
+  await_start(pids[1])
   for fd in pairs(sockets) do C.close(fd) end
   system.write(sidecar.latest, sidecar.late_socket)
   return function()
