@@ -49,7 +49,7 @@ function neighboursLine({ info, support }: Launch): string {
   const reached = info.neighbours.filter(({ down }) => !down).flatMap(describe);
   if (reached.length === 0) return 'No neighbour has a port yet.';
   const limit = support === 'node-and-python' ? ` ${LIMITS_OF_HOOKS}` : '';
-  return `It can reach ${formatList(reached, support === 'none' ? 4 : 8)}.${limit}`;
+  return `Your command can reach ${formatList(reached, support === 'none' ? 4 : 8)}.${limit}`;
 }
 
 function downLine({ info }: Launch): string | undefined {

@@ -145,7 +145,7 @@ export function requireUp({ name, file, created }: Project, listing: Listing): v
   const other = startedHere && composeService(startedHere)?.project;
   throw new NotUpError(
     `the Compose project ${name} is not up`,
-    (other && `This folder's runs as ${other}: add \`-p ${other}\`.`) ??
+    (other && `This folder's project is up as ${other}: use \`-p ${other}\`.`) ??
       suggestion(name, others) ??
       'Start it with `docker compose up -d`.',
   );

@@ -106,5 +106,5 @@ export function unservedNote({ spec, target, current }: ResolvedSpec, { routes }
   const isKnown = open.length > 0 || target.replicas.some(isRunning);
   if (!isKnown || silent.length === 0 || hasStarted(current)) return undefined;
   const ports = listPorts(silent.map(({ listen, protocol }) => ({ port: listen, protocol })));
-  return `Nothing listens on ${ports} in ${shortName(spec.target ?? '')}, so its callers may use another port.${suggestPort(silent, open, 'listen')}`;
+  return `Nothing listens on ${ports} in ${shortName(spec.target ?? '')}, so its callers might be calling another port.${suggestPort(silent, open, 'listen')}`;
 }

@@ -7,7 +7,7 @@ import { checkImageName, checkSessionName, parseDestination, parseTarget } from 
 import { parsePorts, splitList, splitMappings } from '../model/ports';
 import { RELAYS } from '../relays';
 import { namesOf } from '../util/collections';
-import { quote } from '../util/text';
+import { quote, suggestion } from '../util/text';
 
 /**
  * Turns a parser that throws into a zod step, so that flags, files and labels share its error
@@ -42,8 +42,11 @@ function matching(pattern: RegExp, what: string): z.ZodType<string> {
 
 function word(words: string[]): z.ZodType<string> {
   const choices = words.join(', ');
-  const error = ({ input }: { input: unknown }): string =>
-    `${typeof input === 'string' ? `${quote(input)} is not` : 'expected'} one of ${choices}`;
+  const error = ({ input }: { input: unknown }): string => {
+    if (typeof input !== 'string') return `expected one of ${choices}`;
+    const meant = suggestion(input, words);
+    return `${quote(input)} is not one of ${choices}${meant ? `. ${meant}` : ''}`;
+  };
   return z.preprocess(
     (value) => (typeof value === 'string' ? value.trim().toLowerCase() : value),
     z.enum(words, { error }),

@@ -38,7 +38,7 @@ tidyTest(
       checkout('3000:3001 --no-names --verbose'),
     ]);
     expect(named.output().stderr).toMatch(
-      /^Calls to api:3000 reach your command on port 3000\.\nIt can reach cache:6379, db:5432, web:80\.$/m,
+      /^Calls to api:3000 reach your command on port 3000\.\nYour command can reach cache:6379, db:5432, web:80\.$/m,
     );
     expect(named.output().stderr).not.toMatch(/Rewrote/);
     expect(rewritten.output().stderr).toMatch(/Rewrote DATABASE_URL: db:5432 -> 127\.[\d.]+:5432/);

@@ -212,7 +212,7 @@ tidyTest(
     const start = await screen.screen();
     expect(start.split('\n')).toEqual([
       `Calls to api:${port} reach your command on port ${port}.`,
-      `It can reach db:${published}.`,
+      `Your command can reach db:${published}.`,
       'prompt>',
     ]);
     await shop.compose('up -d --force-recreate -t 0');

@@ -223,13 +223,13 @@ ownEngineTest(
     };
     const start = async (name: string) => {
       const running = background('nsenter', onMac(`run ${name} -- cat`));
-      await expect.poll(() => running.output().stderr).toMatch(/It can reach|error/);
+      await expect.poll(() => running.output().stderr).toMatch(/Your command can reach|error/);
       return { ...running, end: () => (running.child.stdin.end(), running.done) };
     };
     const call = async () => (await mac.shell('socat -u TCP4:127.0.0.1:5432 -')).stdout;
 
     const api = await start('api');
-    expect(api.output().stderr).toMatch(/It can reach postgres:5432, worker:9000\./);
+    expect(api.output().stderr).toMatch(/Your command can reach postgres:5432, worker:9000\./);
     expect(api.output().stderr).toContain('analytics is not running');
     expect(await call()).toBe('postgres');
 
@@ -325,5 +325,5 @@ tidyTest('a worker that a run has stopped shows no port to other runs', async ()
   });
   await runShell('worker --stop', shop.folder);
   const api = await runShell('api', shop.folder);
-  expect(api.output().stderr).toContain('It can reach db:5432.');
+  expect(api.output().stderr).toContain('Your command can reach db:5432.');
 });

@@ -274,7 +274,7 @@ tidyTest(
     );
     const screen = await terminal();
     await screen.press(`portside run -p ${shop.name} -- node ${counter}; echo status $?`, 'Enter');
-    await screen.shows(/It can reach api:\d+, db:5432\.\s+tty true/);
+    await screen.shows(/Your command can reach api:\d+, db:5432\.\s+tty true/);
     for (let times = 0; times < 3; times++) await screen.press('C-c').then(() => sleep(300));
     await screen.press('q', 'Enter');
     await screen.shows('status 43');

@@ -28,6 +28,7 @@ test.for([
   ['tabs', `sessions:\n${sessions('\t', '\t\t')}`, /^p.yaml:2:1: .*a tab/],
   ['an open bracket', GOOD.replace('ports: 1', 'ports: [1'), /^p.yaml:5:3: /],
   ['a misspelt top', GOOD.replace('sessions', 'session'), /Did you mean "sessions"/],
+  ['a misspelt kind', GOOD.replace('listen', 'litsen'), /Did you mean "listen"/],
   ['no top', sessions('', '  '), /^p.yaml:1:1: .*Sessions go below "sessions"/],
   ['no indent of names', `sessions:\n${sessions('', '  ')}`, /^p.yaml:2:1: .*with an indent/],
   ['no indent of keys', `sessions:\n${sessions('  ', '  ')}`, /Indent the keys/],
