@@ -28,6 +28,8 @@ const LAYERS = [
   'capture/',
   'link/',
   'local-forward/',
+  'trace/',
+  'replay/',
   'doctor/',
   'actions/',
   '(portside|operator).ts',

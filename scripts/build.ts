@@ -119,6 +119,17 @@ for (const name of ['sitecustomize.py', 'portside_names.py']) {
   copyFileSync(`src/connect/names/hooks/${name}`, `dist/hooks/${name}`);
 }
 
+// The page of `trace` runs in a browser.
+const page = await build({
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  logLevel: 'warning',
+  entryPoints: ['src/trace/page/main.tsx', 'src/trace/page/main.css'],
+  outdir: 'dist/page',
+  metafile: true,
+});
+
 // V8 caches only what it has compiled, so run a command as far as it gets with no engine.
 const { exports: bundled, script } = loadBundle(resolve('dist'));
 const warmUp = ['expose', 'web', '8080:80', '--host', `unix://${resolve('dist/no-engine')}`];
@@ -140,7 +151,10 @@ writeFileSync('dist/index.mjs', "export { Portside, PortsideError } from './inde
 writeFileSync('dist/index.d.mts', "export * from './types/index.js';\n");
 writeTypes(['index', 'portside', 'model/api', 'model/errors']);
 
-writeFileSync('dist/THIRD-PARTY-LICENSES.txt', notices(Object.keys(metafile.inputs)));
+writeFileSync(
+  'dist/THIRD-PARTY-LICENSES.txt',
+  notices(Object.keys({ ...metafile.inputs, ...page.metafile.inputs })),
+);
 writeFileSync(
   'dist/portside.schema.json',
   `${JSON.stringify(await bundled.fileSchema(), null, 2)}\n`,

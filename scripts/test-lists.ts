@@ -5,16 +5,16 @@ import { readdirSync } from 'node:fs';
 const TEXTS: Record<string, string> = {
   a: `
     alias capture capture-everything connect detach file haproxy host-users kept-address killed-run
-    locks project resets rootless stalled-commands stopped-container two-engines udp`,
+    locks project replay resets rootless stalled-commands stopped-container two-engines udp`,
   b: `
     capture-http connections controller events filter-traffic image-build install keeper labels
-    old-nft readiness redirect run-example run-projects soak terminal traffic volume-safety`,
+    old-nft readiness redirect run-example run-projects soak terminal trace-page traffic volume-safety`,
   c: `
     archives capture-alias compose compose-day daily exposed filter forward haproxy-reset kernel
-    link port-forms reused-address run-elsewhere source-ports tcp tunnel volumes wrong-container`,
+    link port-forms reused-address run-elsewhere source-ports tcp trace tunnel volumes wrong-container`,
   d: `
     checkouts cut examples expose expose-faults handles images library manual ownership resolver run
-    run-together run-warnings tls tunnel-run upgrade working-sessions`,
+    run-together run-warnings tls trace-stores tunnel-run upgrade working-sessions`,
   // These allow 15 s for a repair, so they get the machine to themselves afterwards.
   crossed: 'crossed crossed-mac',
 };

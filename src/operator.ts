@@ -6,6 +6,7 @@ import { startWithHandle } from './actions/handles';
 import * as repairs from './actions/repairs';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
+import * as traces from './actions/traces';
 import * as tunnels from './actions/tunnels';
 import { transfers } from './actions/volumes';
 import type * as Http from './capture/http';
@@ -15,6 +16,7 @@ import { diagnose } from './doctor/doctor';
 import { readListing } from './reconcile/observe/listing';
 import { prune } from './reconcile/operations/prune';
 import type { SessionFlags } from './spec/session-input';
+import type * as Page from './trace/web';
 
 // The command line's facade over the same actions as the library's. None of it is a promise to users.
 
@@ -37,10 +39,18 @@ export { PAST_TENSE } from './reconcile/report/steps';
 export type { Selection } from './reconcile/report/select';
 export type { SessionFlags } from './spec/session-input';
 export { keeperLog } from './state/keeper-record';
+export type { ReplayResult, Step as ReplayStep } from './replay/steps';
+export type { Report } from './trace/call-info';
+export type { TraceOutput } from './trace/trace';
+export type { PageState } from './trace/web';
 
-/** Only `capture` needs these, and the parsers that they use. */
+/** Only `capture` and `trace` need these, and the parsers that they use. */
 export function loadHttp(): Promise<typeof Http> {
   return import('./capture/http');
+}
+
+export function loadPage(): Promise<typeof Page> {
+  return import('./trace/web');
 }
 
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- it would repeat each action's signature
@@ -81,6 +91,8 @@ export function createOperator(options: ClientOptions) {
     stopController: repairs.stopController.bind(null, client),
     runKeeper: repairs.runKeeper.bind(null, client),
 
+    trace: traces.trace.bind(null, client),
+    planReplay: traces.planReplay.bind(null, client),
     capture: containers.capture.bind(null, client),
     forwardLocally: containers.forwardLocally.bind(null, client),
     variables: containers.variables.bind(null, client),

@@ -4,6 +4,7 @@ import * as files from './actions/files';
 import { startWithHandle } from './actions/handles';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
+import * as traces from './actions/traces';
 import type {
   Abortable,
   Connection,
@@ -20,6 +21,8 @@ import type {
   SessionOptions,
   StatusOptions,
   StepInfo,
+  Trace,
+  TraceOptions,
 } from './model/api';
 
 /** The library. It prints nothing, and throws only PortsideError. */
@@ -100,6 +103,11 @@ export class Portside {
   /** Yields a session's log. With `follow`, new entries come until the session stops or the signal is aborted. */
   logs(session: string, options: Abortable & { follow?: boolean } = {}): AsyncIterable<LogEntry> {
     return status.logs(this.client, session, options);
+  }
+
+  /** Starts to trace the calls of a Compose project, or those to and from these services. */
+  trace(services?: string | readonly string[], options?: TraceOptions): Trace {
+    return traces.traceAsIterable(this.client, services, options);
   }
 
   /** Returns what `up` would do, and changes nothing. */

@@ -29,6 +29,7 @@ services:
       POSTGRES_PASSWORD_FILE: /run/secrets/db_password
       # The API's own small client sends the password as it is.
       POSTGRES_HOST_AUTH_METHOD: password
+    volumes: ['./schema.sql:/docker-entrypoint-initdb.d/schema.sql:ro']
     secrets: [db_password]
     networks: [stores]
     healthcheck: { test: pg_isready -h 127.0.0.1, interval: 1s, retries: 60 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Makes stand-in images from Debian's programs in the engine at DOCKER_HOST. No registry is needed.
-#   images.sh [app] [socat-1.7] [socat-1.8] [node] [postgres]
+#   images.sh [app] [socat-1.7] [socat-1.8] [node] [postgres] [mariadb]
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -67,8 +67,23 @@ add_postgres() {
 [ -e /data/PG_VERSION ] || {
   initdb --no-sync -D /data -U postgres --pwfile "$POSTGRES_PASSWORD_FILE"
   echo "host all all all $POSTGRES_HOST_AUTH_METHOD" >/data/pg_hba.conf
+  cat /docker-entrypoint-initdb.d/*.sql 2>/dev/null | postgres --single -j -F -D /data postgres
 }
-exec postgres -D /data -h 0.0.0.0 -k /tmp
+exec postgres -D /data -h 0.0.0.0 -k /tmp "$@"
+END
+}
+
+# Its user shop has the password $MARIADB_PASSWORD, and the database shop.
+add_mariadb() {
+  add_program "$LAB/mariadb/usr/sbin/mariadbd"
+  install -d "$root/usr/share" && cp -r "$LAB/mariadb/usr/share/mysql" "$root/usr/share"
+  install -d -o 65534 "$root/data"
+  install /dev/stdin "$root/usr/bin/start" <<'END'
+#!/bin/sh -e
+set -- --datadir=/data --socket=/tmp/socket --innodb-log-file-size=4M --skip-name-resolve "$@"
+{ echo 'create database mysql; use mysql;' && cat /usr/share/mysql/mysql_system_tables.sql; } | mariadbd "$@" --bootstrap
+echo "create database shop; grant all on shop.* to shop identified by '$MARIADB_PASSWORD';" >/tmp/init.sql
+exec mariadbd "$@" --init-file=/tmp/init.sql
 END
 }
 
@@ -82,6 +97,6 @@ for image in "$@"; do
   fi
   changes=(--change 'ENV PATH=/usr/bin:/bin')
   [[ $image != socat-* ]] || changes+=(--change 'ENTRYPOINT ["socat"]')
-  [[ $image != postgres ]] || changes+=(--change 'CMD ["start"]' --change 'USER nobody' --change 'STOPSIGNAL SIGINT')
+  [[ $image != postgres && $image != mariadb ]] || changes+=(--change 'CMD ["start"]' --change 'USER nobody' --change 'STOPSIGNAL SIGINT')
   docker import "${changes[@]}" "$archive" "portside-test-$image" >/dev/null
 done

@@ -8,7 +8,9 @@ INSTALLED=(docker.io iproute2 iptables nftables socat busybox-static ca-certific
   openssh-client redis-tools tmux zsh fish libiperf0 liblua5.3-0 libopentracing-c-wrapper0
   libpcre2-8-0 libwrap0 dnsmasq-base bzip2 xz-utils zstd rootlesskit slirp4netns uidmap
   libicu72 libpq5 libxml2 luajit tcpdump musl-tools gcc make shellcheck lua-check python3
-  libev4 libjemalloc2 libc-ares2 procps python3-uvloop python3-gevent python3-eventlet)
+  libev4 libjemalloc2 libc-ares2 procps python3-uvloop python3-gevent python3-eventlet
+  python3-psycopg python3-psycopg2 python3-asyncpg python3-pymysql python3-mysqldb python3-redis
+  libaio1 liburing2 libnuma1 libpmem1 chromium)
 UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server postgresql-15 postgresql-client-15
   nghttp2-client)
 UNPACKED_13=(socat libc6 libssl3t64 libzstd1 zlib1g)
@@ -44,6 +46,7 @@ fi
 
 apt_options=()
 unpack "$LAB/debian-12" "${UNPACKED_12[@]}"
+unpack "$LAB/mariadb" mariadb-server-core
 
 # use_release RELEASE: sets $apt_options for a later release, through the mirror that apt already uses.
 use_release() {

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { EngineError, UnreachableError } from '../docker/client';
+import { EngineError } from '../docker/client';
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { watchEngine } from '../docker/events';
-import { codeOf, PortsideError } from '../model/errors';
+import { PortsideError } from '../model/errors';
 import { isRunning, namespaceOf, type ContainerDetails } from '../model/inventory';
 import { detailsOf } from '../model/snapshot';
 import { readDetails, readFirstRunning, readListing } from '../reconcile/observe/listing';
@@ -14,7 +14,7 @@ import { OwnCalls } from './own-calls';
 import { readPacket } from './packets';
 import { Peers } from './peers';
 import { findTarget, sourcesOf, type Source } from './sources';
-import { tap } from './tap';
+import { isTransient, tap } from './tap';
 import type { TrafficEvent } from './traffic-event';
 
 /** Where a capture goes: as a pcap stream, or as what each side said. */
@@ -69,14 +69,9 @@ class Capture {
     this.failure.signal.throwIfAborted();
   }
 
-  /** Ends the capture with this error, unless the error only means a lost connection to the engine or an abort. */
+  /** Ends the capture with this error, unless it is transient. */
   private fail(error: unknown): void {
-    const isTransient =
-      error instanceof UnreachableError ||
-      ['ECONNRESET', 'EPIPE', 'ERR_STREAM_PREMATURE_CLOSE', 'ABORT_ERR'].includes(
-        codeOf(error) ?? '',
-      );
-    if (!isTransient && !this.signal.aborted) this.failure.abort(error);
+    if (!isTransient(error) && !this.signal.aborted) this.failure.abort(error);
   }
 
   private async watch(): Promise<void> {
@@ -148,19 +143,23 @@ class Capture {
     const own: Tap = { label, stop: new AbortController(), isReady: false };
     this.taps.set(key, own);
     const signal = AbortSignal.any([this.signal, own.stop.signal]);
-    const work = tap({ ...this.context, signal }, id, {
-      filter: allOf([this.filter, filter]),
-      onReady: async () => {
-        await this.write([]);
-        own.isReady = true;
-        if (own.stop.signal.aborted || this.tapsOf(label).some(({ isReady }) => !isReady)) return;
-        progress.note(`Capturing ${label}. Press Ctrl-C to stop.`);
+    const work = tap(
+      { ...this.context, signal },
+      { type: 'container', id },
+      {
+        filter: allOf([this.filter, filter]),
+        onReady: async () => {
+          await this.write([]);
+          own.isReady = true;
+          if (own.stop.signal.aborted || this.tapsOf(label).some(({ isReady }) => !isReady)) return;
+          progress.note(`Capturing ${label}. Press Ctrl-C to stop.`);
+        },
+        onRecords: (records) => {
+          this.tally.packets += records.length;
+          return this.write(records);
+        },
       },
-      onRecords: (records) => {
-        this.tally.packets += records.length;
-        return this.write(records);
-      },
-    })
+    )
       .catch(async (error: unknown) => {
         // The engine refuses a sidecar for a container that has just stopped.
         const now =

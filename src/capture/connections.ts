@@ -3,7 +3,7 @@ import { formatCount } from '../util/text';
 import { FLAG, type End, type Packet } from './packets';
 import type { TrafficEvent } from './traffic-event';
 
-/** Past these limits, the least recently used connection is forgotten, or a missing segment is given up. */
+/** Past these limits, a connection that has ended or else the quietest is forgotten, or a missing segment is given up. */
 export const MAX_CONNECTIONS = 10_000;
 export const MAX_WAITING_BYTES = 16 << 20;
 const MAX_EARLY_SEGMENTS = 256;
@@ -21,6 +21,7 @@ interface Direction {
 }
 
 interface Connection {
+  key: string;
   number: string;
   opener: string;
   isOwn: boolean;
@@ -50,11 +51,14 @@ function keyOf({ address, port }: End): string {
 export class Reassembler {
   heldBytes = 0;
   private readonly known = new Map<string, Connection>();
+  /** The keys of the connections that have ended. They are remembered so that a repeated packet opens no new one. */
+  private readonly ended = new Set<string>();
   private total = 0;
 
   constructor(
     private readonly nameOf: (address: string, time: number) => string,
     private readonly isOwnCall: (first: Packet) => boolean = () => false,
+    private readonly reportsAccepts: boolean = false,
   ) {}
 
   get size(): number {
@@ -81,6 +85,7 @@ export class Reassembler {
       if (flags & FLAG.ack) this.advance(other, emit, packet.acknowledged);
       this.receive(own, packet, emit);
     }
+    if (own.hasEnded && other.hasEnded) this.ended.add(connection.key);
     return events;
   }
 
@@ -103,6 +108,7 @@ export class Reassembler {
         ({ address, port }) => `${this.nameOf(address, time)}:${formatPort(port, protocol)}`,
       );
       connection = {
+        key,
         number: String(++this.total),
         opener: keyOf(from),
         isOwn: this.isOwnCall(packet),
@@ -115,7 +121,8 @@ export class Reassembler {
     this.known.delete(key);
     this.known.set(key, connection);
     if (this.known.size > MAX_CONNECTIONS) {
-      events.push(...this.forget(this.known.keys().next().value ?? '', time));
+      const [oldest = ''] = this.ended.size > 0 ? this.ended : this.known.keys();
+      events.push(...this.forget(oldest, time));
     }
     return connection;
   }
@@ -130,6 +137,7 @@ export class Reassembler {
       }
     }
     this.known.delete(key);
+    this.ended.delete(key);
     return events;
   }
 
@@ -139,6 +147,7 @@ export class Reassembler {
     if (flags & FLAG.syn && own.first === undefined) {
       own.first = packet.sequence;
       if (!(flags & FLAG.ack)) emit(own, { event: 'opens' });
+      else if (this.reportsAccepts) emit(own, { event: 'accepts' });
     }
     own.next ??= sequence;
     if (flags & FLAG.fin) own.last = sequence + data.length;

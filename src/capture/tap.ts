@@ -1,15 +1,18 @@
 import type { Duplex } from 'node:stream';
+import { UnreachableError } from '../docker/client';
 import type { Context } from '../docker/context';
 import { startAttached } from '../docker/helpers';
 import { ensureImage } from '../docker/images';
 import { frames } from '../docker/streams';
-import { baseDefinition, RENEW_IMAGE } from '../model/definition';
-import { PortsideError } from '../model/errors';
+import { baseDefinition, RENEW_IMAGE, type Place } from '../model/definition';
+import { codeOf, PortsideError } from '../model/errors';
 import { RecordReader, timeOf } from './pcap';
 import script from './tcpdump.sh?raw';
 
 export interface TapOptions {
   filter: string;
+  /** Packets come within a tenth of a second, which costs tcpdump more for each. */
+  isPrompt?: boolean;
   onReady: () => Promise<void>;
   /** No more records are read until this resolves, so a slow reader shows as dropped packets. */
   onRecords: (records: Buffer[]) => Promise<void>;
@@ -21,8 +24,8 @@ export interface TapResult {
   isWhole: boolean;
 }
 
-/** The kernel hands packets to tcpdump once a second. */
-const HANDOVER_SECONDS = 1.1;
+/** The longest that the kernel keeps a packet from tcpdump. */
+const HANDOVER_SECONDS = { usual: 1.1, prompt: 0.2 };
 const QUIET_SECONDS = 0.2;
 /** How long the engine may stay silent after the capture was told to end. */
 const SILENCE_TIMEOUT_MS = 15_000;
@@ -46,11 +49,14 @@ class Ending {
   private endTime = Infinity;
   private silence?: NodeJS.Timeout;
 
-  constructor(private readonly stream: Duplex) {}
+  constructor(
+    private readonly stream: Duplex,
+    private readonly handoverSeconds: number,
+  ) {}
 
   begin(): void {
     this.hasBegun = true;
-    this.wait(HANDOVER_SECONDS);
+    this.wait(this.handoverSeconds);
     this.setReading(this.isReading);
   }
 
@@ -93,20 +99,21 @@ class Ending {
 /** Returns what tcpdump said, and whether it ended because it was told to. */
 async function runTcpdump(
   context: Context,
-  id: string,
-  { filter, onReady, onRecords }: TapOptions,
+  place: Place,
+  { filter, isPrompt, onReady, onRecords }: TapOptions,
 ): Promise<{ said: string; wasStopped: boolean }> {
   const { engine, signal } = context;
+  const pace = isPrompt ? 'prompt' : 'usual';
   const { stream, close } = await startAttached(engine, {
     ...baseDefinition(await ensureImage(context)),
     script,
-    args: [filter],
-    place: { type: 'container', id },
+    args: [filter, pace],
+    place,
     isUnlogged: true,
     capabilities: ['NET_RAW', ...(setsGroups ? ['SETGID'] : [])],
   });
   const reader = new RecordReader();
-  const ending = new Ending(stream);
+  const ending = new Ending(stream, HANDOVER_SECONDS[pace]);
   const end = (): void => ending.begin();
   if (signal.aborted) end();
   else signal.addEventListener('abort', end);
@@ -140,17 +147,23 @@ async function runTcpdump(
   }
 }
 
-/** Runs tcpdump in a container's namespace until the context is aborted. */
-export async function tap(context: Context, id: string, options: TapOptions): Promise<TapResult> {
+/** Whether the error only means a lost connection to the engine, or an abort. */
+export function isTransient(error: unknown): boolean {
+  const codes = ['ECONNRESET', 'EPIPE', 'ERR_STREAM_PREMATURE_CLOSE', 'ABORT_ERR'];
+  return error instanceof UnreachableError || codes.includes(codeOf(error) ?? '');
+}
+
+/** Runs tcpdump in a network namespace until the context is aborted. */
+export async function tap(context: Context, place: Place, options: TapOptions): Promise<TapResult> {
   const couldSetGroups = setsGroups;
-  const { said, wasStopped } = await runTcpdump(context, id, options);
+  const { said, wasStopped } = await runTcpdump(context, place, options);
   if (said.includes(READY) || wasStopped) {
     const [, dropped] = /\b(\d+) packets? dropped by kernel/.exec(said) ?? [];
     return { dropped: Number(dropped ?? 0), isWhole: wasStopped && dropped !== undefined };
   }
   if (said.includes("Couldn't change to") && !couldSetGroups) {
     setsGroups = true;
-    return tap(context, id, options);
+    return tap(context, place, options);
   }
   const cause = said.trim().split('\n').at(-1) || 'tcpdump gave no reason';
   const hint = cause.includes('has no') ? RENEW_IMAGE : undefined;

@@ -10,6 +10,7 @@ import {
 } from 'node:fs';
 import { fileError, PortsideError, tryOrUndefined } from '../model/errors';
 import { formatCount } from '../util/text';
+import { toJson } from './terminal';
 
 /**
  * Opens a file that only its owner may read, even if it existed before, since traffic can hold
@@ -106,5 +107,16 @@ export class CaptureFile {
       this.failure ??= fileError('write', this.path, error);
     }
     if (this.failure) throw this.failure;
+  }
+}
+
+export class HarFile extends CaptureFile {
+  constructor(path: string, { HAR_START, HAR_END }: { HAR_START: string; HAR_END: string }) {
+    super(path, { noun: 'request', start: Buffer.from(HAR_START), end: Buffer.from(HAR_END) });
+  }
+
+  addEntries(entries: object[]): void {
+    const comma = (at: number): string => (this.count + at > 0 ? ',' : '');
+    this.add(entries.map((entry, at) => Buffer.from(`${comma(at)}\n${toJson(entry)}`)));
   }
 }

@@ -88,10 +88,12 @@ async function askForSession(
     ...(service
       ? [{ value: 'connect', label: 'Connect', hint: 'let this machine be the service' }]
       : []),
+    ...(service ? [{ value: 'trace', label: 'Trace', hint: 'show its calls and queries' }] : []),
     { value: 'capture', label: 'Capture', hint: 'show its traffic' },
   ]);
   const other = {
     connect: ['-p', service?.project ?? '', service?.name ?? ''],
+    trace: ['-p', service?.project ?? '', service?.name ?? ''],
     capture: [container.name],
   }[kind];
   if (other) return [kind, ...other];

@@ -13,15 +13,17 @@ import { addKinds, addRetarget, addStart } from './commands/kinds';
 import { addLogs } from './commands/logs';
 import { addMenu } from './commands/menu';
 import { addPlugin } from './commands/plugin';
+import { addReplay } from './commands/replay';
 import { addCompletion, addDoctor, addImage } from './commands/setup';
 import { addStatus } from './commands/status';
 import { addPrune, addStop } from './commands/stop';
+import { addTrace } from './commands/trace';
 import { addVolume } from './commands/volume';
 
 const GROUPS = {
   'Start a session:': [addKinds],
   'Work on a Compose service:': [addRun, addConnect, addDisconnect, addHosts, addCarrier],
-  'See traffic:': [addCapture],
+  'See traffic:': [addTrace, addReplay, addCapture],
   'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addStart, addPrune],
   'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],
   'More:': [addMenu, addVolume, addEnv, addCert, addImage, addDoctor, addCompletion, addPlugin],

@@ -1,4 +1,5 @@
 import type Docker from 'dockerode';
+import { normalCidr } from '../model/addresses';
 import type { Network, SwarmService } from '../model/inventory';
 import { type Attachment } from '../model/inventory';
 import { isDockerName } from '../model/references';
@@ -32,6 +33,7 @@ export async function listNetworks({ docker }: Engine): Promise<Network[]> {
       ipv6: network.EnableIPv6 ?? false,
       joinable: network.Scope !== 'swarm' || network.Attachable === true,
       gateways: network.IPAM?.Config?.flatMap(({ Gateway }) => Gateway ?? []) ?? [],
+      subnets: network.IPAM?.Config?.flatMap(({ Subnet }) => normalCidr(Subnet ?? '') ?? []) ?? [],
       isolating: /^(0|f|false)$/i.test(network.Options?.[`${BRIDGE}enable_icc`] ?? ''),
       routed: (network.EnableIPv6 ? [4, 6] : [4]).some(
         (family) => (network.Options?.[`${BRIDGE}gateway_mode_ipv${family}`] ?? 'nat') !== 'nat',

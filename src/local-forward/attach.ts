@@ -2,7 +2,7 @@ import { untilStopped } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { startAttached } from '../docker/helpers';
 import { ensureImage } from '../docker/images';
-import { baseDefinition } from '../model/definition';
+import { baseDefinition, type Place } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { LONE_TUNNEL_SCRIPT, tunnel as relay } from '../relays/tunnel';
@@ -16,14 +16,14 @@ export interface AttachedTunnel {
 }
 
 /**
- * Opens a tunnel into a container's network, which ends when the container stops. The tunnel's sidecar
- * removes itself once the stream ends or goes silent, so a laptop that vanishes leaves nothing behind.
+ * Opens a tunnel to a new sidecar in this place. The sidecar removes itself once the stream ends or goes
+ * silent, so a laptop that vanishes leaves nothing behind.
  */
-export async function attachTunnel(context: Context, target: Container): Promise<AttachedTunnel> {
+export async function attachTunnelAt(context: Context, place: Place): Promise<AttachedTunnel> {
   const { engine, progress } = context;
   const sidecar = await startAttached(engine, {
     ...baseDefinition(await ensureImage(context)),
-    place: { type: 'container', id: target.id },
+    place,
     script: LONE_TUNNEL_SCRIPT,
     environment: relay.environment,
     isUnlogged: true,
@@ -32,14 +32,19 @@ export async function attachTunnel(context: Context, target: Container): Promise
     await sidecar.close();
     throw error;
   });
+  const removed = tunnel.ended.then(() => sidecar.close().catch(() => undefined));
+  return { tunnel, removed };
+}
+
+/** Opens a tunnel into a container's network, which ends when the container stops. */
+export async function attachTunnel(context: Context, target: Container): Promise<AttachedTunnel> {
+  const attached = await attachTunnelAt(context, { type: 'container', id: target.id });
+  const { tunnel } = attached;
   const watching = new AbortController();
-  untilStopped(engine, target.id, watching.signal).then(
+  untilStopped(context.engine, target.id, watching.signal).then(
     () => tunnel.close(new PortsideError(`${target.name} has stopped`)),
     (error: unknown) => tunnel.close(error),
   );
-  const removed = tunnel.ended.then(async () => {
-    watching.abort();
-    await sidecar.close().catch(() => undefined);
-  });
-  return { tunnel, removed };
+  void tunnel.ended.then(() => watching.abort());
+  return attached;
 }

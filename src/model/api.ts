@@ -232,3 +232,74 @@ export type LogEntry = { time: string; sidecar: string } & (
   | { message: string }
   | { port: string; connection: string; from: 'client' | 'destination'; hex: string }
 );
+
+export type CallProtocol = 'http' | 'grpc' | 'postgres' | 'mysql' | 'redis' | 'tls' | 'tcp';
+
+/** An HTTP request or response. The values of headers that hold passwords are hidden. */
+export interface MessageInfo {
+  headers: [name: string, value: string][];
+  /** With `full`: the start of the body, as text, or as hex if it is not text. */
+  body?: string;
+}
+
+/** A line of `trace --json`. A call comes after those that it has caused, unless they outlast it. */
+export interface CallInfo {
+  id: number;
+  /** The id of the request that caused this call, if that is known. */
+  parent: number | null;
+  time: string;
+  /** The caller, such as `web` or `host`. */
+  from: string;
+  /** The server with its port, such as `api:3000`. */
+  to: string;
+  protocol: CallProtocol;
+  summary: string;
+  error: string | null;
+  durationMs: number;
+  /** The SQL as it was sent, which the summary has on one line and shortened. */
+  statement?: string;
+  /** The rows that a statement has returned or changed. */
+  rows?: number;
+  /** Why the answer is not shown. */
+  note?: 'answer unknown' | 'unfinished';
+  /** With `full`: the parameters of a statement, or the arguments of a command. */
+  parameters?: string[];
+  /** `request` and `response` are set on an HTTP call, with `full`. */
+  request?: MessageInfo;
+  response?: MessageInfo;
+}
+
+/** All the calls of one caller to one server. */
+export interface LinkInfo {
+  from: string;
+  to: string;
+  calls: number;
+  errors: number;
+  totalMs: number;
+  maxMs: number;
+}
+
+export interface TraceSummary {
+  links: LinkInfo[];
+  /** Sentences that count all that was left out, dropped or not understood. */
+  notes: string[];
+  /** No packet was dropped or missed, as far as the trace can tell. */
+  isWhole: boolean;
+}
+
+export interface TraceOptions extends Abortable, InProject {
+  /** Keep only the requests in which some call took this long, given in ms or as in `'200ms'`. */
+  slow?: number | string;
+  /** Keep only the requests in which some call failed. */
+  failed?: boolean;
+  /** Add parameters, headers and bodies. */
+  full?: boolean;
+}
+
+/** A running trace. Leaving a loop over it, or disposing of it, stops it. */
+export interface Trace extends AsyncIterable<CallInfo>, AsyncDisposable {
+  /** Resolves once every call from now on will be seen. */
+  ready: Promise<void>;
+  /** Stops the trace. The calls that were made until now can still be read, and then the iteration ends. */
+  stop(): Promise<TraceSummary>;
+}

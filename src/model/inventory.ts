@@ -61,6 +61,8 @@ export interface Network {
   /** The network has no NAT, so a port there is not bound on the host, and is open to other networks. */
   routed: boolean;
   gateways: string[];
+  /** The network's ranges of addresses, each written as `172.18.0.0/16`. */
+  subnets: string[];
   project?: string;
 }
 

@@ -39,12 +39,13 @@ function readSome(descriptor: number, buffer: Buffer, offset: number): number {
 }
 
 /**
- * Reads a text file, or standard input for `-`. Throws once it has read more than `MAX_FILE_BYTES`,
+ * Reads a text file, or standard input for `-`. Throws once it has read more than `limit` bytes,
  * so an endless input does no harm.
  */
-export function readTextFile(path: string): string {
+export function readTextFile(path: string, limit: number = MAX_FILE_BYTES): string {
   const name = path === '-' ? 'standard input' : path;
-  const buffer = Buffer.allocUnsafe(MAX_FILE_BYTES + 1);
+  // The system gives a page of memory only when it is written to.
+  const buffer = Buffer.allocUnsafe(limit + 1);
   let size = 0;
   try {
     const descriptor = path === '-' ? 0 : openSync(path, 'r');
@@ -58,7 +59,8 @@ export function readTextFile(path: string): string {
   } catch (error) {
     throw fileError('read', name, error);
   }
-  if (size > MAX_FILE_BYTES) throw new InvalidError(`${name} is larger than the limit of 1 MiB`);
+  if (size > limit)
+    throw new InvalidError(`${name} is larger than the limit of ${limit >> 20} MiB`);
   return decodeText(buffer.subarray(0, size));
 }
 

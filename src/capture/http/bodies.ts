@@ -64,6 +64,10 @@ export class Bodies {
 
   constructor(private readonly limit: number) {}
 
+  get keptBytes(): number {
+    return this.size;
+  }
+
   add(message: Message, data: Buffer): void {
     const body = this.kept.get(message) ?? { pieces: [], size: 0, isCut: false };
     this.kept.set(message, body);

@@ -8,6 +8,10 @@ import { asText, durationOf, headerOf, HTTP2, type Exchange, type Message } from
 export const HAR_START = `{"log":{"version":"1.2","creator":{"name":"Portside","version":"${version}"},"entries":[`;
 export const HAR_END = '\n]}}\n';
 
+/** The comments on a body, which `replay` reads again. */
+export const CUT_BODY = 'This is only the start of the body.';
+export const ENCODED_BODY = 'It could not be decompressed.';
+
 interface Pair {
   name: string;
   value: string;
@@ -52,10 +56,9 @@ function toStrictUrl({ origin, pathname, search }: URL): string {
 }
 
 function contentOf(message: Message, { data, isCut, isEncoded }: Body): Record<string, unknown> {
-  const remarks = [
-    (isCut || !message.isComplete) && 'This is only the start of the body.',
-    isEncoded && 'It could not be decompressed.',
-  ].filter(Boolean);
+  const remarks = [(isCut || !message.isComplete) && CUT_BODY, isEncoded && ENCODED_BODY].filter(
+    Boolean,
+  );
   return {
     mimeType: asText(headerOf(message, 'content-type') ?? ''),
     ...(isUtf8(data)

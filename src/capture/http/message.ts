@@ -18,6 +18,8 @@ export interface Message {
   /** The size of the body so far, with the chunking undone. */
   bodySize: number;
   isComplete: boolean;
+  /** In HTTP/2, more headers came after the body. */
+  hasTrailers?: boolean;
 }
 
 /** A message of which only the start has passed. */

@@ -20,8 +20,8 @@ export type Reason =
 /** What a piece of traffic turns out to be. `event` says when it passed, and which way. */
 export type Part = { event: TrafficEvent } & (
   | { type: 'other'; reason: Reason }
-  /** The event holds a head, or other HTTP that is no body. */
-  | { type: 'text' }
+  /** The event holds a head, or other HTTP that is no body. `opens` is set on a request's head. */
+  | { type: 'text'; opens?: Exchange }
   /** A piece of a body. `exchange` is absent if the exchange was reported already, or its request was not seen. */
   | { type: 'body'; message: Message; data: Buffer; exchange?: Exchange }
   /** The message is complete, or no more of it will come. */

@@ -45,15 +45,15 @@ export class Transcript {
   /** Adds a message's complete head, and marks the message as unfinished until `end` is called. */
   addHead(message: Message, exchange?: Exchange): void {
     this.unfinished.set(message, { ...this.event, data: undefined });
-    this.addText(message.head, exchange);
+    this.addText(message.head, exchange, exchange?.request === message ? exchange : undefined);
   }
 
   /**
    * Adds HTTP text that is not a body. Text of an open exchange counts in `heldBytes` until the exchange
    * is reported.
    */
-  addText(data: Buffer, exchange?: Exchange): void {
-    this.add({ type: 'text', event: { ...this.event, data } });
+  addText(data: Buffer, exchange?: Exchange, opens?: Exchange): void {
+    this.add({ type: 'text', event: { ...this.event, data }, opens });
     const held = exchange && this.open.get(exchange);
     if (!exchange || held === undefined) return;
     this.open.set(exchange, held + data.length);

@@ -12,7 +12,7 @@ import {
   type TrafficSink,
 } from '../../operator';
 import { formatCount, printable } from '../../util/text';
-import { CaptureFile } from '../capture-files';
+import { CaptureFile, HarFile } from '../capture-files';
 import { collect, type Cli, type JsonOption, type ProjectOption } from '../command';
 import { catchSignals } from '../interrupt';
 import { note, stream, toJson } from '../terminal';
@@ -97,17 +97,14 @@ function exchangeLine(exchange: ExchangeInfo): string {
 
 async function toExchanges(run: Run, { output, http, json, path }: Flags): Promise<CaptureTally> {
   const paths = path && parsePaths(path);
-  const { recordExchanges, HAR_START, HAR_END } = await loadHttp();
-  const harFormat = { noun: 'request', start: Buffer.from(HAR_START), end: Buffer.from(HAR_END) };
-  const har = output ? new CaptureFile(output, harFormat) : undefined;
+  const module = await loadHttp();
+  const har = output ? new HarFile(output, module) : undefined;
   const prints = !har || Boolean(http ?? json);
   const format = json ? (exchange: ExchangeInfo): string => toJson(exchange) : exchangeLine;
-  const sink = recordExchanges({
+  const sink = module.recordExchanges({
     paths,
     onFirstOmission: note,
-    onHarEntry:
-      har &&
-      ((entry): void => har.add([Buffer.from(`${har.count > 0 ? ',' : ''}\n${toJson(entry)}`)])),
+    onHarEntry: har && ((entry): void => har.addEntries([entry])),
     async onExchanges(exchanges) {
       har?.add([]);
       if (prints && exchanges.length > 0) await stream(`${exchanges.map(format).join('\n')}\n`);

@@ -1,4 +1,5 @@
 // The sidecar's end of a tunnel. src/tunnel has this machine's end.
+import { familyOf } from '../../model/addresses';
 import type { Protocol } from '../../model/ports';
 import type { Route, SessionRecord } from '../../model/session';
 import { bundleLua } from '../lua';
@@ -54,6 +55,11 @@ export const LONE_TUNNEL_SCRIPT = `${tunnel.script}\ninstall_tunnel; . /tmp/atta
 /** A tunnel destination for whatever listens on this port in the sidecar's namespace. */
 export function toListener(port: number): string {
   return `listener,46,any to=${port}`;
+}
+
+/** A tunnel destination for a port at this address. */
+export function toAddress(address: string, port: number): string {
+  return `host,${familyOf(address)},${address} to=${port}`;
 }
 
 /** The destination of a route that listens on this machine. */

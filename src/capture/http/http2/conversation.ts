@@ -2,6 +2,7 @@ import { headerOf, HTTP2, newMessage, type Exchange, type Message } from '../mes
 import type { Conversation, Reason } from '../parts';
 import type { Transcript } from '../transcript';
 import { FrameReader, type Frame } from './frames';
+import { UNKNOWN_HEADER } from './headers';
 
 /** Headers as HTTP/1 would send them, with no line for a pseudo-header that the start line holds. */
 function headText(headers: string[], startLine?: string): Buffer {
@@ -14,7 +15,8 @@ function headText(headers: string[], startLine?: string): Buffer {
 }
 
 function toRequest(headers: string[], method: string, time: number): Message {
-  const url = headerOf({ headers }, ':path') ?? headerOf({ headers }, ':authority') ?? '';
+  const tunnelled = method === 'CONNECT' ? headerOf({ headers }, ':authority') : undefined;
+  const url = headerOf({ headers }, ':path') ?? tunnelled ?? '';
   const head = headText(headers, `${method} ${url} ${HTTP2}`);
   return newMessage(time, { version: HTTP2, headers, head, method, url });
 }
@@ -25,13 +27,13 @@ function toResponse(headers: string[], status: number, time: number): Message {
 }
 
 /**
- * Pairs the HTTP/2 requests and responses of one connection. No byte of the connection may be missing,
+ * Pairs the HTTP/2 requests and responses of one connection. No byte may be missing from where it begins,
  * since headers are compressed against the earlier ones.
  */
 export class Http2Conversation implements Conversation {
   endReason: Reason | undefined;
-  private readonly fromClient = new FrameReader(true);
-  private readonly fromServer = new FrameReader(false);
+  private fromClient = new FrameReader(true, false);
+  private fromServer = new FrameReader(false, false);
   /** The exchanges whose answer has not ended, by stream. */
   private readonly streams = new Map<number, Exchange>();
 
@@ -45,6 +47,19 @@ export class Http2Conversation implements Conversation {
     this.streams.set(1, upgraded);
   }
 
+  /** Begins in the middle of a connection. A method, a path or a status that was sent before is then empty or 0. */
+  static joined(transcript: Transcript, hasPreface: boolean): Http2Conversation {
+    const conversation = new Http2Conversation(transcript);
+    conversation.fromClient = new FrameReader(hasPreface, true);
+    conversation.fromServer = new FrameReader(false, true);
+    return conversation;
+  }
+
+  /** Whether the client is at the end of a frame. */
+  get isBetweenRequests(): boolean {
+    return this.fromClient.heldBytes === 0;
+  }
+
   get heldBytes(): number {
     return this.fromClient.heldBytes + this.fromServer.heldBytes;
   }
@@ -53,19 +68,22 @@ export class Http2Conversation implements Conversation {
     const { transcript } = this;
     const { time } = transcript.event;
     const exchange = this.streams.get(stream);
-    const method = headerOf({ headers }, ':method');
+    const hasUnknown = headerOf({ headers }, UNKNOWN_HEADER) !== undefined;
+    const isRequestHead = hasUnknown && headerOf({ headers }, ':scheme') !== undefined;
+    const method = headerOf({ headers }, ':method') ?? (isRequestHead ? '' : undefined);
     const status = Number(/^\d{3}$/.exec(headerOf({ headers }, ':status') ?? '')?.[0] ?? 0);
     const message = isRequest ? exchange?.request : exchange?.response;
     if (isRequest && !exchange && method !== undefined) {
       const opened = transcript.openExchange(toRequest(headers, method, time));
       this.streams.set(stream, opened);
       transcript.addHead(opened.request, opened);
-    } else if (exchange && !message && status >= 200) {
+    } else if (exchange && !message && (status >= 200 || headers[0] === UNKNOWN_HEADER)) {
       exchange.response = toResponse(headers, status, time);
       transcript.addHead(exchange.response, exchange);
     } else {
       // These are trailers, an interim answer, or headers of a stream that has ended.
       for (const each of headers) message?.headers.push(each);
+      if (message) message.hasTrailers = true;
       const startLine = status > 0 ? `${HTTP2} ${status}` : undefined;
       transcript.addText(headText(headers, startLine), exchange);
     }

@@ -42,11 +42,28 @@ function unpadded(payload: Buffer, flags: number, skipped: number = 0): Buffer {
   return payload.subarray(start, end);
 }
 
-/** Reads the frames of one direction, from the connection's first byte. */
+/** The flags that each type of frame can have, by its number. */
+const FLAGS_OF_TYPE = [0x09, 0x2d, 0, 0, 0x01, 0x0c, 0x01, 0, 0, 0x04];
+/** Settings, pings and goodbyes concern the whole connection. A window's update may concern either. */
+const OF_CONNECTION = [TYPE.settings, 6, 7];
+const WINDOW_UPDATE = 8;
+
+/** Whether a frame header is one that a usual peer sends. Without the preface, nothing else tells HTTP/2 from noise. */
+function isUsual(header: Buffer): boolean {
+  const type = header.readUInt8(3);
+  const flags = FLAGS_OF_TYPE[type];
+  const stream = header.readUInt32BE(5);
+  if (flags === undefined || header.readUInt8(4) & ~flags || stream > STREAM_BITS) return false;
+  const size = header.readUIntBE(0, 3);
+  if (type === WINDOW_UPDATE) return size === 4;
+  return size <= MAX_HEAD_BYTES && OF_CONNECTION.includes(type) === (stream === 0);
+}
+
+/** Reads the frames of one direction, from the connection's first byte, or if it `isJoined` from a frame's. */
 export class FrameReader {
   /** Why this reader has stopped, if it has. */
   endReason: UnreadableError['reason'] | undefined;
-  private readonly decoder = new HeaderDecoder();
+  private decoder: HeaderDecoder | undefined;
   private pending: Buffer[] = [];
   private pendingBytes = 0;
   private neededBytes = 0;
@@ -57,7 +74,10 @@ export class FrameReader {
     size: number;
   };
 
-  constructor(private expectsPreface: boolean) {}
+  constructor(
+    private expectsPreface: boolean,
+    private readonly isJoined: boolean,
+  ) {}
 
   get heldBytes(): number {
     return this.pendingBytes + (this.block?.size ?? 0);
@@ -71,6 +91,7 @@ export class FrameReader {
     if (block.size > MAX_HEAD_BYTES) throw new UnreadableError('limit');
     if (!(flags & FLAG.endHeaders)) return undefined;
     this.block = undefined;
+    this.decoder ??= new HeaderDecoder(this.isJoined);
     return { ...block.start, headers: this.decoder.decode(Buffer.concat(block.pieces)) };
   }
 
@@ -113,7 +134,9 @@ export class FrameReader {
       if (!start.equals(PREFACE.subarray(0, start.length))) throw new UnreadableError('malformed');
       return PREFACE.length;
     }
-    return FRAME_HEADER + (bytes.length < FRAME_HEADER ? 0 : bytes.readUIntBE(0, 3));
+    if (bytes.length < FRAME_HEADER) return FRAME_HEADER;
+    if (this.isJoined && !isUsual(bytes)) throw new UnreadableError('malformed');
+    return FRAME_HEADER + bytes.readUIntBE(0, 3);
   }
 
   /** Returns the frames that `data` completes. After an error `endReason` is set, and `takeUnread` has the rest. */

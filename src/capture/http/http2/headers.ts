@@ -5,6 +5,14 @@ const FIRST_TABLE_BYTES = 4096;
 /** The largest table of headers that browsers allow. Servers allow less. */
 const MAX_TABLE_BYTES = 65_536;
 
+/** The name of a header that was sent before the capture began, and is now only referred to by its number. */
+export const UNKNOWN_HEADER = '?';
+/**
+ * A block that fills a table with unknown headers. Headers are numbered from the newest, so those that come later
+ * get their right numbers. No real header is smaller, so the table keeps all that the sender's keeps.
+ */
+const UNKNOWN_ENTRIES = Buffer.from(`\x40\x01${UNKNOWN_HEADER}\x00`.repeat(512), 'latin1');
+
 /**
  * hpack.js builds a string one character at a time, and V8 then keeps about 32 bytes for each. Converting
  * the string to a number makes V8 flatten it in place, which also shrinks the library's own table.
@@ -20,8 +28,10 @@ export class HeaderDecoder {
     table: { maxSize: MAX_TABLE_BYTES },
   });
 
-  constructor() {
-    this.decompressor.updateTableSize(FIRST_TABLE_BYTES);
+  /** With `isJoined`, the earlier blocks of the connection were not seen. */
+  constructor(isJoined: boolean) {
+    if (isJoined) this.decode(UNKNOWN_ENTRIES);
+    else this.decompressor.updateTableSize(FIRST_TABLE_BYTES);
     this.decompressor.on('error', () => {
       throw new UnreadableError('malformed');
     });

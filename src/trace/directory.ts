@@ -1,0 +1,133 @@
+import { BlockList } from 'node:net';
+import type { End } from '../capture/packets';
+import { bracketed, familyOf, isLoopback } from '../model/addresses';
+import type { Network } from '../model/inventory';
+import type { Listing } from '../model/snapshot';
+import type { Party, Way } from './call';
+import { HOST, networksOf, Parties, type Entrance, type Owner } from './parties';
+
+const MAX_OWNERS_PER_ADDRESS = 4;
+/** The engine notes a start a moment after the container's first packet may have left. */
+const START_SLACK_MS = 200;
+
+const typeOf = (address: string): 'ipv4' | 'ipv6' => (familyOf(address) === 4 ? 'ipv4' : 'ipv6');
+
+/** The engine lists no gateway for some networks whose subnet was given. It is then the first address. */
+function gatewaysOf({ gateways, subnets }: Network): string[] {
+  if (gateways.length > 0) return gateways;
+  return subnets.map((subnet) => {
+    const [, start = '', last] = /^(.*[.:])(\d*)\//.exec(subnet) ?? [];
+    return start + String(Number(last) + 1);
+  });
+}
+
+/**
+ * tcpdump's filter for a subnet. On the host, a packet between two containers passes twice: in from the one, and
+ * out to the other. Only the first is taken.
+ */
+function filterOfSubnet(subnet: string, gateways: string[]): string {
+  const own = gateways.filter((gateway) => familyOf(gateway) === familyOf(subnet));
+  const fromElsewhere = [`not src net ${subnet}`, ...own.map((gateway) => `src host ${gateway}`)];
+  return `(inbound and src net ${subnet}) or (outbound and dst net ${subnet} and (${fromElsewhere.join(' or ')}))`;
+}
+
+/** tcpdump's filters for the entrances. Many ports of one address become one range, since a filter's size is limited. */
+function filtersOfEntrances(entrances: Entrance[]): string[] {
+  return [...new Set(entrances.map(({ address }) => address))].flatMap((address) => {
+    const ports = entrances.filter((each) => each.address === address).map(({ port }) => port);
+    const range = `portrange ${Math.min(...ports)}-${Math.max(...ports)}`;
+    const terms = ports.length > 8 ? [range] : ports.map((port) => `port ${port}`);
+    return terms.map((term) => (address ? `host ${address} and ${term}` : term));
+  });
+}
+
+/** Names the two ends of a connection. Packets are read late, so it remembers who had each address when. */
+export class Directory {
+  /** tcpdump's filters for all that concerns the project at present. */
+  filters: string[] = [];
+  private readonly history = new Map<string, { since: number; owner: Owner }[]>();
+  private current = new Map<string, Owner>();
+  private gateways = new Set<string>();
+  private subnets = new BlockList();
+  /** An entrance is kept when its session stops, since its last packets are still to be read. */
+  private readonly entrances = new Map<string, Entrance>();
+
+  constructor(private readonly project: string) {}
+
+  private isInSubnets(address: string): boolean {
+    return this.subnets.check(address, typeOf(address));
+  }
+
+  private learnNetworks(listing: Listing): string[] {
+    const bridges = networksOf(listing, this.project).filter(({ driver }) => driver === 'bridge');
+    this.gateways = new Set(listing.networks.flatMap(gatewaysOf));
+    this.subnets = new BlockList();
+    return bridges.flatMap((network) =>
+      network.subnets.map((subnet) => {
+        const [address = '', bits] = subnet.split('/');
+        this.subnets.addSubnet(address, Number(bits), typeOf(address));
+        return filterOfSubnet(subnet, gatewaysOf(network));
+      }),
+    );
+  }
+
+  /** The ids of the containers that have taken over an address, so that `learn` needs to know since when. */
+  heirsIn(listing: Listing): string[] {
+    return [...new Parties(listing, this.project).owners()].flatMap(([address, { container }]) => {
+      const last = this.history.get(address)?.at(-1)?.owner.container.id;
+      return last !== undefined && last !== container.id ? container.id : [];
+    });
+  }
+
+  learn(listing: Listing): void {
+    const parties = new Parties(listing, this.project);
+    const entrances = parties.entrances();
+    this.filters = [...this.learnNetworks(listing), ...filtersOfEntrances(entrances)];
+    for (const each of entrances) this.entrances.set(`${each.address ?? ''} ${each.port}`, each);
+    this.current = parties.owners();
+    for (const [address, owner] of this.current) {
+      const past = this.history.get(address) ?? [];
+      const last = past.at(-1);
+      if (last?.owner.container.id === owner.container.id) {
+        last.owner = owner;
+        continue;
+      }
+      const since = listing.details.get(owner.container.id)?.startedAt ?? 0;
+      this.history.set(address, [...past, { since, owner }].slice(-MAX_OWNERS_PER_ADDRESS));
+    }
+  }
+
+  /** Whether the address is on one of the project's networks, but nothing that is known has it at present. */
+  isUnknown(address: string): boolean {
+    return !this.current.has(address) && !this.gateways.has(address) && this.isInSubnets(address);
+  }
+
+  private ownerAt(address: string, time: number): Owner | undefined {
+    const past = this.history.get(address) ?? [];
+    return (past.findLast(({ since }) => since <= time + START_SLACK_MS) ?? past[0])?.owner;
+  }
+
+  private stranger(address: string): Party {
+    if (isLoopback(address) || this.gateways.has(address)) return HOST;
+    return { name: bracketed(address), isService: false, isAddress: true };
+  }
+
+  /** Says who calls whom, or that a container calls itself, or that the connection is of no concern. */
+  classify(client: End, server: End, time: number): Way | 'own' | 'other' {
+    const caller = this.ownerAt(client.address, time);
+    const callee = this.ownerAt(server.address, time);
+    const from = caller?.caller ?? this.stranger(client.address);
+    const entrance =
+      this.entrances.get(`${server.address} ${server.port}`) ??
+      (callee ? undefined : this.entrances.get(` ${server.port}`));
+    if (entrance && !callee?.server) {
+      return { from: entrance.caller ?? from, to: entrance.server, port: entrance.serverPort };
+    }
+    const to = callee ? callee.server : this.stranger(server.address);
+    if (!to || (!from.isService && !to.isService)) return 'other';
+    if (caller && caller === callee) return 'own';
+    return !to.isService && caller?.passesOn(server.port)
+      ? 'other'
+      : { from, to, port: server.port };
+  }
+}

@@ -1,0 +1,3 @@
+export { pageDocument, toLine } from './document';
+export type { PageState } from './messages';
+export { PageServer } from './server';
