@@ -11,6 +11,7 @@ import { runTraffic } from './run-traffic';
 import { scale } from './scale';
 import { commands, startup } from './startup';
 import { toHost } from './to-host';
+import { trace } from './trace';
 import { traffic } from './traffic';
 import { tunnel } from './tunnel';
 import { volumes } from './volumes';
@@ -25,6 +26,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   idle,
   capture,
   'capture-http': captureHttp,
+  trace,
   filter,
   files,
   scale,

@@ -81,8 +81,8 @@ add_mariadb() {
   install /dev/stdin "$root/usr/bin/start" <<'END'
 #!/bin/sh -e
 set -- --datadir=/data --socket=/tmp/socket --innodb-log-file-size=4M --skip-name-resolve "$@"
-{ echo 'create database mysql; use mysql;' && cat /usr/share/mysql/mysql_system_tables.sql; } | mariadbd "$@" --bootstrap
-echo "create database shop; grant all on shop.* to shop identified by '$MARIADB_PASSWORD';" >/tmp/init.sql
+{ printf '%s mysql;\n' 'create database' use && cat /usr/share/mysql/mysql_system_tables.sql; } | mariadbd "$@" --bootstrap
+printf '%s;\n' 'create database shop' "grant all on shop.* to shop identified by '$MARIADB_PASSWORD'" >/tmp/init.sql
 exec mariadbd "$@" --init-file=/tmp/init.sql
 END
 }

@@ -49,6 +49,8 @@ function flushed(stream: NodeJS.WriteStream): Promise<unknown> {
 }
 
 export async function main(): Promise<void> {
+  // Users can do nothing about a bundled library's old calls, such as hpack.js's `new Buffer`.
+  process.noDeprecation = true;
   watchOutput();
   let outputError: Error | undefined;
   process.stdout.on('error', (error: Error) => (outputError ??= error));

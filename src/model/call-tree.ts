@@ -78,7 +78,7 @@ export function toRows(calls: readonly CallInfo[], folds: boolean = true): Row[]
 }
 
 export function formatMs(ms: number): string {
-  return `${ms < 0.95 ? ms.toFixed(1) : Math.round(ms)} ms`;
+  return `${ms < 0.95 ? ms.toFixed(ms < 0.095 ? 2 : 1) : Math.round(ms)} ms`;
 }
 
 /** The rows that the calls have returned or changed, in words. Empty if none of them counts rows. */

@@ -121,7 +121,7 @@ export class Directory {
       this.entrances.get(`${server.address} ${server.port}`) ??
       (callee ? undefined : this.entrances.get(` ${server.port}`));
     if (entrance && !callee?.server) {
-      return { from: entrance.caller ?? from, to: entrance.server, port: entrance.serverPort };
+      return { from, to: entrance.server, port: entrance.serverPort };
     }
     const to = callee ? callee.server : this.stranger(server.address);
     if (!to || (!from.isService && !to.isService)) return 'other';

@@ -28,8 +28,6 @@ export interface Entrance {
   /** Undefined stands for every address of the host. */
   address: string | undefined;
   port: number;
-  /** Undefined if the caller is whoever has the client's address. */
-  caller: Party | undefined;
   server: Party;
   serverPort: number;
 }
@@ -122,7 +120,7 @@ export class Parties {
   }
 
   private entrancesOf(session: Session, { container }: Sidecar, route: Route): Entrance[] {
-    const service = this.serviceNamed(route.neighbour ?? session.destination);
+    const service = this.serviceNamed(session.destination);
     if (!service || route.far !== 'container' || route.protocol !== 'tcp') return [];
     const addresses =
       route.near === 'host'
@@ -137,15 +135,15 @@ export class Parties {
     return addresses.map((address) => ({
       address,
       port: route.inner,
-      caller: session.spec.neighbours && this.userOf(session),
       server: { name: service, instance, isService: true },
       serverPort: route.to,
     }));
   }
 
   entrances(): Entrance[] {
+    // A session of neighbours calls over the networks, where its calls are seen.
     return this.listing.sessions
-      .filter(({ spec }) => listensOnHost(spec))
+      .filter(({ spec }) => listensOnHost(spec) && !spec.neighbours)
       .flatMap((session) =>
         session.sidecars
           .filter((sidecar) => !isFarEnd(sidecar))

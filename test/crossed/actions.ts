@@ -160,6 +160,36 @@ async function capture({ first, machine, hub, journal }: Scene): Promise<Use> {
   };
 }
 
+/** A trace must name both ends rightly, whatever stands in for the service, and show no call twice. */
+async function trace({ first, machine, hub, journal }: Scene): Promise<Use> {
+  const { api } = first.services;
+  const line = ['trace', '-p', first.project, '--json'];
+  const tracing = await machine.start('portside trace', [...machine.program, ...line]);
+  await tracing.until('start', () => tracing.output().stderr.includes('Tracing'));
+  const way = `"from":"web","to":"api:${api.port}"`;
+  return {
+    concerns: [api],
+    process: tracing,
+    async check() {
+      const path = `/traced-${journal.lines.length}`;
+      let asked = 0;
+      await until('captures', async () => {
+        const lines = tracing.output().stdout.split('\n');
+        const shown = lines.filter((each) => each.includes(` ${path} `) && each.endsWith('}'));
+        if (shown.length > asked || shown.some((each) => !each.includes(way)))
+          throw new Stuck('captures', `the trace shows ${asked} calls as\n${shown.join('\n')}`);
+        if (shown.length > 0) return [];
+        if (!tracing.isRunning()) throw new Stuck('captures', 'the trace has exited');
+        asked++;
+        await hub.ask(fromWeb(api), 1000, path);
+        return [`the trace has not shown ${path}`];
+      });
+      journal.checked('captures');
+    },
+    end: () => tracing.end('INT'),
+  };
+}
+
 const onApi = (begin: (scene: Scene, api: Service) => Promise<Use>): Action => ({
   slot: 'first/api',
   begin: (scene) => begin(scene, scene.first.services.api),
@@ -185,4 +215,5 @@ export const ACTIONS: Record<string, Action> = {
   labels: { slot: 'labels', begin: labels },
   filter: { slot: 'filter', begin: filter },
   capture: { slot: 'capture', begin: capture },
+  trace: { slot: 'trace', begin: trace },
 };

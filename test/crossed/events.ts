@@ -147,7 +147,7 @@ export const EVENTS: Record<string, Event> = {
     },
   },
   'kill-capture': {
-    needs: ['capture'],
+    needs: ['capture', 'trace'],
     happen: ({ uses }, use, slot) => (uses.delete(slot), use.process!.end('KILL')),
   },
 };

@@ -6,7 +6,7 @@ export const RULES = {
   whole: 'A stream that ends cleanly is whole',
   ready: 'What `status` calls ready answers, from the right place',
   recovers: 'Each command works, and each session becomes ready again',
-  captures: "A capture shows the service's calls",
+  captures: "A capture or a trace shows the service's calls",
   alone: 'No two processes change one session at once',
   asBefore: 'Afterwards the project answers as before, and nothing is left',
 };

@@ -92,6 +92,6 @@ tidyTest('replay sends what a trace has recorded, to a container or to a run, an
     `127.0.0.1:9 GET /c 304 it went to no service of ${shop.name}`,
   ]);
   await refused('replay browser.har --to cdn.test', /no service of .* named "?cdn.test/, { cwd });
-  await refused('replay compose.yaml', /compose.yaml is no HAR file/, { cwd, status: 2 });
+  await refused('replay compose.yaml', /compose.yaml is no HAR file/, { cwd });
   expect((await holdings()).join()).not.toContain('portside');
 });

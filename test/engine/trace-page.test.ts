@@ -76,7 +76,9 @@ ownEngineTest('the page shows a live trace to its owner alone, and the saved pag
   await page.keyboard.press('Escape');
   await page.getByRole('button', { name: 'select total from sales' }).click();
   await poll(texts('.details pre')).toEqual(['select total from sales']);
+  await page.setViewportSize({ width: 1200, height: 390 });
   await picture(page, 'request');
+  await page.setViewportSize({ width: 1200, height: 680 });
 
   await page.keyboard.press('f');
   await poll(texts('.row .summary')).toEqual(['POST /orders 502']);

@@ -33,7 +33,7 @@ async function stores() {
       image: 'portside-test-mariadb',
       command: 'start --general-log --general-log-file=/tmp/log',
       environment: { MARIADB_PASSWORD: PASSWORD },
-      healthcheck: check('grep -q "grant all" /tmp/log && netstat -ltn | grep -q :3306'),
+      healthcheck: check('netstat -ltn | grep -q :3306'),
     },
     cache: { image: APP, command: `redis-server --requirepass ${PASSWORD} --dir /tmp` },
     node: client(
@@ -98,7 +98,7 @@ ownEngineTest(
     expect(of('mysql').map(filledIn).sort()).toEqual(logs.mysql.slice(before.mysql.length).sort());
     const commands = of('redis').filter(({ summary }) => !summary.startsWith('message on'));
     expect(
-      commands.map(({ summary, parameters }) => [summary.split(' ')[0], ...parameters!].join(' ')).sort(),
+      commands.map(({ summary, parameters = [] }) => [summary.split(' ')[0], ...parameters].join(' ')).sort(),
     ).toEqual(fromMonitor(monitor.output().stdout).sort());
     const count = (start: string) => calls.filter(({ summary }) => summary.startsWith(start)).length;
     expect(count('message on')).toBe(count('PUBLISH'));

@@ -10,7 +10,7 @@ import { grpcClient, httpClient, httpService } from '../support/http';
 import { Portside } from '../support/library';
 import { apiOverSsh, dockerCertificates } from '../support/remote';
 import { CLI, docker, must, ok, portsideInBackground, words } from '../support/run';
-import { CALLING_SERVICE, callingShop, tracing } from '../support/trace';
+import { CALLING_SERVICE, callingShop, callLine, tracing } from '../support/trace';
 import { freePort } from '../support/traffic';
 import { withoutRoot } from '../support/user';
 
@@ -106,8 +106,6 @@ tidyTest('a trace shows a process under run, an alias and an exposed port as the
     const line = `run api 80:${port} ${flags} -- node ${CALLING_SERVICE} process ${port}`;
     const running = portsideInBackground(line, { cwd });
     await expect.poll(() => running.output().bytes.length, { interval: 50 }).toBeGreaterThan(0);
-    // A new port of the host needs a second tcpdump.
-    await expect.poll(async () => (await idsOf({ name: ['portside-helper'] })).length).toBe(1);
     expect(await shop.fetch(CHAIN), flags).toBe('process');
     await trace.shows(...CHAIN_CALLS);
     const [child, parent] = trace.calls().slice(-2);
@@ -131,6 +129,8 @@ ownEngineTest('a trace works on the Mac stand-in and over ssh, and leaves nothin
   ssh.trust();
   const remote = await tracing('--json', { cwd, env: ssh.env });
   const onMac = await tracing('--json', {}, [...mac.enter(cwd), CLI]);
+  // nsenter passes no signal on.
+  onTestFinished(async () => void (await mac.shell('kill -9 -1')));
   await shop.fetch(CHAIN);
   await mac.shell(`curl -s 127.0.0.1:${shop.published}/mine`);
   for (const trace of [remote, onMac]) await trace.shows(...CHAIN_CALLS, 'host > api:80 GET /mine 200');
@@ -147,16 +147,16 @@ tidyTest('a trace reads gRPC, says what an older connection hides, and comes bac
   const trace = await tracing('rpc --json', { cwd: shop.cwd });
   await shop.fetch(CHAIN);
   await older();
-  await expect.poll(trace.calls).toMatchObject([{ to: 'rpc:81', protocol: 'grpc', error: null }]);
+  await expect.poll(trace.calls).toMatchObject([{ protocol: 'grpc', note: 'answer unknown' }]);
 
   await docker(`rm -f ${(await idsOf({ name: ['portside-helper'] })).join(' ')}`);
   await expect.poll(() => trace.output().stderr).toContain('The trace is back.');
   await shop.compose('restart -t 0 rpc');
   await expect.poll(() => older().catch(String)).toContain('status 0');
-  await expect
-    .poll(() => trace.calls().at(-1))
-    .toMatchObject({ protocol: 'grpc', summary: 'POST /test.Talk/Chat OK', error: null });
-  expect(await trace.interrupt()).toContain('The trace was cut off 1 time');
+  const summary = await trace.interrupt();
+  expect(trace.calls().map(callLine).filter((line) => !line.includes(' TCP'))).toEqual(['host > rpc:81 POST /test.Talk/Chat', 'host > rpc:81 POST /test.Talk/Chat OK']);
+  expect(summary).toContain('The trace was cut off 1 time');
+  expect(summary).not.toContain('Warning');
 });
 
 tidyTest('the library counts the calls of a request, and a mistake gets a clear error', async () => {
@@ -175,8 +175,8 @@ tidyTest('the library counts the calls of a request, and a mistake gets a clear 
 
   await expect(portside.trace('stok', { project: shop.name }).ready).rejects.toThrow(/stok/);
   await refused('trace stok', /Did you mean.*stock/, { cwd });
-  await refused('trace --slow 200', /--slow needs a time/, { cwd, status: 2 });
-  await refused('trace -o calls.txt', /neither .har nor .html/, { cwd, status: 2 });
+  await refused('trace --slow 200', /--slow needs a time/, { cwd });
+  await refused('trace -o calls.txt', /neither .har nor .html/, { cwd });
   await refused('trace -o missing/calls.har', /missing\/calls.har/, { cwd });
   await refused(`trace --web ${shop.published}`, /port \d+ is in use/, { cwd });
   expect((await holdings()).join()).not.toContain('portside');

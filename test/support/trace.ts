@@ -24,7 +24,7 @@ export async function callingShop(more: Record<string, object> = {}, networks: o
   const services = { api, web: page, stock: page, ...more };
   const shop = await composeProject({ services, networks }, '--wait');
   const fetch = (url: string, from = 'web') =>
-    docker(`exec ${shop.replica(from)} wget -T 20 -qO- ${url}`).catch(String);
+    docker(`exec ${shop.replica(from)} timeout 20 wget -qO- ${url}`).catch(String);
   return { ...shop, published, fetch, cwd: shop.folder };
 }
 

@@ -13,7 +13,7 @@ import { serverName } from '../../model/call-tree';
 export const MAX_LINKS = 80;
 export const BOX_HEIGHT = 32;
 const CHARACTER_WIDTH = 8;
-const LABEL = { width: 64, height: 28 };
+export const LABEL = { width: 64, height: 28 };
 
 export interface Link {
   from: string;

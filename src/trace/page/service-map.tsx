@@ -1,7 +1,7 @@
 import type { JSX } from 'preact';
 import { useMemo } from 'preact/hooks';
 import type { CallInfo } from '../../model/api';
-import { BOX_HEIGHT, keyOf, layOut, linksOf, MAX_LINKS } from './map-layout';
+import { BOX_HEIGHT, keyOf, LABEL, layOut, linksOf, MAX_LINKS } from './map-layout';
 import type { Search } from './requests';
 import { counted } from './text';
 
@@ -61,6 +61,7 @@ export function ServiceMap({ calls, place, onPlace }: Props): JSX.Element {
               {...toggle({ name: from, to })}
             >
               <path d={path} marker-end="url(#arrow)" />
+              <rect x={label.x - LABEL.width / 2} y={label.y - LABEL.height / 2} {...LABEL} />
               <text x={label.x} y={label.y + (errors > 0 ? -3 : 4)}>
                 {counted(count, 'call')}
               </text>

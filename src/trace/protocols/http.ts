@@ -104,9 +104,12 @@ class HttpDecoder implements Decoder {
   }
 
   private begin(exchange: Exchange): Request {
+    const { method } = exchange.request;
     // The end of a method, such as the OST of POST, is a valid method too.
     const isFirstSeen = this.version === 1 && this.options.isJoined && !this.isCertain;
-    check(!isFirstSeen || KNOWN_METHODS.has(exchange.request.method));
+    check(!isFirstSeen || KNOWN_METHODS.has(method));
+    // HTTP/2's preface is made to look like a request.
+    check(method !== 'PRI');
     const request = toRequest(exchange, this.options);
     this.isCertain ||= this.version === 1;
     this.open.set(exchange, request);
