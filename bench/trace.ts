@@ -3,7 +3,19 @@ import { once } from 'node:events';
 import { realpathSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
-import { APP, CLI, cpuSeconds, docker, goals, interleave, residentMiB, run, seconds, table, temporaryFolder } from './measure';
+import {
+  APP,
+  CLI,
+  cpuSeconds,
+  docker,
+  goals,
+  interleave,
+  residentMiB,
+  run,
+  seconds,
+  table,
+  temporaryFolder,
+} from './measure';
 
 const PROJECT = 'bench-trace';
 const LOAD_SECONDS = Number(process.env.BENCH_TRACE_SECONDS ?? 60);
@@ -69,14 +81,22 @@ function stores(folder: string): object {
 }
 
 /** Traces the load, and returns how late each decoded call has shown, in ms. */
-async function traceLoad(): Promise<{ calls: number; seconds: number; delays: number[]; memory: number; cpu: number }> {
+async function traceLoad(): Promise<{
+  calls: number;
+  seconds: number;
+  delays: number[];
+  memory: number;
+  cpu: number;
+}> {
   const line = `exec -i ${PROJECT}-api-1 node /app/bench/trace-load.mjs ${LOAD_SECONDS}`;
   const load = spawn('docker', line.split(' '), { stdio: ['pipe', 'pipe', 'inherit'] });
   await once(load.stdout, 'data');
   const trace = await startTrace();
   const delays: number[] = [];
   createInterface(trace.stdout).on('line', (text) => {
-    const call = JSON.parse(text) as Record<'time' | 'protocol' | 'note', string> & { durationMs: number };
+    const call = JSON.parse(text) as Record<'time' | 'protocol' | 'note', string> & {
+      durationMs: number;
+    };
     if (call.protocol === 'tcp' || call.note) return;
     delays.push(Date.now() - Date.parse(call.time) - call.durationMs);
   });
@@ -95,7 +115,10 @@ export async function trace(): Promise<void> {
   await composeUp(folder, five);
   const withFive = await startSeconds();
   const { calls, seconds: duration, delays, memory, cpu } = await traceLoad();
-  const idle = Array.from({ length: 45 }, (_, n) => [`s${n}`, { image: APP, command: 'sleep 3600' }] as const);
+  const idle = Array.from(
+    { length: 45 },
+    (_, n) => [`s${n}`, { image: APP, command: 'sleep 3600' }] as const,
+  );
   await composeUp(folder, { ...five, ...Object.fromEntries(idle) });
   const withFifty = await startSeconds();
   delays.sort((a, b) => a - b);

@@ -23,7 +23,7 @@ async function query(statement) {
   socket.write(message('Q', statement));
   socket.write('X\0\0\0\x04');
   const rows = [];
-  for (let rest = await buffer(socket); rest.length > 0; ) {
+  for (let rest = await buffer(socket); rest.length > 0;) {
     const text = rest.toString('latin1', 0, 1 + rest.readInt32BE(1));
     if (text[0] === 'E') throw new Error(`PostgreSQL refused: ${/\0M([^\0]*)/.exec(text)[1]}`);
     if (text[0] === 'D') rows.push(text.slice(11));

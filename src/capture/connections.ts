@@ -95,7 +95,10 @@ export class Reassembler {
    */
   private connectionOf(packet: Packet, events: TrafficEvent[]): Connection | undefined {
     const { time, protocol, from, to, flags, sequence, data } = packet;
-    const key = [protocol, ...[keyOf(from), keyOf(to)].sort()].join(' ');
+    const sender = keyOf(from);
+    const receiver = keyOf(to);
+    const key =
+      sender < receiver ? `${protocol} ${sender} ${receiver}` : `${protocol} ${receiver} ${sender}`;
     let connection = this.known.get(key);
     const opens = (flags & (FLAG.syn | FLAG.ack)) === FLAG.syn;
     if (connection && opens && connection.directions[0].first !== sequence) {
@@ -110,7 +113,7 @@ export class Reassembler {
       connection = {
         key,
         number: String(++this.total),
-        opener: keyOf(from),
+        opener: sender,
         isOwn: this.isOwnCall(packet),
         directions: [
           { from: near, to: far, early: [] },
@@ -200,10 +203,12 @@ export class Reassembler {
         continue;
       }
       const from = own.next;
-      const limits = [received, segment?.sequence, own.last].flatMap((to) =>
-        to === undefined ? [] : distance(from, to),
-      );
-      const lost = received === undefined ? 0 : Math.min(...limits);
+      const until = (to: number | undefined): number =>
+        to === undefined ? Infinity : distance(from, to);
+      const lost =
+        received === undefined
+          ? 0
+          : Math.min(until(received), until(segment?.sequence), until(own.last));
       // A gap of one at the end may be just the FIN.
       if (lost <= (segment ? 0 : 1)) break;
       own.next = (from + lost) >>> 0;

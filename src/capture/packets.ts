@@ -71,30 +71,16 @@ export function readPacket(record: Buffer): Packet | undefined {
   if (!((type === TCP && body.length >= 20) || (type === UDP && body.length >= 8))) {
     return undefined;
   }
-  const common = {
+  const isTcp = type === TCP;
+  return {
     time: timeOf(record),
+    protocol: isTcp ? 'tcp' : 'udp',
     from: { address: addresses[0], port: body.readUInt16BE(0) },
     to: { address: addresses[1], port: body.readUInt16BE(2) },
-  };
-  if (type === UDP) {
-    const missing = Math.max(0, body.readUInt16BE(4) - body.length);
-    return {
-      ...common,
-      protocol: 'udp',
-      flags: 0,
-      sequence: 0,
-      acknowledged: 0,
-      data: body.subarray(8),
-      missing,
-    };
-  }
-  return {
-    ...common,
-    protocol: 'tcp',
-    flags: body.readUInt8(13),
-    sequence: body.readUInt32BE(4),
-    acknowledged: body.readUInt32BE(8),
-    data: body.subarray(4 * Math.max(5, body.readUInt8(12) >> 4)),
-    missing: 0,
+    flags: isTcp ? body.readUInt8(13) : 0,
+    sequence: isTcp ? body.readUInt32BE(4) : 0,
+    acknowledged: isTcp ? body.readUInt32BE(8) : 0,
+    data: body.subarray(isTcp ? 4 * Math.max(5, body.readUInt8(12) >> 4) : 8),
+    missing: isTcp ? 0 : Math.max(0, body.readUInt16BE(4) - body.length),
   };
 }

@@ -59,8 +59,9 @@ export function readTextFile(path: string, limit: number = MAX_FILE_BYTES): stri
   } catch (error) {
     throw fileError('read', name, error);
   }
-  if (size > limit)
+  if (size > limit) {
     throw new InvalidError(`${name} is larger than the limit of ${limit >> 20} MiB`);
+  }
   return decodeText(buffer.subarray(0, size));
 }
 

@@ -160,8 +160,9 @@ export class Flow {
   /** Says that nothing has passed until `now`. Returns whether the flow wants to hear of more silence. */
   wait(now: number): boolean {
     if (this.askedAt !== undefined) {
-      if (now - this.askedAt >= ACCEPT_MS) this.finish('closed', now, 'no answer');
-      return this.askedAt !== undefined;
+      const isOverdue = now - this.askedAt >= ACCEPT_MS;
+      if (isOverdue) this.finish('closed', now, 'no answer');
+      return !isOverdue;
     }
     const silence = now - this.lastTime;
     let isExpecting = false;
@@ -192,8 +193,9 @@ export class Flow {
   close(sender: string, time: number): void {
     const [{ client }, other] = this.sides;
     // A client that has closed may still get its answer.
-    if (sender !== client && !other)
+    if (sender !== client && !other) {
       this.finish('closed', time, 'the server closed with no answer');
+    }
   }
 
   reset(time: number): void {

@@ -67,7 +67,10 @@ export class Requests {
     this.trees.set(root, tree);
     tree.isChosen ||= isWanted;
     const isFull = tree.heldBytes > MAX_HELD_BYTES;
-    if (isFull && !tree.isChosen && call !== root) return void tree.dropped++;
+    if (isFull && !tree.isChosen && call !== root) {
+      tree.dropped++;
+      return;
+    }
     if (tree.held.push(call) === 1) tree.heldSince = call.outcome.time;
     tree.heldBytes += sizeOf(call);
     if (!tree.isChosen) return;

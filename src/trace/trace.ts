@@ -98,8 +98,9 @@ class Tracer {
   }
 
   private onReady(): void {
-    if (this.state === 'starting')
+    if (this.state === 'starting') {
       void this.inTurn(() => this.output.onReady(() => this.summary()));
+    }
     if (this.state === 'cut off') this.context.progress.note('The trace is back.');
     this.state = 'tracing';
   }

@@ -10,6 +10,13 @@ import { background, ROOT } from '../support/run';
 /** The first needs two engines, and has a test of its own. The others show the project's own commands. */
 const ELSEWHERE = ['hosts.md', 'architecture.md', 'performance.md'];
 
+/** The requests that a page's reader would make meanwhile. */
+const VISITS: Record<string, string> = {
+  'README.md': 'curl -s 127.0.0.1:8080/report',
+  'docs/capture.md': 'curl -s 127.0.0.1:8080/cart',
+  'docs/trace.md': 'curl -s 127.0.0.1:8080/report; curl -s -X POST 127.0.0.1:8080/orders',
+};
+
 const pages = readdirSync(join(ROOT, 'docs'))
   .filter((name) => name.endsWith('.md') && !ELSEWHERE.includes(name))
   .map((name) => `docs/${name}`);
@@ -28,8 +35,10 @@ for (const page of ['README.md', ...pages]) {
       onTestFinished(() => useSidecar('musl'));
       if (page === 'docs/tls.md') await useSidecar('glibc');
       const before = await holdings();
-      const visits = 'while sleep 0.3; do curl -s 127.0.0.1:8080/cart; done';
-      const visitor = page === 'docs/capture.md' ? background('sh', ['-c', visits]) : undefined;
+      const visits = VISITS[page];
+      const visitor = visits
+        ? background('sh', ['-c', `while sleep 0.3; do ${visits}; done`])
+        : undefined;
       await runPage(page, { cwd, env: { PATH: ssh.env.PATH } });
       visitor?.child.kill();
       await expect.poll(holdings).toEqual(before);

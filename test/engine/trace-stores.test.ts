@@ -94,19 +94,30 @@ ownEngineTest(
     const calls = trace.calls();
     const of = (wanted: string) => calls.filter(({ protocol }) => protocol === wanted);
 
-    expect(of('postgres').map(({ statement }) => statement).sort()).toEqual(logs.postgres.slice(before.postgres.length).sort());
+    expect(
+      of('postgres')
+        .map(({ statement }) => statement)
+        .sort(),
+    ).toEqual(logs.postgres.slice(before.postgres.length).sort());
     expect(of('mysql').map(filledIn).sort()).toEqual(logs.mysql.slice(before.mysql.length).sort());
     const commands = of('redis').filter(({ summary }) => !summary.startsWith('message on'));
     expect(
-      commands.map(({ summary, parameters = [] }) => [summary.split(' ')[0], ...parameters].join(' ')).sort(),
+      commands
+        .map(({ summary, parameters = [] }) => [summary.split(' ')[0], ...parameters].join(' '))
+        .sort(),
     ).toEqual(fromMonitor(monitor.output().stdout).sort());
-    const count = (start: string) => calls.filter(({ summary }) => summary.startsWith(start)).length;
+    const count = (start: string) =>
+      calls.filter(({ summary }) => summary.startsWith(start)).length;
     expect(count('message on')).toBe(count('PUBLISH'));
 
     expect(calls.filter(({ protocol, note }) => note ?? protocol === 'tcp')).toEqual([]);
     for (const from of ['node', 'python']) {
-      const errors = calls.flatMap((call) => (call.from === from && call.error?.split(':')[0]) || []);
-      expect(new Set(errors)).toEqual(new Set(['ERROR 23505', 'ERROR 1062', expect.stringMatching(/^WRONGTYPE/)]));
+      const errors = calls.flatMap(
+        (call) => (call.from === from && call.error?.split(':')[0]) || [],
+      );
+      expect(new Set(errors)).toEqual(
+        new Set(['ERROR 23505', 'ERROR 1062', expect.stringMatching(/^WRONGTYPE/)]),
+      );
     }
     const series = of('postgres').filter(({ summary }) => summary.includes('generate_series'));
     expect(series.length).toBeGreaterThan(10);

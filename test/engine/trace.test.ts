@@ -5,7 +5,17 @@ import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { service } from '../support/compose';
 import { macWithDesktop } from '../support/desktop';
-import { engineSocket, holdings, idsOf, nft, ownEngineTest, refused, serve, start, tidyTest } from '../support/engine';
+import {
+  engineSocket,
+  holdings,
+  idsOf,
+  nft,
+  ownEngineTest,
+  refused,
+  serve,
+  start,
+  tidyTest,
+} from '../support/engine';
 import { grpcClient, httpClient, httpService } from '../support/http';
 import { Portside } from '../support/library';
 import { apiOverSsh, dockerCertificates } from '../support/remote';
@@ -52,7 +62,9 @@ ownEngineTest(
     const trace = await tracing(`--json -p ${shop.name}`, { cwd: home }, cli);
 
     await other.fetch(CHAIN);
-    expect(await shop.fetch(`${CHAIN}&call=https://rates.test/&call=http://stock:81/`)).toBe('container');
+    expect(await shop.fetch(`${CHAIN}&call=https://rates.test/&call=http://stock:81/`)).toBe(
+      'container',
+    );
     await trace.shows(...CHAIN_CALLS, 'api > rates.test:443 TLS', 'api > stock:81 TCP (refused)');
     const request = trace.calls().find(({ from }) => from === 'web')!;
     const caused = trace.calls().filter(({ parent }) => parent === request.id);
@@ -63,7 +75,8 @@ ownEngineTest(
     await trace.shows('host > api:80 GET /held 200');
     expect(held.connections()).toBe(1);
 
-    const drop = 'add table ip t { chain c { type filter hook input priority 0 ; tcp dport 82 drop ; } ; }';
+    const drop =
+      'add table ip t { chain c { type filter hook input priority 0 ; tcp dport 82 drop ; } ; }';
     await nft(`container:${shop.replica('stock')}`, drop);
     await docker(`exec ${shop.replica('web')} sh -c`, 'nc -w 1 stock 82; nc web 80 </dev/null');
     await trace.shows('web > stock:82 TCP (no answer)');
@@ -93,91 +106,109 @@ ownEngineTest(
   { tags: ['docker-20'] },
 );
 
-tidyTest('a trace shows a process under run, an alias and an exposed port as the service', async () => {
-  const shop = await callingShop();
-  const { cwd } = shop;
-  const exposed = await start(`expose ${shop.target('stock')} 0:80 --route hop`);
-  const trace = await tracing('--json', { cwd });
-  expect(await httpClient(exposed.port)('/')).toBe('stock\n');
-  await trace.shows('host > stock:80 GET / 200');
+tidyTest(
+  'a trace shows a process under run, an alias and an exposed port as the service',
+  async () => {
+    const shop = await callingShop();
+    const { cwd } = shop;
+    const exposed = await start(`expose ${shop.target('stock')} 0:80 --route hop`);
+    const trace = await tracing('--json', { cwd });
+    expect(await httpClient(exposed.port)('/')).toBe('stock\n');
+    await trace.shows('host > stock:80 GET / 200');
 
-  for (const flags of ['', '--stop', '--route tunnel', '--path /order']) {
+    for (const flags of ['', '--stop', '--route tunnel', '--path /order']) {
+      const port = await freePort();
+      const line = `run api 80:${port} ${flags} -- node ${CALLING_SERVICE} process ${port}`;
+      const running = portsideInBackground(line, { cwd });
+      await expect.poll(() => running.output().bytes.length, { interval: 50 }).toBeGreaterThan(0);
+      expect(await shop.fetch(CHAIN), flags).toBe('process');
+      await trace.shows(...CHAIN_CALLS);
+      const [child, parent] = trace.calls().slice(-2);
+      expect(child!.parent, flags).toBe(parent!.id);
+      running.child.kill();
+      await running.done;
+    }
+
+    await ok(`alias api 80 --to ${shop.target('stock')}`, { cwd });
+    expect(await shop.fetch('http://api/')).toBe('stock');
+    await trace.shows('web > api:80 GET / 200', 'api > stock:80 GET / 200');
+    await trace.interrupt();
+  },
+);
+
+ownEngineTest(
+  'a trace works on the Mac stand-in and over ssh, and leaves nothing when it is killed',
+  async () => {
+    const shop = await callingShop();
+    const { cwd } = shop;
+    const before = await holdings();
+    const mac = await macWithDesktop();
+    const ssh = await apiOverSsh({ address: '127.0.0.1', host: `unix://${await engineSocket()}` });
+    ssh.trust();
+    const remote = await tracing('--json', { cwd, env: ssh.env });
+    const onMac = await tracing('--json', {}, [...mac.enter(cwd), CLI]);
+    // nsenter passes no signal on.
+    onTestFinished(async () => void (await mac.shell('kill -9 -1')));
+    await shop.fetch(CHAIN);
+    await mac.shell(`curl -s 127.0.0.1:${shop.published}/mine`);
+    for (const trace of [remote, onMac])
+      await trace.shows(...CHAIN_CALLS, 'host > api:80 GET /mine 200');
+    remote.child.kill('SIGKILL');
+    await mac.shell('kill -9 -1');
+    await expect.poll(holdings).toEqual(before);
+  },
+);
+
+tidyTest(
+  'a trace reads gRPC, says what an older connection hides, and comes back when its tcpdump dies',
+  async () => {
     const port = await freePort();
-    const line = `run api 80:${port} ${flags} -- node ${CALLING_SERVICE} process ${port}`;
-    const running = portsideInBackground(line, { cwd });
-    await expect.poll(() => running.output().bytes.length, { interval: 50 }).toBeGreaterThan(0);
-    expect(await shop.fetch(CHAIN), flags).toBe('process');
-    await trace.shows(...CHAIN_CALLS);
-    const [child, parent] = trace.calls().slice(-2);
-    expect(child!.parent, flags).toBe(parent!.id);
-    running.child.kill();
-    await running.done;
-  }
+    const shop = await callingShop({ rpc: httpService({ ports: [`127.0.0.1:${port}:81`] }) });
+    const older = grpcClient(port);
+    await expect.poll(() => older().catch(String)).toContain('status 0');
+    const trace = await tracing('rpc --json', { cwd: shop.cwd });
+    await shop.fetch(CHAIN);
+    await older();
+    await expect.poll(trace.calls).toMatchObject([{ protocol: 'grpc', note: 'answer unknown' }]);
 
-  await ok(`alias api 80 --to ${shop.target('stock')}`, { cwd });
-  expect(await shop.fetch('http://api/')).toBe('stock');
-  await trace.shows('web > api:80 GET / 200', 'api > stock:80 GET / 200');
-  await trace.interrupt();
-});
+    await docker(`rm -f ${(await idsOf({ name: ['portside-helper'] })).join(' ')}`);
+    await expect.poll(() => trace.output().stderr).toContain('The trace is back.');
+    await shop.compose('restart -t 0 rpc');
+    await expect.poll(() => older().catch(String)).toContain('status 0');
+    const summary = await trace.interrupt();
+    expect(
+      trace
+        .calls()
+        .map(callLine)
+        .filter((line) => !line.includes(' TCP')),
+    ).toEqual(['host > rpc:81 POST /test.Talk/Chat', 'host > rpc:81 POST /test.Talk/Chat OK']);
+    expect(summary).toContain('The trace was cut off 1 time');
+    expect(summary).not.toContain('Warning');
+  },
+);
 
-ownEngineTest('a trace works on the Mac stand-in and over ssh, and leaves nothing when it is killed', async () => {
-  const shop = await callingShop();
-  const { cwd } = shop;
-  const before = await holdings();
-  const mac = await macWithDesktop();
-  const ssh = await apiOverSsh({ address: '127.0.0.1', host: `unix://${await engineSocket()}` });
-  ssh.trust();
-  const remote = await tracing('--json', { cwd, env: ssh.env });
-  const onMac = await tracing('--json', {}, [...mac.enter(cwd), CLI]);
-  // nsenter passes no signal on.
-  onTestFinished(async () => void (await mac.shell('kill -9 -1')));
-  await shop.fetch(CHAIN);
-  await mac.shell(`curl -s 127.0.0.1:${shop.published}/mine`);
-  for (const trace of [remote, onMac]) await trace.shows(...CHAIN_CALLS, 'host > api:80 GET /mine 200');
-  remote.child.kill('SIGKILL');
-  await mac.shell('kill -9 -1');
-  await expect.poll(holdings).toEqual(before);
-});
+tidyTest(
+  'the library counts the calls of a request, and a mistake gets a clear error',
+  async () => {
+    const shop = await callingShop();
+    const { cwd } = shop;
+    const portside = new Portside();
+    const trace = portside.trace([], { project: shop.name });
+    await trace.ready;
+    await shop.fetch(`${CHAIN}&call=http://stock/`);
+    const { links, isWhole } = await trace.stop();
+    const calls = [];
+    for await (const call of trace) calls.push(call);
+    expect(calls.map(({ parent }) => parent)).toEqual([calls[2]!.id, calls[2]!.id, null]);
+    expect(links).toContainEqual(expect.objectContaining({ to: 'stock:80', calls: 2, errors: 0 }));
+    expect(isWhole).toBe(true);
 
-tidyTest('a trace reads gRPC, says what an older connection hides, and comes back when its tcpdump dies', async () => {
-  const port = await freePort();
-  const shop = await callingShop({ rpc: httpService({ ports: [`127.0.0.1:${port}:81`] }) });
-  const older = grpcClient(port);
-  await expect.poll(() => older().catch(String)).toContain('status 0');
-  const trace = await tracing('rpc --json', { cwd: shop.cwd });
-  await shop.fetch(CHAIN);
-  await older();
-  await expect.poll(trace.calls).toMatchObject([{ protocol: 'grpc', note: 'answer unknown' }]);
-
-  await docker(`rm -f ${(await idsOf({ name: ['portside-helper'] })).join(' ')}`);
-  await expect.poll(() => trace.output().stderr).toContain('The trace is back.');
-  await shop.compose('restart -t 0 rpc');
-  await expect.poll(() => older().catch(String)).toContain('status 0');
-  const summary = await trace.interrupt();
-  expect(trace.calls().map(callLine).filter((line) => !line.includes(' TCP'))).toEqual(['host > rpc:81 POST /test.Talk/Chat', 'host > rpc:81 POST /test.Talk/Chat OK']);
-  expect(summary).toContain('The trace was cut off 1 time');
-  expect(summary).not.toContain('Warning');
-});
-
-tidyTest('the library counts the calls of a request, and a mistake gets a clear error', async () => {
-  const shop = await callingShop();
-  const { cwd } = shop;
-  const portside = new Portside();
-  const trace = portside.trace([], { project: shop.name });
-  await trace.ready;
-  await shop.fetch(`${CHAIN}&call=http://stock/`);
-  const { links, isWhole } = await trace.stop();
-  const calls = [];
-  for await (const call of trace) calls.push(call);
-  expect(calls.map(({ parent }) => parent)).toEqual([calls[2]!.id, calls[2]!.id, null]);
-  expect(links).toContainEqual(expect.objectContaining({ to: 'stock:80', calls: 2, errors: 0 }));
-  expect(isWhole).toBe(true);
-
-  await expect(portside.trace('stok', { project: shop.name }).ready).rejects.toThrow(/stok/);
-  await refused('trace stok', /Did you mean.*stock/, { cwd });
-  await refused('trace --slow 200', /--slow needs a time/, { cwd });
-  await refused('trace -o calls.txt', /neither .har nor .html/, { cwd });
-  await refused('trace -o missing/calls.har', /missing\/calls.har/, { cwd });
-  await refused(`trace --web ${shop.published}`, /port \d+ is in use/, { cwd });
-  expect((await holdings()).join()).not.toContain('portside');
-});
+    await expect(portside.trace('stok', { project: shop.name }).ready).rejects.toThrow(/stok/);
+    await refused('trace stok', /Did you mean.*stock/, { cwd });
+    await refused('trace --slow 200', /--slow needs a time/, { cwd });
+    await refused('trace -o calls.txt', /neither .har nor .html/, { cwd });
+    await refused('trace -o missing/calls.har', /missing\/calls.har/, { cwd });
+    await refused(`trace --web ${shop.published}`, /port \d+ is in use/, { cwd });
+    expect((await holdings()).join()).not.toContain('portside');
+  },
+);

@@ -90,7 +90,7 @@ export class MemoryEngine {
       isolating: false,
       routed: false,
     };
-    this.networks.push({ name, driver: 'bridge', gateways: [], ...flags, ...rest });
+    this.networks.push({ name, driver: 'bridge', gateways: [], subnets: [], ...flags, ...rest });
   }
 
   private add(name: string, fields: Partial<MemoryContainer>) {

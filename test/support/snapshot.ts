@@ -67,6 +67,7 @@ export function snapshotOf(
     isolating: false,
     routed: false,
     gateways: [],
+    subnets: [],
   };
   return {
     platform,

@@ -7,7 +7,15 @@ import { lineOf, linesOf, tracer, type Turn } from '../support/traced';
 const SEEDED = { seed: 1, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) };
 const { postgres, mysql, redis, http1, http2, tls } = talk;
 const clientFirst = { ...http2, opening: http2.opening.toReversed() };
-const DIALECTS = Object.entries({ postgres, mysql, redis, http1, http2, tls, 'http2 with the client first': clientFirst });
+const DIALECTS = Object.entries({
+  postgres,
+  mysql,
+  redis,
+  http1,
+  http2,
+  tls,
+  'http2 with the client first': clientFirst,
+});
 
 /** Users' data, which may hold what looks like a call in any protocol. */
 const DECOYS = [
@@ -169,7 +177,9 @@ test.for(DIALECTS.filter(([name]) => name !== 'tls'))(
     const repeated = talk.bytes(...batch(1));
     for (let n = 1; flows.counts.givenUp === 0 && n < 200_000; n += 100) {
       // Only HTTP/2 numbers its requests.
-      connection.ask(dialect.speaker === http2.speaker && n > 1 ? talk.bytes(...batch(n)) : repeated);
+      connection.ask(
+        dialect.speaker === http2.speaker && n > 1 ? talk.bytes(...batch(n)) : repeated,
+      );
       if (flows.heldBytes > MAX_HELD_BYTES) break;
     }
     expect(flows.counts.givenUp).toBe(1);

@@ -244,6 +244,13 @@ describe('TLS', () => {
     expect(call!.durationMs).toBeCloseTo(900, 0);
   });
 
+  test('once the tickets have come, a small answer shows at once', async () => {
+    const trace = tracer();
+    const connection = trace.connect().say(...talk.tls.opening, ['server', record(23, 250)]);
+    connection.ask(record(23, 100)).answer(record(23, 300));
+    expect((await trace.after(200)).map(lineOf)).toEqual(['TLS db.example']);
+  });
+
   const exchange: Turn[] = [
     ['client', record(23, 100)],
     ['server', record(23, 2000)],

@@ -68,12 +68,14 @@ async function replay(command: Cli, file: string, flags: Flags): Promise<void> {
     const which = (failed ?? path) ? ' that matches' : '';
     throw new PortsideError(`${file} has no request${which}`, undefined, 'NOT_FOUND');
   }
-  if (caused > 0)
+  if (caused > 0) {
     note(`Left out ${formatCount(caused, 'request')} that the others will cause again.`);
+  }
   if (flags.curl) {
     for (const line of plan.toCurl()) print(line);
-    for (const { result } of steps)
+    for (const { result } of steps) {
       if (result.skipped) note(`${nameOf(result)}  left out: ${result.skipped}`);
+    }
   } else if (flags.yes || (await isAllowed(steps, plan.project))) {
     for await (const result of plan.run()) {
       printStyled(flags.json ? toJson(result) : lineOf(result));
@@ -82,8 +84,9 @@ async function replay(command: Cli, file: string, flags: Flags): Promise<void> {
   } else {
     throw new PortsideError('nothing was sent');
   }
-  if (!steps.some(({ sending }) => sending))
+  if (!steps.some(({ sending }) => sending)) {
     throw new PortsideError('none of the requests can be sent');
+  }
 }
 
 export function addReplay(program: Cli): void {

@@ -19,7 +19,7 @@ interface Flags extends JsonOption, ProjectOption {
   web?: string | true;
 }
 
-function fileKind(path: string | undefined): 'har' | 'html' | undefined {
+function fileFormat(path: string | undefined): 'har' | 'html' | undefined {
   if (path === undefined) return undefined;
   if (/\.har$/i.test(path)) return 'har';
   if (/\.html?$/i.test(path)) return 'html';
@@ -41,7 +41,7 @@ function webPort(web: string | true): number {
 async function runTrace(command: Cli, services: string[], flags: Flags): Promise<void> {
   const { json = false, full = false, failed, output = '', projectName } = flags;
   const slow = flags.slow === undefined ? undefined : parseDuration(flags.slow, '--slow');
-  const kind = fileKind(flags.output);
+  const format = fileFormat(flags.output);
   const port = flags.web === undefined ? undefined : webPort(flags.web);
   const prints = json || port === undefined;
   const sinks: TraceSink[] = [];
@@ -49,8 +49,8 @@ async function runTrace(command: Cli, services: string[], flags: Flags): Promise
 
   const outputFor = async (project: string): Promise<TraceOutput> => {
     if (prints) sinks.push(toTerminal(json, full));
-    if (kind === 'har') sinks.push(await toHarFile(output));
-    if (kind === 'html') sinks.push(await toPageFile(output, { project, isFull: full }));
+    if (format === 'har') sinks.push(await toHarFile(output));
+    if (format === 'html') sinks.push(await toPageFile(output, { project, isFull: full }));
     if (port !== undefined) sinks.push(await toPageServer(port, { project, isFull: full }));
     return {
       onReady(summary) {
@@ -67,8 +67,8 @@ async function runTrace(command: Cli, services: string[], flags: Flags): Promise
       },
     };
   };
-  const headers = full || kind === 'html' || port !== undefined;
-  const view = { headers, har: kind === 'har', isGrouped: prints && !json };
+  const headers = full || format === 'html' || port !== undefined;
+  const view = { headers, har: format === 'har', isGrouped: prints && !json };
   const options = { ...view, project: projectName, slow, failed, full };
   const summary = await command
     .portside()

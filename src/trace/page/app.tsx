@@ -1,5 +1,5 @@
 import type { JSX } from 'preact';
-import { useEffect, useMemo, useRef, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { EmptyState } from './empty-state';
 import { useFeed, type Feed } from './feed';
 import { RequestList } from './request-list';
@@ -44,7 +44,8 @@ export function App(): JSX.Element {
     if (state) document.title = `${state.project} · Portside`;
   }, [state]);
 
-  useEffect(() => {
+  // A plain effect runs after the paint, so a quick second key would act on the state before the first.
+  useLayoutEffect(() => {
     const onKey = (event: KeyboardEvent): void => {
       const { key, target, ctrlKey, metaKey, altKey } = event;
       const isTyping = target === searchBox.current;

@@ -65,8 +65,9 @@ export function layOut(links: Link[]): Layout {
   for (const name of names) {
     graph.setNode(idOf(name), { width: 28 + CHARACTER_WIDTH * name.length, height: BOX_HEIGHT });
   }
-  for (const { from, to } of links)
+  for (const { from, to } of links) {
     graph.setEdge(idOf(from), idOf(to), { ...LABEL, labelpos: 'c' });
+  }
   layout(graph);
   const { width = 0, height = 0 } = graph.graph();
   const boxes = names.map((name) => {

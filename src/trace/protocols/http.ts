@@ -151,7 +151,7 @@ class HttpDecoder implements Decoder {
   read(piece: Piece): void {
     const { data, isFromClient, time } = piece;
     const { transcript } = this;
-    transcript.event = { ...SIDES[isFromClient ? 'client' : 'server'], time, data };
+    transcript.event = { time, data, ...SIDES[isFromClient ? 'client' : 'server'] };
     const current = this.conversation ?? this.firstConversation(piece);
     this.conversation = current.read(data) ?? current;
     const { endReason } = this.conversation;

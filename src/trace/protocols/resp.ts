@@ -79,8 +79,9 @@ export class RespReader {
   private readInline(line: string): void {
     const all = line.split(/[ \t]/).filter(Boolean);
     const words = all.slice(0, MAX_WORDS).map(toWord);
-    if (all.length > 0)
+    if (all.length > 0) {
       this.onValue({ type: 'inline', words, wordCount: all.length, isFlat: true });
+    }
   }
 
   private readLine(text: string): void {

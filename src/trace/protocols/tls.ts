@@ -82,6 +82,8 @@ export class TlsDecoder implements Decoder {
   /** What the client's next encrypted record is. In TLS 1.3, the end of its handshake looks like data. */
   private expected: 'hello' | 'finished' | 'data';
   private expectsTickets = false;
+  /** The size of a ticket that came before any request. The server's other tickets have the same. */
+  private ticketSize: number | undefined;
 
   constructor(private readonly options: DecoderOptions) {
     this.expected = options.isJoined ? 'data' : 'hello';
@@ -164,7 +166,7 @@ export class TlsDecoder implements Decoder {
 
   private mayBeTickets(size: Turn['sameSize']): boolean {
     const fits = typeof size === 'number' && size >= TICKET_BYTES.min && size <= TICKET_BYTES.max;
-    return this.expectsTickets && fits;
+    return this.expectsTickets && fits && size === (this.ticketSize ?? size);
   }
 
   private fromServer(record: Buffer, time: number): void {
@@ -175,7 +177,10 @@ export class TlsDecoder implements Decoder {
       return;
     }
     if (record[0] !== RECORD.data || record.length === ALERT_BYTES) return;
-    if (!turn?.hasRequest && !turn?.isRest && this.mayBeTickets(record.length)) return;
+    if (!turn?.hasRequest && !turn?.isRest && this.mayBeTickets(record.length)) {
+      this.ticketSize = record.length;
+      return;
+    }
     if (turn && !turn.hasRequest && !turn.isRest) this.end();
     const current = this.turn ?? this.begin(time, { hasRequest: false, isRest: true });
     current.sameSize =
