@@ -22,6 +22,14 @@ const NETWORKS: Record<string, Partial<Network>> = {
   routed: { routed: true },
 };
 
+/** The labels of a Compose service's container. */
+export const composeLabels = (project: string, service: string) => ({
+  'com.docker.compose.project': project,
+  'com.docker.compose.service': service,
+  'com.docker.compose.oneoff': 'False',
+  'com.docker.compose.container-number': '1',
+});
+
 /** A running container that listens on port 80, over TCP and UDP, at `address` if there is one. */
 export function running(
   name: string,
