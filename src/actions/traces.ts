@@ -1,5 +1,6 @@
 import type { InProject, Trace, TraceOptions, TraceSummary } from '../model/api';
 import { parseDuration } from '../model/duration';
+import { InvalidError } from '../model/errors';
 import type { ReplayPlan } from '../replay/replay';
 import type { Choice } from '../replay/steps';
 import { toIterable } from '../trace/iterable';
@@ -17,6 +18,12 @@ export function trace(
   outputFor: (project: string) => Promise<TraceOutput> | TraceOutput,
 ): Promise<TraceSummary> {
   return withContext(client, options, async (context) => {
+    if (!services.every((each: unknown) => typeof each === 'string')) {
+      throw new InvalidError(
+        'a service must be given by its name',
+        'The options come second, as in `trace([], { project })`.',
+      );
+    }
     const { slow, failed, full = false, headers = full, har = false, isGrouped } = options;
     const slowMs = slow === undefined ? undefined : parseDuration(slow, 'slow');
     const { findScope } = await import('../trace/scope');

@@ -49,6 +49,10 @@ export class CaptureFile {
     this.end = format.end ?? Buffer.alloc(0);
   }
 
+  get isStarted(): boolean {
+    return this.fd !== undefined;
+  }
+
   /**
    * Appends the pieces, and then the format's end. A format with no end needs no seeking, so its
    * file may be a device.

@@ -1,4 +1,5 @@
 // The places that a trace can go to. Several may get it at once.
+import { existsSync } from 'node:fs';
 import type { TraceSummary } from '../model/api';
 import { loadHttp, loadPage, type PageState, type Report } from '../operator';
 import { formatCount } from '../util/text';
@@ -34,14 +35,30 @@ export function toTerminal(isJson: boolean, isFull: boolean): TraceSink {
   };
 }
 
+/**
+ * Starts a new file at once, so that a wrong path fails early. An older file is replaced only when there is
+ * something to save, since a command is often repeated from the shell's history.
+ */
+function startFile(file: CaptureFile, path: string): void {
+  if (!existsSync(path)) file.add([]);
+}
+
+function endFile(file: CaptureFile, path: string, saved: string): void {
+  file.close();
+  note(file.isStarted ? saved : `There was nothing to save, so ${path} is as it was.`);
+}
+
 export async function toHarFile(path: string): Promise<TraceSink> {
   const file = new HarFile(path, await loadHttp());
   return {
-    start: () => file.add([]),
-    add: (reports) => file.addEntries(reports.flatMap(({ harEntry }) => harEntry ?? [])),
+    start: () => startFile(file, path),
+    add(reports) {
+      const entries = reports.flatMap(({ harEntry }) => harEntry ?? []);
+      if (entries.length > 0) file.addEntries(entries);
+    },
     end() {
-      file.close();
-      note(`Saved ${formatCount(file.count, 'HTTP request')} in ${path}, with their passwords.`);
+      const requests = formatCount(file.count, 'HTTP request');
+      endFile(file, path, `Saved ${requests} in ${path}, with their passwords.`);
     },
   };
 }
@@ -57,12 +74,11 @@ export async function toPageFile(path: string, subject: Subject): Promise<TraceS
     end: Buffer.from(end),
   });
   return {
-    start: () => file.add([]),
+    start: () => startFile(file, path),
     add: (reports) => file.add(reports.map(({ call }) => Buffer.from(toLine(call)))),
     end({ notes }) {
-      file.add([Buffer.from(stateLine(notes))]);
-      file.close();
-      note(`Saved the page in ${path}.`);
+      if (file.isStarted) file.add([Buffer.from(stateLine(notes))]);
+      endFile(file, path, `Saved the page in ${path}.`);
     },
   };
 }

@@ -1,4 +1,4 @@
 /** Whether an HTTP header's value is likely a password, which must not be shown. */
 export function isSecretHeader(name: string): boolean {
-  return name !== ':authority' && /auth|cookie|token|secret|passw|api-?key|session/i.test(name);
+  return name !== ':authority' && /auth|cookie|token|secret|passw|api[-_]?key|session/i.test(name);
 }

@@ -9,6 +9,7 @@ const pair = z.object({ name: z.string(), value: z.string() });
 
 const entrySchema = z.object({
   startedDateTime: z.string().optional(),
+  time: z.number().nullish(),
   /** Portside writes `CALLER > SERVICE:PORT` here, and links the calls of one request by `_id` and `_parent`. */
   comment: z.string().nullish(),
   _id: z.unknown().optional(),
@@ -33,6 +34,14 @@ const entrySchema = z.object({
 });
 
 export type HarEntry = z.infer<typeof entrySchema>;
+
+/** Who called whom, if Portside has recorded the request. */
+export function wayOf({
+  comment,
+}: HarEntry): { caller: string; server: string; port: number } | undefined {
+  const [, caller, server, port] = /^(\S+) > (\S+):(\d{1,5})$/.exec(comment ?? '') ?? [];
+  return caller && server ? { caller, server, port: Number(port) } : undefined;
+}
 
 const harSchema = z.object({ log: z.object({ entries: z.array(entrySchema) }) });
 

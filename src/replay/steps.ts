@@ -3,8 +3,10 @@ import { unknownName } from '../model/errors';
 import { isBelowAny } from '../model/filter';
 import { parsePorts } from '../model/ports';
 import { shortName } from '../model/references';
+import { unique } from '../util/collections';
+import { wayOf, type HarEntry } from './har-file';
+import { inOrderOfStart, Repeats } from './repeats';
 import { headerIn, toOutgoing, type Outgoing } from './request';
-import type { HarEntry } from './har-file';
 import type { Location, ServicePort, Services } from './services';
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY'];
@@ -52,10 +54,14 @@ export function grpcStatusOf(value: unknown): number | undefined {
   return typeof value === 'string' && /^\d{1,9}$/.test(value) ? Number(value) : undefined;
 }
 
-function parseTo(
-  text: string,
-  services: Services,
-): Partial<ServicePort> & Pick<ServicePort, 'service'> {
+/** What `--to` says. */
+interface Override {
+  service: string;
+  port?: number;
+  usualPort?: number;
+}
+
+function parseTo(text: string, services: Services): Override {
   const [name = '', port] = shortName(text).split(':', 2);
   const isOwn = !/^service\/.*\//.test(text) || text.startsWith(`service/${services.project}/`);
   const service = isOwn ? services.named(name) : undefined;
@@ -73,18 +79,18 @@ function parseTo(
 
 /** Returns the service that got a request, and its name for people even if it is no service. */
 function recordedServer(
-  { comment }: HarEntry,
+  entry: HarEntry,
   url: URL,
   services: Services,
 ): [ServicePort | undefined, string] {
   // Portside has seen where the request went, which its Host need not tell.
-  const [, name, port] = /^\S+ > (\S+):(\d{1,5})$/.exec(comment ?? '') ?? [];
-  if (!name) return [services.ofUrl(url), url.host];
-  const service = services.named(name);
-  return [service ? { service, port: Number(port) } : undefined, `${name}:${port ?? ''}`];
+  const way = wayOf(entry);
+  if (!way) return [services.ofUrl(url), url.host];
+  const service = services.named(way.server);
+  return [service ? { service, port: way.port } : undefined, `${way.server}:${way.port}`];
 }
 
-function toStep(entry: HarEntry, services: Services, to?: ReturnType<typeof parseTo>): Step {
+function toStep(entry: HarEntry, services: Services, to?: Override): Step {
   const { request, response } = entry;
   const url = URL.canParse(request.url) ? new URL(request.url) : undefined;
   const result: ReplayResult = {
@@ -104,9 +110,8 @@ function toStep(entry: HarEntry, services: Services, to?: ReturnType<typeof pars
   result.to = shown;
   const service = to?.service ?? recorded?.service;
   if (!service) return skip(`it went to no service of ${services.project}`);
-  const declared = services.declaredPorts(service);
   const ownPort = recorded?.service === service ? recorded.port : undefined;
-  const port = to?.port ?? ownPort ?? (declared.length === 1 ? declared[0] : recorded?.port);
+  const port = to?.port ?? ownPort ?? to?.usualPort;
   if (!port) return skip(`no port of ${service} is known, so name one with --to ${service}:PORT`);
   result.to = `${service}:${port}`;
   if (url.protocol === 'https:' && !to) return skip('it used TLS, so name a plain port with --to');
@@ -125,6 +130,17 @@ function hasFailed({ oldStatus, oldGrpcStatus }: ReplayResult): boolean {
   return oldStatus === null || oldStatus >= 400 || Boolean(oldGrpcStatus);
 }
 
+/** The port to which `--to SERVICE` sends other services' requests: the only one that the file or the image has for it. */
+function usualPort(service: string, entries: HarEntry[], services: Services): number | undefined {
+  const recorded = entries.flatMap((entry) => {
+    const way = wayOf(entry);
+    return way?.server === service ? way.port : [];
+  });
+  return [unique(recorded), services.declaredPorts(service)].find(
+    ({ length }) => length === 1,
+  )?.[0];
+}
+
 /**
  * Returns a step for each chosen request, in the order in which they began. A request that another of them has
  * caused is left out, since its service will make it again.
@@ -135,28 +151,19 @@ export function toSteps(
   choice: Choice,
 ): { steps: Step[]; caused: number } {
   const { failed, paths } = choice;
-  const to = choice.to === undefined ? undefined : parseTo(choice.to, services);
-  const timeOf = ({ startedDateTime = '' }: HarEntry): number => Date.parse(startedDateTime) || 0;
-  const chosen = entries
-    .toSorted((a, b) => timeOf(a) - timeOf(b))
-    .map((entry) => ({ entry, step: toStep(entry, services, to) }))
-    .filter(
-      ({ step: { result } }) =>
-        (!failed || hasFailed(result)) && (!paths || isBelowAny(paths, result.path)),
-    );
-  const parents = new Map(entries.map(({ _id, _parent }) => [_id, _parent]));
-  const sent = new Set(chosen.flatMap(({ entry, step }) => (step.sending ? [entry._id] : [])));
-  const isCaused = ({ _parent }: HarEntry): boolean => {
-    // An id is greater than its parent's, so this ends whatever the file says.
-    for (
-      let id = _parent, last = Infinity;
-      typeof id === 'number' && id < last;
-      last = id, id = parents.get(id)
-    ) {
-      if (sent.has(id)) return true;
-    }
-    return false;
-  };
-  const steps = chosen.flatMap(({ entry, step }) => (isCaused(entry) ? [] : step));
-  return { steps, caused: chosen.length - steps.length };
+  const named = choice.to === undefined ? undefined : parseTo(choice.to, services);
+  const to = named && { ...named, usualPort: usualPort(named.service, entries, services) };
+  const repeats = new Repeats(entries);
+  const steps: Step[] = [];
+  let caused = 0;
+  for (const entry of inOrderOfStart(entries)) {
+    const step = toStep(entry, services, to);
+    const { result, sending } = step;
+    const isChosen = (!failed || hasFailed(result)) && (!paths || isBelowAny(paths, result.path));
+    const isCaused = repeats.willCause(entry);
+    if (isCaused || (isChosen && sending)) repeats.add(entry);
+    if (isChosen && isCaused) caused++;
+    else if (isChosen) steps.push(step);
+  }
+  return { steps, caused };
 }

@@ -44,6 +44,7 @@ export class Attempt implements Calls {
   private heldSize = 0;
   private idleTurns = 0;
   private time = 0;
+  private firstTime: number | undefined;
 
   constructor(readonly options: AttemptOptions) {
     const { protocol, keeps, isJoined } = options;
@@ -74,7 +75,7 @@ export class Attempt implements Calls {
     if (!call) return;
     this.open.delete(request);
     if (this.isRecognised && this.isInStep) return log.end(call, outcome);
-    log.answered(call);
+    log.hold(call);
     this.held.push([call, outcome]);
     this.heldSize += CALL_BYTES + request.text.length + (request.http?.bodies?.keptBytes ?? 0);
   }
@@ -99,6 +100,7 @@ export class Attempt implements Calls {
   read(piece: Piece): boolean {
     const { decoder } = this;
     this.time = piece.time;
+    this.firstTime ??= piece.time;
     try {
       decoder.read(piece);
     } catch (error) {
@@ -117,7 +119,8 @@ export class Attempt implements Calls {
     const { decoder } = this;
     if (!decoder.isIdle) return;
     this.isRecognised ||= decoder.isPlausible;
-    this.isInStep ||= ++this.idleTurns >= IN_STEP.turns;
+    const age = this.time - (this.firstTime ?? this.time);
+    this.isInStep ||= ++this.idleTurns >= IN_STEP.turns || age >= IN_STEP.ms;
     this.releaseIfProved();
   }
 

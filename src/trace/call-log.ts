@@ -21,6 +21,7 @@ export class CallLog {
 
   begin(way: Way, request: Request, time: number): Call {
     const cause = request.isPushed ? undefined : this.causes.causeOf(way.from, request.traceId);
+    const hasManyCauses = !cause && !request.isPushed && this.causes.hasSeveralOpen(way.from);
     const nearest = cause?.isShown ? cause : cause?.parent;
     const parent = nearest && nearest.depth < MAX_DEPTH ? nearest : undefined;
     const call: Call = {
@@ -30,10 +31,13 @@ export class CallLog {
       startTime: request.startTime ?? time,
       outcome: undefined,
       isShown: this.shows(way),
+      hasManyCauses,
       parent,
       root: parent?.root ?? parent,
       depth: parent ? parent.depth + 1 : 0,
       openChildren: 0,
+      isHeld: false,
+      heldBelow: 0,
       isReported: false,
     };
     if (parent) parent.openChildren++;
@@ -46,8 +50,21 @@ export class CallLog {
     this.causes.removeRequest(call);
   }
 
+  private setHeld(call: Call, isHeld: boolean): void {
+    if (call.isHeld === isHeld) return;
+    call.isHeld = isHeld;
+    for (let above = call.parent; above; above = above.parent) above.heldBelow += isHeld ? 1 : -1;
+  }
+
+  /** The call has ended, but `end` or `cancel` will come later. The requests above it wait for that. */
+  hold(call: Call): void {
+    this.answered(call);
+    this.setHeld(call, true);
+  }
+
   end(call: Call, outcome: Outcome): void {
     this.answered(call);
+    this.setHeld(call, false);
     const ended = Object.assign(call, { outcome });
     if (call.openChildren > 0) this.waiting.add(ended);
     else this.report(ended);
@@ -56,6 +73,7 @@ export class CallLog {
   /** Forgets a call that turned out to be something else. */
   cancel(call: Call): void {
     this.answered(call);
+    this.setHeld(call, false);
     this.leaveParent(call);
   }
 
@@ -75,7 +93,7 @@ export class CallLog {
   /** Reports the requests whose children outlast them. */
   wait(now: number): void {
     for (const call of this.waiting) {
-      if (now - call.outcome.time >= GRACE_MS) this.report(call);
+      if (call.heldBelow === 0 && now - call.outcome.time >= GRACE_MS) this.report(call);
     }
   }
 }

@@ -27,6 +27,8 @@ export interface Call {
   outcome?: Outcome;
   /** The call concerns one of the services that were asked for. */
   isShown: boolean;
+  /** The call has no parent because its caller had several requests open. */
+  hasManyCauses: boolean;
   /** The nearest shown request among those that led to this call. */
   parent?: Call;
   /** The topmost of those requests. */
@@ -34,6 +36,10 @@ export interface Call {
   depth: number;
   /** How many of the calls below this one have not been reported yet. */
   openChildren: number;
+  /** The call has ended, but a decoder holds it back until it is proved. */
+  isHeld: boolean;
+  /** How many calls are held at any depth below this one. */
+  heldBelow: number;
   isReported: boolean;
 }
 

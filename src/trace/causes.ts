@@ -58,11 +58,19 @@ export class Causes {
     }
   }
 
-  causeOf({ name, instance, isService }: Party, traceId: string | undefined): Call | undefined {
-    if (!isService) return undefined;
-    const byTime = sole(this.open.get(instance ? `${name} ${instance}` : name));
+  private openAt({ name, instance }: Party): ReadonlySet<Call> | undefined {
+    return this.open.get(instance ? `${name} ${instance}` : name);
+  }
+
+  hasSeveralOpen(party: Party): boolean {
+    return party.isService && (this.openAt(party)?.size ?? 0) > 1;
+  }
+
+  causeOf(caller: Party, traceId: string | undefined): Call | undefined {
+    if (!caller.isService) return undefined;
+    const byTime = sole(this.openAt(caller));
     if (!traceId) return byTime;
-    const key = `${name} #${traceId}`;
+    const key = `${caller.name} #${traceId}`;
     const sameTrace = this.open.get(key);
     if (sameTrace) return sole(sameTrace) ?? (byTime && sameTrace.has(byTime) ? byTime : undefined);
     if (this.answered.has(key)) return this.answered.get(key);

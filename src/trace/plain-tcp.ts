@@ -53,7 +53,10 @@ export class PlainCall {
 
   /** A decoder has claimed the bytes that came after `before`, which are all that remains of this call. */
   shrinkTo(before: ByteCounts): void {
-    if (before.sent + before.received > 0) this.end(undefined, before);
-    else this.log.cancel(this.call);
+    const { sent, received } = before;
+    if (sent + received === 0) return this.log.cancel(this.call);
+    const isAnswer = sent === 0 && this.call.request.isPushed;
+    const status = `${received} B received, for a call whose start was not seen`;
+    this.end(isAnswer ? { status } : undefined, before);
   }
 }

@@ -25,6 +25,7 @@ export class Tally {
   private shown = 0;
   private partlyUnknown = 0;
   private unknownAnswers = 0;
+  private withManyCauses = 0;
 
   add(call: EndedCall): void {
     let from = call.way.from.name;
@@ -39,6 +40,7 @@ export class Tally {
     link.maxMs = Math.max(link.maxMs, duration);
     if (call.outcome.error !== undefined) link.errors++;
     this.calls++;
+    if (call.hasManyCauses) this.withManyCauses++;
     if (call.request.isPartlyUnknown) this.partlyUnknown++;
     if (call.outcome.note === 'answer unknown') this.unknownAnswers++;
   }
@@ -68,6 +70,11 @@ export class Tally {
         this.partlyUnknown,
         'call',
         (n) => `A part of ${n} was said before the trace began. Restart the caller to see all.`,
+      ],
+      [
+        this.withManyCauses,
+        'call',
+        (n) => `Could not place ${n} below a request, since the caller had several open.`,
       ],
       [this.unknownAnswers, 'call', (n) => `Could not read the answer to ${n}.`],
       [losses.droppedPackets, 'packet', (n) => `Dropped ${n}, since the trace fell behind.`],

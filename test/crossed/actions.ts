@@ -167,11 +167,12 @@ async function trace({ first, machine, hub, journal }: Scene): Promise<Use> {
   const tracing = await machine.start('portside trace', [...machine.program, ...line]);
   await tracing.until('start', () => tracing.output().stderr.includes('Tracing'));
   const way = `"from":"web","to":"api:${api.port}"`;
+  let checks = 0;
   return {
     concerns: [api],
     process: tracing,
     async check() {
-      const path = `/traced-${journal.lines.length}`;
+      const path = `/traced-${++checks}`;
       let asked = 0;
       await until('captures', async () => {
         const lines = tracing.output().stdout.split('\n');

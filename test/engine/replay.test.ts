@@ -35,6 +35,8 @@ tidyTest(
     await trace.interrupt();
     expect(trace.output().stdout).not.toContain('hunter2');
     expect(statSync(join(cwd, 'calls.har')).mode & 0o777).toBe(0o600);
+    const again = await tracing('-o calls.har', { cwd });
+    expect(await again.interrupt()).toContain('calls.har is as it was');
     const original = (await received())[1]!;
     const isLikeOriginal = ({ method, url, body, headers: got }: Got) =>
       expect({ method, url, body, headers: got }).toMatchObject({ ...original, headers });

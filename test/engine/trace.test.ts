@@ -204,6 +204,7 @@ tidyTest(
     expect(isWhole).toBe(true);
 
     await expect(portside.trace('stok', { project: shop.name }).ready).rejects.toThrow(/stok/);
+    await expect(portside.trace({} as never).ready).rejects.toMatchObject({ code: 'INVALID' });
     await refused('trace stok', /Did you mean.*stock/, { cwd });
     await refused('trace --slow 200', /--slow needs a time/, { cwd });
     await refused('trace -o calls.txt', /neither .har nor .html/, { cwd });

@@ -67,6 +67,35 @@ test('a request is left out only if one that caused it is sent', () => {
   expect(fates(chain, { paths: ['/2'] })).toEqual(['api:80/2']);
 });
 
+const timed = (way: string, path: string, start: number, time: number) =>
+  entry(
+    `http://any${path}`,
+    {},
+    { comment: way, startedDateTime: new Date(start).toISOString(), time },
+  );
+
+test('the inner calls of concurrent requests are left out, though they name no parent', () => {
+  const entries = [
+    timed('host > api:80', '/one', 1000, 50),
+    timed('host > api:80', '/two', 1010, 90),
+    timed('api > db:80', '/inner', 1060, 5),
+    timed('db > api:80', '/innermost', 1061, 1),
+    timed('api > api:81', '/later', 1200, 5),
+  ];
+  expect(fates(entries)).toEqual(['api:80/one', 'api:80/two', 'api:81/later']);
+});
+
+test("--to takes the port that the file has for the service, and never another service's", () => {
+  const entries = [
+    timed('host > web:80', '/outer', 1000, 9),
+    timed('web > api:81', '/inner', 1001, 5),
+  ];
+  expect(fates(entries, { to: 'api' })).toEqual(['api:81/outer']);
+  expect(fates(entries.slice(0, 1), { to: 'db' })).toEqual([
+    expect.stringContaining('--to db:PORT'),
+  ]);
+});
+
 test('a broken file is refused without quoting it, since it holds passwords', () => {
   const path = join(folderWith({ 'a.har': '{"log": hunter2}' }), 'a.har');
   expect(() => readHar(path, 'a.har')).toThrow(

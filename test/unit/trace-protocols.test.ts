@@ -172,6 +172,20 @@ describe('Redis', () => {
     expect(lines).toEqual(['SUBSCRIBE a b', 'message on a', 'PING', 'message on b']);
   });
 
+  test('a worker that was waiting for a job gets its later answers', async () => {
+    const trace = tracer();
+    const connection = trace.connect('worker', 'cache:6379', { isOld: true });
+    for (let round = 0; round < 3; round++) {
+      connection.answer('*-1\r\n').ask(resp('BRPOP', 'jobs', '6'));
+      trace.sleep(6000);
+    }
+    expect((await trace.after(0)).map(lineOf).sort()).toEqual([
+      'BRPOP jobs',
+      'BRPOP jobs',
+      'TCP 5 B received, for a call whose start was not seen',
+    ]);
+  });
+
   test('a subscription that is older than the trace shows its messages', async () => {
     expect(await linesOf([['server', resp('message', 'news', 'x')]], { isOld: true })).toEqual([
       'message on news',
@@ -305,7 +319,7 @@ describe('HTTP', () => {
     connection.answer('rest').ask('GET /b HTTP/1.1\r\n\r\n').answer('HTTP/1.1 204 OK\r\n\r\n');
     expect((await trace.after(200)).map(lineOf)).toEqual([
       'GET /a | answer unknown',
-      'TCP 0 B sent, 4 B received',
+      'TCP 4 B received, for a call whose start was not seen',
       'GET /b 204',
     ]);
     expect(trace.pipeline.flows.counts.missingBytes).toBe(10);
@@ -342,6 +356,8 @@ test.for(
     asPostgres('create user shop password $$hunter2$$'),
     asPostgres("CREATE SUBSCRIPTION s CONNECTION 'postgres://u:hunter2@db'"),
     asPostgres("CREATE USER shop IDENTIFIED WITH caching_sha2_password BY 'hunter2'"),
+    asPostgres("create user shop with 'hunter2'"),
+    asPostgres("alter role shop pasword 'hunter2'"),
     asPostgres("SET PASSWORD FOR shop = 'hunter2'"),
     asPostgres("CHANGE MASTER TO MASTER_PASSWORD='hunter2'"),
     asRedis('AUTH hunter2'),
@@ -353,7 +369,7 @@ test.for(
     [
       [
         'client',
-        'GET http://u:hunter2@db/ HTTP/1.1\r\nauthorization: hunter2\r\nCookie: a=hunter2\r\nX-Api-Key: hunter2\r\n\r\n',
+        'GET http://u:hunter2@db/ HTTP/1.1\r\nauthorization: hunter2\r\nCookie: a=hunter2\r\nX-Api-Key: hunter2\r\nx_api_key: hunter2\r\n\r\n',
       ],
       ['server', 'HTTP/1.1 204 OK\r\nSet-Cookie: a=hunter2\r\n\r\n'],
     ] as Turn[],

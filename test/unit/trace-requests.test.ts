@@ -48,6 +48,9 @@ test("a call stands below its caller's only open request, and by itself if there
     'GET later': 'GET /second 200',
     'GET after': null,
   });
+  expect(trace.pipeline.tally.notes({} as never)).toContain(
+    'Could not place 1 call below a request, since the caller had several open.',
+  );
 });
 
 test("one replica's request does not cause another's call", async () => {
@@ -94,6 +97,25 @@ test('a request comes after its calls, even those of an old connection, but does
   expect(calls.map(({ summary }) => summary)).toEqual(['GET old', 'GET /a 200']);
   slow.answer('*-1\r\n');
   expect(await trace.after(1)).toMatchObject([{ summary: 'BLPOP jobs', parent: calls[1]!.id }]);
+});
+
+test('a request stays whole when a slow one follows it at once on an older connection', async () => {
+  const trace = tracer({ isGrouped: true });
+  const kept = trace.connect('web', 'api:80', { isOld: true });
+  const answerFast = request(trace, 'host', 'web', '/outer');
+  kept.ask('GET /fast HTTP/1.1\r\n\r\n');
+  command(trace, 'api', 'k');
+  kept.answer('HTTP/1.1 204 OK\r\n\r\n');
+  answerFast();
+  kept.ask('GET /slow HTTP/1.1\r\n\r\n');
+  expect(await trace.after(400)).toEqual([]);
+  kept.answer('HTTP/1.1 204 OK\r\n\r\n');
+  expect(parents(await trace.after(1))).toEqual({
+    'GET k': 'GET /fast 204',
+    'GET /fast 204': 'GET /outer 200',
+    'GET /outer 200': null,
+    'GET /slow 204': null,
+  });
 });
 
 test.for([

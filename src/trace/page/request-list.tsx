@@ -81,7 +81,7 @@ export function RequestList({ entries, selected, onSelect, onClear }: Props): JS
               {visible(root.summary)}
             </span>
             {errors > 0 && <span class="badge failed">{counted(errors, 'error')}</span>}
-            {calls.length > 1 && <span class="badge">{counted(calls.length - 1, 'call')}</span>}
+            {calls.length > 1 && <span class="badge">{counted(calls.length, 'call')}</span>}
             <span class="time">{formatMs(root.durationMs)}</span>
           </div>
         ))}

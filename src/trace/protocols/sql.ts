@@ -6,6 +6,7 @@ import { CALL_BYTES, traceIdOf, type Request } from './protocol';
 const ABOUT_ACCOUNT =
   /\b(?:(?:create|alter|replace)\s+(?:user|role|group|server|subscription)|grant|change\s+(?:master|replication)|start\s+(?:slave|replica|group_replication))\b|\bdblink/i;
 const BEFORE_PASSWORD = /password\b|\bidentified\b|:\/\//i;
+const UNTIL_QUOTE_OF_USER = /^\s*(?:create|alter)\s+(?:user|role)\b[^'$]*(?=['$])/i;
 
 export interface Statement {
   text: string;
@@ -22,7 +23,11 @@ export const UNKNOWN_STATEMENT: Statement = {
 /** Hides all that follows the first word about a password, since each server quotes in its own ways. */
 export function toStatement(text: string): Statement {
   const at = BEFORE_PASSWORD.exec(text);
-  if (!at) return { text };
+  if (!at) {
+    // The word may have been mistyped, or forgotten.
+    const [start] = UNTIL_QUOTE_OF_USER.exec(text) ?? [];
+    return start ? { text: `${start}***`, hadPassword: true } : { text };
+  }
   const setsPassword = /\bset\s+password\b/i.test(text) && !/\bupdate\b/i.test(text);
   if (!setsPassword && !ABOUT_ACCOUNT.test(text)) return { text };
   return { text: `${text.slice(0, at.index + at[0].length)} ***`, hadPassword: true };
