@@ -1,6 +1,6 @@
 import type Docker from 'dockerode';
 import { normalCidr } from '../model/addresses';
-import type { Network, SwarmService } from '../model/inventory';
+import type { Network, Subnet, SwarmService } from '../model/inventory';
 import { type Attachment } from '../model/inventory';
 import { isDockerName } from '../model/references';
 import { ignoreStatus, type Engine } from './client';
@@ -22,6 +22,21 @@ interface ListedService {
   ServiceStatus?: { RunningTasks: number };
 }
 
+/** The engine lists no gateway for a subnet that was given without one. It is then the first address that the engine hands out. */
+export function subnetOf(
+  config: Partial<Record<'Subnet' | 'IPRange' | 'Gateway', string>>,
+): Subnet | undefined {
+  const cidr = normalCidr(config.Subnet ?? '');
+  if (!cidr) return undefined;
+  const addressIn = (text: string): string => text.replace(/\/.*/, '');
+  if (config.Gateway) return { cidr, gateway: addressIn(config.Gateway) };
+  const first = addressIn(normalCidr(config.IPRange ?? '') ?? cidr);
+  if (first !== addressIn(cidr)) return { cidr, gateway: first };
+  const radix = first.includes(':') ? 16 : 10;
+  const next = (last: string): string => (parseInt(last || '0', radix) + 1).toString(radix);
+  return { cidr, gateway: first.replace(/[\da-f]*$/, next) };
+}
+
 export async function listNetworks({ docker }: Engine): Promise<Network[]> {
   const listed: Listed[] = await docker.listNetworks();
   return listed
@@ -33,7 +48,7 @@ export async function listNetworks({ docker }: Engine): Promise<Network[]> {
       ipv6: network.EnableIPv6 ?? false,
       joinable: network.Scope !== 'swarm' || network.Attachable === true,
       gateways: network.IPAM?.Config?.flatMap(({ Gateway }) => Gateway ?? []) ?? [],
-      subnets: network.IPAM?.Config?.flatMap(({ Subnet }) => normalCidr(Subnet ?? '') ?? []) ?? [],
+      subnets: network.IPAM?.Config?.flatMap((config) => subnetOf(config) ?? []) ?? [],
       isolating: /^(0|f|false)$/i.test(network.Options?.[`${BRIDGE}enable_icc`] ?? ''),
       routed: (network.EnableIPv6 ? [4, 6] : [4]).some(
         (family) => (network.Options?.[`${BRIDGE}gateway_mode_ipv${family}`] ?? 'nat') !== 'nat',

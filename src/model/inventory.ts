@@ -49,6 +49,13 @@ export interface ContainerDetails extends Container {
   hasHostUsers: boolean;
 }
 
+export interface Subnet {
+  /** Written as `172.18.0.0/16`. */
+  cidr: string;
+  /** The host's own address in the subnet. */
+  gateway: string;
+}
+
 export interface Network {
   name: string;
   driver: string;
@@ -61,8 +68,7 @@ export interface Network {
   /** The network has no NAT, so a port there is not bound on the host, and is open to other networks. */
   routed: boolean;
   gateways: string[];
-  /** The network's ranges of addresses, each written as `172.18.0.0/16`. */
-  subnets: string[];
+  subnets: Subnet[];
   project?: string;
 }
 

@@ -1,7 +1,7 @@
 import { BlockList } from 'node:net';
 import type { End } from '../capture/packets';
 import { bracketed, familyOf, isLoopback } from '../model/addresses';
-import type { Network } from '../model/inventory';
+import type { Subnet } from '../model/inventory';
 import type { Listing } from '../model/snapshot';
 import type { Party, Way } from './call';
 import { HOST, networksOf, Parties, type Entrance, type Owner } from './parties';
@@ -12,23 +12,13 @@ const START_SLACK_MS = 200;
 
 const typeOf = (address: string): 'ipv4' | 'ipv6' => (familyOf(address) === 4 ? 'ipv4' : 'ipv6');
 
-/** The engine lists no gateway for some networks whose subnet was given. It is then the first address. */
-function gatewaysOf({ gateways, subnets }: Network): string[] {
-  if (gateways.length > 0) return gateways;
-  return subnets.map((subnet) => {
-    const [, start = '', last] = /^(.*[.:])(\d*)\//.exec(subnet) ?? [];
-    return start + String(Number(last) + 1);
-  });
-}
-
 /**
  * tcpdump's filter for a subnet. On the host, a packet between two containers passes twice: in from the one, and
  * out to the other. Only the first is taken.
  */
-function filterOfSubnet(subnet: string, gateways: string[]): string {
-  const own = gateways.filter((gateway) => familyOf(gateway) === familyOf(subnet));
-  const fromElsewhere = [`not src net ${subnet}`, ...own.map((gateway) => `src host ${gateway}`)];
-  return `(inbound and src net ${subnet}) or (outbound and dst net ${subnet} and (${fromElsewhere.join(' or ')}))`;
+function filterOfSubnet({ cidr, gateway }: Subnet): string {
+  const fromElsewhere = `not src net ${cidr} or src host ${gateway}`;
+  return `(inbound and src net ${cidr}) or (outbound and dst net ${cidr} and (${fromElsewhere}))`;
 }
 
 /** tcpdump's filters for the entrances. Many ports of one address become one range, since a filter's size is limited. */
@@ -60,13 +50,15 @@ export class Directory {
 
   private learnNetworks(listing: Listing): string[] {
     const bridges = networksOf(listing, this.project).filter(({ driver }) => driver === 'bridge');
-    this.gateways = new Set(listing.networks.flatMap(gatewaysOf));
+    this.gateways = new Set(
+      listing.networks.flatMap(({ subnets }) => subnets.map(({ gateway }) => gateway)),
+    );
     this.subnets = new BlockList();
     return bridges.flatMap((network) =>
       network.subnets.map((subnet) => {
-        const [address = '', bits] = subnet.split('/');
+        const [address = '', bits] = subnet.cidr.split('/');
         this.subnets.addSubnet(address, Number(bits), typeOf(address));
-        return filterOfSubnet(subnet, gatewaysOf(network));
+        return filterOfSubnet(subnet);
       }),
     );
   }

@@ -9,6 +9,7 @@ import {
   engineSocket,
   holdings,
   idsOf,
+  inspect,
   nft,
   ownEngineTest,
   refused,
@@ -52,7 +53,7 @@ ownEngineTest(
         late: page({ profiles: ['late'], networks: ['default', 'back'] }),
         hidden: page({ profiles: ['late'], networks: ['back'] }),
       },
-      { back: { internal: true } },
+      { back: { enable_ipv6: true, ipam: { config: [{ subnet: 'fd77::/64' }] } } },
     );
     const other = await callingShop();
     await docker(`exec ${shop.replica('api')} sh -c`, 'echo 10.88.0.1 rates.test >>/etc/hosts');
@@ -96,6 +97,9 @@ ownEngineTest(
       return trace.calls().some(({ from, to }) => from === 'late' && to === 'hidden:80');
     };
     await expect.poll(isSeen).toBe(true);
+    const { Networks } = (await inspect(shop.replica('hidden'))).NetworkSettings;
+    await httpClient(80, Networks[`${shop.name}_back`].GlobalIPv6Address)('/');
+    await expect.poll(() => trace.calls().map(callLine)).toContain('host > hidden:80 GET / 200');
 
     const summary = await trace.interrupt();
     expect(summary).toMatch(/^web +api:80 +2 +0 /m);
@@ -134,6 +138,7 @@ tidyTest(
     await trace.shows('web > api:80 GET / 200', 'api > stock:80 GET / 200');
     await trace.interrupt();
   },
+  { tags: ['remapped'] },
 );
 
 ownEngineTest(

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { subnetOf } from '../../src/docker/networks';
 import { Directory } from '../../src/trace/directory';
 import { composeLabels, running, snapshotOf } from '../support/snapshot';
 
@@ -12,7 +13,7 @@ const member = (service: string, address: string, startedAt = 0, project = 'shop
 function listing(...containers: ReturnType<typeof running>[]) {
   const snapshot = snapshotOf(containers);
   const shop = snapshot.networks.find(({ name }) => name === 'shop')!;
-  shop.subnets = ['10.0.0.0/24', 'fd00::/64'];
+  shop.subnets = ['10.0.0.0/24', 'fd00::/64'].map((Subnet) => subnetOf({ Subnet })!);
   return snapshot;
 }
 
@@ -40,6 +41,17 @@ test.for([
   const stranger = member('api', '10.0.0.4', 0, 'other');
   directory.learn(listing(member('web', '10.0.0.2'), member('api', '10.0.0.3'), stranger));
   expect(wayIn(directory, client, server)).toBe(expected);
+});
+
+test.for([
+  [{ Subnet: '10.9.0.0/16', Gateway: '10.9.0.254' }, '10.9.0.254'],
+  [{ Subnet: '10.9.0.128/25' }, '10.9.0.129'],
+  [{ Subnet: '10.9.0.0/16', IPRange: '10.9.5.0/24' }, '10.9.5.0'],
+  [{ Subnet: '10.9.0.0/16', IPRange: '10.9.0.0/24' }, '10.9.0.1'],
+  [{ Subnet: 'fd00::a00/120' }, 'fd00::a01'],
+  [{ Subnet: 'fd00::/64', Gateway: 'fd00::9/64' }, 'fd00::9'],
+] as const)('the gateway of %j is %s', ([config, gateway]) => {
+  expect(subnetOf(config)?.gateway).toBe(gateway);
 });
 
 test('a packet that is read late belongs to the container that had the address then', () => {
