@@ -34,7 +34,7 @@ export function subnetOf(
   if (first !== addressIn(cidr)) return { cidr, gateway: first };
   const radix = first.includes(':') ? 16 : 10;
   const next = (last: string): string => (parseInt(last || '0', radix) + 1).toString(radix);
-  return { cidr, gateway: first.replace(/[\da-f]*$/, next) };
+  return { cidr, gateway: first.replace(/[\da-f]{0,4}$/, next) };
 }
 
 export async function listNetworks({ docker }: Engine): Promise<Network[]> {

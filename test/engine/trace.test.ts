@@ -53,7 +53,7 @@ ownEngineTest(
         late: page({ profiles: ['late'], networks: ['default', 'back'] }),
         hidden: page({ profiles: ['late'], networks: ['back'] }),
       },
-      { back: { enable_ipv6: true, ipam: { config: [{ subnet: 'fd77::/64' }] } } },
+      { back: { internal: true } },
     );
     const other = await callingShop();
     await docker(`exec ${shop.replica('api')} sh -c`, 'echo 10.88.0.1 rates.test >>/etc/hosts');
@@ -97,9 +97,6 @@ ownEngineTest(
       return trace.calls().some(({ from, to }) => from === 'late' && to === 'hidden:80');
     };
     await expect.poll(isSeen).toBe(true);
-    const { Networks } = (await inspect(shop.replica('hidden'))).NetworkSettings;
-    await httpClient(80, Networks[`${shop.name}_back`].GlobalIPv6Address)('/');
-    await expect.poll(() => trace.calls().map(callLine)).toContain('host > hidden:80 GET / 200');
 
     const summary = await trace.interrupt();
     expect(summary).toMatch(/^web +api:80 +2 +0 /m);
@@ -165,16 +162,22 @@ ownEngineTest(
 );
 
 tidyTest(
-  'a trace reads gRPC, says what an older connection hides, and comes back when its tcpdump dies',
+  'a trace reads gRPC and IPv6, says what an older connection hides, and comes back when its tcpdump dies',
   async () => {
     const port = await freePort();
-    const shop = await callingShop({ rpc: httpService({ ports: [`127.0.0.1:${port}:81`] }) });
+    const shop = await callingShop(
+      { rpc: httpService({ ports: [`127.0.0.1:${port}:81`] }) },
+      { default: { enable_ipv6: true, ipam: { config: [{ subnet: 'fd77::/64' }] } } },
+    );
     const older = grpcClient(port);
     await expect.poll(() => older().catch(String)).toContain('status 0');
     const trace = await tracing('rpc --json', { cwd: shop.cwd });
     await shop.fetch(CHAIN);
     await older();
     await expect.poll(trace.calls).toMatchObject([{ protocol: 'grpc', note: 'answer unknown' }]);
+    const { Networks } = (await inspect(shop.replica('rpc'))).NetworkSettings;
+    await httpClient(80, Networks[`${shop.name}_default`].GlobalIPv6Address)('/six');
+    await expect.poll(() => trace.calls().length).toBe(2);
 
     await docker(`rm -f ${(await idsOf({ name: ['portside-helper'] })).join(' ')}`);
     await expect.poll(() => trace.output().stderr).toContain('The trace is back.');
@@ -186,7 +189,11 @@ tidyTest(
         .calls()
         .map(callLine)
         .filter((line) => !line.includes(' TCP')),
-    ).toEqual(['host > rpc:81 POST /test.Talk/Chat', 'host > rpc:81 POST /test.Talk/Chat OK']);
+    ).toEqual([
+      'host > rpc:81 POST /test.Talk/Chat',
+      'host > rpc:80 GET /six 200',
+      'host > rpc:81 POST /test.Talk/Chat OK',
+    ]);
     expect(summary).toContain('The trace was cut off 1 time');
     expect(summary).not.toContain('Warning');
   },

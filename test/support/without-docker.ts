@@ -89,7 +89,11 @@ vi.mock('../../src/docker/inherited', (original) =>
 vi.mock('../../src/docker/sockets', (original) =>
   replacing(
     { readSockets: (memory, { id }) => memory.socketsOf(id) },
-    { readProcSockets: async () => undefined, glanceAtSockets: vi.fn(async () => undefined) },
+    {
+      readProcSockets: async () => undefined,
+      // The files share their modules, so a `vi.fn` here would be another than the one that the source has loaded.
+      glanceAtSockets: async ({ glanced }: { glanced?: object }) => glanced,
+    },
   )(original),
 );
 vi.mock('../../src/docker/addresses', (original) =>

@@ -1,8 +1,7 @@
 import { join } from 'node:path';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { connect } from '../../../src/actions/connections';
 import { lookAhead } from '../../../src/connect/look-ahead';
-import { glanceAtSockets } from '../../../src/docker/sockets';
 import { readListing } from '../../../src/reconcile/observe/listing';
 import { world } from '../../support/world';
 
@@ -13,11 +12,9 @@ function shop() {
   memory.runService('db', { ports: [5432] });
   const db = memory.get('shop-db-1');
   db.labels['com.docker.compose.project.working_dir'] = all.cwd;
-  const earlier = memory.socketsOf(db.id);
+  Object.assign(db, { glanced: structuredClone(memory.socketsOf(db.id)) });
   db.ports = [5432, 9187];
-  vi.mocked(glanceAtSockets).mockResolvedValue(earlier);
-  onTestFinished(() => void vi.mocked(glanceAtSockets).mockResolvedValue(undefined));
-  return all;
+  return { ...all, db };
 }
 
 test('the project that is named is read ahead, or else the one around the folder', async () => {
@@ -32,12 +29,12 @@ test('the project that is named is read ahead, or else the one around the folder
 });
 
 test('the plan uses the sockets that were read ahead, and the next look finds newer ones', async () => {
-  const { client } = shop();
+  const { client, db } = shop();
   const connectedPorts = async () => {
     const { sessions } = await connect(client, {});
     return sessions.flatMap(({ ports }) => ports.map(({ to }) => to));
   };
   expect(await connectedPorts()).toEqual([5432]);
-  vi.mocked(glanceAtSockets).mockResolvedValue(undefined);
+  Object.assign(db, { glanced: undefined });
   expect(await connectedPorts()).toEqual([5432, 9187]);
 });
