@@ -181,8 +181,8 @@ async function trace({ first, machine, hub, journal }: Scene): Promise<Use> {
           throw new Stuck('captures', `the trace shows ${asked} calls as\n${shown.join('\n')}`);
         if (shown.length > 0) return [];
         if (!tracing.isRunning()) throw new Stuck('captures', 'the trace has exited');
-        asked++;
-        await hub.ask(fromWeb(api), 1000, path);
+        // Each replica gets a call.
+        asked += (await hub.ask(fromWeb(api), 1000, path)).length;
         return [`the trace has not shown ${path}`];
       });
       journal.checked('captures');
