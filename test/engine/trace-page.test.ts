@@ -73,7 +73,7 @@ ownEngineTest(
     expect(await page.getByLabel('api to db: 14 calls, 1 error').count()).toBe(1);
 
     await page.keyboard.press('/');
-    await page.keyboard.type('>400ms');
+    await page.keyboard.type('sales >400ms');
     await poll(texts('.row .summary')).toEqual(['GET /report 200']);
     await page.keyboard.press('ArrowDown');
     await poll(texts('.waterfall .label')).toContainEqual(

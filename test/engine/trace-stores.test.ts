@@ -90,22 +90,28 @@ ownEngineTest(
     for (const { child } of clients) child.stdin.end('go\n');
     for (const { done } of clients) expect(await done).toMatchObject({ status: 0, stderr: '' });
     const summary = await trace.interrupt();
-    const logs = await readLogs();
     const calls = trace.calls();
     const of = (wanted: string) => calls.filter(({ protocol }) => protocol === wanted);
 
-    expect(
+    const logged = async () => {
+      const { postgres, mysql } = await readLogs();
+      return [
+        postgres.slice(before.postgres.length).sort(),
+        mysql.slice(before.mysql.length).sort(),
+        fromMonitor(monitor.output().stdout).sort(),
+      ];
+    };
+    const commands = of('redis').filter(({ summary }) => !summary.startsWith('message on'));
+    // The servers write their logs a moment late.
+    await expect.poll(logged, { timeout: 10_000 }).toEqual([
       of('postgres')
         .map(({ statement }) => statement)
         .sort(),
-    ).toEqual(logs.postgres.slice(before.postgres.length).sort());
-    expect(of('mysql').map(filledIn).sort()).toEqual(logs.mysql.slice(before.mysql.length).sort());
-    const commands = of('redis').filter(({ summary }) => !summary.startsWith('message on'));
-    expect(
+      of('mysql').map(filledIn).sort(),
       commands
         .map(({ summary, parameters = [] }) => [summary.split(' ')[0], ...parameters].join(' '))
         .sort(),
-    ).toEqual(fromMonitor(monitor.output().stdout).sort());
+    ]);
     const count = (start: string) =>
       calls.filter(({ summary }) => summary.startsWith(start)).length;
     expect(count('message on')).toBe(count('PUBLISH'));

@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs';
 import { createServer } from 'node:https';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { service } from '../support/compose';
 import { macWithDesktop } from '../support/desktop';
 import {
   engineSocket,
@@ -13,7 +12,6 @@ import {
   nft,
   ownEngineTest,
   refused,
-  serve,
   start,
   tidyTest,
 } from '../support/engine';
@@ -21,7 +19,7 @@ import { grpcClient, httpClient, httpService } from '../support/http';
 import { Portside } from '../support/library';
 import { apiOverSsh, dockerCertificates } from '../support/remote';
 import { CLI, docker, must, ok, portsideInBackground, words } from '../support/run';
-import { CALLING_SERVICE, callingShop, callLine, tracing } from '../support/trace';
+import { CALLING_SERVICE, callingShop, callLine, pageService, tracing } from '../support/trace';
 import { freePort } from '../support/traffic';
 import { withoutRoot } from '../support/user';
 
@@ -47,11 +45,10 @@ ownEngineTest(
   'a trace without root shows each call once and by name, through restarts and new services, and no other project',
   async () => {
     await outsideServer('10.88.0.1');
-    const page = (rest: object) => service([serve.page('late')], { init: true, ...rest });
     const shop = await callingShop(
       {
-        late: page({ profiles: ['late'], networks: ['default', 'back'] }),
-        hidden: page({ profiles: ['late'], networks: ['back'] }),
+        late: pageService({ profiles: ['late'], networks: ['default', 'back'] }),
+        hidden: pageService({ profiles: ['late'], networks: ['back'] }),
       },
       { back: { internal: true } },
     );
@@ -87,7 +84,7 @@ ownEngineTest(
     await shop.fetch(CHAIN);
     await trace.shows(...CHAIN_CALLS);
 
-    await shop.compose('--profile late up -d late hidden');
+    await shop.compose('--profile late up -d --wait late hidden');
     onTestFinished(async () => void (await shop.compose('--profile late rm -sf')));
     await shop.fetch('http://late/');
     await trace.shows('web > late:80 GET / 200');

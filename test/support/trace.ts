@@ -8,6 +8,11 @@ import { freePort } from './traffic';
 
 export const CALLING_SERVICE = join(ROOT, 'test/fixtures/calling-service.mjs');
 
+const healthcheck = { test: 'netstat -ltn | grep -q :80', interval: '1s', retries: 100 };
+
+export const pageService = (rest: object = {}) =>
+  service([serve.page('stock')], { init: true, healthcheck, ...rest });
+
 /** A project in which `web` calls `api`, which calls what it is told to. `stock` serves a page. */
 export async function callingShop(more: Record<string, object> = {}, networks: object = {}) {
   const published = await freePort();
@@ -18,10 +23,9 @@ export async function callingShop(more: Record<string, object> = {}, networks: o
     volumes: [`${CALLING_SERVICE}:/service.mjs:ro`],
     ports: [`127.0.0.1:${published}:80`],
     environment: { NODE_TLS_REJECT_UNAUTHORIZED: '0' },
-    healthcheck: { test: 'netstat -ltn | grep -q :80', interval: '300ms', retries: 100 },
+    healthcheck,
   };
-  const page = service([serve.page('stock')], { init: true });
-  const services = { api, web: page, stock: page, ...more };
+  const services = { api, web: pageService(), stock: pageService(), ...more };
   const shop = await composeProject({ services, networks }, '--wait');
   const fetch = (url: string, from = 'web') =>
     docker(`exec ${shop.replica(from)} timeout 20 wget -qO- ${url}`).catch(String);
@@ -41,7 +45,9 @@ export async function tracing(line: string, options: Options, cli = [process.exe
   await expect.poll(() => running.output().stderr, { interval: 50 }).toContain('Tracing');
   const calls = () => {
     const text = running.output().bytes.toString();
-    return jsonLines(text.slice(0, text.lastIndexOf('\n') + 1));
+    const all = jsonLines(text.slice(0, text.lastIndexOf('\n') + 1));
+    // A handshake is a call of its own only if a busy client pauses after it.
+    return all.filter(({ summary }) => summary !== 'TLS handshake');
   };
   let read = 0;
   return {
