@@ -38,13 +38,16 @@ local function find_connections(first_relay_port, ...)
   local tables = system.read '/proc/net/tcp' .. (system.read '/proc/net/tcp6' or '')
   local listens = {}
   for port_hex in tables:gmatch ':(%x+) 0+:0000 0A ' do listens[tonumber(port_hex, 16)] = true end
+  -- A splitter keeps its connections after it has stopped listening, so a port that no caller gets is a server's too.
+  local last_caller_port = tonumber(system.read('/proc/sys/net/ipv4/ip_local_port_range'):match '(%d+)%s*$')
   for own_hex, port_hex, remote_hex, remote_port_hex in tables:gmatch '%d: (%x+):(%x+) (%x+):(%x+) ' do
     local own_ip, port = ip_of_hex(own_hex), tonumber(port_hex, 16)
     local remote_ip, remote_port = ip_of_hex(remote_hex), tonumber(remote_port_hex, 16)
+    local is_server = listens[port] or port > last_caller_port
     -- A caller's port tells its connection from all others, and a server's does not.
     local ends = wanted[key(own_ip, port, remote_ip, remote_port)]
-      or not listens[port] and wanted[key(own_ip, port, remote_ip, 'relay')]
-      or listens[port] and port >= first_relay_port and wanted[key(own_ip, 'relay', remote_ip, remote_port)]
+      or not is_server and wanted[key(own_ip, port, remote_ip, 'relay')]
+      or is_server and port >= first_relay_port and wanted[key(own_ip, 'relay', remote_ip, remote_port)]
     if ends then found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port } end
   end
   return found

@@ -7,13 +7,15 @@ import { until, type Rule } from './journal';
 import type { Expectation, Scene, Use } from './scene';
 
 /** The sessions on a path that `status` does not call ready. */
-function unready({ sessions }: Expectation, status: SessionInfo[]) {
-  return sessions.flatMap(({ title, matches, count = () => 1 }) => {
-    const listed = status.filter((each) => matches(each, status));
-    if (listed.filter(({ state }) => state === 'ready').length >= count()) return [];
-    const session = listed.find(({ state }) => state !== 'ready');
-    return session ? `${title} is ${session.state}: ${session.reason}` : `${title} is not listed`;
-  });
+function unready({ sessions, shares }: Expectation, status: SessionInfo[]) {
+  return [...sessions, ...(shares ? [shares] : [])].flatMap(
+    ({ title, matches, count = () => 1 }) => {
+      const listed = status.filter((each) => matches(each, status));
+      if (listed.filter(({ state }) => state === 'ready').length >= count()) return [];
+      const session = listed.find(({ state }) => state !== 'ready');
+      return session ? `${title} is ${session.state}: ${session.reason}` : `${title} is not listed`;
+    },
+  );
 }
 
 /** Sessions that no use accounts for. */

@@ -45,6 +45,8 @@ export interface Expectation extends Path {
   title: string;
   place: string;
   sessions: SessionMatch[];
+  /** The session of the exposed port through which a command calls its neighbour. */
+  shares?: SessionMatch;
 }
 
 /** One use of Portside that is under way, such as a `run`. */
@@ -110,9 +112,11 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     // With one loopback address, a command calls its neighbour through a port that is exposed under the same number.
     const isShared = (each: Path) =>
       each.isPublished && each.service === service && each.address === `127.0.0.1:${port}`;
+    const shared = machine.isDesktop && via ? ownPaths().find(isShared) : undefined;
     return {
       ...path,
-      isPublished: path.isPublished || (machine.isDesktop && via && ownPaths().some(isShared)),
+      isPublished: path.isPublished || shared !== undefined,
+      shares: shared?.via,
       title: `${from} > ${address}${headers ? ` with ${JSON.stringify(headers)}` : ''}`,
       place: taker?.place ?? `${service.peer} on ${port}`,
       sessions: [...(via ? [via] : []), ...onPort.map(({ session }) => session)],

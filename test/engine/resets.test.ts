@@ -199,6 +199,24 @@ tidyTest(
 );
 
 tidyTest(
+  'a connection that a stopped filter has left with its splitter is reset when the caller restarts',
+  async () => {
+    const { shop, shell, address } = await shopWithRun('');
+    const { id } = await start(
+      `redirect ${shop.target('db')} 5432:${await freePort()} --path /mine`,
+    );
+    await idleFromHere(5432, address);
+    await ok(`stop ${id}`);
+    const listening = () => docker(`exec ${shop.replica('db')} netstat -ltn`);
+    await expect.poll(listening).not.toMatch(/(0\.0\.0\.0|::):65\d{3} /);
+    expect(await endingAt(shop.replica('db'), 5432)).toBe('open');
+    await shop.compose('restart -t 0 api');
+    await expect.poll(() => endingAt(shop.replica('db'), 5432), { timeout: 15_000 }).toBe('reset');
+    await shell.end();
+  },
+);
+
+tidyTest(
   'containers are reset even if the tunnel has ended between the restart and the repair',
   async () => {
     // It is `prune` that must reset them.
