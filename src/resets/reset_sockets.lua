@@ -13,7 +13,7 @@ ffi.cdef 'long syscall(long, long, long, long); long readlink(const char *, char
 -- These two have the same numbers on every architecture.
 local PIDFD_OPEN, PIDFD_GETFD = 434, 438
 local ESRCH, EBADF, SIGCONT, SIGSTOP, EVERYONE = 3, 9, 18, 19, -1
-local ACCEPTCONN, DOMAIN, HUNG_UP = 30, 39, 16
+local ACCEPTCONN, PROTOCOL, DOMAIN, HUNG_UP, TCP = 30, 38, 39, 16, 6
 local GRACE_SECONDS, CLOSING_SECONDS = 10, 1
 
 local link = ffi.new 'char[64]'
@@ -105,15 +105,30 @@ end
 
 local modes = {}
 
---- HAProxy passes a client's reset on, unless that client had to wait and was handed to a socat.
+--- An HAProxy that learns of a client's reset by writing closes the other side cleanly. Each HAProxy has the clients
+--- of only one namespace, so this resets all TCP sockets of those that have a wanted one.
+local function reset_with_haproxies(wanted)
+  local doomed = {}
+  each_connection(function(_, inode, process)
+    if wanted[inode] and system.read(process .. '/comm') == 'haproxy\n' then doomed[process] = true end
+  end)
+  for process in pairs(doomed) do C.kill(tonumber(process:match '%d+'), SIGSTOP) end
+  each_connection(function(fd, inode, process)
+    if doomed[process] and not wanted[inode] and system.get(fd, system.SOCKET, PROTOCOL) == TCP then reset(fd) end
+  end)
+  each_connection(function(fd, inode)
+    if wanted[inode] then reset(fd) end
+  end)
+  for process in pairs(doomed) do C.kill(tonumber(process:match '%d+'), SIGCONT) end
+end
+
+--- A client that had to wait was handed to a socat, which has the other side of its connection.
 function modes.now(...)
   local wanted = {}
   for _, inode in ipairs { ... } do wanted[inode] = true end
   local paused = pause_relays 'socat'
   local before = #paused > 0 and find_hung_up()
-  each_connection(function(fd, inode)
-    if wanted[inode] then reset(fd) end
-  end)
+  reset_with_haproxies(wanted)
   if before then
     await_closing(wanted)
     reset_cut_off(before)

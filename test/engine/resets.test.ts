@@ -8,6 +8,7 @@ import {
   idleFromHere,
   idleServer,
   idleServerHere,
+  tickingServerHere,
 } from '../support/endings';
 import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
 import { withoutKeeper } from '../support/keeper';
@@ -176,6 +177,22 @@ tidyTest(
     await expect.poll(holdings).toEqual(before);
   },
 );
+
+tidyTest('a destination that is sending when the target restarts is reset too', async () => {
+  const [net, port] = [await network(), await freePort()];
+  const [api, caller] = [await container(`--network ${net}`), await container(`--network ${net}`)];
+  const { endings } = await tickingServerHere(port);
+  await start(`redirect ${api} 80:${port} --relay haproxy`);
+  const count = 40;
+  await docker(
+    `exec -d ${caller} sh -c`,
+    `for n in $(seq ${count}); do (echo hi; sleep 99) | socat - TCP:${api}:80 >/dev/null & done; wait`,
+  );
+  await expect.poll(endings).toEqual(Array(count).fill('open'));
+  await docker(`restart -t 0 ${api}`);
+  await expect.poll(endings).not.toContain('open');
+  expect(endings()).toEqual(Array(count).fill('reset'));
+});
 
 tidyTest(
   'a connection between two redirected containers is reset when the caller restarts, over IPv4 and IPv6',

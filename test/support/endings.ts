@@ -40,6 +40,24 @@ export async function idleServerHere(port: number) {
   return { endings: () => [...endings] };
 }
 
+/** A server on this machine that sends each client a byte every ms. */
+export async function tickingServerHere(port: number) {
+  const endings: Ending[] = [];
+  const serve = (socket: Socket) => {
+    const index = endings.push('open') - 1;
+    const timer = setInterval(() => socket.write('.'), 1);
+    // Linux gives EPIPE for a reset that follows a clean close, and ECONNRESET for one that does not.
+    socket.once('error', ({ code }: NodeJS.ErrnoException) => {
+      endings[index] = code === 'EPIPE' ? 'closed' : 'reset';
+    });
+    socket.on('close', () => clearInterval(timer));
+    socket.setNoDelay().resume();
+    onTestFinished(() => void socket.destroy());
+  };
+  await tcpServer(serve, '127.0.0.1', port);
+  return { endings: () => [...endings] };
+}
+
 async function endingIn(container: string, log: string): Promise<Ending | undefined> {
   const text = (await runScript(engine, container, `cat ${log}`)).join('\n');
   if (/reset by peer|Broken pipe/.test(text)) return 'reset';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { MAX_STARTS, startWithAddresses } from '../../docker/addresses';
 import { UnreachableError } from '../../docker/client';
-import { removeContainer } from '../../docker/containers';
+import { inspectContainer, removeContainer } from '../../docker/containers';
 import { withoutAbort, type Context } from '../../docker/context';
 import { createContainer } from '../../docker/create';
 import { createHelper, removeHelper } from '../../docker/helpers';
@@ -10,7 +10,12 @@ import { stopUserContainers } from '../../docker/user-containers';
 import { createManagedVolume, removeVolume } from '../../docker/volumes';
 import type { Definition } from '../../model/definition';
 import { messageWithHint } from '../../model/errors';
-import { networksOfAddresses, type NetworkAddress } from '../../model/inventory';
+import {
+  hasNamespace,
+  namespaceOwner,
+  networksOfAddresses,
+  type NetworkAddress,
+} from '../../model/inventory';
 import { containerIds, recordOf, type Session } from '../../model/session';
 import { secretName, SHARED } from '../../relays/relay';
 import { stopSidecars } from '../../resets/stop-sidecars';
@@ -150,11 +155,25 @@ export class Transaction {
     await settleAll(splitters.map(start));
   }
 
+  /** Leaves out the sidecars that shared the network of a container which has stopped since. They cannot start. */
+  private async withNamespace(ids: string[]): Promise<string[]> {
+    const { engine } = this.context;
+    const check = async (id: string): Promise<string[]> => {
+      const sidecar = await inspectContainer(engine, id);
+      const ownerId = sidecar && namespaceOwner(sidecar);
+      if (!ownerId) return [id];
+      const owner = await inspectContainer(engine, ownerId);
+      return owner && hasNamespace(owner) ? [id] : [];
+    };
+    return (await settleAll(ids.map(check))).flat();
+  }
+
   private async stop(ids: string[], addresses: NetworkAddress[]): Promise<void> {
     // These sidecars may share connections with those that are being reset.
     await this.resetting;
     const cleanUp = withoutAbort(this.context);
-    this.undo.push(() => withAddressLocks(cleanUp, addresses, () => launchAll(cleanUp, ids)));
+    const startAgain = async (): Promise<void> => launchAll(cleanUp, await this.withNamespace(ids));
+    this.undo.push(() => withAddressLocks(cleanUp, addresses, startAgain));
     await stopSidecars(this.context, ids);
   }
 
