@@ -10,6 +10,7 @@ import nftTable from '../relays/lua/nft_table.lua?raw';
 import system from '../relays/lua/system.lua?raw';
 import { unique } from '../util/collections';
 import type { TcpConnection } from './connections';
+import lastHeard from './last_heard.lua?raw';
 import resetPeers from './reset_peers.lua?raw';
 import resetSockets from './reset_sockets.lua?raw';
 import script from './run-program.sh?raw';
@@ -21,7 +22,12 @@ type Job = Pick<Definition, 'image' | 'args' | 'capabilities'> & Partial<Definit
 
 /** Resolves when the program has done its work. Its helper stays until it is closed. */
 async function startProgram(engine: Engine, program: string, job: Job): Promise<Close> {
-  const environment = { PROGRAM: program, LUA_system: system, LUA_nft_table: nftTable };
+  const environment = {
+    PROGRAM: program,
+    LUA_system: system,
+    LUA_nft_table: nftTable,
+    LUA_last_heard: lastHeard,
+  };
   const definition = { ...baseDefinition(job.image), script, environment, ...job };
   const { stream, close } = await startAttached(engine, definition);
   // Leaving a loop over the lines would close the stream, and so the helper's input.
@@ -64,15 +70,19 @@ export function resetNow(engine: Engine, sidecar: Container, inodes: number[]): 
   return resetSocketsOf(engine, sidecar, ['now', ...inodes.map(String)]);
 }
 
-/** Resets the other ends of these connections, which are in the network namespace of `peer`. */
+/**
+ * Resets the other ends of these connections, which are in the network namespace of `peer`. `heirs` says, for each lost
+ * address that a container has again, when that one started.
+ */
 export function resetAtPeer(
   engine: Engine,
   image: string,
   peer: Container,
   lost: TcpConnection[],
+  heirs: Map<string, number>,
 ): Promise<Close> {
   const connections = lost.map(({ local, remote }) =>
-    [remote.address, remote.port, local.address, local.port].join(),
+    [remote.address, remote.port, local.address, local.port, heirs.get(local.address)].join(),
   );
   return startProgram(engine, resetPeers, {
     image,

@@ -1,10 +1,12 @@
 -- reset_peers FIRST_RELAY_PORT CONNECTION...: resets connections of this network namespace whose other end
--- has lost its network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT
+-- has lost its network, and so can never close them. Each is written ADDRESS,PORT,REMOTE_ADDRESS,REMOTE_PORT,SINCE
 -- as that other end knew it. Where a caller was diverted to a relay, the two ends disagree about one port.
+-- SINCE is empty, or the time in ms at which the container started that has the remote address now.
 --
 -- Only the kernel knows a connection's sequence numbers. So each socket gets a stray ACK, which it answers
 -- with its numbers, and an nft rule turns that answer into a reset.
 local ffi = require 'ffi'
+local last_heard = require 'last_heard'
 local nft_table = require 'nft_table'
 local system = require 'system'
 local C = ffi.C
@@ -13,6 +15,7 @@ ffi.cdef 'long sendto(int, const char *, size_t, int, const char *, uint32_t);'
 
 local RAW, IPPROTO_RAW, TCP, HOP_LIMIT = 3, 255, 6, 64
 local TCP_HEADER_SIZE, ACK = 20, 0x10
+local CLOCK_TICK_MS = 10
 
 local function two_bytes(number) return string.char(math.floor(number / 256), number % 256) end
 
@@ -29,8 +32,8 @@ local function find_connections(first_relay_port, ...)
   local wanted, found = {}, {}
   local function key(address, port, remote, remote_port) return table.concat({ address, port, remote, remote_port }) end
   for _, argument in ipairs { ... } do
-    local address, port, remote, remote_port = argument:match '^(.+),(%d+),(.+),(%d+)$'
-    local ends, own_ip, remote_ip = { address, remote }, ip_of(address), ip_of(remote)
+    local address, port, remote, remote_port, since = argument:match '^(.+),(%d+),(.+),(%d+),(%d*)$'
+    local ends, own_ip, remote_ip = { address, remote, since = tonumber(since) }, ip_of(address), ip_of(remote)
     wanted[key(own_ip, port, remote_ip, remote_port)] = ends
     wanted[key(own_ip, 'relay', remote_ip, remote_port)] = ends
     if tonumber(remote_port) >= first_relay_port then wanted[key(own_ip, port, remote_ip, 'relay')] = ends end
@@ -48,7 +51,11 @@ local function find_connections(first_relay_port, ...)
     local ends = wanted[key(own_ip, port, remote_ip, remote_port)]
       or not is_server and wanted[key(own_ip, port, remote_ip, 'relay')]
       or is_server and port >= first_relay_port and wanted[key(own_ip, 'relay', remote_ip, remote_port)]
-    if ends then found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port } end
+    -- A caller may have used the port again, for a connection to the container that has the address now.
+    local heard = ends and ends.since and last_heard(own_ip, remote_ip, two_bytes(port) .. two_bytes(remote_port))
+    if ends and not (heard and heard > ends.since + CLOCK_TICK_MS) then
+      found[#found + 1] = { address = ends[1], port = port, remote = ends[2], remote_port = remote_port }
+    end
   end
   return found
 end

@@ -4,7 +4,7 @@ import { inspectContainer, stopContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { messageOf } from '../model/errors';
 import { containersByAddress, hasNamespace, type Container } from '../model/inventory';
-import { groupBy, settleAll } from '../util/collections';
+import { groupBy, settleAll, unique } from '../util/collections';
 import { readAffected, type Affected } from './affected';
 import { resetAtPeer, resetNow, resetOnExit, resetOnHangUp, type Close } from './programs';
 
@@ -47,9 +47,17 @@ class Resets {
     const { outOfReach, running, image } = this.affected;
     const owners = containersByAddress(running);
     const byPeer = groupBy(outOfReach, ({ remote }) => owners.get(remote.address));
+    const heirs = new Map<string, number>();
+    for (const address of unique(outOfReach.map(({ local }) => local.address))) {
+      const owner = owners.get(address);
+      const heir = owner && (await inspectContainer(this.context.engine, owner.id));
+      if (heir) heirs.set(address, heir.startedAt);
+    }
     await settleAll(
       [...byPeer].map(async ([peer, lost]) => {
-        if (peer) await this.attempt(peer, resetAtPeer(this.context.engine, image, peer, lost));
+        if (peer) {
+          await this.attempt(peer, resetAtPeer(this.context.engine, image, peer, lost, heirs));
+        }
       }),
     );
   }

@@ -194,6 +194,25 @@ tidyTest('a destination that is sending when the target restarts is reset too', 
   expect(endings()).toEqual(Array(count).fill('reset'));
 });
 
+tidyTest("a new connection that has a lost one's port is not reset with it", async () => {
+  withoutKeeper();
+  const [net, port] = [await network(), await freePort()];
+  const api = await container(`--network ${net}`, [idleServer(81).replace('echo hi', 'echo host')]);
+  const caller = await container(`--network ${net}`);
+  await idleServerHere(port);
+  const { id } = await start(`redirect ${api} 80:${port}`);
+  const lost = await idleFromContainer(caller, `${api}:80,sourceport=40000,reuseaddr`, 'TCP4');
+  await docker(`restart -t 0 ${api}`);
+  const fresh = await idleFromContainer(
+    caller,
+    `${api}:81,sourceport=40000,reuseaddr,retry=20,interval=0.2`,
+    'TCP4',
+  );
+  await ok(`stop ${id}`);
+  await expect.poll(lost).toBe('reset');
+  expect(await fresh()).toBe('open');
+});
+
 tidyTest(
   'a connection between two redirected containers is reset when the caller restarts, over IPv4 and IPv6',
   async () => {
