@@ -1,6 +1,7 @@
 // Finds the connections that stopping some sidecars would cut, and who has their sockets.
 import type { Engine } from '../docker/client';
 import { inspectContainer, listContainers } from '../docker/containers';
+import { sharesPorts } from '../intakes';
 import { isLoopback } from '../model/addresses';
 import {
   hasOwnNamespace,
@@ -86,6 +87,11 @@ function outOfReach({ container, connections, isStranded }: Busy): TcpConnection
   );
 }
 
+function usesSplitter(container: Container): boolean {
+  const sidecar = readSidecar(container);
+  return sidecar !== undefined && sharesPorts(sidecar.session);
+}
+
 /**
  * Returns the containers that keep running, and may share connections with one that is being
  * stopped.
@@ -93,11 +99,13 @@ function outOfReach({ container, connections, isStranded }: Busy): TcpConnection
 function relatedTo(going: Busy, others: Container[]): Container[] {
   const { container, isStranded } = going;
   if (!isStranded && !isRelaying(going)) return [];
-  return others.filter(
-    (each) =>
-      isOfSameSession(each, container) ||
-      (isStranded && isSplitter(each) && namespaceOwner(each) === namespaceOwner(container)),
-  );
+  const beside = others.filter((each) => namespaceOwner(each) === namespaceOwner(container));
+  // Only a session that uses a splitter can reset the connections that its far end has from there.
+  const stopsSplitters = isStranded && (usesSplitter(container) || !beside.some(usesSplitter));
+  return [
+    ...others.filter((each) => isOfSameSession(each, container)),
+    ...(stopsSplitters ? beside.filter(isSplitter) : []),
+  ];
 }
 
 /**

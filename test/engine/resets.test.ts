@@ -178,21 +178,33 @@ tidyTest(
   },
 );
 
-tidyTest('a destination that is sending when the target restarts is reset too', async () => {
-  const [net, port] = [await network(), await freePort()];
-  const [api, caller] = [await container(`--network ${net}`), await container(`--network ${net}`)];
-  const { endings } = await tickingServerHere(port);
-  await start(`redirect ${api} 80:${port} --relay haproxy`);
-  const count = 40;
-  await docker(
-    `exec -d ${caller} sh -c`,
-    `for n in $(seq ${count}); do (echo hi; sleep 99) | socat - TCP:${api}:80 >/dev/null & done; wait`,
+for (const flags of ['--relay haproxy', '--path /mine']) {
+  tidyTest(
+    `a destination that is sending when the target restarts is reset too, with ${flags}`,
+    async () => {
+      const [net, port] = [await network(), await freePort()];
+      const api = await container(`--network ${net}`, [serve.greeting('container')]);
+      const caller = await container(`--network ${net}`);
+      const { endings } = await tickingServerHere(port);
+      // The exposed port's sidecar must go first, while the splitter is still there.
+      withoutKeeper();
+      const exposed = await start(`expose ${api} :80 --route hop`);
+      const redirect = `redirect ${api} 80:${port} ${flags}`;
+      await start(redirect);
+      const count = 40;
+      const request =
+        'GET /mine HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: ticks\r\n\r\n';
+      const call = `(printf '${request}'; sleep 99) | socat - TCP:${api}:80 >/dev/null`;
+      await docker(`exec -d ${caller} sh -c`, `for n in $(seq ${count}); do ${call} & done; wait`);
+      await expect.poll(endings).toEqual(Array(count).fill('open'));
+      await docker(`restart -t 0 ${api}`);
+      await ok(`stop ${exposed.id}`);
+      await ok(redirect);
+      await expect.poll(endings).not.toContain('open');
+      expect(endings()).toEqual(Array(count).fill('reset'));
+    },
   );
-  await expect.poll(endings).toEqual(Array(count).fill('open'));
-  await docker(`restart -t 0 ${api}`);
-  await expect.poll(endings).not.toContain('open');
-  expect(endings()).toEqual(Array(count).fill('reset'));
-});
+}
 
 tidyTest("a new connection that has a lost one's port is not reset with it", async () => {
   withoutKeeper();

@@ -40,12 +40,16 @@ export async function idleServerHere(port: number) {
   return { endings: () => [...endings] };
 }
 
-/** A server on this machine that sends each client a byte every ms. */
+/** A server on this machine that accepts an HTTP upgrade, and then sends a byte every ms. */
 export async function tickingServerHere(port: number) {
   const endings: Ending[] = [];
   const serve = (socket: Socket) => {
     const index = endings.push('open') - 1;
-    const timer = setInterval(() => socket.write('.'), 1);
+    let timer: NodeJS.Timeout | undefined;
+    socket.once('data', () => {
+      socket.write('HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: ticks\r\n\r\n');
+      timer = setInterval(() => socket.write('.'), 1);
+    });
     // Linux gives EPIPE for a reset that follows a clean close, and ECONNRESET for one that does not.
     socket.once('error', ({ code }: NodeJS.ErrnoException) => {
       endings[index] = code === 'EPIPE' ? 'closed' : 'reset';
