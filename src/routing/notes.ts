@@ -30,8 +30,7 @@ function localNote({ spec, destination, snapshot }: ResolvedSpec, routes: Route[
   const who =
     destination.type === 'containers' ? shortName(destination.reference) : (host ?? 'Your process');
   return (
-    ports !== '' &&
-    `${who} sees every client of port ${ports} as local, and might trust it more than it should.`
+    ports !== '' && `${who} sees every client of port ${ports} as local, and may trust it too much.`
   );
 }
 
