@@ -208,3 +208,30 @@ test.for([
     expect.stringMatching(/^(select|GET) .* unfinished$/),
   ]);
 });
+
+test('tls: any records that go on for ever take bounded memory', () =>
+  fc.assert(
+    fc.property(
+      fc.array(
+        fc.tuple(
+          fc.constantFrom('client', 'server'),
+          fc.integer({ min: 20, max: 23 }),
+          fc.integer({ min: 1, max: 18_000 }),
+        ),
+        { minLength: 1 },
+      ),
+      fc.boolean(),
+      (records, hasHandshake) => {
+        const trace = tracer({ full: true });
+        // This begins a ClientHello of 16 MiB.
+        const endless: Turn = ['client', talk.record(22, 100, talk.bytes([1, 255, 255, 255]))];
+        const connection = trace.connect().say(...(hasHandshake ? tls.opening : [endless]));
+        for (let round = 0; round < 50; round++) {
+          for (const [sender, type, size] of records)
+            connection.say([sender, talk.record(type, size)]);
+          expect(trace.pipeline.flows.heldBytes).toBeLessThan(200_000);
+        }
+      },
+    ),
+    SEEDED,
+  ));
