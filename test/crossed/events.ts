@@ -61,13 +61,14 @@ export const EVENTS: Record<string, Event> = {
     },
   },
   scale: {
-    happen(scene) {
+    async happen(scene) {
       // `web` is the one caller.
       const service = victim(scene, ({ name }) => name !== 'web');
       service.replicas = service.replicas === 1 ? 2 : 1;
-      return service.checkout.compose(
+      await service.checkout.compose(
         `up -d --scale ${service.name}=${service.replicas} ${service.name}`,
       );
+      if (service.replicas === 1) scene.held.noteRestart({ name: service.peer });
     },
   },
   'stop-replica': {
@@ -80,6 +81,7 @@ export const EVENTS: Record<string, Event> = {
       const [oldest] = (await containersOf(mail)).slice(-1);
       scene.journal.note('  docker stop of the older replica of mail');
       await docker(`stop ${oldest}`);
+      scene.held.noteRestart({ name: mail.peer });
       mail.replicas = 1;
       await settle(scene);
       await docker(`rm ${oldest}`);

@@ -104,7 +104,8 @@ export class HeldConnections {
     );
   }
 
-  private noteRestart({ name }: Peer) {
+  /** Call this too when a container has stopped for good, since no `hello` then ends the moment after its peer has gone. */
+  noteRestart({ name }: Pick<Peer, 'name'>) {
     for (const { connection } of this.ends())
       if (connection.path.service.peer === name) connection.hasLostTarget = true;
   }

@@ -98,7 +98,8 @@ async function carriesEverything(route: string, flags: string) {
   const processes = async () =>
     Promise.all(
       (await sidecars(id)).map(async (sidecar) => {
-        const found = (await docker(`top ${sidecar}`)).match(/(socat|luajit) .*/g) ?? [];
+        // The second HAProxy is a copy of LuaJIT for its first moments, so both names must count.
+        const found = (await docker(`top ${sidecar}`)).match(/(socat|luajit|haproxy) .*/g) ?? [];
         // After a burst, one socat stays for each address that the clients went to.
         const shortcuts = found.filter((line) => line.includes('.sock-'));
         return found.length - new Set(shortcuts).size;
