@@ -77,6 +77,11 @@ export function toRows(calls: readonly CallInfo[], folds: boolean = true): Row[]
   return rowsOf(children.get(null) ?? [], true);
 }
 
+/** Whether an HTTP request failed. Its status is null if it got no answer. */
+export function isFailure(status: number | null, grpcStatus?: number): boolean {
+  return status === null || status >= 400 || Boolean(grpcStatus);
+}
+
 export function formatMs(ms: number): string {
   return `${ms < 0.95 ? ms.toFixed(ms < 0.095 ? 2 : 1) : Math.round(ms)} ms`;
 }

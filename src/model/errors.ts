@@ -134,3 +134,8 @@ export function unknownName(
     `List them with \`${lister}\`.`,
   );
 }
+
+export function unknownService(project: string, name: string, known: string[]): Error {
+  const candidates = known.map((each) => ({ name: each }));
+  return unknownName(`service of ${project}`, name, candidates, 'docker compose ps');
+}

@@ -7,6 +7,7 @@ import { runningSidecars } from '../model/session';
 import { detailsOf, type Listing } from '../model/snapshot';
 import { takesName } from '../routing/stand-ins';
 import { isFarEnd } from '../sidecar/layout';
+import { namesOf, unique } from '../util/collections';
 
 export interface ServicePort {
   service: string;
@@ -44,7 +45,7 @@ export class Services {
 
   get names(): string[] {
     const services = this.members.flatMap((each) => composeService(each)?.name ?? []);
-    return [...new Set([...services, ...this.standIns().map(({ name }) => name)])];
+    return unique([...services, ...namesOf(this.standIns())]);
   }
 
   /** The service that has this name, or whose container or network alias has it. */

@@ -1,5 +1,6 @@
 // What `replay` will do with each request of a file. This is pure.
-import { unknownName } from '../model/errors';
+import { isFailure } from '../model/call-tree';
+import { unknownService } from '../model/errors';
 import { isBelowAny } from '../model/filter';
 import { parsePorts } from '../model/ports';
 import { shortName } from '../model/references';
@@ -65,15 +66,7 @@ function parseTo(text: string, services: Services): Override {
   const [name = '', port] = shortName(text).split(':', 2);
   const isOwn = !/^service\/.*\//.test(text) || text.startsWith(`service/${services.project}/`);
   const service = isOwn ? services.named(name) : undefined;
-  if (!service) {
-    const known = services.names.map((each) => ({ name: each }));
-    throw unknownName(
-      `service of ${services.project}`,
-      isOwn ? name : text,
-      known,
-      'docker compose ps',
-    );
-  }
+  if (!service) throw unknownService(services.project, isOwn ? name : text, services.names);
   return { service, port: port === undefined ? undefined : parsePorts([port])[0]?.to };
 }
 
@@ -126,10 +119,6 @@ function toStep(entry: HarEntry, services: Services, to?: Override): Step {
   };
 }
 
-function hasFailed({ oldStatus, oldGrpcStatus }: ReplayResult): boolean {
-  return oldStatus === null || oldStatus >= 400 || Boolean(oldGrpcStatus);
-}
-
 /** The port to which `--to SERVICE` sends other services' requests: the only one that the file or the image has for it. */
 function usualPort(service: string, entries: HarEntry[], services: Services): number | undefined {
   const recorded = entries.flatMap((entry) => {
@@ -159,7 +148,8 @@ export function toSteps(
   for (const entry of inOrderOfStart(entries)) {
     const step = toStep(entry, services, to);
     const { result, sending } = step;
-    const isChosen = (!failed || hasFailed(result)) && (!paths || isBelowAny(paths, result.path));
+    const hasFailed = isFailure(result.oldStatus, result.oldGrpcStatus);
+    const isChosen = (!failed || hasFailed) && (!paths || isBelowAny(paths, result.path));
     const isCaused = repeats.willCause(entry);
     if (isCaused || (isChosen && sending)) repeats.add(entry);
     if (isChosen && isCaused) caused++;

@@ -6,14 +6,13 @@ import { baseDefinition, type Definition } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { PRIVATE_PORTS } from '../model/ports';
-import nftTable from '../relays/lua/nft_table.lua?raw';
-import system from '../relays/lua/system.lua?raw';
+import { bundleLua } from '../relays/lua';
 import { unique } from '../util/collections';
 import type { TcpConnection } from './connections';
 import lastHeard from './last_heard.lua?raw';
 import resetPeers from './reset_peers.lua?raw';
 import resetSockets from './reset_sockets.lua?raw';
-import script from './run-program.sh?raw';
+import runProgram from './run-program.sh?raw';
 
 /** Lets a helper's program go on to its end, and removes the helper. */
 export type Close = () => Promise<void>;
@@ -22,12 +21,8 @@ type Job = Pick<Definition, 'image' | 'args' | 'capabilities'> & Partial<Definit
 
 /** Resolves when the program has done its work. Its helper stays until it is closed. */
 async function startProgram(engine: Engine, program: string, job: Job): Promise<Close> {
-  const environment = {
-    PROGRAM: program,
-    LUA_system: system,
-    LUA_nft_table: nftTable,
-    LUA_last_heard: lastHeard,
-  };
+  const { script: loader, environment } = bundleLua({ program, last_heard: lastHeard });
+  const script = `${loader}\n${runProgram}`;
   const definition = { ...baseDefinition(job.image), script, environment, ...job };
   const { stream, close } = await startAttached(engine, definition);
   // Leaving a loop over the lines would close the stream, and so the helper's input.

@@ -3,6 +3,7 @@ import type { End } from '../capture/packets';
 import { bracketed, familyOf, isLoopback } from '../model/addresses';
 import type { Subnet } from '../model/inventory';
 import type { Listing } from '../model/snapshot';
+import { groupBy } from '../util/collections';
 import type { Party, Way } from './call';
 import { HOST, networksOf, Parties, type Entrance, type Owner } from './parties';
 
@@ -23,8 +24,8 @@ function filterOfSubnet({ cidr, gateway }: Subnet): string {
 
 /** tcpdump's filters for the entrances. Many ports of one address become one range, since a filter's size is limited. */
 function filtersOfEntrances(entrances: Entrance[]): string[] {
-  return [...new Set(entrances.map(({ address }) => address))].flatMap((address) => {
-    const ports = entrances.filter((each) => each.address === address).map(({ port }) => port);
+  return [...groupBy(entrances, ({ address }) => address)].flatMap(([address, same]) => {
+    const ports = same.map(({ port }) => port);
     const range = `portrange ${Math.min(...ports)}-${Math.max(...ports)}`;
     const terms = ports.length > 8 ? [range] : ports.map((port) => `port ${port}`);
     return terms.map((term) => (address ? `host ${address} and ${term}` : term));

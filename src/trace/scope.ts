@@ -1,6 +1,6 @@
 import { chooseProject, requireUp } from '../connect/project';
 import type { Context } from '../docker/context';
-import { unknownName } from '../model/errors';
+import { unknownService } from '../model/errors';
 import { projectsWithService } from '../model/names';
 import { shortName } from '../model/references';
 import type { Listing } from '../model/snapshot';
@@ -42,6 +42,5 @@ export async function findScope(
   const known = [...created, ...standIns, ...(local?.services ?? []), 'host'];
   const unknown = services.find((service) => !known.includes(service));
   if (unknown === undefined) return { project, listing };
-  const candidates = known.map((name) => ({ name }));
-  throw unknownName(`service of ${project}`, unknown, candidates, 'docker compose ps');
+  throw unknownService(project, unknown, known);
 }

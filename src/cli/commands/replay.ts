@@ -1,5 +1,5 @@
 import { Option } from 'commander';
-import { formatMs } from '../../model/call-tree';
+import { formatMs, isFailure } from '../../model/call-tree';
 import { PortsideError } from '../../model/errors';
 import { parsePaths } from '../../model/filter';
 import type { ReplayResult, ReplayStep } from '../../operator';
@@ -28,9 +28,8 @@ function statusText(status: number | null, grpcStatus?: number): string {
 function lineOf(result: ReplayResult): string {
   const { oldStatus, oldGrpcStatus, status, grpcStatus, durationMs, error, skipped } = result;
   if (skipped) return `${nameOf(result)}  ${paint('dim', printable(`not sent: ${skipped}`))}`;
-  const hasFailed = status === null || status >= 400 || Boolean(grpcStatus);
   const now = paint(
-    hasFailed ? 'red' : 'green',
+    isFailure(status, grpcStatus) ? 'red' : 'green',
     printable(error ?? statusText(status, grpcStatus)),
   );
   const time = durationMs === null ? '' : `  ${formatMs(durationMs)}`;
