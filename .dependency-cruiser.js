@@ -67,7 +67,8 @@ export default {
     ),
     forbid(
       'ask-the-intake',
-      { pathNot: '^src/(intakes/filter/|intakes/index|relays/filter/|doctor/)' },
+      // A fault of requests uses the filters' splitter.
+      { pathNot: '^src/(intakes/(filter/|fault|index)|relays/(filter|fault)/|doctor/)' },
       { path: '^src/(intakes|relays)/filter/' },
     ),
     forbid(

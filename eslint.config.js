@@ -94,7 +94,7 @@ export default defineConfig(
     rules: { 'no-restricted-syntax': ['error', ...EVERYWHERE, ASK_THE_INTAKE] },
   },
   {
-    files: ['src/{intakes,relays}/filter/**/*.ts'],
+    files: ['src/{intakes,relays}/filter/**/*.ts', 'src/intakes/fault.ts'],
     rules: { 'no-restricted-syntax': ['error', ...EVERYWHERE] },
   },
 );

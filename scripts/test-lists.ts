@@ -4,13 +4,13 @@ import { readdirSync } from 'node:fs';
 
 const TEXTS: Record<string, string> = {
   a: `
-    alias capture capture-everything connect detach file haproxy host-users kept-address killed-run
+    alias capture capture-everything connect detach fault-requests file haproxy host-users kept-address killed-run
     locks project replay resets rootless stalled-commands stopped-container two-engines udp`,
   b: `
-    capture-http connections controller events filter-traffic image-build install keeper labels
+    capture-http connections controller events fault-sessions filter-traffic image-build install keeper labels
     old-nft readiness redirect run-example run-projects soak terminal trace-page traffic volume-safety`,
   c: `
-    archives capture-alias compose compose-day daily exposed filter forward haproxy-reset kernel
+    archives capture-alias compose compose-day daily exposed fault-packets filter forward haproxy-reset kernel
     link port-forms reused-address run-elsewhere source-ports tcp trace tunnel volumes wrong-container`,
   d: `
     checkouts cut examples expose expose-faults handles images library manual ownership resolver run

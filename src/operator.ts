@@ -59,7 +59,7 @@ export function createOperator(options: ClientOptions) {
   const listing = (): ReturnType<typeof readListing> => readListing(contextFor(client).engine);
   return {
     start: sessions.start.bind(null, client),
-    attach: (flags: SessionFlags) => startWithHandle(client, flags, true),
+    attach: (flags: SessionFlags) => startWithHandle(client, { ...flags, endsWithProcess: true }),
     retarget: sessions.retarget.bind(null, client),
     startAgain: sessions.startAgain.bind(null, client),
     stop: sessions.stop.bind(null, client),

@@ -1,5 +1,6 @@
 import { createClient, type Client } from './actions/client';
 import * as connections from './actions/connections';
+import { startFault } from './actions/faults';
 import * as files from './actions/files';
 import { startWithHandle } from './actions/handles';
 import * as sessions from './actions/sessions';
@@ -9,6 +10,7 @@ import type {
   Abortable,
   Connection,
   ConnectOptions,
+  FaultOptions,
   FileOptions,
   HostsLine,
   InProject,
@@ -16,6 +18,7 @@ import type {
   Ports,
   PortsideOptions,
   ProjectOptions,
+  RunningFault,
   RunningSession,
   SessionInfo,
   SessionOptions,
@@ -56,6 +59,17 @@ export class Portside {
   /** Records what arrives on a host port. */
   listen(ports: Ports, options?: SessionOptions): Promise<RunningSession> {
     return startWithHandle(this.client, { ...options, kind: 'listen', target: undefined, ports });
+  }
+
+  /** Makes a container slow, down or wrong for its callers. With no ports, on all that it listens on. */
+  fault(target: string, options: FaultOptions): Promise<RunningFault>;
+  fault(target: string, ports: Ports | undefined, options: FaultOptions): Promise<RunningFault>;
+  fault(
+    target: string,
+    second?: Ports | FaultOptions,
+    third?: FaultOptions,
+  ): Promise<RunningFault> {
+    return startFault(this.client, target, second, third);
   }
 
   /**

@@ -36,7 +36,7 @@ export function run(
   return withContext(client, {}, async (context) => {
     const { openConnection } = await import('../connect/connection');
     const { withLaunch } = await import('../connect/command');
-    const beforeChange = (): Promise<void> => requestKeeper(client, context, true);
+    const beforeChange = (): Promise<void> => requestKeeper(client, context, { isAhead: true });
     const connection = await openConnection(
       context,
       client.invocation,

@@ -1,3 +1,4 @@
+import { holdLeash } from '../controller/leash';
 import type { Abortable, RunningSession } from '../model/api';
 import type { Session } from '../model/session';
 import { toSessionInfo } from '../reconcile/report/info';
@@ -54,20 +55,24 @@ function createSessionHandle(client: Client, session: Session, isOwn: boolean): 
   return toHandle(toSessionInfo(session) as RunningSession, onStop, onDispose);
 }
 
-/** Starts a session that this process repairs. An `attached` session is also stopped if this process is killed. */
-export function startWithHandle(
-  client: Client,
-  flags: SessionFlags,
-  attached?: true,
-): Promise<RunningSession> {
+/** Starts a session that this process repairs. With `endsWithProcess`, it is also stopped if this process is killed. */
+export function startWithHandle(client: Client, flags: SessionFlags): Promise<RunningSession> {
   return withContext(client, flags, async (context) => {
+    const attached = flags.endsWithProcess ? true : undefined;
     const maker = await makerOf(client, context);
     const session = await startFromFlags(client, context, flags, { maker, attached });
     const isOwn = session.origin.maker === maker;
     if (!isOwn) {
       client.progress.note(`${session.name} was there before, and is left running afterwards.`);
     }
-    await repairInProcess(client, context, [session]);
-    return createSessionHandle(client, session, isOwn);
+    const repairer = await repairInProcess(client, context, [session]);
+    const handle = createSessionHandle(client, session, isOwn);
+    if (isOwn) {
+      await holdLeash(context, repairer, session).catch(async (error: unknown) => {
+        await handle.stop();
+        throw error;
+      });
+    }
+    return handle;
   });
 }

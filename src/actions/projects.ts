@@ -169,7 +169,7 @@ export class ProjectNames {
   }
 
   async spec(spec: Spec): Promise<Spec> {
-    const { target, to, network } = spec;
+    const { target, to, from, network } = spec;
     // The network of an alias tells its project.
     const takesName = network !== undefined && !listensOnHost(spec);
     if (takesName && this.project === undefined) return spec;
@@ -177,6 +177,7 @@ export class ProjectNames {
       ...spec,
       ...(target && { target: await this.target(target) }),
       ...(to && { to: await this.destination(to) }),
+      ...(from && { from: await Promise.all(from.map((each) => this.target(each))) }),
     };
   }
 }

@@ -20,14 +20,21 @@ export async function repairInProcess(
   return client.repairer;
 }
 
-/** Starts the keeper, if the client wants one and a session needs it. `isAhead` starts it before the sessions exist. */
+interface KeeperRequest {
+  /** Start it before the sessions exist. */
+  isAhead?: boolean;
+  /** A session must be stopped if this process is killed, so only a client that refuses a keeper gets none. */
+  isNeeded?: boolean;
+}
+
+/** Starts the keeper, if the client wants one and a session needs it. */
 export async function requestKeeper(
   client: Client,
   context: Context,
-  isAhead?: boolean,
+  { isAhead, isNeeded = false }: KeeperRequest = {},
 ): Promise<void> {
   const { env } = client.invocation;
-  if (client.options.keeper === true && !isKeeperOff(env)) {
+  if ((client.options.keeper ?? isNeeded) && !isKeeperOff(env)) {
     await ensureKeeper(context, env, isAhead);
   }
 }

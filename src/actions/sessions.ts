@@ -40,7 +40,7 @@ export async function startFromFlags(
     { ...declaration, origin: { folder, ...origin } },
     servicesOf(client, context, flags),
   );
-  await requestKeeper(client, context);
+  await requestKeeper(client, context, { isNeeded: session.origin.attached });
   return session;
 }
 

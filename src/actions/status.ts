@@ -1,6 +1,8 @@
 import { describeKeeperStatus, readKeeperStatus } from '../controller/keeper-status';
+import { engineTime } from '../docker/client';
 import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
+import { kindOf } from '../kinds';
 import type { Abortable, LogEntry, SessionInfo, StatusOptions, Traffic } from '../model/api';
 import { describeFilter } from '../model/filter';
 import { composeService } from '../model/inventory';
@@ -18,7 +20,8 @@ import { readLogs } from '../reconcile/report/logs';
 import { describeOlderConnections } from '../reconcile/report/older-connections';
 import { findSession, projectOf } from '../reconcile/report/select';
 import { readStatus } from '../reconcile/report/status';
-import { readRequests, readTraffic } from '../reconcile/report/traffic';
+import { readHits, readRequests, readTraffic } from '../reconcile/report/traffic';
+import { requiredRelay } from '../relays';
 import { describeDirectives } from '../sidecar/supervisor';
 import { findFile } from '../spec/text-file';
 import { readReports, type ControllerReport } from '../state/controller-reports';
@@ -115,7 +118,8 @@ export function status(
       sessions.map(async ([session, info]) => {
         const traffic = await readTraffic(context.engine, session);
         const requests = await readRequests(context.engine, session);
-        return { ...info, ...(traffic && { traffic }), ...(requests && { requests }) };
+        const hits = await readHits(context.engine, session);
+        return { ...info, ...(traffic && { traffic }), ...(requests && { requests }), ...hits };
       }),
     );
   });
@@ -152,6 +156,23 @@ async function describeRequests({ engine }: Context, sessions: Session[]): Promi
   return (await Promise.all(sessions.map(describe))).flat();
 }
 
+/** Says how much each fault has hit, and for how long it goes on. */
+async function describeHits({ engine }: Context, sessions: Session[]): Promise<string[]> {
+  const describe = async (session: Session): Promise<string[]> => {
+    const counts = hasStarted(session) && (await readHits(engine, session));
+    if (!counts) return [];
+    const { hits, dropped } = counts;
+    const unit = requiredRelay(session.spec)?.hits?.unit(session.spec) ?? '';
+    const seconds = Math.ceil(((session.endsAt ?? 0) - engineTime(engine)) / 1000);
+    return [
+      `${fullName(session)} has hit ${formatCount(hits, unit)}` +
+        (dropped > 0 ? `, and had no room for ${dropped} of them.` : '.') +
+        (seconds > 0 ? ` It ends in ${seconds} s.` : ''),
+    ];
+  };
+  return (await Promise.all(sessions.map(describe))).flat();
+}
+
 /** What the table of `portside status` shows. */
 export function overview(
   client: Client,
@@ -166,6 +187,7 @@ export function overview(
     const hasOthers = listing.sessions.some((each) => !hasLink(each));
     const remarks = [
       ...(await describeRequests(context, shown)),
+      ...(await describeHits(context, shown)),
       ...(await describeLinks(context, shown)),
       ...describeKeeperStatus(keeping, hasOthers),
     ];
@@ -184,8 +206,9 @@ export async function details(client: Client, session: Session): Promise<Session
   const sidecars = await Promise.all(
     session.sidecars.map(({ container }) => inspectContainer(engine, container.id)),
   );
+  const relays = kindOf(session.spec).sendsTo !== 'nowhere';
   return {
-    routes: unique(session.routes.map((route) => describeRoute(session, route))),
+    routes: relays ? unique(session.routes.map((route) => describeRoute(session, route))) : [],
     commands: sidecars.map((sidecar) => describeDirectives(sidecar?.command ?? [])),
     traffic: await readTraffic(engine, session),
   };

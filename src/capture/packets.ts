@@ -1,4 +1,5 @@
 import { addressOfBytes } from '../model/addresses';
+import { NO_SOURCE } from '../model/fault';
 import type { Protocol } from '../model/ports';
 import { RECORD_HEADER, timeOf } from './pcap';
 
@@ -60,7 +61,7 @@ function readIpv6(ip: Buffer): Carried | undefined {
   };
 }
 
-/** Parses a pcap record. Returns undefined if the packet is neither TCP nor UDP, or is too short. */
+/** Parses a pcap record. Returns undefined if the packet is neither TCP nor UDP, is too short, or was spoilt by a fault. */
 export function readPacket(record: Buffer): Packet | undefined {
   const ip = record.subarray(RECORD_HEADER + LINK_HEADER);
   if (ip.length === 0) return undefined;
@@ -68,6 +69,7 @@ export function readPacket(record: Buffer): Packet | undefined {
   const carried = etherType === 0x0800 ? readIpv4(ip) : etherType === 0x86dd && readIpv6(ip);
   if (!carried) return undefined;
   const { type, addresses, body } = carried;
+  if (addresses[0] === NO_SOURCE.ip || addresses[0] === NO_SOURCE.ip6) return undefined;
   if (!((type === TCP && body.length >= 20) || (type === UDP && body.length >= 8))) {
     return undefined;
   }

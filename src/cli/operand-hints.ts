@@ -83,6 +83,7 @@ async function hostAmongPorts(guess: Guess, given: Operands): Promise<Correction
   const destination = tryOrUndefined(() => parseDestination(host));
   const opensHostPort = guess.kind.sendsTo === 'target';
   const isLocal = destination?.type === 'host' && !destination.address;
+  if (guess.kind.sendsTo === 'nowhere') return undefined;
   if (!word || !destination || (opensHostPort ? !isLocal : after)) return undefined;
   const own = before ?? after ?? (await firstPortOf(guess, given)) ?? port;
   const mapping = opensHostPort ? `${port}:${own}` : `${own}:${port}`;
@@ -124,9 +125,9 @@ async function refuseSecondTarget(
   const [one, other] = [target, second].map(shellWord) as [string, string];
   throw new InvalidError(
     `${kind.name} takes one target, and ${quote(second)} is a second one`,
-    kind.sendsTo === 'target'
-      ? `Run \`portside ${kind.name} ${one}\` and \`portside ${kind.name} ${other}\`, or list both in portside.yaml.`
-      : `To send ${target} there, write \`portside ${kind.name} ${one} PORTS --to ${other}\`.`,
+    kind.sendsTo === 'to'
+      ? `To send ${target} there, write \`portside ${kind.name} ${one} PORTS --to ${other}\`.`
+      : `Run \`portside ${kind.name} ${one}\` and \`portside ${kind.name} ${other}\`, or list both in portside.yaml.`,
   );
 }
 

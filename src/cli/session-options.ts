@@ -13,9 +13,24 @@ export function addFilterOptions(command: Cli, areHidden: boolean = false): Cli 
   return command;
 }
 
+function addOwnOptions(command: Cli, { options = {} }: Kind): void {
+  for (const [key, { value, help, isList }] of Object.entries(options)) {
+    const flags = value ? `--${key} <${value}>` : `--${key}`;
+    if (isList) command.option(flags, `${help} (repeatable)`, collect);
+    else command.option(flags, help);
+  }
+}
+
 /** The flags that say what a session of this kind does. */
 export function addSessionOptions(command: Cli, kind: Kind): Cli {
   const { usage, listens, sendsTo } = kind;
+  addOwnOptions(command, kind);
+  if (sendsTo === 'nowhere') {
+    return addFilterOptions(command)
+      .option('--ports-file <file>', 'read ports from a file, one a line')
+      .imageOption()
+      .keeperOption();
+  }
   if (listens !== 'host') command.option('--to <dest>', 'where the traffic goes (default: host)');
   else if (sendsTo === 'to') command.requiredOption('--to <dest>', 'where the traffic goes');
   if (listens === 'target') {

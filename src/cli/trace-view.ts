@@ -1,6 +1,13 @@
 // A trace as lines for a terminal.
 import type { CallInfo, MessageInfo, TraceSummary } from '../model/api';
-import { formatMs, formatRows, serverName, toRows, type Row } from '../model/call-tree';
+import {
+  formatFaults,
+  formatMs,
+  formatRows,
+  serverName,
+  toRows,
+  type Row,
+} from '../model/call-tree';
 import { formatCount, printable } from '../util/text';
 import { formatTable } from './table';
 import { paint } from './terminal';
@@ -63,6 +70,7 @@ export class TraceView {
       { text: calls.length > 1 ? `×${calls.length}` : '', colour: 'yellow' as const },
       { text: formatRows(calls), colour: 'dim' as const },
       { text: error === null || isRepeat ? '' : oneLine(error), colour: 'red' as const },
+      { text: oneLine(formatFaults(call)), colour: 'yellow' as const },
       { text: note ? `(${note})` : '', colour: 'dim' as const },
     ].filter(({ text }) => text !== '');
     const used = start.length + ends.reduce((sum, { text }) => sum + text.length + 2, 0);

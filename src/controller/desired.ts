@@ -1,6 +1,6 @@
 import type { Context } from '../docker/context';
 import { imageOf } from '../model/definition';
-import type { Session } from '../model/session';
+import { hasExpired, type Session } from '../model/session';
 import type { Listing } from '../model/snapshot';
 import { fingerprint, sessionId, type Declaration, type SessionSet } from '../model/spec';
 import { readDetails } from '../reconcile/observe/listing';
@@ -10,7 +10,13 @@ import {
   isStandingIn,
   needsAlias,
 } from '../reconcile/plan/follow-service';
-import { compare, idOf, protectOtherFiles, type Step } from '../reconcile/plan/steps';
+import {
+  compare,
+  idOf,
+  protectOtherFiles,
+  withoutExpired,
+  type Step,
+} from '../reconcile/plan/steps';
 import { WHOLE_ENGINE } from '../state/claims';
 import { withLock } from '../state/locks';
 import {
@@ -135,16 +141,23 @@ export class DesiredState {
     const stopped = this.labels ? await this.stoppedIds(listing, versions) : new Set<string>();
     const others = sessions.filter(
       (each) =>
-        !versions.has(each.id) && !this.governs(each, each) && !listing.orphans.has(each.id),
+        !versions.has(each.id) &&
+        !this.governs(each, each) &&
+        !listing.orphans.has(each.id) &&
+        !hasExpired(each, listing.now),
     );
     const wanted = [
       ...fromFile.filter((item) => !stopped.has(sessionId(item))),
       ...((await this.labels?.declarations(listing, stopped)) ?? []),
     ];
     const followed = await this.followServices(others, listing);
-    const steps = this.withoutEarlyResets(compare([...wanted, ...followed], sessions, listing)).map(
-      (step) => ({ ...step, isMarked: stopped.has(idOf(step)) }),
-    );
+    for (const { endsAt = 0 } of sessions)
+      if (endsAt > listing.now) this.wakeIn(endsAt - listing.now);
+    const compared = withoutExpired(compare([...wanted, ...followed], sessions, listing), listing);
+    const steps = this.withoutEarlyResets(compared).map((step) => ({
+      ...step,
+      isMarked: stopped.has(idOf(step)),
+    }));
     return this.file ? protectOtherFiles(steps, this.file) : steps;
   }
 }

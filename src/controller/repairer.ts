@@ -51,6 +51,10 @@ export class Repairer {
     return followed && isSameStart(followed.origin, origin) ? followed : undefined;
   }
 
+  isRepairing(session: Session): boolean {
+    return this.find(session) !== undefined;
+  }
+
   add(session: Session): void {
     if (!this.find(session)) {
       this.followed.set(session.id, {

@@ -134,7 +134,11 @@ export function connectEngine(endpoint: Endpoint): Engine {
     const cutsCleanUp = known instanceof UnreachableError && hasSentChange && wasJustInterrupted();
     return cutsCleanUp ? new UnreachableError(known.message, MAY_BE_LEFT) : known;
   };
-  const noteClock = (time: number): void => void (engine.clockOffsetMs = time - Date.now());
+  // An answer has the time in whole seconds, so a clock that fits it is taken for the same as ours.
+  const noteClock = (time: number): void => {
+    const offset = time + 500 - Date.now();
+    engine.clockOffsetMs = Math.abs(offset) < 1000 ? 0 : offset;
+  };
   const watchdog = new Watchdog(
     transport.timeouts,
     () => void docker.ping().catch(() => undefined),

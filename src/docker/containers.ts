@@ -14,6 +14,7 @@ interface EndpointInfo {
   IPAddress?: string;
   GlobalIPv6Address?: string;
   MacAddress?: string;
+  EndpointID?: string;
   Aliases?: Maybe<string[]>;
   DNSNames?: Maybe<string[]>;
   Links?: Maybe<string[]>;
@@ -70,6 +71,11 @@ function addressesOf(endpoints: Endpoints): Container['networks'] {
   return byNetwork(endpoints, (info) => [info.IPAddress, info.GlobalIPv6Address]);
 }
 
+function endpointIdsOf(endpoints: Endpoints): Container['endpointIds'] {
+  const pairs = Object.entries(endpoints ?? {});
+  return Object.fromEntries(pairs.map(([name, info]) => [name, info.EndpointID ?? '']));
+}
+
 function volumesOf(mounts: Mounts): Container['volumes'] {
   return (mounts ?? []).flatMap(({ Type, Name, Destination, RW }) =>
     Type === 'volume' && Name ? [{ name: Name, path: Destination, writable: RW }] : [],
@@ -99,6 +105,7 @@ function fromListed(listed: Listed): Container {
     labels,
     networkMode: managedField({ name, labels }, 'network') ?? listed.HostConfig?.NetworkMode ?? '',
     networks: addressesOf(listed.NetworkSettings?.Networks),
+    endpointIds: endpointIdsOf(listed.NetworkSettings?.Networks),
     published: (listed.Ports ?? []).flatMap(({ PrivatePort = 0, PublicPort = 0, Type = '', IP }) =>
       toPublished(`${PrivatePort}/${Type}`, IP, PublicPort),
     ),
@@ -119,6 +126,7 @@ function fromInspected(info: Inspected): ContainerDetails {
     labels: config.Labels ?? {},
     networkMode: host.NetworkMode,
     networks: addressesOf(settings.Networks),
+    endpointIds: endpointIdsOf(settings.Networks),
     published: Object.entries(bindings ?? {}).flatMap(([key, all]) =>
       (all ?? []).flatMap(({ HostIp, HostPort }) =>
         toPublished(key, HostIp, parseInt(HostPort ?? '', 10)),

@@ -57,6 +57,11 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
     ...(definition.processesOf && { PidMode: `container:${definition.processesOf}` }),
     CapDrop: ['ALL'],
     CapAdd: definition.capabilities ?? [],
+    Devices: definition.devices?.map((path) => ({
+      PathOnHost: path,
+      PathInContainer: path,
+      CgroupPermissions: 'rw',
+    })),
     // SELinux would keep a container from the host's files.
     SecurityOpt: ['no-new-privileges', ...(definition.binds ? ['label=disable'] : [])],
     ReadonlyRootfs: !definition.writableRoot,

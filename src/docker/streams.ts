@@ -101,6 +101,11 @@ export async function execute({ docker }: Engine, id: string, command: string[])
   return exec.start({ hijack: true, stdin: true });
 }
 
+/** Lets this process end while a connection to the engine is still open. */
+export function unreference(stream: Duplex): void {
+  (stream as Duplex & { unref?: () => void }).unref?.();
+}
+
 /**
  * Returns the call's result, or undefined if the container has gone or is in one of these states.
  * On the way to such a state the engine answers with a 500, so an error is checked against the

@@ -5,6 +5,7 @@ import { inspectImage } from '../docker/images';
 import { DEFAULT_IMAGE, RENEW_IMAGE } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import { RELAYS } from '../relays';
+import { fault } from '../relays/fault';
 import { filter } from '../relays/filter';
 import { tunnel } from '../relays/tunnel';
 import { SIDECAR_RECIPE } from '../sidecar/image';
@@ -22,6 +23,7 @@ const ABILITIES = [
   { name: 'capture', needs: { tcpdump: 'tcpdump' } },
   { name: 'tunnel', needs: tunnel.needs },
   { name: 'filters', needs: filter.needs },
+  { name: 'faults', needs: fault.needs },
 ];
 
 /**
@@ -65,7 +67,7 @@ export async function checkAbilities(context: Context): Promise<Outcome> {
     missing.length > 0 && `The image has no ${missing.join(' or ')}`,
     isOld &&
       `HAProxy ${haproxy} can drop a client that half-closes before it sends anything, which ${MIN_HAPROXY_VERSION} does not`,
-  ].filter((fault) => typeof fault === 'string');
+  ].filter((each) => typeof each === 'string');
   const isOurs = (context.image ?? DEFAULT_IMAGE) === DEFAULT_IMAGE;
   const fromHost = RENEW_IMAGE.includes('--from-host')
     ? " That takes this machine's own programs, so update those first."

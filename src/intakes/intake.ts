@@ -10,6 +10,7 @@ export type Splitter = Definition & { place: { type: 'container' } };
 
 /** Which part of its ports' traffic a session takes, and all that follows from that. Nothing here does I/O. */
 export interface Intake {
+  name: string;
   /**
    * Whether the session leaves some of the traffic to the container. A splitter then takes the callers, and calls
    * the container from inside. Several such sessions can have one port, and the container must keep running.
@@ -31,9 +32,11 @@ export interface Intake {
   splitters?(resolved: ResolvedSpec): Splitter[];
   notes?(resolved: ResolvedSpec, session: Session): Note[];
   /** Why the session is broken even though its sidecars are healthy. */
-  fault?(session: Session, listing: Listing): string | undefined;
+  whyBroken?(session: Session, listing: Listing): string | undefined;
   /** Returns the fields that the intake adds to the session's JSON. */
   info?(spec: Spec): Partial<SessionInfo>;
-  /** Ends a sentence about connections that were open before the session, and so stay with the container. */
-  olderConnections(callers: string): string;
+  /** Throws if the session must not start. */
+  refuse?(resolved: ResolvedSpec, session: Session): void;
+  /** Ends a sentence about connections that were open before the session, if those stay with the container. */
+  olderConnections?(callers: string): string;
 }

@@ -3,6 +3,7 @@ import type { Intake } from './intake';
 
 /** The session takes every new connection to its ports. */
 export const wholePorts: Intake = {
+  name: 'whole-ports',
   sharesPorts: false,
   labelFormat: LABEL_FORMAT,
   programs: [],

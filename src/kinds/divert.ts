@@ -1,7 +1,9 @@
-import { CALLER_GROUP } from '../model/definition';
+import { CALLER_GROUP, SPLITTER_GROUP } from '../model/definition';
+import { SPLITTER_PORTS } from '../model/ports';
 import type { Route, Session } from '../model/session';
 import { groupBy } from '../util/collections';
 import { allowRules, chain, portMap, portSet, setOf } from './nft';
+import { RESET_BOTH_ENDS, RESET_ON_DATA } from './nft-resets';
 
 /**
  * Packets that the target only routes, as a VPN container does, are not diverted. On a network that
@@ -12,8 +14,16 @@ const PASSING_THROUGH = [
   'iif { %interfaces% } ip6 daddr != { %ipv6% } return',
 ];
 
-/** An exposed port calls from within the container, so its packets meet the hook `output` and not `prerouting`. */
-const FROM_EXPOSED_PORT = `meta skgid ${CALLER_GROUP} oifname "lo"`;
+/** Matches the calls of these groups' sidecars. They come from within, and so meet the hook `output` and not `prerouting`. */
+export function fromWithin(groups: (number | string)[]): string {
+  return `meta skgid ${setOf(groups)} oifname "lo"`;
+}
+
+/** A splitter takes the callers first, and what it then passes to the container is a redirect's. */
+const FROM_EXPOSED_PORT = fromWithin([CALLER_GROUP, SPLITTER_GROUP]);
+const PRIORITY = { splitter: -111, redirect: -110 };
+
+export const TO_SPLITTER = `tcp dport ${SPLITTER_PORTS.first}-${SPLITTER_PORTS.last}`;
 
 const NEW_TCP = 'tcp flags & (syn | ack) == syn';
 
@@ -36,42 +46,15 @@ function ports(routes: Route[], key: 'listen' | 'inner'): string {
   return setOf(routes.map((route) => route[key]));
 }
 
-/** The lengths that a TCP header can have, in words of 32 bits. */
-const HEADER_WORDS = [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
-
-/** A bit of a connection's mark, which says that the container has been sent a reset. */
-const IS_RESET = '0x10000000';
-
-/**
- * Turns a packet into a reset by writing TCP's flags byte. `tcp flags set` writes the header's length too, which
- * recent kernels refuse.
- */
-const MAKE_RESET = '@th,104,8 set 4';
-
-/**
- * Rules that reset both ends. One packet can tell only one end, so the first becomes the container's reset, and
- * the next, or its retransmission, brings the caller's.
- */
-const RESET_BOTH_ENDS = [
-  `ct mark & ${IS_RESET} == 0 ct mark set ct mark | ${IS_RESET} ${MAKE_RESET} accept`,
-  'reject with tcp reset',
-];
-
-/**
- * Resets a connection from before at its client's next byte, so an answer that is under way still arrives.
- * A rule that reads past the end of a packet does not match, which tells data from a bare acknowledgement.
- */
+/** Resets a connection from before at its client's next byte, so an answer that is under way still arrives. */
 function cutRules(groups: Group[]): string[] {
-  const resets = HEADER_WORDS.map(
-    (words) => `tcp doff ${words} @th,${words * 32},8 >= 0 goto reset_both_ends`,
-  );
   const sets = groups.map((same) =>
     portSet(
       `listen_${nameOf(same[0])}`,
       same.map(({ listen }) => listen),
     ),
   );
-  // Other rules may have sent a connection to another port, as a splitter's do until its last one ends.
+  // Other rules may have sent a connection to another port. A splitter's are spared, since its own calls are cut.
   const translated = groups.map(
     (same) =>
       `${only(same[0])}tcp dport != ${ports(same, 'inner')} ct direction original ct original proto-dst @listen_${nameOf(same[0])} goto reset_on_data`,
@@ -81,9 +64,9 @@ function cutRules(groups: Group[]): string[] {
   );
   return [
     ...sets,
-    chain('reset_both_ends', '', RESET_BOTH_ENDS),
-    chain('reset_on_data', '', resets),
-    chain('cut_translated', '', translated),
+    RESET_BOTH_ENDS,
+    RESET_ON_DATA,
+    chain('cut_translated', '', [`${TO_SPLITTER} return`, ...translated]),
     chain('cut', 'type filter hook input priority 0', [
       'iifname "lo" return',
       'ct status dnat goto cut_translated',
@@ -96,13 +79,16 @@ function cutRules(groups: Group[]): string[] {
   ];
 }
 
-function divertChains(rules: string[]): string[] {
+function divertChains(rules: string[], priority: number, within: string): string[] {
   return [
-    chain('divert', 'type nat hook prerouting priority -110', [...PASSING_THROUGH, ...rules]),
+    chain('divert', `type nat hook prerouting priority ${priority}`, [
+      ...PASSING_THROUGH,
+      ...rules,
+    ]),
     chain(
       'divert_exposed',
-      'type nat hook output priority -110',
-      rules.map((rule) => `${FROM_EXPOSED_PORT} ${rule}`),
+      `type nat hook output priority ${priority}`,
+      rules.map((rule) => `${within} ${rule}`),
     ),
   ];
 }
@@ -117,7 +103,11 @@ function ownedTable(name: string, chains: string[]): string {
 
 /** The table with which a splitter takes one port. split_port.lua fills in the names between percent signs. */
 export const SPLITTER_RULES = ownedTable('%table%', [
-  ...divertChains([`${NEW_TCP} tcp dport %port% redirect to : %inner%`]),
+  ...divertChains(
+    [`${NEW_TCP} tcp dport %port% redirect to : %inner%`],
+    PRIORITY.splitter,
+    fromWithin(['%groups%']),
+  ),
   guardChain(['tcp dport %inner% ct status & dnat == 0 drop']),
 ]);
 
@@ -168,7 +158,7 @@ export function divert({ id, spec }: Session, routes: Route[]): string[][] {
         `${FROM_EXPOSED_PORT} ${only(same[0])}udp dport ${ports(same, 'listen')} ${zone}`,
       ]),
     ),
-    ...divertChains(diverted),
+    ...divertChains(diverted, PRIORITY.redirect, FROM_EXPOSED_PORT),
     guardChain([...hide, ...allowRules(spec, routes, 'ct status dnat')]),
   ];
   const own = ['own', table, ownedTable(table, [...maps, ...chains])];

@@ -1,3 +1,4 @@
+import type { SessionInfo } from '../model/api';
 import type { Container, ContainerDetails, PublishedPort } from '../model/inventory';
 import { type Attachment } from '../model/inventory';
 import type { Sockets } from '../model/listeners';
@@ -16,7 +17,7 @@ export interface Target {
   attachments: Attachment[];
   /** The replicas that the session stops, and those whose ports it diverts from within. */
   stopping: ContainerDetails[];
-  diverted: ContainerDetails[];
+  diverted: Container[];
 }
 
 export interface ContainerDestination {
@@ -79,13 +80,24 @@ export interface Discovery {
   route(resolved: ResolvedSpec, router: Router): Routed;
 }
 
+/** A key that only one kind takes. The kind's command has a flag of the same name. */
+export interface KindOption {
+  help: string;
+  /** The name of the flag's value in the help. A switch has none. */
+  value?: string;
+  /** The key takes several values. */
+  isList?: true;
+  /** Returns a value in its normal form, or throws. A number comes only from the library. */
+  parse?(value: string | number): string;
+}
+
 /** All that is special to a kind of session. Nothing here does I/O. */
 export interface Kind {
   name: string;
   /** Where callers find the session: on a host port, under a name on networks, or on the target's own port. */
   listens: 'host' | 'network' | 'target';
-  /** The key of the spec that says where the traffic goes. */
-  sendsTo: 'target' | 'to' | 'log';
+  /** The key of the spec that says where the traffic goes. With `nowhere`, the session relays nothing. */
+  sendsTo: 'target' | 'to' | 'log' | 'nowhere';
   /**
    * The kind's help on the command line. `network` is the help of --network, which the kind takes only if this
    * is set.
@@ -96,6 +108,15 @@ export interface Kind {
   defaultName(target: string, port: number | undefined): (string | number | undefined)[];
 
   discovery?: Discovery;
+  options?: Partial<Record<keyof Spec, KindOption>>;
+  /** The name of the relay that runs in the kind's sidecars, if a user has no choice. */
+  relay?: string;
+  /** The name of a spec's intake, if that is the kind's own. */
+  intake?(spec: Spec): string;
+  /** Returns the keys that a spec has without saying so. */
+  implies?(spec: Spec): Partial<Spec>;
+  /** Returns the fields that the kind adds to a session's JSON. */
+  info?(session: Session): Partial<SessionInfo>;
 
   /** Expands a short form of a port mapping that only this kind accepts. */
   readMapping?: (mapping: string) => string;
@@ -117,6 +138,8 @@ export interface Kind {
   ): Target;
   /** Finds the ports when the spec names none. A kind without this method requires ports. */
   findPorts?(resolved: ResolvedSpec): PortRequest[];
+  /** Returns what the kind adds to a session's record. */
+  record?(resolved: ResolvedSpec): Pick<Session, 'callers' | 'endsAt'>;
   /** The target's host ports that the session takes over. */
   takePorts?(resolved: ResolvedSpec, routes: Route[]): PublishedPort[];
   /** Throws if the session, as it is routed, must not start. */
@@ -127,8 +150,10 @@ export interface Kind {
 
   /** The supervisor's directives that bring the target's traffic to the relays. */
   divert?(session: Session, routes: Route[]): string[][];
+  /** The containers that stand in for a target, if the session must be in their networks too. */
+  standIns?(target: string | null, listing: Listing): Container[];
   /** Whether the session needs the keeper even though none of its sidecars is inside another container's network. */
   needsKeeping?(session: Session): boolean;
   /** Why the session is broken even though its sidecars are healthy. */
-  fault?(session: Session, listing: Listing): string | undefined;
+  whyBroken?(session: Session, listing: Listing): string | undefined;
 }

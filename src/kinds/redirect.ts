@@ -11,7 +11,12 @@ import { divert } from './divert';
 import type { Kind, ResolvedSpec, Target } from './kind';
 import { unservedNote } from './served-ports';
 
-function findTarget(match: Match | undefined, { spec }: Declaration, snapshot: Snapshot): Target {
+/** The running replicas, each of which the session enters. */
+export function findTarget(
+  match: Match | undefined,
+  { spec }: Declaration,
+  snapshot: Snapshot,
+): Target {
   const { containers } = snapshot;
   if (!match) throw unknownTarget(containers, parseTarget(spec.target ?? ''));
   const replicas = runningReplicas(snapshot, match);

@@ -2,7 +2,7 @@ import { untilStopped } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { startAttached } from '../docker/helpers';
 import { ensureImage } from '../docker/images';
-import { baseDefinition, type Place } from '../model/definition';
+import { baseDefinition, HOP_GROUP, type Place } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { LONE_TUNNEL_SCRIPT, tunnel as relay } from '../relays/tunnel';
@@ -24,6 +24,7 @@ export async function attachTunnelAt(context: Context, place: Place): Promise<At
   const sidecar = await startAttached(engine, {
     ...baseDefinition(await ensureImage(context)),
     place,
+    group: HOP_GROUP,
     script: LONE_TUNNEL_SCRIPT,
     environment: relay.environment,
     isUnlogged: true,

@@ -8,7 +8,7 @@ import type { Context } from '../docker/context';
 import { startAttached, type Attached } from '../docker/helpers';
 import { ensureImage } from '../docker/images';
 import { execute, frames } from '../docker/streams';
-import { baseDefinition } from '../model/definition';
+import { baseDefinition, HOP_GROUP } from '../model/definition';
 import type { ContainerDetails } from '../model/inventory';
 import { socat } from '../relays/socat';
 import { firstReplica, type Forwarder } from './forwarder';
@@ -39,6 +39,7 @@ class FarEnd {
       const helper = await startAttached(context.engine, {
         ...baseDefinition(await ensureImage(context)),
         place: { type: 'container', id: target.id },
+        group: HOP_GROUP,
         script: 'while read -r _; do :; done',
         environment: socat.environment,
       });

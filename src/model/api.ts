@@ -63,6 +63,38 @@ export interface SessionOptions extends Abortable, FilterOptions, InProject {
   toKey?: string;
   toName?: string;
   toInsecure?: boolean;
+  /** Stop the session when this process ends, even if it is killed. This starts the keeper. */
+  endsWithProcess?: boolean;
+}
+
+/** The flags of `portside fault`. A time is a number of ms, or text with its unit, as in `'1.5s'`. */
+export interface FaultOptions extends Abortable, FilterOptions, InProject {
+  name?: string;
+  image?: string;
+  portsFile?: string;
+  /** Hit only these callers. */
+  from?: string | readonly string[];
+  /** End after this time. */
+  for?: number | string;
+  delay?: number | string;
+  jitter?: number | string;
+  /** A rate, as in `'1mbit'`. */
+  bandwidth?: string;
+  /** A share, as in `'5%'`. */
+  loss?: string;
+  down?: boolean;
+  hang?: boolean;
+  offline?: boolean;
+  /** Answer HTTP requests with this status. */
+  status?: number;
+  /** The body of those answers. An object or a list is sent as JSON. */
+  body?: string | object;
+  /** Hit only this many requests of 100. */
+  percent?: number | string;
+  /** Hit only this many requests. */
+  first?: number;
+  /** End the fault when this process ends, even if it is killed. The default is true. */
+  endsWithProcess?: boolean;
 }
 
 export interface FileOptions extends Abortable {
@@ -139,6 +171,21 @@ export interface SessionInfo {
   filter?: { header: string[]; path: string[] };
   /** From `status`, for a session with a filter. */
   requests?: RequestCounts;
+  /** What a fault does, in words. The wording may change. */
+  effect?: string;
+  /** The keys that a fault was given, as a file would have them. */
+  fault?: Record<string, string | string[] | true>;
+  /** When the session ends by itself. */
+  endsAt?: string;
+  /** From `status`, for a fault: how many packets or requests it has hit since it last started or was repaired. */
+  hits?: number;
+  /** From `status`, for a fault: how many packets it had no room for. */
+  dropped?: number;
+}
+
+/** A fault that this process repairs for as long as it lives. Disposing of the value stops the fault. */
+export interface RunningFault extends SessionInfo, AsyncDisposable {
+  stop(): Promise<void>;
 }
 
 /**
@@ -260,6 +307,8 @@ export interface CallInfo {
   statement?: string;
   /** The rows that a statement has returned or changed. */
   rows?: number;
+  /** The names of the faults that have hit the call. */
+  faults?: string[];
   /** Why the answer is not shown. */
   note?: 'answer unknown' | 'unfinished';
   /** With `full`: the parameters of a statement, or the arguments of a command. */

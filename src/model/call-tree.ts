@@ -54,10 +54,10 @@ export function toRows(calls: readonly CallInfo[], folds: boolean = true): Row[]
   const rowsOf = (siblings: CallInfo[], isTop: boolean): Row[] => {
     const groups = new Map<string | number, Row['calls']>();
     for (const call of siblings) {
-      const { id, from, to, protocol, error, note } = call;
+      const { id, from, to, protocol, error, note, faults } = call;
       const isRequest = protocol === 'http' || protocol === 'grpc' || children.has(id);
       const isAlone = !folds || siblings.length === 1 || (isTop && isRequest);
-      const key = isAlone ? id : [from, to, shapeOf(call), error, note].join('\n');
+      const key = isAlone ? id : [from, to, shapeOf(call), error, note, faults].join('\n');
       const group = groups.get(key);
       if (group) group.push(call);
       else groups.set(key, [call]);
@@ -80,6 +80,11 @@ export function toRows(calls: readonly CallInfo[], folds: boolean = true): Row[]
 /** Whether an HTTP request failed. Its status is null if it got no answer. */
 export function isFailure(status: number | null, grpcStatus?: number): boolean {
   return status === null || status >= 400 || Boolean(grpcStatus);
+}
+
+/** Names the faults that have hit a call. Empty if none has. */
+export function formatFaults({ faults }: CallInfo): string {
+  return faults ? `hit by ${faults.join(', ')}` : '';
 }
 
 export function formatMs(ms: number): string {

@@ -15,6 +15,12 @@ export const RENEW_IMAGE =
  */
 export const CALLER_GROUP = 61_703;
 
+/** The group id of any other sidecar that calls a container from within. Only a fault takes its calls for a caller's. */
+export const HOP_GROUP = 61_704;
+
+/** The group id of a splitter, whose calls of the container a redirect takes, and a fault has hit already. */
+export const SPLITTER_GROUP = 61_705;
+
 export type Place =
   | { type: 'networks'; attachments: Attachment[] }
   | { type: 'container'; id: string }
@@ -41,6 +47,8 @@ export interface Definition {
   /** The group id of the container's processes, if not root's. */
   group?: number;
   capabilities?: string[];
+  /** Devices of the engine's host, which the container has under the same path. */
+  devices?: string[];
   sysctls?: Record<string, string>;
   /** Resolve container names only, and never ask an outside DNS server. */
   localDnsOnly?: boolean;

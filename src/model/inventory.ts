@@ -21,6 +21,8 @@ export interface Container {
   networkMode: string;
   /** The container's addresses, by the name of each network that it is on. */
   networks: Record<string, string[]>;
+  /** The id of the container's endpoint on each network, which is new each time that it joins. */
+  endpointIds: Record<string, string>;
   published: PublishedPort[];
   volumes: { name: string; path: string; writable: boolean }[];
 }

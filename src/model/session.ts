@@ -1,5 +1,6 @@
 import type { Family } from './addresses';
 import type { Definition } from './definition';
+import type { Callers } from './fault';
 import {
   isRunning,
   type Attachment,
@@ -94,6 +95,10 @@ export interface SessionRecord extends Identity {
   addresses?: SavedAddress[];
   /** The SHA-256 fingerprint of a self-signed certificate. */
   certificate: string | null;
+  /** The only callers that the session concerns. */
+  callers?: Callers;
+  /** When the session ends by itself, in ms since 1970 by the engine's clock. */
+  endsAt?: number;
 }
 
 export interface SidecarRecord {
@@ -190,7 +195,7 @@ export function jobRecord(record: SessionRecord): SessionRecord {
 
 export function recordOf(session: Session): SessionRecord {
   const { id, source, set, name, spec, secretsDigest, target, destination } = session;
-  const { certificate, attachments, takenPorts, stopped, addresses } = session;
+  const { certificate, attachments, takenPorts, stopped, addresses, callers, endsAt } = session;
   const declared = { id, source, set, name, spec, secretsDigest };
   return {
     ...declared,
@@ -201,7 +206,14 @@ export function recordOf(session: Session): SessionRecord {
     takenPorts,
     stopped,
     addresses,
+    callers,
+    endsAt,
   };
+}
+
+/** Whether the session's time is over. Its sidecars then do nothing, and only wait to be removed. */
+export function hasExpired({ endsAt }: Session, now: number): boolean {
+  return endsAt !== undefined && now >= endsAt;
 }
 
 export function routeKey({ protocol, address, listen }: Route): string {

@@ -20,6 +20,8 @@ import type { Origin } from './spec';
 
 /** The part of a Snapshot that tells what there is, and how healthy it is. */
 export interface Listing {
+  /** When the engine was read, in ms since 1970 by its own clock. */
+  readonly now: number;
   /** The users' containers. */
   readonly containers: Container[];
   readonly networks: Network[];

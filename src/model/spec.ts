@@ -1,10 +1,11 @@
 import { digest } from '../util/collections';
+import type { FaultSettings } from './fault';
 import type { Filter } from './filter';
 import type { MacAddress } from './inventory';
 import { bindAddress, parsePorts, parseProtocol, type PortRequest } from './ports';
 
 /** What the user asked for, as every source gives it once it is checked. Stored in labels. */
-export interface Spec extends Filter, Partial<Record<TlsFile, string>> {
+export interface Spec extends Filter, FaultSettings, Partial<Record<TlsFile, string>> {
   kind: string;
   target?: string;
   ports?: string[] | 'auto';
@@ -159,7 +160,7 @@ export function isSameStart(left: Origin, right: Origin): boolean {
   return left.startId === right.startId && left.maker === right.maker;
 }
 
-/** Whether the spec is of the alias that only keeps a service stopped, because the service has no ports. */
+/** Whether the session needs no port, as the alias that only keeps a worker stopped does. */
 export function isPortless({ ports }: Spec): boolean {
   return Array.isArray(ports) && ports.length === 0;
 }

@@ -1,8 +1,10 @@
+import { kindOf } from '../kinds';
 import type { Protocol } from '../model/ports';
-import type { Route } from '../model/session';
+import type { Route, Session } from '../model/session';
 import type { Obstacles } from '../model/snapshot';
 import type { Spec } from '../model/spec';
 import { transportOf } from '../transports';
+import { fault } from './fault';
 import { flow } from './flow';
 import { haproxy } from './haproxy';
 import { kernel } from './kernel';
@@ -13,8 +15,8 @@ import { tunnel } from './tunnel';
 /** socat comes first, since it can serve every port. The others are tried in this order. */
 export const RELAYS: [Relay, ...Relay[]] = [socat, haproxy, flow, kernel];
 
-/** With the one that no user asks for by name. */
-export const ALL_RELAYS = [...RELAYS, tunnel];
+/** With those that no user asks for by name. */
+export const ALL_RELAYS = [...RELAYS, tunnel, fault];
 
 /** The default of `run` and `connect`, whose traffic is a whole service's. */
 export const FASTEST_RELAY = haproxy.name;
@@ -25,7 +27,7 @@ export function relayNamed(name: string | undefined): Relay | undefined {
 
 /** The relay that must carry all of a spec's ports, if it has one. */
 export function requiredRelay(spec: Spec): Relay | undefined {
-  return relayNamed(transportOf(spec).relay);
+  return relayNamed(kindOf(spec).relay ?? transportOf(spec).relay);
 }
 
 /** Why the sidecar's image cannot run a relay, if a failed start has shown that. */
@@ -77,6 +79,16 @@ export function nearEndOnlyListens(routes: Route[]): boolean {
   );
   const handsAllOver = mechanisms.every((each) => each === 'handover' || each === 'draining');
   return handsAllOver && mechanisms.includes('draining');
+}
+
+/** Whether a session's old sidecars can go on until its new ones serve. */
+export function canOverlap(spec: Spec): boolean {
+  return requiredRelay(spec)?.mechanism === 'in place';
+}
+
+/** The script by which a session's maker must hold its sidecars, if the session has a leash. */
+export function leashScriptOf({ spec, origin }: Session): string | undefined {
+  return origin.attached && requiredRelay(spec)?.leashScript;
 }
 
 export function canFinishConnections(routes: Route[]): boolean {

@@ -1,5 +1,6 @@
 import type { Kind, ResolvedSpec } from '../kinds/kind';
-import type { Traffic } from '../model/api';
+import type { SessionInfo, Traffic } from '../model/api';
+import type { Definition } from '../model/definition';
 import type { Network } from '../model/inventory';
 import type { PortRequest, Protocol } from '../model/ports';
 import type { Path, Route, Session, SessionRecord } from '../model/session';
@@ -45,6 +46,8 @@ export interface PathFinder {
   withFarEnd(path: Path): Path;
 }
 
+export type Hits = Required<Pick<SessionInfo, 'hits' | 'dropped'>>;
+
 /** What the supervisor of a sidecar can run. */
 export interface SidecarProgram {
   /** The programs that it runs, each with its Alpine package. */
@@ -54,6 +57,8 @@ export interface SidecarProgram {
   environment?: Record<string, string>;
   verbs: Record<string, Verb>;
   directives(job: RelayJob): string[][];
+  /** What its sidecar must be allowed beyond that which the supervisor's own verbs need. */
+  privileges?(spec: Spec): Pick<Definition, 'capabilities' | 'devices'>;
 }
 
 /** All that is special to a relay. Nothing here does I/O. */
@@ -69,8 +74,9 @@ export interface Relay extends SidecarProgram {
    * - `handover`: the near end only binds the sockets, and hands them to the far end.
    * - `draining`: a handover whose far end can finish its connections while another takes new ones.
    * - `packets`: the kernel forwards them, which takes a network namespace of its own.
+   * - `in place`: it carries nothing and binds no port, so a new sidecar can start before the old one stops.
    */
-  mechanism: 'streams' | 'handover' | 'draining' | 'packets';
+  mechanism: 'streams' | 'handover' | 'draining' | 'packets' | 'in place';
   /** Its far end can finish its open connections after another sidecar has taken its place. */
   canFinishConnections?: true;
   /** Its connections end in a reset when it is killed. */
@@ -84,6 +90,14 @@ export interface Relay extends SidecarProgram {
   linkScript?: string;
   /** A script for its sidecars that prints what it has carried, and how to read that. */
   traffic?: { script: string; read(lines: string[]): Traffic };
+
+  /** A script for its sidecars that prints how much they have hit, and how to read that. */
+  hits?: { script: string; read(lines: string[]): Hits; unit(spec: Spec): string };
+  /**
+   * A script by which a process holds an attached session's sidecar. It prints a line once it holds, and the
+   * sidecar's effect ends when the script's input does.
+   */
+  leashScript?: string;
 
   /** Checks the options that are its own. */
   rules?(spec: Spec): SpecRule[];

@@ -6,10 +6,9 @@ import { baseDefinition, type Definition } from '../model/definition';
 import { PortsideError } from '../model/errors';
 import type { Container } from '../model/inventory';
 import { PRIVATE_PORTS } from '../model/ports';
-import { bundleLua } from '../relays/lua';
+import { bundleLua, TCP_MODULES } from '../relays/lua';
 import { unique } from '../util/collections';
 import type { TcpConnection } from './connections';
-import lastHeard from './last_heard.lua?raw';
 import resetPeers from './reset_peers.lua?raw';
 import resetSockets from './reset_sockets.lua?raw';
 import runProgram from './run-program.sh?raw';
@@ -21,7 +20,7 @@ type Job = Pick<Definition, 'image' | 'args' | 'capabilities'> & Partial<Definit
 
 /** Resolves when the program has done its work. Its helper stays until it is closed. */
 async function startProgram(engine: Engine, program: string, job: Job): Promise<Close> {
-  const { script: loader, environment } = bundleLua({ program, last_heard: lastHeard });
+  const { script: loader, environment } = bundleLua({ program, ...TCP_MODULES });
   const script = `${loader}\n${runProgram}`;
   const definition = { ...baseDefinition(job.image), script, environment, ...job };
   const { stream, close } = await startAttached(engine, definition);

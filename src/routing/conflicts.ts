@@ -149,6 +149,7 @@ export function refuseConflictingSessions(
 export function refuseConflicts(resolved: ResolvedSpec, session: Session): void {
   const { kind, snapshot, others } = resolved;
   kind.refuse?.(resolved, session);
+  intakeOf(session.spec).refuse?.(resolved, session);
   refuseConflictingSessions(session, others, snapshot.containers);
   refuseLoops(resolved, session);
   const published = (kind.listens === 'host' ? session.routes : session.takenPorts).map(

@@ -29,7 +29,7 @@ export interface Matches {
 
 function destinationText(spec: Spec): string | undefined {
   const { sendsTo } = kindOf(spec);
-  return sendsTo === 'log' ? undefined : spec[sendsTo];
+  return sendsTo === 'target' || sendsTo === 'to' ? spec[sendsTo] : undefined;
 }
 
 /** Where the spec sends its traffic, as the user wrote it. */

@@ -117,6 +117,7 @@ export function routeSession(resolved: ResolvedSpec): Routed {
     destination: 'reference' in destination ? (destination.reference ?? null) : null,
     attachments: joinsNetworks ? attachments : [],
     certificate: keepsCertificate ? current.certificate : null,
+    ...kind.record?.(resolved),
   };
   refuseConflicts(resolved, session);
   const inside = routesWithinReplicas(resolved, routes);

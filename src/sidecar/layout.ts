@@ -4,6 +4,7 @@ import { allowRules, chain } from '../kinds/nft';
 import {
   baseDefinition,
   CALLER_GROUP,
+  HOP_GROUP,
   imageOf,
   type Definition,
   type Place,
@@ -68,6 +69,8 @@ function supervised(job: RelayJob, place: Place, first: string[][] = []): Defini
   const changesNetwork = borrows || verbs.includes('rules') || verbs.includes('own');
   const bindsLow =
     job.end === 'near' && place.type === 'host' && routes.some(({ inner }) => inner < 1024);
+  const privileges = programs.flatMap((program) => program.privileges?.(session.spec) ?? []);
+  const devices = privileges.flatMap((each) => each.devices ?? []);
   return {
     image: imageOf(resolved),
     place,
@@ -81,7 +84,9 @@ function supervised(job: RelayJob, place: Place, first: string[][] = []): Defini
       ...(changesNetwork ? ['NET_ADMIN'] : []),
       ...(borrows ? ['NET_RAW'] : []),
       ...(bindsLow ? ['NET_BIND_SERVICE'] : []),
+      ...privileges.flatMap((each) => each.capabilities ?? []),
     ],
+    ...(devices.length > 0 && { devices }),
     maxProcesses: 8192 + 4 * routes.length,
   };
 }
@@ -159,7 +164,9 @@ function farEnd(job: RelayJob, far: NonNullable<Route['far']>): Definition {
     const [first] = far === 'container' ? within : target.diverted;
     const definition = supervised(job, { type: 'container', id: first?.id ?? '' });
     const isCaller = job.routes.some(({ asCaller }) => asCaller);
-    return isCaller ? { ...definition, group: CALLER_GROUP } : definition;
+    if (isCaller) return { ...definition, group: CALLER_GROUP };
+    const callsContainer = far === 'container' && !job.resolved.kind.discovery;
+    return callsContainer ? { ...definition, group: HOP_GROUP } : definition;
   }
   // Only the near end answers to the aliases.
   const attachments = job.session.attachments.map(({ network }) => ({ network, aliases: [] }));
@@ -211,6 +218,9 @@ export function layOut(resolved: ResolvedSpec, session: Session, inside: Route[]
     hasIpv6: false,
   });
   if (isPortless(session.spec)) {
+    if (resolved.kind.listens === 'target') {
+      return nearParts(jobOf([]), 'inside').map((part) => toSidecar(session, part, [], []));
+    }
     // This sidecar only keeps the service's names and addresses from other containers.
     return nearParts(jobOf([]), 'network').map((part) => toSidecar(session, part, [part.role], []));
   }

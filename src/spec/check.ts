@@ -1,5 +1,5 @@
 import type * as z from 'zod';
-import { KINDS, listensOnHost } from '../kinds';
+import { kindOf, KINDS } from '../kinds';
 import type { Kind } from '../kinds/kind';
 import { splitMappings } from '../model/ports';
 import type { Spec } from '../model/spec';
@@ -37,12 +37,14 @@ function withWholeMappings(input: unknown): unknown {
 
 /** Makes what the options imply explicit, so that two spellings of a session compare equal. */
 function withImplied(spec: Spec): Spec {
+  const kind = kindOf(spec);
   const toTls = spec.to_ca ?? spec.to_cert ?? spec.to_name ?? spec.to_insecure;
   return {
     ...spec,
     ...((spec.tls_cert ?? spec.tls_ca) && { tls: true }),
     ...(toTls && { to_tls: true }),
-    ...(!listensOnHost(spec) && { to: spec.to ?? 'host' }),
+    ...(kind.listens !== 'host' && kind.sendsTo === 'to' && { to: spec.to ?? 'host' }),
+    ...kind.implies?.(spec),
   };
 }
 

@@ -9,8 +9,12 @@ import type { Invocation } from './text-file';
 const REMEDY = 'Put that right, or write each name as service/PROJECT/NAME or container/NAME.';
 
 /** Whether a spec has a name that could mean a service of more than one project. */
-function dependsOnProject({ target, to }: Spec): boolean {
-  const names = [target ? parseTarget(target) : undefined, to ? parseDestination(to) : undefined];
+function dependsOnProject({ target, to, from = [] }: Spec): boolean {
+  const names = [
+    target ? parseTarget(target) : undefined,
+    to ? parseDestination(to) : undefined,
+    ...from.map(parseTarget),
+  ];
   return names.some((name) => {
     if (name?.type === 'address') return /^[\w-]+$/.test(name.host);
     return name?.type === 'any' || (name?.type === 'service' && !name.project);
@@ -31,8 +35,8 @@ export async function withComposeProject(
   const found = isNeeded ? await findComposeProject({ cwd: here, env }, REMEDY, signal) : undefined;
   const { folder = here, project, services = [] } = found ?? {};
   const declarations = file.declarations.map((declaration) => {
-    const { target = '', to = '' } = declaration.spec;
-    const named = services.filter((name) => name === shortName(target) || name === shortName(to));
+    const { target = '', to = '', from = [] } = declaration.spec;
+    const named = services.filter((name) => [target, to, ...from].map(shortName).includes(name));
     return { ...declaration, origin: { file: file.path, folder, project, services: named } };
   });
   return { ...file, declarations, services };

@@ -1,6 +1,6 @@
 // What a spec must not ask for, once each of its values is known to be well formed.
 import { intakeOf } from '../intakes';
-import { kindOf, listensOnHost, takesTarget } from '../kinds';
+import { kindOf, KINDS, listensOnHost, takesTarget } from '../kinds';
 import type { Kind } from '../kinds/kind';
 import { whyClientsAreHidden } from '../model/addresses';
 import { ProblemsError } from '../model/errors';
@@ -32,6 +32,26 @@ function shapeRules(spec: Spec, kind: Kind): SpecRule[] {
   ];
 }
 
+/** The keys that a session takes even if it relays nothing. */
+const BASIC_KEYS = ['kind', 'target', 'ports', 'image', 'header', 'path'];
+
+/** Refuses the keys that are another kind's own, and those about relaying where nothing is relayed. */
+function foreignKeyRules(spec: Spec, { name, sendsTo, options = {} }: Kind): SpecRule[] {
+  const given = Object.entries(spec).flatMap(([key, value]) => (value === undefined ? [] : key));
+  return given.flatMap((key): SpecRule[] => {
+    if (key in options || BASIC_KEYS.includes(key)) return [];
+    const owner = KINDS.find((each) => each.options && key in each.options);
+    const why = owner ? `it is for a ${owner.name}` : 'it relays nothing';
+    return [
+      [
+        key as keyof Spec,
+        owner ?? sendsTo === 'nowhere',
+        `${name} does not take this, since ${why}`,
+      ],
+    ];
+  });
+}
+
 function portRules(spec: Spec): SpecRule[] {
   const requests = requestedPorts(spec) ?? [];
   const onHost = listensOnHost(spec);
@@ -47,7 +67,9 @@ function portRules(spec: Spec): SpecRule[] {
     ['ports', twice, `port ${twice ? formatPort(twice.port, twice.protocol) : ''} is given twice`],
     [
       'ports',
-      !onHost && requests.some(({ address, listen }) => address ?? typeof listen !== 'number'),
+      !onHost &&
+        spec.to &&
+        requests.some(({ address, listen }) => address ?? typeof listen !== 'number'),
       `${spec.kind} needs the exact port that callers use, with no address. Write it as 80:3000.`,
     ],
   ];
@@ -95,16 +117,17 @@ function engineRules(spec: Spec, kind: Kind): SpecRule[] {
 export function ruleProblems(spec: Spec): Problem[] {
   const kind = kindOf(spec);
   const own = [kind, ...RELAYS].flatMap((part) => part.rules?.(spec) ?? []);
-  return [
+  const foreign = foreignKeyRules(spec, kind).filter(([, broken]) => broken);
+  // Nothing more needs saying about a key that must go.
+  const others = [
     ...shapeRules(spec, kind),
     ...portRules(spec),
     ...tlsRules(spec),
     ...(intakeOf(spec).rules?.(spec, kind) ?? []),
     ...engineRules(spec, kind),
     ...own,
-  ]
-    .filter(([, broken]) => broken)
-    .map(([key, , message]) => ({ path: [key], message }));
+  ].filter(([key, broken]) => broken && !foreign.some(([each]) => each === key));
+  return [...foreign, ...others].map(([key, , message]) => ({ path: [key], message }));
 }
 
 /** Names each problem by its flag. */

@@ -1,12 +1,13 @@
 import * as z from 'zod';
 import { KINDS } from '../kinds';
+import type { KindOption } from '../kinds/kind';
 import { normalCidr } from '../model/addresses';
 import { messageWithHint, PortsideError } from '../model/errors';
 import { parseHeaders, parsePaths } from '../model/filter';
 import { checkImageName, checkSessionName, parseDestination, parseTarget } from '../model/names';
 import { parsePorts, splitList, splitMappings } from '../model/ports';
 import { RELAYS } from '../relays';
-import { namesOf } from '../util/collections';
+import { namesOf, unique } from '../util/collections';
 import { quote, suggestion } from '../util/text';
 
 /**
@@ -103,6 +104,25 @@ const fileName = matching(/^[^\0]+$/, 'a file name');
 // Docker takes any text for a network's name.
 const networkName = matching(/^\P{Cc}+$/u, 'a valid name');
 
+function kindOption({ value, isList, parse = String }: KindOption): z.ZodType {
+  if (!value) return flag;
+  if (!isList) {
+    const single = z.union([z.string(), z.number()], { error: 'expected a single value' });
+    return single.pipe(parsedBy(parse));
+  }
+  return list((items) => {
+    if (items.length === 0) throw new PortsideError('the list is empty');
+    return unique(items.map(parse)).sort();
+  });
+}
+
+const kindOptions = KINDS.flatMap(({ name, options = {} }) =>
+  Object.entries(options).map(([key, option]) => [
+    key,
+    kindOption(option).describe(`For a ${name}: ${option.help}.`),
+  ]),
+);
+
 export const nameSchema = text(checkSessionName);
 
 const options = {
@@ -116,10 +136,10 @@ const options = {
   capture: flag.describe('Record both directions in the log.'),
   cut: flag.describe('For a redirect: reset open connections at their next request.'),
   header: values(parseHeaders, "expected text in quotes, as in 'x-dev: one'").describe(
-    "For a redirect: take only HTTP requests with all of these headers, each written 'name: value'.",
+    "For a redirect or a fault: take only HTTP requests with all of these headers, each written 'name: value'.",
   ),
   path: values(parsePaths).describe(
-    'For a redirect: take only HTTP requests below one of these paths.',
+    'For a redirect or a fault: take only HTTP requests below one of these paths.',
   ),
   to_proto: word(['tcp', 'udp', 'tcp4', 'tcp6', 'udp4', 'udp6']).describe(
     'The protocol toward the destination.',
@@ -141,7 +161,10 @@ const options = {
 };
 
 export const specSchema = z
-  .strictObject(options, { error: 'expected keys such as kind, target and ports' })
+  .strictObject(
+    { ...options, ...(Object.fromEntries(kindOptions) as object) },
+    { error: 'expected keys such as kind, target and ports' },
+  )
   .partial()
   .extend({
     kind: word(namesOf(KINDS)).describe('What the session does.'),

@@ -73,7 +73,7 @@ export function readFlags({ name, ports, ...flags }: SessionFlags, folder: strin
     .filter(
       ([flag, value]) =>
         value !== undefined &&
-        !['signal', 'project'].includes(flag) &&
+        !['signal', 'project', 'endsWithProcess'].includes(flag) &&
         !(flag === 'image' && value === ''),
     )
     .map(([flag, value]) => [

@@ -29,6 +29,7 @@ function namesIn(spec: Spec): Name[] {
     spec.target !== undefined && { target: parseTarget(spec.target), mayBeNew: takesName },
     to && 'name' in to && { target: to, mayBeNew: false },
     isBare && { target: { type: 'any', name: to.host }, mayBeNew: true },
+    ...(spec.from ?? []).map((text) => ({ target: parseTarget(text), mayBeNew: false })),
   ];
   return names.filter((name) => typeof name === 'object');
 }

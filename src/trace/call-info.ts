@@ -75,6 +75,7 @@ function infoOf(call: EndedCall): CallInfo {
   const isSql = protocol === 'postgres' || protocol === 'mysql';
   if (isSql && !request.isPartlyUnknown) info.statement = request.text;
   if (outcome.rows !== undefined) info.rows = outcome.rows;
+  if (call.faults) info.faults = call.faults;
   if (outcome.note) info.note = outcome.note;
   if (request.parameters?.length) info.parameters = request.parameters;
   return info;

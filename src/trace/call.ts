@@ -41,6 +41,8 @@ export interface Call {
   /** How many calls are held at any depth below this one. */
   heldBelow: number;
   isReported: boolean;
+  /** The names of the faults that have hit the call. */
+  faults?: string[];
 }
 
 export type EndedCall = Call & { outcome: Outcome };

@@ -5,6 +5,7 @@ import type { Subnet } from '../model/inventory';
 import type { Listing } from '../model/snapshot';
 import { groupBy } from '../util/collections';
 import type { Party, Way } from './call';
+import { FaultLog } from './faults';
 import { HOST, networksOf, Parties, type Entrance, type Owner } from './parties';
 
 const MAX_OWNERS_PER_ADDRESS = 4;
@@ -36,6 +37,7 @@ function filtersOfEntrances(entrances: Entrance[]): string[] {
 export class Directory {
   /** tcpdump's filters for all that concerns the project at present. */
   filters: string[] = [];
+  readonly faults = new FaultLog();
   private readonly history = new Map<string, { since: number; owner: Owner }[]>();
   private current = new Map<string, Owner>();
   private gateways = new Set<string>();
@@ -75,6 +77,7 @@ export class Directory {
   learn(listing: Listing): void {
     const parties = new Parties(listing, this.project);
     const entrances = parties.entrances();
+    this.faults.learn(listing);
     this.filters = [...this.learnNetworks(listing), ...filtersOfEntrances(entrances)];
     for (const each of entrances) this.entrances.set(`${each.address ?? ''} ${each.port}`, each);
     this.current = parties.owners();

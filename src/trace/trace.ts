@@ -114,6 +114,7 @@ class Tracer {
   }
 
   private async show(calls: EndedCall[]): Promise<void> {
+    for (const call of calls) call.faults = this.directory.faults.hitting(call);
     if (calls.length > 0) await this.output.onCalls(await toReports(calls, this.request.detail));
   }
 

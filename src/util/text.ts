@@ -62,3 +62,10 @@ export function suggestion(word: string, candidates: readonly string[]): string 
     .sort((left, right) => left.edits - right.edits);
   return best && `Did you mean ${quote(best.candidate)}?`;
 }
+
+/** Adds up the lines that are two numbers, column by column. */
+export function sumPairs(lines: string[]): [number, number] {
+  const rows = lines.filter((line) => /^\d+ \d+$/.test(line)).map((line) => line.split(' '));
+  const sum = (column: number): number => rows.reduce((all, row) => all + Number(row[column]), 0);
+  return [sum(0), sum(1)];
+}

@@ -37,6 +37,7 @@ export function luaSidecar({
     ...Object.fromEntries(
       Object.entries(actions).map(([name, lua]) => [`action_${name}.lua`, lua]),
     ),
+    'ask.lua': SPLITTER_ENVIRONMENT.LUA_ask!,
     hosts,
     'resolv.conf': resolvConf,
     'connect.sh': haproxy.environment!.PORTSIDE_CONNECT!,

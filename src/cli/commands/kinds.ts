@@ -110,7 +110,7 @@ export function addKinds(program: Cli): void {
     if (sendsTo !== 'log') command.projectOption();
     if (sendsTo === 'target') {
       command.option('--local', 'open the port on this machine, for a remote engine');
-    } else if (listens === 'target') {
+    } else if (listens === 'target' && sendsTo === 'to') {
       command.option('--local', 'send the callers to this machine, for a remote engine');
     }
     addSessionOptions(command, kind).action(() => {

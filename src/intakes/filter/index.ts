@@ -5,7 +5,7 @@ import { fullName, type Session } from '../../model/session';
 import { countScript, filter as program, readCounts } from '../../relays/filter';
 import type { Intake } from '../intake';
 import { filterRules } from './rules';
-import { splitterFault, splittersFor } from './splitter';
+import { splittersFor, whySplitterIsGone } from './splitter';
 
 export function hasFilter({ header, path }: Filter): boolean {
   return header !== undefined || path !== undefined;
@@ -24,6 +24,7 @@ function shadowNote({ kind, others, snapshot }: ResolvedSpec, session: Session):
 
 /** The session takes only the HTTP requests that match its `header` and `path`. */
 export const filter: Intake = {
+  name: 'filter',
   sharesPorts: true,
   sharingFlags: '--header or --path',
   // A release that knows no filters would repair such a session into one that takes every request.
@@ -35,7 +36,7 @@ export const filter: Intake = {
   divert: hideRelays,
   splitters: splittersFor,
   notes: (resolved, session) => [shadowNote(resolved, session)],
-  fault: splitterFault,
+  whyBroken: whySplitterIsGone,
   info: ({ header = [], path = [] }) => ({ filter: { header, path } }),
   olderConnections: (callers) =>
     `with the container, whatever the filter says. Restart ${callers} to reconnect.`,

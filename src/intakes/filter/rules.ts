@@ -3,7 +3,7 @@ import { describeFilter, MAX_FILTER_BYTES } from '../../model/filter';
 import { requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 
 /** Each filtered port needs an HAProxy of its own, so their number is limited. */
-const MAX_FILTERED_PORTS = 16;
+export const MAX_FILTERED_PORTS = 16;
 
 /** What a spec with `header` or `path` must not ask for. */
 export function filterRules(spec: Spec, kind: Kind): SpecRule[] {

@@ -1,7 +1,7 @@
+import { hostsOf } from '../../kinds';
 import type { ResolvedSpec } from '../../kinds/kind';
-import { imageOf } from '../../model/definition';
+import { imageOf, SPLITTER_GROUP } from '../../model/definition';
 import { isActive, namespaceOf } from '../../model/inventory';
-import { containersOf } from '../../model/names';
 import { SPLITTER_PORTS } from '../../model/ports';
 import type { Session } from '../../model/session';
 import { hasSplitter, type Listing } from '../../model/snapshot';
@@ -22,13 +22,14 @@ export function splittersFor(resolved: ResolvedSpec): Splitter[] {
     script: `${ownAddresses}\n${SPLITTER_SCRIPT}`,
     args: [sessionId(resolved), String(SPLITTER_PORTS.first), String(SPLITTER_PORTS.last)],
     environment: SPLITTER_ENVIRONMENT,
+    group: SPLITTER_GROUP,
     capabilities: ['NET_ADMIN'],
   }));
 }
 
-export function splitterFault({ target }: Session, listing: Listing): string | undefined {
+export function whySplitterIsGone(session: Session, listing: Listing): string | undefined {
   const { containers } = listing;
-  const unsplit = containersOf(containers, target)
+  const unsplit = hostsOf(session, listing)
     .filter(isActive)
     .find((replica) => !hasSplitter(listing, namespaceOf(replica, containers).id));
   return unsplit && `the splitter in ${unsplit.name} is gone, so the container gets every request`;

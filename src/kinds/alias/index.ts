@@ -168,7 +168,7 @@ function missedNetwork(
     .find(isMeant)?.name;
 }
 
-function fault(session: Session, listing: Listing): string | undefined {
+function whyBroken(session: Session, listing: Listing): string | undefined {
   const replicas = containersOf(listing.containers, session.target);
   const back = replicas
     .filter(hasNamespace)
@@ -210,6 +210,6 @@ export const alias: Kind = {
   refuse,
   conflictWith,
   notes,
-  fault,
+  whyBroken,
   divert,
 };

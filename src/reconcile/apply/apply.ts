@@ -82,9 +82,12 @@ async function isSuperseded(
   if (!unattended) return false;
   // `portside start` clears the mark last, so a session that has just lost its mark was started again.
   if (step.isMarked && !(await findStopMark(engine, idOf(step)))) return true;
-  return step.current
-    ? !isSameSpec(now, step.current) || !isSameStart(now.origin, step.current.origin)
-    : Boolean(await findStopMark(engine, idOf(step)));
+  if (!step.current) return Boolean(await findStopMark(engine, idOf(step)));
+  return (
+    !isSameSpec(now, step.current) ||
+    !isSameStart(now.origin, step.current.origin) ||
+    now.endsAt !== step.current.endsAt
+  );
 }
 
 function stateOf(session: Session | undefined): string | undefined {

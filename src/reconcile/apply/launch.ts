@@ -72,6 +72,11 @@ export class LaunchError extends PortsideError {
       /the image has no \w+/.exec(text)?.[0] ??
       (/"sh".*not found/.test(text) && 'the image has no sh');
     if (lacking) return [`${lacking}, which this session needs`, otherImage];
+    const [, device] = /custom device "([^"]+)"/.exec(text) ?? [];
+    if (device) {
+      const hint = 'Load its kernel module on that host, or use another engine.';
+      return [`the engine's host has no ${device}, which this session needs`, hint];
+    }
     const [cause = 'it gave no reason'] = text
       .split('\n')
       .filter((line) => line && !/^\[(NOTICE|WARNING)]/.test(line));

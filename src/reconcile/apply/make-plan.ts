@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { engineTime } from '../../docker/client';
 import type { Context } from '../../docker/context';
 import { imageOf } from '../../model/definition';
 import { InvalidError } from '../../model/errors';
@@ -59,7 +60,7 @@ export async function makePlan(
     );
   });
   for (;;) {
-    const plan = decide(read, snapshot);
+    const plan = decide(read, { ...snapshot, now: engineTime(engine) });
     if (await probeLocalPorts(plan, snapshot)) continue;
     if (!context.isDryRun || !(await probeHostPorts(engine, plan, snapshot))) return plan;
   }

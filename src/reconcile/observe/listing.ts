@@ -1,4 +1,4 @@
-import { ignoreStatus, type Engine } from '../../docker/client';
+import { engineTime, ignoreStatus, type Engine } from '../../docker/client';
 import { inspectContainer, listContainers } from '../../docker/containers';
 import { listNetworks } from '../../docker/networks';
 import { hasDns, isRunning, type Container, type ContainerDetails } from '../../model/inventory';
@@ -68,6 +68,7 @@ export async function readListing(
   const managed = all.filter((container) => isManaged(container) && !sidecars.has(container));
   const containers = all.filter((container) => !isManaged(container));
   return {
+    now: engineTime(engine),
     containers,
     networks,
     sessions,

@@ -1,4 +1,5 @@
 import type { Context } from '../../docker/context';
+import { ensureImage } from '../../docker/images';
 import { listSwarmServices } from '../../docker/networks';
 import { hostAddresses, readPlatform } from '../../docker/platform';
 import { readProcSockets, readSockets } from '../../docker/sockets';
@@ -62,6 +63,8 @@ export async function readForStep(
     ...membersOf(snapshot, networks),
   ]);
 
+  // A session's time counts from its plan, so the first build of the image must come before that.
+  if (spec.for && !context.isDryRun) await ensureImage(context);
   const { discovery } = kindOf(spec);
   if (discovery) return readDiscovered(context, snapshot, discovery);
   const requested = requestedPorts(spec)?.map(({ to }) => to);

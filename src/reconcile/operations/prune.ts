@@ -133,12 +133,12 @@ export async function removeAbandonedFiles(context: Context, listing?: Listing):
 }
 
 /**
- * Whether `prune` should remove the session: it is broken, or waits for a container that is gone. A file's
+ * Whether `prune` should remove the session: it is broken or over, or waits for a container that is gone. A file's
  * session may wait for a container that does not exist yet.
  */
 function isDead(session: Session, listing: Listing): boolean {
   const { state } = healthOf(session, listing);
-  if (state !== 'waiting') return state === 'broken';
+  if (state !== 'waiting') return state !== 'ready';
   const isGone = (reference: string): boolean =>
     !reference.startsWith('swarm/') && containersOf(listing.containers, reference).length === 0;
   return session.source !== 'file' && dependencies(session).some(isGone);

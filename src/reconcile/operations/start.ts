@@ -13,9 +13,10 @@ import {
   type Declaration,
   type Spec,
 } from '../../model/spec';
+import { leashScriptOf } from '../../relays';
 import { withLock } from '../../state/locks';
 import { hasLink } from '../../transports';
-import { filterAsync } from '../../util/collections';
+import { filterAsync, unique } from '../../util/collections';
 import { quote } from '../../util/text';
 import { applyLockedStep } from '../apply/apply';
 import { makePlan } from '../apply/make-plan';
@@ -39,6 +40,7 @@ export function pinTargets(spec: Spec, { containers }: Listing): Spec {
     // A name that the session takes on a network stays as it is written.
     ...(spec.target && kindOf(spec).listens !== 'network' && { target: pin(spec.target) }),
     ...(spec.to?.includes('/') && { to: pin(spec.to) }),
+    ...(spec.from && { from: unique(spec.from.map(pin)).sort() }),
   };
 }
 
@@ -98,8 +100,8 @@ async function belongsToOtherProcess(
   const { spec, origin } = session;
   const takesAnyPort =
     requestedPorts(spec)?.every(({ listen }) => typeof listen !== 'number') ?? listensOnHost(spec);
-  // A link leads to one process.
-  const isShared = !takesAnyPort && !hasLink(session);
+  // A link or a leash leads to one process.
+  const isShared = !takesAnyPort && !hasLink(session) && !leashScriptOf(session);
   if (!maker || !origin.maker || origin.maker === maker || isShared) return false;
   return (await makerState(engine, session)) !== 'dead';
 }

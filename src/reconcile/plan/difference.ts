@@ -13,7 +13,7 @@ import {
 } from '../../model/session';
 import { hasSplitter, type Snapshot } from '../../model/snapshot';
 import { fingerprint, isSameSpec } from '../../model/spec';
-import { canFinishConnections, nearEndOnlyListens } from '../../relays';
+import { canFinishConnections, canOverlap, nearEndOnlyListens } from '../../relays';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
 import { digest, namesOf, unique } from '../../util/collections';
 import { disconnectedSidecars, hasLostConnections, isStranded, sidecarFault } from './health';
@@ -120,7 +120,10 @@ export function differenceTo(
     remove: [...replaced, ...left],
     leave,
     outdate: keptNearEnds.filter((nearEnd) => !isOutdated(nearEnd) && isMoved(nearEnd)),
-    displaced: replaced.filter((old) => isActive(old.container) && !isStranded(old, snapshot)),
+    displaced: replaced.filter(
+      (old) =>
+        isActive(old.container) && !isStranded(old, snapshot) && !canOverlap(old.session.spec),
+    ),
     disconnected,
     startContainers: {
       stopped: (current?.stopped ?? []).filter((name) => !session.stopped.includes(name)),

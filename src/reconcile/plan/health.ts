@@ -1,5 +1,5 @@
 import { intakeOf } from '../../intakes';
-import { kindOf, listensOnHost } from '../../kinds';
+import { hostsOf, kindOf, listensOnHost } from '../../kinds';
 import { messageWithHint } from '../../model/errors';
 import {
   answersTo,
@@ -25,6 +25,7 @@ import {
   PLACEHOLDER,
 } from '../../model/roles';
 import {
+  hasExpired,
   isOutdated,
   isPlaceholder,
   type Health,
@@ -130,7 +131,8 @@ export function dependencies({ spec, target, destination }: Session): string[] {
 
 function whyWaiting(session: Session, listing: Listing): string | undefined {
   const { containers, swarmServices } = listing;
-  if (findStandIn(session, listing)) return undefined;
+  const standIns = kindOf(session.spec).standIns?.(session.target, listing) ?? [];
+  if (standIns.length > 0 || findStandIn(session, listing)) return undefined;
   const reasons = dependencies(session).map((reference) => {
     const name = shortName(reference);
     if (!reference.startsWith('swarm/')) {
@@ -181,8 +183,8 @@ function placeholderHealth(session: Session, listing: Listing): Health {
 }
 
 /** The running containers in whose namespaces a session listens. */
-function divertedContainers({ spec, target }: Session, { containers }: Listing): Container[] {
-  return kindOf(spec).listens === 'target' ? containersOf(containers, target).filter(isActive) : [];
+function divertedContainers(session: Session, listing: Listing): Container[] {
+  return hostsOf(session, listing).filter(isActive);
 }
 
 export function lostDestination({ source }: Session): string {
@@ -199,7 +201,8 @@ function layoutFault(session: Session, listing: Listing): string | undefined {
   const uncovered = divertedContainers(session, listing).find(
     ({ name }) => !roles.has(insideRole(name)),
   );
-  if (uncovered) return `${uncovered.name} is not redirected`;
+  const lack = session.spec.to ? 'is not redirected' : 'has no sidecar';
+  if (uncovered) return `${uncovered.name} ${lack}`;
   const reached = containersOf(listing.containers, destination).map(({ id }) => id);
   const isAstray = sidecars.some((sidecar) => {
     const owner = namespaceOwner(sidecar.container);
@@ -258,6 +261,7 @@ function stateOf(session: Session, listing: Listing): Health {
     const reason = link ? `its ${link} is gone` : 'the command that it belongs to was killed';
     return { state: 'broken', reason };
   }
+  if (hasExpired(session, listing.now)) return { state: 'stopped', reason: 'its time is over' };
   if (isPlaceholder(session)) return placeholderHealth(session, listing);
   const waitsFor = whyWaiting(session, listing);
   if (waitsFor) return { state: 'waiting', reason: waitsFor };
@@ -265,8 +269,8 @@ function stateOf(session: Session, listing: Listing): Health {
     standInFault(session, listing) ??
     sidecars.map((sidecar) => sidecarFault(sidecar, sidecars, listing)).find(Boolean) ??
     layoutFault(session, listing) ??
-    kindOf(spec).fault?.(session, listing) ??
-    intakeOf(spec).fault?.(session, listing) ??
+    kindOf(spec).whyBroken?.(session, listing) ??
+    intakeOf(spec).whyBroken?.(session, listing) ??
     nameFault(session, listing);
   if (fault) return { state: 'broken', reason: fault };
   const reason = listing.interruptions.get(session.id);

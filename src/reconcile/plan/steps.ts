@@ -1,6 +1,12 @@
 import { kindOf } from '../../kinds';
 import { PortsideError } from '../../model/errors';
-import { isPlaceholder, routesBesides, type Health, type Session } from '../../model/session';
+import {
+  hasExpired,
+  isPlaceholder,
+  routesBesides,
+  type Health,
+  type Session,
+} from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { fingerprint, sessionId, type Declaration, type SetOwner } from '../../model/spec';
 import { healthOf, disconnectedSidecars, whyPlaceholderWaits } from './health';
@@ -58,7 +64,9 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
     }
     const health = healthOf(current, listing);
     const cause = health.reason ?? undefined;
-    if (health.state === 'broken') return { action: 'mend', declaration, current, cause };
+    if (health.state === 'broken' || health.state === 'stopped') {
+      return { action: 'mend', declaration, current, cause };
+    }
     if (disconnectedSidecars(current, listing).length > 0) {
       return { action: 'mend', declaration, current, cause, waitsFor: cause };
     }
@@ -77,6 +85,13 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
     current,
   }));
   return [...removals, ...steps];
+}
+
+/** Leaves out the repairs of sessions whose time is over. Only a user starts those again. */
+export function withoutExpired(steps: Step[], { now }: Listing): Step[] {
+  return steps.filter(
+    ({ action, current }) => !(action === 'mend' && current && hasExpired(current, now)),
+  );
 }
 
 /** A file neither removes nor replaces what another file of its set declared. */

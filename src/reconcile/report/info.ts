@@ -1,5 +1,5 @@
 import { intakeOf } from '../../intakes';
-import { kindOf, listensOnHost } from '../../kinds';
+import { hasDestination, kindOf, listensOnHost } from '../../kinds';
 import { bracketed, isLoopback, isWildcard } from '../../model/addresses';
 import type { PortInfo, SessionInfo } from '../../model/api';
 import { describeFilter } from '../../model/filter';
@@ -18,25 +18,26 @@ export function toSessionInfo(
   health: Health = { state: 'ready', reason: null },
 ): SessionInfo {
   const { id, name, spec, source, set, routes, certificate } = session;
+  const kind = kindOf(spec);
   const asked = (): PortInfo[] =>
     (requestedPorts(spec) ?? []).map((request) => ({
       ...request,
       address: listensOnHost(spec) ? bindAddress(request) : '0.0.0.0',
       listen: typeof request.listen === 'number' ? request.listen : null,
-      relay: spec.relay ?? RELAYS[0].name,
+      relay: kind.relay ?? spec.relay ?? RELAYS[0].name,
     }));
-  const hasDestination = kindOf(spec).sendsTo !== 'log';
   const ports = (routes.length > 0 ? routes : asked()).map(
     ({ protocol, address, listen, to, relay, neighbour }) => ({
       protocol,
       address,
       listen,
-      to: hasDestination ? to : null,
+      to: hasDestination(kind) ? to : null,
       relay,
       ...(neighbour && { neighbour: shortName(neighbour) }),
     }),
   );
   const target = spec.target ? shortName(spec.target) : null;
+  const destination = spec.to && !kind.discovery ? shortName(spec.to) : target;
   return {
     id,
     name,
@@ -44,12 +45,14 @@ export function toSessionInfo(
     source,
     set,
     target,
-    destination: spec.to && !kindOf(spec).discovery ? shortName(spec.to) : target,
+    destination: kind.sendsTo === 'nowhere' ? null : destination,
     ...health,
     settled: health.settled ?? health.state !== 'broken',
     ports,
     ...(session.origin.user && { user: session.origin.user }),
     ...intakeOf(spec).info?.(spec),
+    ...kind.info?.(session),
+    ...(session.endsAt && { endsAt: new Date(session.endsAt).toISOString() }),
     ...(spec.tls && { tls: true }),
     ...(certificate && { fingerprint: certificate }),
   };
@@ -73,23 +76,41 @@ function schemeOf({ tls }: SessionInfo, { protocol, listen, to }: PortInfo): str
   return scheme && protocol === 'tcp' && listen ? `${tls ? 'https' : scheme}://` : undefined;
 }
 
+/** Ports that follow one another. */
+interface Run {
+  first: PortInfo;
+  last: PortInfo;
+}
+
+function spanOf({ first, last }: Run, key: 'listen' | 'to'): string {
+  return unique([first[key] ?? 'any', last[key] ?? 'any']).join('-');
+}
+
+function listenSpan(run: Run): string {
+  return spanOf(run, 'listen') + (run.first.protocol === 'udp' ? '/udp' : '');
+}
+
 /** `127.0.0.1:8080 -> web:80`, with runs of ports as ranges. With `asLinks`, a web port is a URL. */
 export function portLines(session: SessionInfo, asLinks: boolean = false): string[] {
-  const runs: { first: PortInfo; last: PortInfo }[] = [];
+  const runs: Run[] = [];
   for (const port of session.ports) {
     const run = runs.findLast(({ last }) => last.protocol === port.protocol);
     if (run && follows(port, run.last)) run.last = port;
     else runs.push({ first: port, last: port });
   }
-  return runs.map(({ first, last }) => {
-    const span = (key: 'listen' | 'to'): string =>
-      unique([first[key] ?? 'any', last[key] ?? 'any']).join('-');
+  if (session.effect) {
+    const ports = runs.map(listenSpan).join(',');
+    return [`${session.target ?? ''}${ports && `:${ports}`} (${session.effect})`];
+  }
+  return runs.map((run) => {
+    const { first, last } = run;
+    const span = (key: 'listen' | 'to'): string => spanOf(run, key);
     const from = listensOnHost(session) ? bracketed(first.address) : (session.target ?? '');
     const to =
       first.to === null
         ? 'log'
         : `${bracketed(first.neighbour ?? session.destination ?? '')}:${span('to')}`;
-    const line = `${from}:${span('listen')}${first.protocol === 'udp' ? '/udp' : ''} -> ${to}`;
+    const line = `${from}:${listenSpan(run)} -> ${to}`;
     if (session.filter) return `${line} (requests ${describeFilter(session.filter)})`;
     const scheme = asLinks && first === last && listensOnHost(session) && schemeOf(session, first);
     if (!scheme) return line;

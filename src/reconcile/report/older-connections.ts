@@ -1,6 +1,7 @@
 // A redirect takes new connections only, so a caller with a pool can make it seem to do nothing.
 import type { Engine } from '../../docker/client';
 import { intakeOf, sharesPorts } from '../../intakes';
+import type { Intake } from '../../intakes/intake';
 import { kindOf } from '../../kinds';
 import { isLoopback } from '../../model/addresses';
 import { shortName } from '../../model/references';
@@ -26,13 +27,13 @@ function isOlder(
   return isEstablished && isCaller && isTaken;
 }
 
-function describe({ spec }: Session, count: number): string {
+function describe({ spec }: Session, count: number, intake: Intake): string {
   const target = shortName(spec.target ?? '');
   const [fact, callers] =
     count === 1
       ? [`1 connection to ${target} was open before, and stays`, 'its caller']
       : [`${count} connections to ${target} were open before, and stay`, 'their callers'];
-  return `${fact} ${intakeOf(spec).olderConnections(callers)}`;
+  return `${fact} ${intake.olderConnections?.(callers) ?? ''}`;
 }
 
 /**
@@ -43,11 +44,13 @@ export async function describeOlderConnections(
   engine: Engine,
   session: Session,
 ): Promise<string | undefined> {
-  if (session.spec.cut || kindOf(session.spec).listens !== 'target') return undefined;
+  const { spec } = session;
+  const intake = intakeOf(spec);
+  if (spec.cut || kindOf(spec).listens !== 'target' || !intake.olderConnections) return undefined;
   const inside = runningSidecars([session]).filter(({ role }) => isInsideRole(role));
   const read = await mapLimited(inside, ({ container }) => readConnections(engine, container.id));
   const count = read.flat().filter((connection) => isOlder(session, connection)).length;
-  return count > 0 ? describe(session, count) : undefined;
+  return count > 0 ? describe(session, count, intake) : undefined;
 }
 
 /** Returns an applied step's notes. If the step started a redirect, a note on the older connections is added. */

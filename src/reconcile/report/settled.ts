@@ -4,7 +4,7 @@ import { hasStarted, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { readDetails } from '../observe/listing';
 import { containersToFollow, followService, needsAlias } from '../plan/follow-service';
-import { compare, idOf, type Step } from '../plan/steps';
+import { compare, idOf, withoutExpired, type Step } from '../plan/steps';
 
 /** Only a plan can tell whether a session that has never started can start now. */
 async function idsAbleToStart(
@@ -39,7 +39,7 @@ export async function idsDueForChange(
     followed.map(({ id }) => id),
   );
   const wanted = sessions.map((each) => followService(each, listing, needsAlias(each, listing)));
-  const steps = compare(wanted, sessions, listing);
+  const steps = withoutExpired(compare(wanted, sessions, listing), listing);
   const due = steps.filter(({ action }) => action !== 'keep' && action !== 'check');
   return [...due.map(idOf), ...(await idsAbleToStart(context, listing, steps))];
 }

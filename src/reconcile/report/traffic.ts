@@ -3,7 +3,8 @@ import { runScript } from '../../docker/streams';
 import { intakeOf } from '../../intakes';
 import type { RequestCounts, Traffic } from '../../model/api';
 import { runningSidecars, type Session } from '../../model/session';
-import { relayNamed } from '../../relays';
+import { relayNamed, requiredRelay } from '../../relays';
+import type { Hits } from '../../relays/relay';
 import { isFarEnd } from '../../sidecar/layout';
 
 /** Returns a session's traffic counts, or undefined if its relay keeps none. */
@@ -32,4 +33,16 @@ export async function readRequests(
     members.map(({ container }) => runScript(engine, container.id, counts.script(session.id))),
   );
   return counts.read(lines.flat());
+}
+
+/** Returns how much a session has hit, or undefined if it is of no kind that hits anything. */
+export async function readHits(engine: Engine, session: Session): Promise<Hits | undefined> {
+  const counter = requiredRelay(session.spec)?.hits;
+  if (!counter) return undefined;
+  const lines = await Promise.all(
+    runningSidecars([session]).map(({ container }) =>
+      runScript(engine, container.id, counter.script),
+    ),
+  );
+  return counter.read(lines.flat());
 }

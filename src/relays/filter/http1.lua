@@ -139,6 +139,13 @@ function http1.answer_framing(answer, request)
   return answer:framing(nil)
 end
 
+--- The lines for a table of headers, which may be nil.
+function http1.header_lines(headers)
+  local lines = {}
+  for name, value in pairs(headers or {}) do lines[#lines + 1] = ('%s: %s\r\n'):format(name, value) end
+  return table.concat(lines)
+end
+
 --- Returns whether all `count` bytes came.
 local function copy(from, to, count)
   while count > 0 do

@@ -2,16 +2,21 @@
 // namespace, which sends it the requests that match.
 import { SPLITTER_RULES } from '../../kinds/divert';
 import type { RequestCounts } from '../../model/api';
+import { CALLER_GROUP, HOP_GROUP } from '../../model/definition';
+import { sumPairs } from '../../util/text';
+import { FAULT_ACTIONS, FAULT_MODULES } from '../fault/in-splitter';
 import readToTheEnd from '../haproxy/read-to-the-end.cfg?raw';
 import { bundleLua } from '../lua';
 import type { SidecarProgram } from '../relay';
 import containerAction from './action_container.lua?raw';
 import relayAction from './action_relay.lua?raw';
+import ask from './ask.lua?raw';
 import dial from './dial.lua?raw';
 import program from './filter.lua?raw';
 import script from './filter.sh?raw';
 import config from './haproxy.cfg?raw';
 import http1 from './http1.lua?raw';
+import inquiries from './inquiries.lua?raw';
 import matchPattern from './match_pattern.lua?raw';
 import matcher from './matcher.lua?raw';
 import { patternOf } from './pattern';
@@ -41,12 +46,16 @@ export const filter: SidecarProgram = {
 
 /** The actions that a rule can name, in the order in which they see a request. rules.lua describes them. */
 const ACTIONS = {
+  ...FAULT_ACTIONS,
   relay: relayAction,
 };
 
 const splitterLua = bundleLua({
   ...Object.fromEntries(Object.entries(ACTIONS).map(([name, text]) => [`action_${name}`, text])),
+  ...FAULT_MODULES,
   action_container: containerAction,
+  ask,
+  inquiries,
   match_pattern: matchPattern,
   matcher,
   rules,
@@ -67,6 +76,8 @@ export const SPLITTER_ENVIRONMENT = {
   ACTIONS: Object.keys(ACTIONS).join(' '),
   HAPROXY_CONFIG: `global\n${readToTheEnd}\n${config}`,
   RULES: SPLITTER_RULES,
+  CALLERS: String(CALLER_GROUP),
+  CALLERS_AND_HOPS: [CALLER_GROUP, HOP_GROUP].join(', '),
 };
 
 /** A script that prints a session's request counts in its sidecar. `readCounts` adds up those of all replicas. */
@@ -76,7 +87,6 @@ export function countScript(id: string): string {
 }
 
 export function readCounts(lines: string[]): RequestCounts {
-  const rows = lines.filter((line) => /^\d+ \d+$/.test(line)).map((line) => line.split(' '));
-  const sum = (column: number): number => rows.reduce((all, row) => all + Number(row[column]), 0);
-  return { toDestination: sum(0), toContainer: sum(1) };
+  const [toDestination, toContainer] = sumPairs(lines);
+  return { toDestination, toContainer };
 }

@@ -1,7 +1,7 @@
 -- The rules of one port, for HTTP/1 and for the HAProxy that serves HTTP/2.
 --
 -- A rule has a `match`, the name of an `action`, and a `value` for that action. The actions take turns in
--- the order of $ACTIONS, each with the first of its rules that matches, until one has dealt with the request.
+-- the order of $ACTIONS, each with those of its rules that match, until one has dealt with the request.
 -- The container gets a request that none has dealt with.
 --
 -- A match has:
@@ -10,6 +10,8 @@
 -- An action is the module action_NAME.lua, and has:
 --   handle(request, connection, value)  Returns whether it has dealt with an HTTP/1 request. It may wait.
 --   haproxy                             Its lines of haproxy.cfg. %map% leads from its rules' patterns to their values.
+-- For an action with no such lines, HAProxy asks the splitter about each request that has the pattern, and
+-- `test` and `handle` serve HTTP/2 too. Those actions come first.
 local container = require 'action_container'
 local system = require 'system'
 
@@ -23,28 +25,34 @@ end
 
 local function map_of(name) return ('%s/%s.map'):format(system.SCRATCH, name) end
 
-local function first_match(rules, request, caller)
+--- The map of all actions that HAProxy asks about.
+local ASKED = map_of '_asked'
+
+local function map_for(name) return actions[name].haproxy and map_of(name) or ASKED end
+
+local function apply_any(rules, request, caller, connection)
   for _, rule in ipairs(rules) do
-    if rule.match.test(request, caller) then return rule end
+    if rule.match.test(request, caller) and actions[rule.action].handle(request, connection, rule.value) then
+      return true
+    end
   end
+  return false
 end
 
 --- Deals with an HTTP/1 request whose head has been read. `connection` is from split_connection.lua.
 function Rules:apply(request, caller, connection)
-  for _, name in ipairs(names) do
-    local rule = first_match(self.by_action[name], request, caller)
-    if rule and actions[name].handle(request, connection, rule.value) then return end
-  end
-  container.handle(request, connection)
+  if not apply_any(self.in_turn, request, caller, connection) then container.handle(request, connection) end
 end
+
+--- Returns whether an action has dealt with a request that HAProxy asks about. `inquiry` is from inquiries.lua.
+function Rules:apply_asked(request, caller, inquiry) return apply_any(self.by_map[ASKED], request, caller, inquiry) end
 
 --- Replaces the entries of HAProxy's maps, each map in one step. `command` returns HAProxy's answer to a line.
 function Rules:write_maps(command)
-  for _, name in ipairs(names) do
-    local map = map_of(name)
+  for map, listed in pairs(self.by_map) do
     local version = command('prepare map ' .. map):match '%d+'
-    for _, rule in ipairs(self.by_action[name]) do
-      command(('add map @%s %s <<\n%s %s\n'):format(version, map, rule.match.pattern, rule.value))
+    for _, rule in ipairs(listed) do
+      command(('add map @%s %s <<\n%s %s\n'):format(version, map, rule.match.pattern, map == ASKED and 1 or rule.value))
     end
     command(('commit map @%s %s'):format(version, map))
   end
@@ -54,10 +62,18 @@ local rules = {}
 
 --- `list` has the rules in their order of precedence.
 function rules.new(list)
-  local by_action = {}
-  for _, name in ipairs(names) do by_action[name] = {} end
-  for _, rule in ipairs(list) do table.insert(by_action[rule.action], rule) end
-  return setmetatable({ by_action = by_action }, Rules)
+  local in_turn, by_map = {}, {}
+  for _, name in ipairs(names) do
+    local map = map_for(name)
+    by_map[map] = by_map[map] or {}
+    for _, rule in ipairs(list) do
+      if rule.action == name then
+        table.insert(in_turn, rule)
+        table.insert(by_map[map], rule)
+      end
+    end
+  end
+  return setmetatable({ in_turn = in_turn, by_map = by_map }, Rules)
 end
 
 --- Returns HAProxy's configuration with the lines of every action, and creates the empty maps that those name.
@@ -65,10 +81,11 @@ end
 function rules.prepare_haproxy(template)
   local lines = {}
   for index, name in ipairs(names) do
-    system.write(map_of(name), '')
-    lines[index] = actions[name].haproxy:gsub('%%(map)%%', { map = map_of(name) })
+    system.write(map_for(name), '')
+    lines[index] = (actions[name].haproxy or ''):gsub('%%(map)%%', { map = map_of(name) })
   end
-  return (template:gsub('%%(actions)%%', { actions = table.concat(lines) .. container.haproxy }))
+  local values = { actions = table.concat(lines) .. container.haproxy, asked = ASKED, scratch = system.SCRATCH }
+  return (template:gsub('%%(%l+)%%', values))
 end
 
 return rules

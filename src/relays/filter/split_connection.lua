@@ -101,6 +101,9 @@ function Connection:pass_answer(server, request)
     answer:set('connection', 'close')
     self.is_last_answer = true
   end
+  if request.for_answer then
+    for name, value in pairs(request.for_answer) do answer:set(name, value) end
+  end
   self.caller:write(answer:text())
   local framing = http1.answer_framing(answer, request)
   if not framing then return false end
@@ -202,15 +205,17 @@ local function decline_http2(request)
 end
 
 --- For actions: sends a request and its body to `address`, whose answer goes back to the caller.
---- The request is counted for the port `relay`, or for the container if that is nil.
+--- That answer gets the headers of `request.for_answer`. The request is counted for the port `relay`, or for the container if that is nil.
 function Connection:forward(request, address, relay)
   if not self:turn_to(address) then return self:discard_requests() end
   self.callers:count(relay)
   decline_http2(request)
   self.asked, self.is_sending = self.asked + 1, true
   self.may_switch = request.method == 'CONNECT' or #request:list 'upgrade' > 0
-  self.requests[self.asked] =
-    { method = request.method, keeps_alive = request:keeps_alive(), may_switch = self.may_switch }
+  self.requests[self.asked] = {
+    method = request.method, keeps_alive = request:keeps_alive(), may_switch = self.may_switch,
+    for_answer = request.for_answer,
+  }
   self.server:write(request:text())
   self:start_answers()
   if not http1.copy_body(self.caller, self.server, request.body_framing) then
@@ -220,6 +225,41 @@ function Connection:forward(request, address, relay)
   end
   self.server:flush()
   self.is_sending = false
+end
+
+--- For actions: waits for the answers so far, and closes the server's connection. An idle server would close it
+--- at some time, and the caller's with it. Returns whether the caller can get another answer.
+function Connection:let_server_go()
+  if self.server then self.server:flush() end
+  self:wait_for_answers()
+  if self.is_unframed or self.answers_ended_at or self.is_last_answer then return false end
+  self:drop_server()
+  return true
+end
+
+local NOWHERE = { write = function() end }
+local BODILESS = { [204] = true, [304] = true }
+
+--- For actions: answers a request with a `status`, a `reason`, `headers` and a `body`.
+function Connection:answer(request, answer)
+  if not self:let_server_go() then
+    if self.server then self.server:half_close() end
+    return self:discard_requests()
+  end
+  -- A caller that waits for leave to send its body may send it or not, so nothing tells where the next request begins.
+  local is_read = not request:has('expect', '100-continue') and http1.copy_body(self.caller, NOWHERE, request.body_framing)
+  local goes_on = is_read and request:keeps_alive() and not self.callers.is_closing
+  local own = {
+    ['content-length'] = not BODILESS[answer.status] and #answer.body or nil,
+    connection = not goes_on and 'close' or request.version == '1.0' and 'keep-alive' or nil,
+  }
+  local lines = http1.header_lines(answer.headers) .. http1.header_lines(request.for_answer) .. http1.header_lines(own)
+  local body = request.method == 'HEAD' and '' or answer.body
+  self.caller:write(('HTTP/1.1 %d %s\r\n%s\r\n%s'):format(answer.status, answer.reason, lines, body))
+  self.caller:flush()
+  if goes_on then return end
+  self:end_answers()
+  self:discard_requests()
 end
 
 --- Passes on the request that has begun to arrive. Returns whether another can follow.

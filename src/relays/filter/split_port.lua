@@ -2,6 +2,7 @@
 -- the nft table that diverts the port.
 local bind_all = require 'listeners'
 local ffi = require 'ffi'
+local listen_for_inquiries = require 'inquiries'
 local nft_table = require 'nft_table'
 local rules = require 'rules'
 local split_callers = require 'split_callers'
@@ -16,6 +17,11 @@ local Port = {}
 Port.__index = Port
 
 local made = 0
+
+local function new_name()
+  made = made + 1
+  return ('%s_%d'):format(system.instance, made)
+end
 
 local function fill(template, values) return (template:gsub('%%(%l+)%%', values)) end
 
@@ -42,6 +48,7 @@ function Port:start_haproxy(port)
   if self.pid == 0 then
     C.setenv('STATS', self.stats, 1)
     C.setenv('HTTP2', self.http2, 1)
+    C.setenv('INQUIRIES', self.inquiries, 1)
     C.execlp('haproxy', 'haproxy', '-db', '-f', self.config, nil)
     os.exit(1)
   end
@@ -67,6 +74,20 @@ function Port:counts()
   return counts
 end
 
+--- Diverts new connections here, also after `give_back`. Of those from within, it takes the calls of `groups`.
+function Port:take(groups)
+  if groups == self.groups then return end
+  local old = self.nft
+  self.table, self.groups = 'portside_split_' .. new_name(), groups
+  local values = { table = self.table, port = self.callers.number, inner = self.inner, groups = groups }
+  self.nft = nft_table.hold(self.table, fill(os.getenv 'RULES', values) .. '\n')
+  if old then old:close() end
+  self.callers.is_closing, self.given_back_at = false, nil
+end
+
+--- Whether `take` can still be called.
+function Port:can_take() return not self.callers.is_stopped end
+
 --- New connections go straight to the container again. Each that is open is told so in its next answer.
 --- The table itself stays, since the kernel could otherwise stop translating the open connections.
 function Port:give_back()
@@ -74,7 +95,7 @@ function Port:give_back()
     self.nft:write(('flush chain inet %s %s\n'):format(self.table, chain))
   end
   self.callers.is_closing = true
-  self.given_back_at = system.now()
+  self.given_back_at, self.groups = system.now(), nil
 end
 
 function Port:is_time_to_stop(has_callers)
@@ -88,7 +109,8 @@ function Port:tend()
     if not self.callers.is_stopped then system.fail 'haproxy ended' end
     if has_callers then return true end
     self.nft:close()
-    for _, path in ipairs { self.config, self.stats, self.http2 } do os.remove(path) end
+    system.close(self.inquiry_listener)
+    for _, path in ipairs { self.config, self.stats, self.http2, self.inquiries } do os.remove(path) end
     return false
   end
   if self.given_back_at and not self.callers.is_stopped and self:is_time_to_stop(has_callers) then
@@ -113,20 +135,18 @@ local function free_port(first, last)
   system.fail 'no port is free for the splitter'
 end
 
---- The splitter listens on a port from `first` to `last`.
+--- The splitter listens on a port from `first` to `last`. Call `take` next.
 return function(port, first, last)
-  made = made + 1
-  local name = ('%s_%d'):format(system.instance, made)
+  local name = new_name()
   local self = setmetatable({
-    table = 'portside_split_' .. name,
+    inner = free_port(first, last),
+    inquiries = '/tmp/' .. name .. '-inquiries.sock',
     config = '/tmp/' .. name .. '.cfg',
     stats = '/tmp/' .. name .. '.sock',
     http2 = '/tmp/' .. name .. '-http2.sock',
   }, Port)
-  local inner = free_port(first, last)
   self:start_haproxy(port)
-  self.callers = split_callers(listen(inner), port, system.unix(self.http2))
-  local nft_rules = fill(os.getenv 'RULES', { table = self.table, port = port, inner = inner })
-  self.nft = nft_table.hold(self.table, nft_rules .. '\n')
+  self.callers = split_callers(listen(self.inner), port, system.unix(self.http2))
+  self.inquiry_listener = listen_for_inquiries(self.inquiries, function() return self.callers.rules end)
   return self
 end

@@ -16,7 +16,7 @@ function client.ask(message)
   if not fd then return end
   C.send(fd, message, #message, system.NOSIGNAL)
   system.await(fd, system.now() + ANSWER_SECONDS)
-  local answer = ffi.new 'char[64]'
+  local answer = ffi.new 'char[128]'
   local size = C.recv(fd, answer, ffi.sizeof(answer), system.DONTWAIT)
   if size > 0 then return ffi.string(answer, size), fd end
   C.close(fd)

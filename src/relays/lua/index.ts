@@ -8,7 +8,10 @@ import listeners from './listeners.lua?raw';
 import loader from './loader.sh?raw';
 import nftTable from './nft_table.lua?raw';
 import routes from './routes.lua?raw';
+import strayAck from './stray_ack.lua?raw';
 import system from './system.lua?raw';
+import tcpSilence from './tcp_silence.lua?raw';
+import tcpTable from './tcp_table.lua?raw';
 
 /** The text of each module, by the name that `require` takes. */
 export type LuaModules = Record<string, string>;
@@ -22,6 +25,13 @@ const SHARED_MODULES: LuaModules = {
   datagrams,
   flow_table: flowTable,
   nft_table: nftTable,
+};
+
+/** The modules for a program that resets other programs' connections. */
+export const TCP_MODULES: LuaModules = {
+  stray_ack: strayAck,
+  tcp_silence: tcpSilence,
+  tcp_table: tcpTable,
 };
 
 export interface LuaBundle {

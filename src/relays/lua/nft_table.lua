@@ -11,16 +11,21 @@ local function wait_until(command)
   return output:read '*a' ~= '', output:close()
 end
 
---- Returns nft's input, which takes further commands. Keep it, since closing it drops the table.
-function nft_table.hold(name, rules)
-  local is_there = 'nft list table inet ' .. name
-  wait_until('! ' .. is_there)
+--- Returns nft's input, which takes further commands, or nil if nft refused the rules. Keep the input, since
+--- closing it drops the table. `name` begins with the table's family, and no other table may have it.
+function nft_table.try(name, rules)
   -- With `e`, no other program that we start keeps the input open.
   local nft = io.popen('exec nft -i >/dev/null 2>&1', 'we')
   nft:setvbuf 'no'
   nft:write(rules)
-  if not wait_until(is_there) then system.fail 'nft refused the rules' end
-  return nft
+  if wait_until('nft list table ' .. name) then return nft end
+  nft:close()
+end
+
+--- Like `try`, for a table of the family inet whose last holder may still be ending. It fails if nft refuses.
+function nft_table.hold(name, rules)
+  wait_until('! nft list table inet ' .. name)
+  return nft_table.try('inet ' .. name, rules) or system.fail 'nft refused the rules'
 end
 
 return nft_table

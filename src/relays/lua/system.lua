@@ -19,6 +19,7 @@ int connect(int, const char *, uint32_t); int accept4(int, void *, void *, int);
 int getsockopt(int, int, int, int *, uint32_t *);
 int setsockopt(int, int, int, const void *, uint32_t); int fcntl(int, int, long); int dup2(int, int);
 int send(int, const void *, size_t, int); int recv(int, void *, size_t, int);
+long sendto(int, const void *, size_t, int, const void *, uint32_t); long read(int, void *, size_t);
 int sendmsg(int, struct msghdr *, int); int recvmsg(int, struct msghdr *, int);
 int getaddrinfo(const char *, const char *, struct addrinfo *, struct addrinfo **);
 void freeaddrinfo(struct addrinfo *); char *strerror(int);
@@ -82,10 +83,17 @@ function system.glob(pattern)
 end
 
 local time = ffi.new 'long[2]'
-function system.now()
-  C.clock_gettime(1, time)
+local function seconds_of(clock)
+  C.clock_gettime(clock, time)
   return tonumber(time[0]) + tonumber(time[1]) / 1e9
 end
+
+function system.now() return seconds_of(1) end
+
+--- The time in ms since 1970.
+function system.date() return 1000 * seconds_of(0) end
+
+function system.two_bytes(number) return string.char(math.floor(number / 256), number % 256) end
 
 --- The socket address of an IP address in text. Nil for a name, or for another `family` than 4 or 6 asks.
 function system.parse_address(host, port, family)
@@ -101,7 +109,7 @@ end
 
 --- The socket address of an IP address of 4 or 16 bytes.
 function system.make_address(ip, port)
-  local port_bytes, zeros = string.char(math.floor(port / 256), port % 256), '\0\0\0\0'
+  local port_bytes, zeros = system.two_bytes(port), '\0\0\0\0'
   if #ip == 4 then return string.char(system.INET, 0) .. port_bytes .. ip .. zeros .. zeros end
   return string.char(system.INET6, 0) .. port_bytes .. zeros .. ip .. zeros
 end
@@ -109,6 +117,9 @@ end
 function system.ip_of(address)
   return address:byte() == system.INET and address:sub(5, 8) or address:sub(9, 24)
 end
+
+--- The bytes of an IP address in text.
+function system.parse_ip(text) return system.ip_of(system.parse_address(text, 0)) end
 
 function system.unix(path) return '\1\0' .. path .. '\0' end
 

@@ -1,6 +1,6 @@
 import { Fragment, type JSX } from 'preact';
 import type { CallInfo, MessageInfo } from '../../model/api';
-import { formatMs, formatRows } from '../../model/call-tree';
+import { formatFaults, formatMs, formatRows } from '../../model/call-tree';
 import { clockTime, visible } from './text';
 
 function Pairs({ pairs }: { pairs: [string, string][] }): JSX.Element {
@@ -36,6 +36,7 @@ export function CallDetails({ call, isFull }: { call: CallInfo; isFull: boolean 
     clockTime(time),
     formatMs(durationMs),
     formatRows([call]),
+    visible(formatFaults(call)),
     note,
   ];
   return (

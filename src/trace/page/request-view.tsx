@@ -87,6 +87,7 @@ export function RequestView({ entry, isFull, onClose }: Props): JSX.Element {
                 <span class={`summary ${call.error === null ? '' : 'failed'}`}>
                   {visible(summary)}
                 </span>
+                {call.faults && <span class="badge repeats">fault</span>}
                 {same.length > 1 && <span class="badge repeats">×{same.length}</span>}
               </span>
               <span class="track">

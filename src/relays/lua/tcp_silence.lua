@@ -1,4 +1,4 @@
--- Asks the kernel when a TCP socket last got a packet from its peer. sock_diag(7) has the format.
+-- Asks the kernel for how long a TCP socket has been silent. sock_diag(7) has the format.
 local ffi = require 'ffi'
 local system = require 'system'
 local C = ffi.C
@@ -12,7 +12,7 @@ struct diag_request {
 ]]
 
 local NETLINK, SOCK_DIAG, BY_FAMILY, REQUEST, TCP, ANY = 16, 4, 20, 1, 6, 0xffffffff
-local TCP_INFO, FIRST_ATTRIBUTE, LAST_DATA, LAST_ACK, REALTIME = 2, 88, 56, 60, 0
+local TCP_INFO, FIRST_ATTRIBUTE, LAST_SENT, LAST_RECEIVED, LAST_ACK = 2, 88, 48, 56, 60
 
 local answer = ffi.new 'char[4096]'
 local function number_at(type, at) return ffi.cast(type .. ' *', answer + at)[0] end
@@ -33,15 +33,15 @@ local function ask(own_ip, remote_ip, ports)
   return size > 0 and number_at('uint16_t', 4) == BY_FAMILY and size or 0
 end
 
---- Returns the time in ms since 1970, or nil if the kernel does not tell. `ports` has both as sent, the own first.
-return function(own_ip, remote_ip, ports)
-  local size, at = ask(own_ip, remote_ip, ports), FIRST_ATTRIBUTE
+--- Returns the ms since a connection of tcp_table.lua last sent data, got data and got an acknowledgement.
+--- Returns nothing if the kernel does not tell.
+return function(connection)
+  local ports = system.two_bytes(connection.port) .. system.two_bytes(connection.remote_port)
+  local size, at = ask(connection.ip, connection.remote_ip, ports), FIRST_ATTRIBUTE
   while at + LAST_ACK < size do
     if number_at('uint16_t', at + 2) == TCP_INFO then
-      local now = ffi.new 'long[2]'
-      C.clock_gettime(REALTIME, now)
-      local silence = math.min(number_at('uint32_t', at + LAST_DATA), number_at('uint32_t', at + LAST_ACK))
-      return 1000 * tonumber(now[0]) + tonumber(now[1]) / 1e6 - silence
+      local function since(event) return number_at('uint32_t', at + event) end
+      return since(LAST_SENT), since(LAST_RECEIVED), since(LAST_ACK)
     end
     at = at + 4 * math.ceil(number_at('uint16_t', at) / 4)
   end

@@ -1,0 +1,73 @@
+// Who the callers of `from` are, and which addresses they have at present.
+import { PortsideError } from '../../model/errors';
+import type { Callers } from '../../model/fault';
+import { hasNamespace, namespaceOf, type Container } from '../../model/inventory';
+import { containersOf, lookUp, parseTarget, searchFor, unknownTarget } from '../../model/names';
+import { shortName } from '../../model/references';
+import type { Listing } from '../../model/snapshot';
+import { digest, unique, uniqueBy } from '../../util/collections';
+import type { ResolvedSpec } from '../kind';
+import { sidecarsCallingAs } from './stand-ins';
+
+/** A caller's containers. A service's include those of `docker compose run`. */
+export function containersCalling(reference: string, { containers }: Listing): Container[] {
+  const oneOffs = containers.filter(
+    ({ labels }) =>
+      labels['com.docker.compose.oneoff'] === 'True' &&
+      reference ===
+        `service/${labels['com.docker.compose.project'] ?? ''}/${labels['com.docker.compose.service'] ?? ''}`,
+  );
+  return [...containersOf(containers, reference), ...oneOffs];
+}
+
+/** The callers' endpoints on the networks of `hosts`, which are the containers that the fault is in. */
+export function endpointsOf(
+  references: string[],
+  hosts: Container[],
+  listing: Listing,
+): Callers['endpoints'] {
+  const ownerOf = (container: Container): Container => namespaceOf(container, listing.containers);
+  const networks = unique(hosts.flatMap((host) => Object.keys(ownerOf(host).networks)));
+  const endpoints = references
+    .flatMap((each) => [...containersCalling(each, listing), ...sidecarsCallingAs(each, listing)])
+    .filter(hasNamespace)
+    .map(ownerOf)
+    .flatMap((owner) =>
+      networks.map((network) => ({
+        id: digest([owner.id, network, owner.endpointIds[network]]),
+        addresses: owner.networks[network] ?? [],
+      })),
+    )
+    .filter(({ addresses }) => addresses.length > 0);
+  return uniqueBy(endpoints, ({ id }) => id).sort((a, b) => (a.id < b.id ? -1 : 1));
+}
+
+function findCaller(text: string, resolved: ResolvedSpec): string {
+  const { containers, sessions } = resolved.snapshot;
+  const name = parseTarget(text);
+  const match = lookUp(containers, name, searchFor(containers, resolved));
+  // Under `run`, a service may have no container at all.
+  const standIn = sessions.find(
+    ({ target }) => target && [target, shortName(target)].includes(text),
+  );
+  const reference = match?.reference ?? standIn?.target;
+  if (!reference) throw unknownTarget(containers, name);
+  if (match?.containers.some((each) => namespaceOf(each, containers).networkMode === 'host')) {
+    throw new PortsideError(
+      `${name.name} is on the host's network, so its calls look like those of any program there`,
+      'Leave it out, to hit all callers.',
+    );
+  }
+  return reference;
+}
+
+/** A fault stays with the callers that it first found, also while one of them is gone. */
+export function findCallers(resolved: ResolvedSpec): Callers | undefined {
+  const { spec, earlier, target, snapshot } = resolved;
+  if (!spec.from) return undefined;
+  const isUnchanged = digest(earlier?.spec.from ?? []) === digest(spec.from);
+  const references =
+    (isUnchanged ? earlier?.callers?.references : undefined) ??
+    spec.from.map((text) => findCaller(text, resolved));
+  return { references, endpoints: endpointsOf(references, target.diverted, snapshot) };
+}
