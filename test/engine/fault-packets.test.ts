@@ -82,7 +82,13 @@ for (const [machine, setUp] of Object.entries(MACHINES)) {
       };
       await expect
         .poll(results)
-        .toEqual([expect.stringMatching(/^\d+$/), '+PONG', '192.0.2.1', '0 container got a', 'container']);
+        .toEqual([
+          expect.stringMatching(/^\d+$/),
+          '+PONG',
+          '192.0.2.1',
+          '0 container got a',
+          'container',
+        ]);
       const before = await results();
 
       await during('--delay 300ms --jitter 50ms', async () => {
@@ -111,7 +117,13 @@ for (const [machine, setUp] of Object.entries(MACHINES)) {
           .poll(() => call('events'))
           .toEqual(['servers:5432 ECONNRESET', 'servers:6379 ECONNRESET']);
         const refused = 'ECONNREFUSED';
-        expect(await results()).toEqual([refused, refused, refused, expect.stringMatching(/^14 /), '7']);
+        expect(await results()).toEqual([
+          refused,
+          refused,
+          refused,
+          expect.stringMatching(/^14 /),
+          '7',
+        ]);
         expect((await inspect(shop.replica('db'))).State.Health.FailingStreak).toBe(0);
       });
       await expect.poll(async () => (await results()).slice(1)).toEqual(before.slice(1));

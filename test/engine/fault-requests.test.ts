@@ -30,24 +30,35 @@ ownEngineTest('a fault answers chosen requests, also those of a pool from before
   const { call, fault, replica, target } = await project();
   const other = callerIn(replica('other'));
   const get = (path: string) => call(`http http://api${path}`);
-  expect([await get('/'), await call('grpc api:81')]).toEqual(['200 container', '0 container got a']);
+  expect([await get('/'), await call('grpc api:81')]).toEqual([
+    '200 container',
+    '0 container got a',
+  ]);
   const busy = other('http http://api/stream');
   await stillWaits(busy, 100);
   await expect.poll(() => get('/open-calls')).toBe('200 1');
   await get('/finish');
   await busy;
 
-  const first = await start(`fault ${target('api')} --status 503 --path /orders --first 2 --name twice`);
-  expect(first.stderr).toMatch(/Reset 3 idle connections from before/);
+  const first = await start(
+    `fault ${target('api')} --status 503 --path /orders --first 2 --name twice`,
+  );
+  expect(first.stderr).toMatch(/3 connections were open before, and are reset/);
   const answers = [];
-  for (const path of ['/orders/1', '/ordersx', '/orders?a', '/orders']) answers.push(await get(path));
+  for (const path of ['/orders/1', '/ordersx', '/orders?a', '/orders'])
+    answers.push(await get(path));
   expect(answers).toEqual(['503 twice', '200 container', '503 twice', '200 container']);
   expect(await sessions('twice')).toMatchObject([{ hits: 2 }]);
   await ok('stop twice');
 
   // The pool's connection is now one that the splitter was about to close.
   {
-    await using _ = await fault({ name: 'stub', status: 200, body: { a: 'é\r\n' }, from: replica('app') });
+    await using _ = await fault({
+      name: 'stub',
+      status: 200,
+      body: { a: 'é\r\n' },
+      from: replica('app'),
+    });
     expect(await call('http http://api/ POST')).toBe('200 application/json stub {"a":"é\\r\\n"}');
     expect(await call('http http://api/ HEAD')).toBe('200 application/json stub');
     expect(await call('http2 http://api:81 /')).toBe('200 {"a":"é\\r\\n"}');
@@ -59,7 +70,11 @@ ownEngineTest('a fault answers chosen requests, also those of a pool from before
     expect(await call('grpc api:81')).toBe('5 100% gone\n');
   }
   {
-    await using slow = await fault({ name: 'slow', delay: 400, header: 'content-type: application/grpc' });
+    await using slow = await fault({
+      name: 'slow',
+      delay: 400,
+      header: 'content-type: application/grpc',
+    });
     await using _ = await fault({ name: 'some', status: 500, percent: 50, path: '/some' });
     const { result, ms } = await call.timed('grpc api:81');
     expect([result, ms > 400]).toEqual(['0 container got a', true]);
@@ -70,42 +85,51 @@ ownEngineTest('a fault answers chosen requests, also those of a pool from before
     expect(Math.abs(failed - 100)).toBeLessThan(40);
     expect(await sessions()).toMatchObject([{ id: slow.id, hits: 2 }, { hits: failed }]);
   }
-  expect([await get('/'), await call('grpc api:81')]).toEqual(['200 container', '0 container got a']);
+  expect([await get('/'), await call('grpc api:81')]).toEqual([
+    '200 container',
+    '0 container got a',
+  ]);
 });
 
-ownEngineTest('faults combine with a filter and an exposed port, and a trace marks their calls', async () => {
-  const { call, fault, target, folder } = await project();
-  const mine = await hostHttpService('mine');
-  await start(`redirect ${target('api')} 80:${mine.http} --header x-dev:one`);
-  const exposed = httpClient((await start(`expose ${target('api')} :80`)).port);
-  expect(await exposed('/')).toBe('container');
-  const trace = await tracing('--json', { cwd: folder });
-  await using _ = await fault({ name: 'broken', status: 502, body: 'stub', path: '/broken' });
-  await using slow = await fault({ name: 'slow', delay: 300, from: target('app') });
-  const outcomes = [];
-  for (const order of ['/a GET x-dev:one', '/b', '/broken GET x-dev:one'])
-    outcomes.push(await call.timed(`http http://api${order}`));
-  expect(outcomes.map(({ result }) => result)).toEqual([
-    '200 mine',
-    '200 container',
-    '502 text/plain; charset=utf-8 broken stub',
-  ]);
-  for (const { ms } of outcomes) expect(ms).toBeGreaterThan(300);
-  expect([await exposed('/broken'), await exposed('/c', { 'x-dev': 'one' })]).toEqual(['stub', 'mine']);
-  await slow.stop();
-  await ok('status --wait');
-  await call('http http://api/d');
-  await expect
-    .poll(() => trace.calls().map(({ from, summary, faults }) => `${from} ${summary} ${faults}`))
-    .toEqual([
-      'app GET /a 200 slow',
-      'app GET /b 200 slow',
-      'app GET /broken 502 slow,broken',
-      'host GET /broken 502 broken',
-      'host GET /c 200 undefined',
-      'app GET /d 200 undefined',
+ownEngineTest(
+  'faults combine with a filter and an exposed port, and a trace marks their calls',
+  async () => {
+    const { call, fault, target, folder } = await project();
+    const mine = await hostHttpService('mine');
+    await start(`redirect ${target('api')} 80:${mine.http} --header x-dev:one`);
+    const exposed = httpClient((await start(`expose ${target('api')} :80`)).port);
+    expect(await exposed('/')).toBe('container');
+    const trace = await tracing('--json', { cwd: folder });
+    await using _ = await fault({ name: 'broken', status: 502, body: 'stub', path: '/broken' });
+    await using slow = await fault({ name: 'slow', delay: 300, from: target('app') });
+    const outcomes = [];
+    for (const order of ['/a GET x-dev:one', '/b', '/broken GET x-dev:one'])
+      outcomes.push(await call.timed(`http http://api${order}`));
+    expect(outcomes.map(({ result }) => result)).toEqual([
+      '200 mine',
+      '200 container',
+      '502 text/plain; charset=utf-8 broken stub',
     ]);
-});
+    for (const { ms } of outcomes) expect(ms).toBeGreaterThan(300);
+    expect([await exposed('/broken'), await exposed('/c', { 'x-dev': 'one' })]).toEqual([
+      'stub',
+      'mine',
+    ]);
+    await slow.stop();
+    await ok('status --wait');
+    await call('http http://api/d');
+    await expect
+      .poll(() => trace.calls().map(({ from, summary, faults }) => `${from} ${summary} ${faults}`))
+      .toEqual([
+        'app GET /a 200 slow',
+        'app GET /b 200 slow',
+        'app GET /broken 502 slow,broken',
+        'host GET /broken 502 broken',
+        'host GET /c 200 undefined',
+        'app GET /d 200 undefined',
+      ]);
+  },
+);
 
 for (const flags of ['', '--stop']) {
   ownEngineTest(`faults hit the callers and the calls of a \`run ${flags}\``, async () => {
@@ -137,7 +161,9 @@ for (const flags of ['', '--stop']) {
     const app = portsideInBackground(`run app ${flags} -- node ${caller}`, { cwd: folder });
     await expect.poll(sessions).toHaveLength(flags ? 5 : 4);
     await expect
-      .poll(() => (app.child.stdin.write('0 http http://api/\n'), app.output().stdout), { interval: 500 })
+      .poll(() => (app.child.stdin.write('0 http http://api/\n'), app.output().stdout), {
+        interval: 500,
+      })
       .toContain('"403 api-fault"');
     expect(await callerIn(replica('other'))('http http://api/')).toBe('200 mine');
   });

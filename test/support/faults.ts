@@ -32,7 +32,11 @@ export const ECHO_SERVICE = {
     const udp = require('node:dgram').createSocket({ type: 'udp6', recvBufferSize: 1 << 22 });
     udp.on('message', (data, from) => udp.send(data, from.port, from.address)).bind(7);`,
   ],
-  healthcheck: { test: 'echo | nc -w 1 $$(hostname) 7 | grep -q ^$$', interval: '500ms', retries: 60 },
+  healthcheck: {
+    test: 'echo | nc -w 1 $$(hostname) 7 | grep -q ^$$',
+    interval: '500ms',
+    retries: 60,
+  },
 };
 
 export interface Outcome {

@@ -14,12 +14,13 @@ local function exists(name) return system.read(path_of(name)) ~= nil end
 
 local function is_over() return values.ends_at and system.date() >= values.ends_at end
 
-local ports = {}
+local ports, callers = {}, settings.caller_set(values)
 for _, port in ipairs(values.ports) do ports[port] = true end
 
 --- A relay or a splitter has its callers on a port of its own.
 local function is_call(connection)
   local port = connection.port
+  if callers and not callers[connection.remote_ip] then return false end
   return ports[port] or (port >= values.first_diverted_port and port <= values.last_diverted_port)
 end
 

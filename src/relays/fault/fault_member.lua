@@ -1,23 +1,16 @@
 -- A fault as a member of the splitter: its rules, and its count of hits.
 local match_pattern = require 'match_pattern'
 local settings = require 'fault_settings'
-local system = require 'system'
-
---- This header of an answer names the faults that have hit its request.
-local HEADER = 'portside-fault'
 
 local function new_match(fault, tally)
-  local pattern, callers = match_pattern(fault.pattern), fault.from and {}
-  for _, addresses in ipairs(fault.from or {}) do
-    for _, address in ipairs(addresses) do callers[system.parse_ip(address)] = true end
-  end
+  local pattern, callers = match_pattern(fault.pattern), settings.caller_set(fault)
   local function choose(request, caller)
     if (callers and not callers[caller.ip]) or not pattern.test(request) then return false end
     if tally.hits >= (fault.first or math.huge) or math.random() >= (fault.share or 1) then return false end
     tally.hits = tally.hits + 1
     request.for_answer = request.for_answer or {}
-    local before = request.for_answer[HEADER]
-    request.for_answer[HEADER] = before and before .. ', ' .. fault.name or fault.name
+    local before = request.for_answer[fault.header]
+    request.for_answer[fault.header] = before and before .. ', ' .. fault.name or fault.name
     return true
   end
   return {

@@ -12,7 +12,7 @@ local function list_of(read, separator)
 end
 
 local READERS = {
-  id = tostring, name = tostring, key = tostring, table = tostring, effect = tostring, pattern = tostring,
+  id = tostring, name = tostring, key = tostring, table = tostring, effect = tostring, pattern = tostring, header = tostring,
   reason = from_hex, type = from_hex, body = from_hex,
   ports = list_of(tonumber, ','),
   -- Each caller is a list of its addresses.
@@ -27,6 +27,15 @@ function settings.read(text)
   for name, value in text:gmatch '([%l_]+)=(%S*)' do values[name] = (READERS[name] or tonumber)(value) end
   math.randomseed(tonumber(system.instance, 16))
   return values
+end
+
+--- Returns the set of the callers' addresses as bytes, or nil if the fault hits all callers.
+function settings.caller_set(values)
+  local set = values.from and {}
+  for _, addresses in ipairs(values.from or {}) do
+    for _, address in ipairs(addresses) do set[system.parse_ip(address)] = true end
+  end
+  return set
 end
 
 --- Returns the delay for one packet or request.

@@ -21,11 +21,11 @@ local function explain_refusal(rules)
   return ("the engine's kernel lacks what this fault needs of nftables: %s, at `%s`"):format(complaint, rule)
 end
 
---- The sum of the counters of the rules in the chains whose names begin with `prefix`.
-function Tables:count(prefix)
+--- The sum of the counters of the rules in the chains whose names begin with `hit`.
+function Tables:count_hits()
   local sum = 0
   for _, family in ipairs(self.families) do
-    for rules in output_of(('nft list table %s %s'):format(family, self.name)):gmatch('chain ' .. prefix .. '%S* (%b{})') do
+    for rules in output_of(('nft list table %s %s'):format(family, self.name)):gmatch 'chain hit%S* (%b{})' do
       for packets in rules:gmatch 'counter packets (%d+)' do sum = sum + packets end
     end
   end

@@ -1,12 +1,14 @@
 -- Has the connections that were open before a fault reset, also those that are silent. Each gets stray ACKs, and
 -- the fault's nft rules decide whether the answers become resets.
+local ffi = require 'ffi'
 local stray_ack = require 'stray_ack'
 local system = require 'system'
 local tcp_silence = require 'tcp_silence'
 local tcp_table = require 'tcp_table'
 
--- It takes one answer to reset each end. A connection that outlasts them is none of the fault's.
-local ROUNDS, ROUND_SECONDS, LOOK_SECONDS = 2, 0.55, 0.1
+-- It takes one answer to reset each end, and a socket that has just answered a keep-alive probe skips one.
+-- A connection that outlasts these rounds is none of the fault's.
+local ROUNDS, ROUND_SECONDS, LOOK_SECONDS = 3, 0.55, 0.1
 local QUIET_MS = 50
 local SYN_SENT, TIME_WAIT = '02', '06'
 
@@ -52,14 +54,24 @@ function Open:tend()
   self.pending = pending
 end
 
+--- Blocks until the callers of the connections that were idle have surely been sent their resets.
+function Open:wait_for_callers()
+  if not self:is_half_done() then return end
+  ffi.C.usleep(ROUND_SECONDS * 1e6)
+  self:tend()
+end
+
 --- Notes the connections for which `is_meant(connection, listens)` holds now. Call `tend` regularly. With
 --- `spares_busy`, a connection stays until its answer is through. The stray ACKs have the packet mark `mark`.
 return function(is_meant, mark, spares_busy)
-  local pending, connections, listens = {}, tcp_table()
+  local pending, from_outside, connections, listens = {}, 0, tcp_table()
   for _, each in ipairs(connections) do
     if each.state ~= SYN_SENT and each.state ~= TIME_WAIT and is_meant(each, listens) then
       pending[key_of(each)] = { rounds = 0, due = 0 }
+      if each.remote_ip ~= each.ip then from_outside = from_outside + 1 end
     end
   end
-  return setmetatable({ pending = pending, mark = mark, spares_busy = spares_busy, next_look = 0 }, Open)
+  return setmetatable({
+    pending = pending, from_outside = from_outside, mark = mark, spares_busy = spares_busy, next_look = 0,
+  }, Open)
 end

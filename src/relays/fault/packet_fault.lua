@@ -24,7 +24,7 @@ function Fault:forget_caller(addresses) self.tables:forget_caller(addresses) end
 function Fault:counts()
   local dropped = 0
   for _, shaper in pairs(self.shapers) do dropped = dropped + shaper:dropped() end
-  return self.tables:count 'hit', dropped
+  return self.tables:count_hits(), dropped
 end
 
 local function gateways(family)

@@ -86,10 +86,9 @@ return function(values, rules, is_call, description)
     ffi.C.usleep(50000)
   end
   self:cut_older_connections()
-  local count = self.tables and self.tables:count 'cut' or 0
-  if count > 0 then
-    system.say(('warning: Reset %d idle connection%s from before, since the fault could not reach %s.')
-      :format(count, count == 1 and '' or 's', count == 1 and 'it' or 'them'))
-  end
+  if self.open then self.open:wait_for_callers() end
+  local count = self.open and self.open.from_outside or 0
+  if count == 1 then system.say 'warning: 1 connection was open before, and is reset once it is idle.' end
+  if count > 1 then system.say(('warning: %d connections were open before, and are reset once they are idle.'):format(count)) end
   return self
 end

@@ -1,6 +1,6 @@
 // What a fault's programs are told. fault_settings.lua reads it.
 import { bitsPerSecondOf, msOf, percentOf } from '../../kinds/fault/values';
-import { hitsRequests } from '../../model/fault';
+import { FAULT_HEADER, hitsRequests } from '../../model/fault';
 import { PRIVATE_PORTS, SPLITTER_PORTS } from '../../model/ports';
 import { fullName, type Session } from '../../model/session';
 import { fingerprint, type Spec } from '../../model/spec';
@@ -41,6 +41,7 @@ function requestSettings(session: Session): Settings {
   return {
     effect: 'requests',
     id,
+    header: FAULT_HEADER,
     name: fullName(session).replace(/[^\w./@-]/g, '-'),
     // A repair goes on with the count of hits, and a fault with other values begins anew.
     key: digest([fingerprint(session), origin.startId, session.endsAt]),

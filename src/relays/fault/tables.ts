@@ -112,9 +112,8 @@ function olderConnectionChains(selection: Selection): string[] {
     chain('strays', 'type filter hook input priority 0', [
       `meta mark ${STRAY} update @prodded { tcp sport }`,
     ]),
-    chain('cut', '', ['counter goto reset_both_ends']),
     ...selection.calls('reset_on_data', [`${TO_SPLITTER} return`]),
-    ...selection.freshReplies('cut', [
+    ...selection.freshReplies('reset_both_ends', [
       `${TO_SPLITTER.replace('dport', 'sport')} return`,
       `${IS_RESET} return`,
       'tcp dport != @prodded return',
