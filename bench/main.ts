@@ -2,6 +2,7 @@ import { cpus } from 'node:os';
 import { capture } from './capture';
 import { connect } from './connect';
 import { idle, ranges } from './crowds';
+import { fault } from './fault';
 import { files } from './files';
 import { captureHttp, filter } from './http';
 import { keeper } from './keeper';
@@ -28,6 +29,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   'capture-http': captureHttp,
   trace,
   filter,
+  fault,
   files,
   scale,
   keeper,

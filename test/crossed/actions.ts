@@ -2,9 +2,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort } from '../support/traffic';
+import { slowFault, statusFault } from './faults';
 import { Stuck, until } from './journal';
 import { PORTS, type Service } from './project';
-import { fromWeb, HOST, STUB, type Scene, type SessionMatch, type Use } from './scene';
+import { fromWeb, HOST, named, STUB, type Scene, type Use } from './scene';
 import { connect, run } from './stand-ins';
 
 export interface Action {
@@ -12,11 +13,6 @@ export interface Action {
   slot: string;
   begin(scene: Scene): Promise<Use>;
 }
-
-const named = (name: string): SessionMatch => ({
-  title: name,
-  matches: (session) => session.name === name,
-});
 
 const exposed = (service: Service, port: number, listen: number, session: string) => ({
   from: HOST,
@@ -50,6 +46,7 @@ async function file(scene: Scene): Promise<Use> {
     concerns: [db, mail],
     paths: [{ ...exposed(db, db.port, db.port, 'file-db'), isPublished: true }],
     diversions: [toStub(mail, mail.port, stubPorts.file, 'file-mail')],
+    startAgain: () => machine.portside('up', first.folder),
     end: () => machine.portside('down', first.folder),
   };
 }
@@ -111,9 +108,8 @@ async function labels(scene: Scene): Promise<Use> {
       );
       await use.process!.end('TERM');
       // The keeper gave way to the controller, and only a command starts it again.
-      if (scene.uses.has('file')) await machine.portside('up', first.folder);
-      if (scene.uses.has('expose')) await scene.end('expose');
-      if (scene.uses.has('filter')) await startFilter(scene);
+      await scene.end('expose');
+      for (const other of scene.uses.values()) await other.startAgain?.();
     },
   };
   return use;
@@ -134,6 +130,7 @@ async function filter(scene: Scene): Promise<Use> {
   return {
     concerns: [db],
     diversions: [{ ...toStub(db, db.port, scene.stubPorts.filter, 'filter'), headers }],
+    startAgain: () => startFilter(scene),
     end: () => scene.machine.portside('stop filter'),
   };
 }
@@ -215,6 +212,8 @@ export const ACTIONS: Record<string, Action> = {
   expose: { slot: 'expose', begin: expose },
   labels: { slot: 'labels', begin: labels },
   filter: { slot: 'filter', begin: filter },
+  'slow-fault': { slot: 'slow-fault', begin: slowFault },
+  'status-fault': { slot: 'status-fault', begin: statusFault },
   capture: { slot: 'capture', begin: capture },
   trace: { slot: 'trace', begin: trace },
 };

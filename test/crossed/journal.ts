@@ -7,6 +7,7 @@ export const RULES = {
   ready: 'What `status` calls ready answers, from the right place',
   recovers: 'Each command works, and each session becomes ready again',
   captures: "A capture or a trace shows the service's calls",
+  faults: 'A fault that is ready hits every call',
   alone: 'No two processes change one session at once',
   asBefore: 'Afterwards the project answers as before, and nothing is left',
 };

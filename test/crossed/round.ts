@@ -121,9 +121,11 @@ export function crossedTest(where: string, makeSystem: () => Promise<System>, of
     // vitest shows an error only after the last file, which may be half an hour away.
     if (failure && STEPS) console.error(failure);
     if (failure) throw new Error(failure);
-    const idle = journal.idleRules.filter(
-      (rule) => rule !== RULES.captures || ['capture', 'trace'].some(isWanted),
-    );
+    const needs = {
+      [RULES.captures]: ['capture', 'trace'],
+      [RULES.faults]: ['slow-fault', 'status-fault'],
+    };
+    const idle = journal.idleRules.filter((rule) => needs[rule]?.some(isWanted) ?? true);
     if (idle.length > 0) throw new Error(`These rules had nothing to check: ${idle.join('; ')}`);
   };
   ownEngineTest(title, body, 900_000 + (STEPS ?? 0) * 30_000);

@@ -7,8 +7,8 @@ import { until, type Rule } from './journal';
 import type { Expectation, Scene, Use } from './scene';
 
 /** The sessions on a path that `status` does not call ready. */
-function unready({ sessions, shares }: Expectation, status: SessionInfo[]) {
-  return [...sessions, ...(shares ? [shares] : [])].flatMap(
+function unready({ sessions, shares, faults }: Expectation, status: SessionInfo[]) {
+  return [...sessions, ...faults, ...(shares ? [shares] : [])].flatMap(
     ({ title, matches, count = () => 1 }) => {
       const listed = status.filter((each) => matches(each, status));
       if (listed.filter(({ state }) => state === 'ready').length >= count()) return [];
@@ -20,7 +20,7 @@ function unready({ sessions, shares }: Expectation, status: SessionInfo[]) {
 
 /** Sessions that no use accounts for. */
 function strays(paths: Expectation[], status: SessionInfo[]) {
-  const wanted = paths.flatMap(({ sessions }) => sessions);
+  const wanted = paths.flatMap(({ sessions, faults }) => [...sessions, ...faults]);
   return status.filter((each) => !wanted.some(({ matches }) => matches(each, status)));
 }
 

@@ -20,6 +20,11 @@ export interface SessionMatch {
   passesResets?: boolean;
 }
 
+export const named = (name: string): SessionMatch => ({
+  title: name,
+  matches: (session) => session.name === name,
+});
+
 /** A call to a service's port. */
 export interface Path extends Call {
   service: Service;
@@ -47,6 +52,8 @@ export interface Expectation extends Path {
   sessions: SessionMatch[];
   /** The session of the exposed port through which a command calls its neighbour. */
   shares?: SessionMatch;
+  /** The faults of the service, which must be ready too. */
+  faults: SessionMatch[];
 }
 
 /** One use of Portside that is under way, such as a `run`. */
@@ -57,6 +64,8 @@ export interface Use {
   concerns: Service[];
   paths?: Path[];
   diversions?: Diversion[];
+  /** With `resets`, it ends connections by itself, as a session on their way does. */
+  fault?: { service: Service; session: SessionMatch; resets: boolean };
   /** The service whose containers it keeps stopped. */
   stops?: Service;
   /** Portside's process in the foreground. */
@@ -66,6 +75,8 @@ export interface Use {
   hasTunnel?: boolean;
   /** A rule of its own, for after each step. */
   check?(): Promise<void>;
+  /** Gives its command again, which changes nothing but starts the keeper. */
+  startAgain?(): Promise<unknown>;
   end(): Promise<unknown>;
 }
 
@@ -113,13 +124,18 @@ export async function setScene(system: System, seed: number, journal: Journal) {
     const isShared = (each: Path) =>
       each.isPublished && each.service === service && each.address === `127.0.0.1:${port}`;
     const shared = machine.isDesktop && via ? ownPaths().find(isShared) : undefined;
+    const faults = [...uses.values()].flatMap(({ fault }) =>
+      fault?.service === service ? fault : [],
+    );
+    const onTheWay = [...faults.filter(({ resets }) => resets), ...onPort];
     return {
       ...path,
+      faults: faults.map(({ session }) => session),
       isPublished: path.isPublished || shared !== undefined,
       shares: shared?.via,
       title: `${from} > ${address}${headers ? ` with ${JSON.stringify(headers)}` : ''}`,
       place: taker?.place ?? `${service.peer} on ${port}`,
-      sessions: [...(via ? [via] : []), ...onPort.map(({ session }) => session)],
+      sessions: [...(via ? [via] : []), ...onTheWay.map(({ session }) => session)],
     };
   }
 

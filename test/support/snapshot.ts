@@ -45,6 +45,7 @@ export function running(
     labels: {},
     networkMode: network ?? 'none',
     networks: network ? { [network]: [name === 'web' ? '10.0.0.2' : '10.0.0.3'] } : {},
+    endpointIds: {},
     dnsNames: network ? { [network]: [name] } : {},
     published: [],
     volumes: [],
@@ -78,6 +79,7 @@ export function snapshotOf(
     subnets: [],
   };
   return {
+    now: 0,
     platform,
     sessions,
     managed: [],

@@ -143,6 +143,7 @@ end
 function http1.header_lines(headers)
   local lines = {}
   for name, value in pairs(headers or {}) do lines[#lines + 1] = ('%s: %s\r\n'):format(name, value) end
+  table.sort(lines)
   return table.concat(lines)
 end
 

@@ -1,7 +1,7 @@
 -- The rules of one port, for HTTP/1 and for the HAProxy that serves HTTP/2.
 --
 -- A rule has a `match`, the name of an `action`, and a `value` for that action. The actions take turns in
--- the order of $ACTIONS, each with those of its rules that match, until one has dealt with the request.
+-- the order of $ACTIONS, each with the first of its rules that matches, until one has dealt with the request.
 -- The container gets a request that none has dealt with.
 --
 -- A match has:
@@ -11,7 +11,7 @@
 --   handle(request, connection, value)  Returns whether it has dealt with an HTTP/1 request. It may wait.
 --   haproxy                             Its lines of haproxy.cfg. %map% leads from its rules' patterns to their values.
 -- For an action with no such lines, HAProxy asks the splitter about each request that has the pattern, and
--- `test` and `handle` serve HTTP/2 too. Those actions come first.
+-- `test` and `handle` serve HTTP/2 too. Such an action comes before the others, and takes every rule that matches.
 local container = require 'action_container'
 local system = require 'system'
 
@@ -31,9 +31,12 @@ local ASKED = map_of '_asked'
 local function map_for(name) return actions[name].haproxy and map_of(name) or ASKED end
 
 local function apply_any(rules, request, caller, connection)
+  local done_with
   for _, rule in ipairs(rules) do
-    if rule.match.test(request, caller) and actions[rule.action].handle(request, connection, rule.value) then
-      return true
+    local action = actions[rule.action]
+    if action ~= done_with and rule.match.test(request, caller) then
+      if action.handle(request, connection, rule.value) then return true end
+      done_with = action.haproxy and action
     end
   end
   return false
