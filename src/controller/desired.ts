@@ -151,8 +151,9 @@ export class DesiredState {
       ...((await this.labels?.declarations(listing, stopped)) ?? []),
     ];
     const followed = await this.followServices(others, listing);
-    for (const { endsAt = 0 } of sessions)
+    for (const { endsAt = 0 } of sessions) {
       if (endsAt > listing.now) this.wakeIn(endsAt - listing.now);
+    }
     const compared = withoutExpired(compare([...wanted, ...followed], sessions, listing), listing);
     const steps = this.withoutEarlyResets(compared).map((step) => ({
       ...step,

@@ -88,7 +88,7 @@ export interface KindOption {
   /** The key takes several values. */
   isList?: true;
   /** Returns a value in its normal form, or throws. A number comes only from the library. */
-  parse?(value: string | number): string;
+  parse?: (value: string | number) => string;
 }
 
 /** All that is special to a kind of session. Nothing here does I/O. */

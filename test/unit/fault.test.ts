@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { fault } from '../../src/kinds/fault';
 import type { Session } from '../../src/model/session';
 import type { Snapshot } from '../../src/model/snapshot';
 import { healthOf } from '../../src/reconcile/plan/health';
@@ -103,9 +104,9 @@ test('a session says what its fault does', () => {
 test('a caller that has joined its network anew breaks the fault, even with the same address', () => {
   const session = apply({ down: true, from: 'api' });
   expect(session.callers!.endpoints).toMatchObject([{ addresses: ['10.0.0.3'] }]);
-  expect(healthOf(session, at(0, [session])).state).toBe('ready');
+  expect(fault.whyBroken!(session, at(0, [session]))).toBeUndefined();
   const again = running('api', 'shop', null, { endpointIds: { shop: 'second' } });
-  expect(healthOf(session, at(0, [session], [web, again])).reason).toMatch(/a caller has come/);
+  expect(fault.whyBroken!(session, at(0, [session], [web, again]))).toMatch(/a caller has come/);
 
   const heir = running('heir', 'shop');
   const repaired = apply({ down: true, from: 'api' }, at(0, [session], [web, heir]));
