@@ -74,9 +74,10 @@ async function steadyRate(host: string, flags: string): Promise<number> {
   return end.sum_received.bits_per_second / 1e9;
 }
 
-/** The sum of the peaks of all processes in the fault's sidecar. */
+/** The sum of the peaks of all processes in the fault's sidecar, if there is one. */
 async function peakMiB(): Promise<number> {
   const sidecar = await docker('ps -q --filter label=portside.managed.name=bench-fault');
+  if (!sidecar) return 0;
   const peaks = await docker(`exec ${sidecar} sh -c`, 'grep -sh VmHWM /proc/[0-9]*/status; true');
   return (peaks.match(/\d+/g) ?? []).reduce((sum, kib) => sum + Number(kib), 0) / 1024;
 }
@@ -99,36 +100,48 @@ async function delayGoals(host: string): Promise<Goal[]> {
   ];
 }
 
+/** Compares each fault's rate with the rate under no session, in turns. */
+async function ratios(
+  faults: Record<string, string>,
+  measure: () => Promise<number>,
+  bound: number,
+  rounds = ROUNDS,
+): Promise<Goal[]> {
+  const subjects = Object.entries(faults).map(([name, flags]) => [
+    name,
+    () => during(flags, measure),
+  ]);
+  const rates = await interleave<string>(
+    { 'No session': measure, ...(Object.fromEntries(subjects) as object) },
+    rounds,
+  );
+  table(['One TCP stream', 'Gbit/s'], Object.entries(rates));
+  return Object.keys(faults).map((name) => [
+    `${name} / no session`,
+    rates[name]! / rates['No session']!,
+    'at least',
+    bound,
+  ]);
+}
+
 async function rateGoals(host: string): Promise<Goal[]> {
   let peak = 0;
-  const delayed = (flags: string) => (): Promise<number> =>
-    during('5201 --delay 20ms', async () => {
-      const rate = await steadyRate(host, `-t 2 ${flags}`);
-      peak = Math.max(peak, await peakMiB());
-      return rate;
-    });
-  const rates = await interleave({
-    'No session, to the container': () => throughput(5201, host),
-    'Beside a delay of another port': () =>
-      during('6379 --delay 20ms', () => throughput(5201, host)),
-    'Beside a delay of another caller': () =>
-      during('5201 --delay 20ms --from bench-other', () => throughput(5201, host)),
-    'A delay of 20 ms, to the container': delayed(''),
-    'No session, from the container': () => steadyRate(host, '-t 2 -R'),
-    'A delay of 20 ms, from the container': delayed('-R'),
-  });
-  table(['One TCP stream', 'Gbit/s'], Object.entries(rates));
-  const ratio = (name: keyof typeof rates, bound: number): Goal => {
-    const plain =
-      rates[`No session, ${name.endsWith('from the container') ? 'from' : 'to'} the container`];
-    return [`${name} / no session`, rates[name] / plain, 'at least', bound];
+  const rate = (flags: string) => async (): Promise<number> => {
+    const measured = await steadyRate(host, `-t 2 ${flags}`);
+    peak = Math.max(peak, await peakMiB());
+    return measured;
+  };
+  const delay = '5201 --delay 20ms';
+  const unmatched = {
+    'Beside a delay of another port': '6379 --delay 20ms',
+    'Beside a delay of another caller': `${delay} --from bench-other`,
   };
   return [
-    ratio('A delay of 20 ms, to the container', 0.05),
-    ratio('A delay of 20 ms, from the container', 0.05),
+    ...(await ratios({ 'A delay of 20 ms, to the container': delay }, rate(''), 0.05)),
+    ...(await ratios({ 'A delay of 20 ms, from the container': delay }, rate('-R'), 0.05)),
     ["The sidecar's peak memory, MiB", peak, 'at most', 64],
-    ratio('Beside a delay of another port', 0.95),
-    ratio('Beside a delay of another caller', 0.95),
+    // This difference is smaller than the noise of a few rounds.
+    ...(await ratios(unmatched, () => throughput(5201, host), 0.95, 4 * ROUNDS)),
   ];
 }
 

@@ -7,7 +7,8 @@ local watch_callers = require 'caller_watch'
 
 local description, ip_rules, ip6_rules = ...
 local values = settings.read(description)
-local TICK_SECONDS, LEASH_SECONDS = 0.015, 10
+-- A caller that has left must be noticed before the engine can start another container with its address.
+local TICK_SECONDS, LEASH_SECONDS = values.from and 0.015 or 0.04, 10
 
 local function path_of(name) return ('%s/fault-%s'):format(system.SCRATCH, name) end
 local function exists(name) return system.read(path_of(name)) ~= nil end

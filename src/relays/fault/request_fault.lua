@@ -83,7 +83,7 @@ return function(values, rules, is_call, description)
   local deadline = system.now() + PATIENCE_SECONDS
   while not self:join() do
     if system.now() > deadline then system.fail 'the splitter does not answer, or is of an earlier release' end
-    ffi.C.usleep(50000)
+    ffi.C.usleep(5000)
   end
   self:cut_older_connections()
   if self.open then self.open:wait_for_callers() end
