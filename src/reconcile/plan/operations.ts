@@ -95,6 +95,10 @@ export function newSidecarsOf({ operations }: Change): NewSidecar[] {
   return operations.flatMap((each) => (each.type === 'create' ? each.sidecars : []));
 }
 
+export function sidecarsToReset({ operations }: Change): Sidecar[] {
+  return operations.flatMap((each) => (each.type === 'reset' ? each.sidecars : []));
+}
+
 export function stopsContainers({ operations }: Change): boolean {
   return operations.some(({ type }) => type === 'stop-containers');
 }

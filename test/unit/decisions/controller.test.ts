@@ -143,6 +143,34 @@ describe('the controller', () => {
     expect(await all.states()).toEqual({ quick: 'ready', slow: 'ready' });
   });
 
+  test("a session's resets do not wait for the repairs of the sessions before it", async () => {
+    const all = world();
+    const names = [...'abcdefg'].map((letter) => `web-${letter}`);
+    for (const name of names) all.memory.run(name);
+    for (const name of names) await all.start({ ...REDIRECT, target: name, name });
+    await control(all);
+    const { launch, stop } = all.memory;
+    const stopped = new Set<string>();
+    let isHeld = true;
+    const slowly = async (id: string) => {
+      while (isHeld) await new Promise((done) => setTimeout(done, 50));
+      return launch.call(all.memory, id);
+    };
+    const noting = (id: string) => {
+      const { labels, name } = all.memory.get(id);
+      if (name.includes('-in-')) stopped.add(labels['portside.managed.name']!);
+      stop.call(all.memory, id);
+    };
+    Object.assign(all.memory, { launch: slowly, stop: noting });
+    for (const name of names) all.memory.restart(name);
+    await elapse(1000);
+    const early = [...stopped].sort();
+    isHeld = false;
+    await elapse(2000);
+    expect(early).toEqual(names);
+    expect(Object.values(await all.states())).toEqual(names.map(() => 'ready'));
+  });
+
   test('a swap of ports holds the lock of the session that releases its own', async () => {
     const all = world();
     all.memory.run('web');
