@@ -63,9 +63,12 @@ export function checkSpec(given: unknown): { spec?: Spec; problems: Problem[] } 
     ([key]) => !bad.includes(key),
   );
   const rest = specSchema.safeParse(Object.fromEntries(entries));
+  // A kind's own keys depend on each other, so the rules about them need all their values.
+  const own = ['kind', ...Object.keys((rest.success && kindOf(rest.data).options) || {})];
+  const unjudged = own.some((key) => bad.includes(key)) ? [...bad, ...own] : bad;
   // A key that seems to be missing may be the misspelt one.
   const isNewProblem = ({ path: [key = ''] }: Problem): boolean =>
-    !bad.includes(key) &&
+    !unjudged.includes(key) &&
     (entries.some(([name]) => name === key) || !problems.some(({ atKey }) => atKey));
   return {
     problems: [

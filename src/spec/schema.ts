@@ -107,7 +107,9 @@ const networkName = matching(/^\P{Cc}+$/u, 'a valid name');
 function kindOption({ value, isList, parse = String }: KindOption): z.ZodType {
   if (!value) return flag;
   if (!isList) {
-    const single = z.union([z.string(), z.number()], { error: 'expected a single value' });
+    const single = z.union([z.string(), z.number()], {
+      error: 'expected a single value. Put JSON in quotes.',
+    });
     return single.pipe(parsedBy(parse));
   }
   return list((items) => {

@@ -37,6 +37,8 @@ test.for([
   [{}, /needs one of delay, bandwidth/],
   [{ path: '/a' }, /needs one of delay, bandwidth/],
   [{ delay: '300' }, /with its unit/],
+  [{ delay: 'long', jitter: '1s' }, /"long" is not a time/],
+  [{ status: 200, body: { a: 1 } }, /JSON in quotes/],
   [{ delay: '-1s' }, /with its unit/],
   [{ delay: '6m' }, /out of range.*from 0ms to 5m/s],
   [{ jitter: '1s' }, /varies a delay/],
@@ -65,7 +67,7 @@ test.for([
   [{ kind: 'expose', delay: '1s' }, /it is for a fault/],
 ] as const)('%j is refused', ([input, message]) => {
   const { problems } = checkSpec({ ...FAULT, ...input });
-  expect(problems.map((each) => each.message).join('\n')).toMatch(message);
+  expect(problems.map((each) => each.message)).toEqual([expect.stringMatching(message)]);
 });
 
 test('an answer has the gRPC status of its HTTP status, and the type of its body', () => {

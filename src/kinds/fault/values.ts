@@ -41,7 +41,7 @@ function requireWithin(amount: number, min: number, max: number, units: Unit[]):
 }
 
 export function msOf(time: Given = 0): number {
-  return parseDuration(time, 'it');
+  return parseDuration(time);
 }
 
 /** Returns a parser of times between two limits. */
