@@ -163,7 +163,7 @@ async function describeHits({ engine }: Context, sessions: Session[]): Promise<s
     if (!counts) return [];
     const { hits, dropped } = counts;
     const unit = requiredRelay(session.spec)?.hits?.unit(session.spec) ?? '';
-    const seconds = Math.ceil(((session.endsAt ?? 0) - engineTime(engine)) / 1000);
+    const seconds = Math.floor(((session.endsAt ?? 0) - engineTime(engine)) / 1000);
     return [
       `${fullName(session)} has hit ${formatCount(hits, unit)}` +
         (dropped > 0 ? `, and had no room for ${dropped} of them.` : '.') +

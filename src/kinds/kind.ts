@@ -136,6 +136,8 @@ export interface Kind {
     snapshot: Snapshot,
     earlier?: Session,
   ): Target;
+  /** Throws if a name in one of the kind's own keys leads nowhere. */
+  requireNames?(asked: Declaration, listing: Listing): void;
   /** Finds the ports when the spec names none. A kind without this method requires ports. */
   findPorts?(resolved: ResolvedSpec): PortRequest[];
   /** Returns what the kind adds to a session's record. */

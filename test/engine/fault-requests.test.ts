@@ -68,6 +68,8 @@ ownEngineTest('a fault answers chosen requests, also those of a pool from before
   {
     await using _ = await fault({ status: 404, body: '100% gone\n', path: '/test.Talk' });
     expect(await call('grpc api:81')).toBe('5 100% gone\n');
+    await using _newer = await fault({ status: 429 });
+    expect(await call('grpc api:81')).toBe('8 Too Many Requests');
   }
   {
     await using slow = await fault({

@@ -58,6 +58,7 @@ test.for([
   [{ status: 500, first: 1, percent: 5 }, /cannot go with percent/],
   [{ status: 500, first: 1.5 }, /count of requests/],
   [{ status: 500, ports: '53/udp' }, /must be TCP/],
+  [{ status: 500, path: '/orders/*' }, /is no pattern/],
   [{ down: true, ports: '80:81' }, /no mapping/],
   [{ down: true, for: '0s' }, /from 1s to 24h/],
   [{ down: true, from: [] }, /empty/],
@@ -101,6 +102,47 @@ test('a session says what its fault does', () => {
   expect(portLines(toSessionInfo(session))).toEqual([
     'web:80 (delay 1s ± 5ms, 5% of requests for /a, from api)',
   ]);
+});
+
+function planned(input: object, snapshot: Snapshot = at(0, []), name = 'it') {
+  const declaration = declared(name, { ...FAULT, ...input });
+  const current = snapshot.sessions.find((each) => each.name === name);
+  return decide([{ action: 'check', declaration, current }], snapshot)[0]!;
+}
+
+test('a fault of requests leaves out the ports of other protocols, and says so if one is named', () => {
+  const serving = (...ports: number[]) => {
+    const listeners = ports.map((port) => ({ ...web.sockets.listeners[0]!, port }));
+    return at(0, [], [{ ...web, sockets: { ...web.sockets, listeners } }]);
+  };
+  expect(planned({ status: 500 }, serving(5672, 15672)).session!.routes).toMatchObject([
+    { listen: 15672 },
+  ]);
+  expect(planned({ status: 500 }, serving(6379)).waitsFor).toMatch(
+    /only plain HTTP.*usually Redis/,
+  );
+  expect(planned({ status: 500, ports: 6379 }, serving(6379)).notes).toEqual([
+    'This fault hits only plain HTTP requests, and 6379 is usually Redis.',
+  ]);
+});
+
+test('a fault says when it does less or more than it seems to', () => {
+  const timed = { ports: '80/tcp+udp', down: true, for: '9s' };
+  const running = at(1000, [apply(timed)]);
+  expect(planned(timed, running).notes).toEqual([
+    expect.stringMatching(/runs already, and keeps its end/),
+  ]);
+  expect(planned(timed, running, 'second').notes).toEqual(['This fault adds to s/it.']);
+  expect(planned({ ...timed, from: 'web' }).notes).toEqual([
+    expect.stringMatching(/to itself are spared/),
+  ]);
+});
+
+test('a mistyped caller is the reason that a fault waits, and does not replace one that runs', () => {
+  const typo = { ports: 80, down: true, from: 'apii' };
+  const [waiting] = afterwards([planned(typo)]);
+  expect(healthOf(waiting!, at(0, [waiting!])).reason).toMatch(/named "apii".*Did you mean "api"/s);
+  expect(planned(typo, at(0, [apply({ down: true, from: 'api' })])).error).toBeDefined();
 });
 
 test('a caller that has joined its network anew breaks the fault, even with the same address', () => {

@@ -5,6 +5,7 @@ import { hasNamespace, namespaceOf, type Container } from '../../model/inventory
 import { containersOf, lookUp, parseTarget, searchFor, unknownTarget } from '../../model/names';
 import { shortName } from '../../model/references';
 import type { Listing } from '../../model/snapshot';
+import type { Declaration } from '../../model/spec';
 import { digest, unique, uniqueBy } from '../../util/collections';
 import type { ResolvedSpec } from '../kind';
 import { sidecarsCallingAs } from './stand-ins';
@@ -42,10 +43,9 @@ export function endpointsOf(
   return uniqueBy(endpoints, ({ id }) => id).sort((a, b) => (a.id < b.id ? -1 : 1));
 }
 
-function findCaller(text: string, resolved: ResolvedSpec): string {
-  const { containers, sessions } = resolved.snapshot;
+function findCaller(text: string, asked: Declaration, { containers, sessions }: Listing): string {
   const name = parseTarget(text);
-  const match = lookUp(containers, name, searchFor(containers, resolved));
+  const match = lookUp(containers, name, searchFor(containers, asked));
   // Under `run`, a service may have no container at all.
   const standIn = sessions.find(
     ({ target }) => target && [target, shortName(target)].includes(text),
@@ -61,6 +61,10 @@ function findCaller(text: string, resolved: ResolvedSpec): string {
   return reference;
 }
 
+export function requireCallers(asked: Declaration, listing: Listing): void {
+  for (const text of asked.spec.from ?? []) findCaller(text, asked, listing);
+}
+
 /** A fault stays with the callers that it first found, also while one of them is gone. */
 export function findCallers(resolved: ResolvedSpec): Callers | undefined {
   const { spec, earlier, target, snapshot } = resolved;
@@ -68,6 +72,6 @@ export function findCallers(resolved: ResolvedSpec): Callers | undefined {
   const isUnchanged = digest(earlier?.spec.from ?? []) === digest(spec.from);
   const references =
     (isUnchanged ? earlier?.callers?.references : undefined) ??
-    spec.from.map((text) => findCaller(text, resolved));
+    spec.from.map((text) => findCaller(text, resolved, snapshot));
   return { references, endpoints: endpointsOf(references, target.diverted, snapshot) };
 }

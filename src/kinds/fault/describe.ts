@@ -20,6 +20,7 @@ export function describeFault(spec: Spec): string {
     status && `status ${status}`,
     filter ? `${chosen ?? 'requests'} ${filter}` : chosen,
     from && `from ${from.map(shortName).join(' and ')}`,
+    spec.for && `for ${spec.for}`,
   ]
     .filter(Boolean)
     .join(', ');

@@ -10,12 +10,14 @@ import { shortName } from '../../model/references';
 import { hasExpired, hasStarted, type Session } from '../../model/session';
 import type { Listing, Snapshot } from '../../model/snapshot';
 import { isSameSpec, type Declaration } from '../../model/spec';
+import { whyNotHttp } from '../../model/usual-ports';
 import { digest } from '../../util/collections';
-import type { Kind, Note, ResolvedSpec, Target } from '../kind';
+import type { Kind, ResolvedSpec, Target } from '../kind';
 import { findTarget as findReplicas } from '../redirect';
-import { listPorts, servedPorts, unservedNote, usablePorts } from '../served-ports';
-import { endpointsOf, findCallers } from './callers';
+import { NoPortsError, servedPorts, unservedNote, usablePorts } from '../served-ports';
+import { endpointsOf, findCallers, requireCallers } from './callers';
 import { describeFault } from './describe';
+import { faultNotes } from './notes';
 import { OPTIONS } from './options';
 import { faultRules } from './rules';
 import { aliasesOf, standInsOf } from './stand-ins';
@@ -49,13 +51,24 @@ function portsTakenOver({ target, others, snapshot }: ResolvedSpec): Port[] {
     .map(({ protocol, listen }) => ({ protocol, port: listen }));
 }
 
+/** A fault of requests on another protocol would hit nothing, and yet reset the callers' connections. */
+function httpPorts(all: Port[]): Port[] {
+  const tcp = all.filter(({ protocol }) => protocol === 'tcp');
+  const found = tcp.filter(({ port }) => !whyNotHttp(port));
+  const [reason] = tcp.flatMap(({ port }) => whyNotHttp(port) ?? []);
+  if (found.length > 0 || !reason) return found;
+  throw new NoPortsError(
+    `this fault hits only plain HTTP requests, and the target's port ${reason}`,
+    'Use --delay, --loss, --down or --hang alone, or name the port if it speaks HTTP.',
+  );
+}
+
 function findPorts(resolved: ResolvedSpec): PortRequest[] {
   const { spec, target, snapshot, earlier } = resolved;
   const [first] = target.replicas;
   const served = first ? servedPorts(first, target.sockets, snapshot.sessions) : [];
-  const found = [...served, ...portsTakenOver(resolved)].filter(
-    ({ protocol }) => protocol === 'tcp' || !hitsRequests(spec),
-  );
+  const all = [...served, ...portsTakenOver(resolved)];
+  const found = hitsRequests(spec) ? httpPorts(all) : all;
   // A container that has just restarted may not have opened all its ports again.
   const kept = isSameSpec(earlier, resolved) ? earlier.routes : [];
   return usablePorts(spec, kept, found, target.sockets).map((port) => ({
@@ -73,28 +86,6 @@ function endOf(resolved: ResolvedSpec): number | undefined {
     isSameSpec(current, resolved) &&
     (snapshot.isUnattended || !hasExpired(current, snapshot.now));
   return goesOn ? current.endsAt : snapshot.now + START_MS + msOf(spec.for);
-}
-
-function udpNote({ spec, target, current }: ResolvedSpec, { routes }: Session): Note {
-  const has = (protocol: string, port: number): boolean =>
-    routes.some((route) => route.protocol === protocol && route.listen === port);
-  const spared = target.sockets.listeners.filter(
-    ({ protocol, port }) => protocol === 'udp' && has('tcp', port) && !has('udp', port),
-  );
-  return (
-    spared.length > 0 &&
-    !hitsRequests(spec) &&
-    !hasStarted(current) &&
-    `${shortName(spec.target ?? '')} also listens on ${listPorts(spared)}, which this fault spares. Write ${spared[0]?.port ?? ''}/tcp+udp to hit both.`
-  );
-}
-
-function callerNotes({ spec, target, snapshot }: ResolvedSpec, { callers }: Session): Note[] {
-  return (callers?.references ?? []).map(
-    (caller) =>
-      endpointsOf([caller], target.diverted, snapshot).length === 0 &&
-      `${shortName(caller)} does not run on a network of ${shortName(spec.target ?? '')}. The fault hits it once it does.`,
-  );
 }
 
 function whyBroken({ target, callers }: Session, listing: Listing): string | undefined {
@@ -141,9 +132,9 @@ export const fault: Kind = {
   record: (resolved) => ({ callers: findCallers(resolved), endsAt: endOf(resolved) }),
   notes: (resolved, session) => [
     portsTakenOver(resolved).length === 0 && unservedNote(resolved, session),
-    udpNote(resolved, session),
-    ...callerNotes(resolved, session),
+    ...faultNotes(resolved, session),
   ],
+  requireNames: requireCallers,
   standIns: standInsOf,
   needsKeeping: () => true,
   whyBroken,

@@ -1,5 +1,6 @@
 // Which of a fault's keys go together.
 import { hitsRequests } from '../../model/fault';
+import { describeFilter } from '../../model/filter';
 import { isPortless, requestedPorts, type Spec, type SpecRule } from '../../model/spec';
 import { msOf } from './values';
 
@@ -25,7 +26,7 @@ function effectRules(spec: Spec): SpecRule[] {
     [
       'kind',
       given.length === 0 && spec.jitter === undefined && spec.body === undefined,
-      'a fault needs one of delay, bandwidth, loss, down, hang, offline and status',
+      'a fault needs one of delay, bandwidth, loss, down, hang, offline or status',
     ],
     [first, isSole && second, `it cannot go with ${second ?? ''}. ${SECOND_FAULT}`],
     [
@@ -60,6 +61,11 @@ export function faultRules(spec: Spec): SpecRule[] {
       'from',
       (spec.from?.length ?? 0) > MAX_CALLERS,
       `a fault takes at most ${MAX_CALLERS} callers`,
+    ],
+    [
+      'path',
+      describeFilter({ ...spec, header: undefined }).includes('*'),
+      'a path is no pattern, and takes all that is below it. Write /orders for /orders/*.',
     ],
     ['ports', spec.offline && !isPortless(spec), `${notForOffline} ports`],
     [

@@ -158,6 +158,7 @@ export function whyPlaceholderWaits(session: Session, listing: Listing): string 
   try {
     const { spec } = session;
     const { target, destination } = matchNames(session, listing);
+    kindOf(spec).requireNames?.(session, listing);
     const needsTarget = kindOf(spec).listens === 'target';
     return (
       (needsTarget ? awaits(parseTarget(spec.target ?? ''), target) : undefined) ??

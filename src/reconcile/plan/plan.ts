@@ -53,8 +53,8 @@ function sessionsInTheWay(session: Session, resolved: ResolvedSpec): string[] {
  * not exist yet. In a replacement, an unknown name is more likely a typo, and fails.
  */
 function mayWait({ declaration, current, mustStart }: Step, error: unknown): error is NotUpError {
-  const isRepointed = (['target', 'to', 'network'] as const).some(
-    (key) => declaration.spec[key] !== current?.spec[key],
+  const isRepointed = (['target', 'to', 'from', 'network'] as const).some(
+    (key) => String(declaration.spec[key]) !== String(current?.spec[key]),
   );
   const isUsersChange = isRepointed && !declaration.spec.followsService;
   const isLikelyTypo = error instanceof UnknownNameError && hasStarted(current) && isUsersChange;

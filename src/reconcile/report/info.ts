@@ -7,6 +7,7 @@ import { bindAddress } from '../../model/ports';
 import { shortName } from '../../model/references';
 import { hostOf, type Health, type Route, type Session } from '../../model/session';
 import { requestedPorts } from '../../model/spec';
+import { WEB_PORTS } from '../../model/usual-ports';
 import { RELAYS } from '../../relays';
 import { transportOf } from '../../transports';
 import { unique } from '../../util/collections';
@@ -64,12 +65,6 @@ function follows(port: PortInfo, previous: PortInfo): boolean {
   const isAlike = port.address === previous.address && port.neighbour === previous.neighbour;
   return isAlike && isNext('listen') && isNext('to');
 }
-
-/** Portside never probes a service, so it guesses from the port whether to show a URL. */
-const WEB_PORTS = {
-  http: [80, 3000, 3001, 4000, 4200, 5000, 5173, 8000, 8025, 8080, 8081, 8888, 9090, 15672],
-  https: [443, 8443],
-};
 
 function schemeOf({ tls }: SessionInfo, { protocol, listen, to }: PortInfo): string | undefined {
   const [scheme] = Object.entries(WEB_PORTS).find(([, ports]) => ports.includes(to ?? 0)) ?? [];

@@ -45,7 +45,8 @@ function requestSettings(session: Session): Settings {
     name: fullName(session).replace(/[^\w./@-]/g, '-'),
     // A repair goes on with the count of hits, and a fault with other values begins anew.
     key: digest([fingerprint(session), origin.startId, session.endsAt]),
-    rank: routes[0]?.rank,
+    // The newest fault answers, so that one block of a test can overrule the block around it.
+    rank: -(routes[0]?.rank ?? 0),
     pattern: patternOf(spec),
     share: spec.percent && percentOf(spec.percent) / 100,
     first: spec.first,
