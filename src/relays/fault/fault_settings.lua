@@ -12,7 +12,8 @@ local function list_of(read, separator)
 end
 
 local READERS = {
-  id = tostring, name = tostring, key = tostring, table = tostring, effect = tostring, pattern = tostring, header = tostring,
+  id = tostring, name = tostring, key = tostring, table = tostring, effect = tostring, pattern = tostring,
+  header = tostring,
   reason = from_hex, type = from_hex, body = from_hex,
   ports = list_of(tonumber, ','),
   -- Each caller is a list of its addresses.

@@ -34,7 +34,8 @@ end
 
 function Tables:forget_caller(addresses)
   for _, address in ipairs(addresses) do
-    self.nft:write(('delete element %s %s callers { %s }\n'):format(address:find ':' and 'ip6' or 'ip', self.name, address))
+    local family = address:find ':' and 'ip6' or 'ip'
+    self.nft:write(('delete element %s %s callers { %s }\n'):format(family, self.name, address))
   end
 end
 
@@ -50,7 +51,9 @@ return function(values, rules, fill)
   local families, texts = { 'ip' }, {}
   if (system.read '/proc/net/if_inet6' or '') ~= '' then families[2] = 'ip6' end
   for index, family in ipairs(families) do
-    texts[index] = rules[family]:gsub('%%(%l+)%%', function(word) return word == 'table' and name or fill(word, family) end)
+    texts[index] = rules[family]:gsub('%%(%l+)%%', function(word)
+      return word == 'table' and name or fill(word, family)
+    end)
   end
   local text = table.concat(texts, '; ') .. '\n'
   local nft = nft_table.try('ip ' .. name, text) or system.fail(explain_refusal(text))

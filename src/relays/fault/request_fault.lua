@@ -79,7 +79,9 @@ end
 
 --- `is_call(connection)` tells whether a connection may be a call that passes no splitter.
 return function(values, rules, is_call, description)
-  local self = setmetatable({ values = values, rules = rules, is_call = is_call, description = description, gone = {} }, Fault)
+  local self = setmetatable({
+    values = values, rules = rules, is_call = is_call, description = description, gone = {},
+  }, Fault)
   local deadline = system.now() + PATIENCE_SECONDS
   while not self:join() do
     if system.now() > deadline then system.fail 'the splitter does not answer, or is of an earlier release' end
@@ -89,6 +91,8 @@ return function(values, rules, is_call, description)
   if self.open then self.open:wait_for_callers() end
   local count = self.open and self.open.from_outside or 0
   if count == 1 then system.say 'warning: 1 connection was open before, and is reset once it is idle.' end
-  if count > 1 then system.say(('warning: %d connections were open before, and are reset once they are idle.'):format(count)) end
+  if count > 1 then
+    system.say(('warning: %d connections were open before, and are reset once they are idle.'):format(count))
+  end
   return self
 end

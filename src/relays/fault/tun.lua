@@ -32,7 +32,9 @@ function tun.open()
     system.check(C.ioctl(control, setting[1], request), 'set up the tun device')
   end
   C.close(control)
-  if lacks_ipv6(name) then system.fail 'the target has IPv6 turned off for new interfaces, so its packets would be lost' end
+  if lacks_ipv6(name) then
+    system.fail 'the target has IPv6 turned off for new interfaces, so its packets would be lost'
+  end
   return fd, name
 end
 

@@ -205,7 +205,8 @@ local function decline_http2(request)
 end
 
 --- For actions: sends a request and its body to `address`, whose answer goes back to the caller.
---- That answer gets the headers of `request.for_answer`. The request is counted for the port `relay`, or for the container if that is nil.
+--- That answer gets the headers of `request.for_answer`. The request is counted for the port `relay`,
+--- or for the container if that is nil.
 function Connection:forward(request, address, relay)
   if not self:turn_to(address) then return self:discard_requests() end
   self.callers:count(relay)
@@ -247,7 +248,8 @@ function Connection:answer(request, answer)
     return self:discard_requests()
   end
   -- A caller that waits for leave to send its body may send it or not, so nothing tells where the next request begins.
-  local is_read = not request:has('expect', '100-continue') and http1.copy_body(self.caller, NOWHERE, request.body_framing)
+  local is_read = not request:has('expect', '100-continue')
+    and http1.copy_body(self.caller, NOWHERE, request.body_framing)
   local goes_on = is_read and request:keeps_alive() and not self.callers.is_closing
   local own = {
     ['content-length'] = not BODILESS[answer.status] and #answer.body or nil,
