@@ -12,10 +12,10 @@ extend group "$user:x:$id:"
 extend subuid "$user:5000000:65536"
 extend subgid "$user:5000000:65536"
 chmod 711 "$folder"
+# slirp4netns and faults need a tun device that any user may open, as it is on a machine with udev.
+mount -t tmpfs tmpfs /dev/net && mknod -m 666 /dev/net/tun c 10 200
 [[ $flavour == rootless ]] || exec "$@" --userns-remap "$user"
 
-# slirp4netns needs a tun device that the user may open.
-mount -t tmpfs tmpfs /dev/net && mknod -m 666 /dev/net/tun c 10 200
 chown "$id:$id" "$folder"
 # As in Docker's own dockerd-rootless.sh, the daemon gets a /run and an /etc that it can write to.
 # shellcheck disable=SC2086 # The flags are several words.

@@ -158,7 +158,11 @@ ownEngineTest(
   'a slow link holds for TCP and UDP, IPv4 and IPv6 and all replicas, keeps the order, and adds to another',
   async () => {
     await nodeImage();
-    const services = { echo: { ...ECHO_SERVICE, deploy: { replicas: 2 } }, app: callerService() };
+    const sysctls = process.env.ENGINE === '20' ? ['net.ipv6.conf.default.disable_ipv6=0'] : [];
+    const services = {
+      echo: { ...ECHO_SERVICE, sysctls, deploy: { replicas: 2 } },
+      app: callerService(),
+    };
     const shop = await composeProject({ services, networks: DUAL_STACK }, '--wait');
     const call = callerIn(shop.replica('app'));
     const endpoints = await Promise.all(

@@ -99,6 +99,10 @@ tidyTest(
     const [before, held] = [await namespaceOf(target), await holdings()];
     const { id } = await start(`fault ${target} --delay 1m --bandwidth 1mbit`);
     expect(await namespaceOf(target)).not.toBe(before);
+    const device = '/sys/class/net/portside0';
+    expect(await docker(`exec ${target} cat ${device}/mtu ${device}/tx_queue_len`)).toBe(
+      '65535\n8192',
+    );
     await docker(`kill ${await sidecars(id)}`);
     expect(await call()).toBe('hello');
     expect(await namespaceOf(target)).toBe(before);
