@@ -91,35 +91,50 @@ tidyTest(
   },
 );
 
-tidyTest(
-  'with no keeper, a fault ends when its sidecar is killed, and after --for',
-  async () => {
-    withoutKeeper();
-    const { target, call } = await pair();
-    const [before, held] = [await namespaceOf(target), await holdings()];
-    const { id } = await start(`fault ${target} --delay 1m --bandwidth 1mbit`);
-    expect(await namespaceOf(target)).not.toBe(before);
-    const device = '/sys/class/net/portside0';
-    expect(await docker(`exec ${target} cat ${device}/mtu ${device}/tx_queue_len`)).toBe(
-      '65535\n8192',
-    );
-    await docker(`kill ${await sidecars(id)}`);
-    expect(await call()).toBe('hello');
-    expect(await namespaceOf(target)).toBe(before);
-    await ok('prune');
+tidyTest('with no keeper, a fault ends when its sidecar is killed, and after --for', async () => {
+  withoutKeeper();
+  const { target, call } = await pair();
+  const [before, held] = [await namespaceOf(target), await holdings()];
+  const { id } = await start(`fault ${target} --delay 1m --bandwidth 1mbit`);
+  expect(await namespaceOf(target)).not.toBe(before);
+  const device = '/sys/class/net/portside0';
+  expect(await docker(`exec ${target} cat ${device}/mtu ${device}/tx_queue_len`)).toBe(
+    '65535\n8192',
+  );
+  await docker(`kill ${await sidecars(id)}`);
+  expect(await call()).toBe('hello');
+  expect(await namespaceOf(target)).toBe(before);
+  await ok('prune');
 
-    const timed = await start(`fault ${target} --down --for 6s`);
-    expect(await call()).toBe('');
-    await expect.poll(call).toBe('hello');
-    await expect.poll(() => stateOf(timed.name)).toBe('stopped');
-    await docker(`restart -t 0 ${await sidecars(timed.id)}`);
+  const timed = await start(`fault ${target} --down --for 6s`);
+  expect(await call()).toBe('');
+  await expect.poll(call).toBe('hello');
+  await expect.poll(() => stateOf(timed.name)).toBe('stopped');
+  await docker(`restart -t 0 ${await sidecars(timed.id)}`);
+  expect(await call()).toBe('hello');
+  // The same command starts it anew.
+  await start(`fault ${target} --down --for 6s`);
+  expect(await call()).toBe('');
+  await expect.poll(() => stateOf(timed.name)).toBe('stopped');
+  await ok('prune');
+  expect([await namespaceOf(target), await holdings()]).toEqual([before, held]);
+});
+
+tidyTest(
+  'a fault holds, or in a user namespace says that the kernel forbids it',
+  async () => {
+    const { target, call } = await pair();
+    const { status, stderr } = await portside(`fault ${target} --delay 300ms --name slow`);
+    const began = Date.now();
     expect(await call()).toBe('hello');
-    // The same command starts it anew.
-    await start(`fault ${target} --down --for 6s`);
-    expect(await call()).toBe('');
-    await expect.poll(() => stateOf(timed.name)).toBe('stopped');
-    await ok('prune');
-    expect([await namespaceOf(target), await holdings()]).toEqual([before, held]);
+    // Only recent kernels forbid it.
+    if (status !== 0 && process.env.ENGINE === 'remapped') {
+      expect(stderr).toMatch(/lets no rule change a packet under userns-remap/);
+      expect(await sessions()).toEqual([]);
+    } else {
+      expect([status, Date.now() - began > 600]).toEqual([0, true]);
+      await ok('stop slow');
+    }
   },
   { tags: ['remapped'] },
 );

@@ -15,6 +15,9 @@ local function explain_refusal(rules)
   local path = system.SCRATCH .. '/refused.nft'
   system.write(path, (rules:gsub('; ', ';\n')))
   local complaint, rule = output_of('nft --check -f ' .. path):match 'Error: ([^\n]*)\n([^\n]*)'
+  if complaint and complaint:find 'not permitted' then
+    return "the engine's kernel lets no rule change a packet under userns-remap or without root, which this fault needs"
+  end
   if rule and rule:find 'dup to' then
     return "the engine's kernel cannot copy packets with nft (CONFIG_NFT_DUP_IPV4 and IPV6), which this fault needs"
   end
