@@ -21,6 +21,7 @@ import { beginWatchingChanges } from '../state/locks';
 import { filterAsync, groupBy } from '../util/collections';
 import type { Role } from './candidates';
 import { DesiredState, type Scope } from './desired';
+import { EarlyResets, type Resets } from './early-resets';
 import { Ownership } from './ownership';
 import { PortWatch } from './port-watch';
 import { backoffMs, Retries, WakeTimer } from './timing';
@@ -76,6 +77,7 @@ export interface Reporter {
 export class Controller {
   private readonly desired: DesiredState;
   private readonly ownership: Ownership;
+  private readonly earlyResets: EarlyResets;
   private readonly timer = new WakeTimer();
   private readonly retries = new Retries();
   /** The last try of each session that `retries` has, by id. */
@@ -102,6 +104,7 @@ export class Controller {
   ) {
     const wakeIn = (delayMs: number): void => this.timer.wakeIn(delayMs);
     this.desired = new DesiredState(context, options, wakeIn);
+    this.earlyResets = new EarlyResets(context);
     this.ownership = new Ownership(context, options.role, options.env, wakeIn);
   }
 
@@ -207,7 +210,11 @@ export class Controller {
 
     const possible = steps.filter(canBegin(steps, wasBusy));
     const due = this.dueSteps(await this.ownership.select(possible, readChanges));
-    for (const batch of groupBy(due, ({ action }) => action === 'check').values()) {
+    const changes = due.filter(({ action }) => action !== 'check');
+    const resets = this.earlyResets.choose(changes, listing, this.busy.size);
+    if (resets.size > 0) this.launchResets(resets);
+    const rest = due.filter((step) => !resets.has(step));
+    for (const batch of groupBy(rest, ({ action }) => action === 'check').values()) {
       this.launch(listing, batch);
     }
     for (const { container } of sessions.flatMap(({ leaving = [] }) => leaving)) {
@@ -284,6 +291,18 @@ export class Controller {
         ),
       )
       .finally(() => this.launched.delete(work));
+    this.launched.add(work);
+  }
+
+  /** Does only the resets of these steps. The next pass repairs their sessions. */
+  private launchResets(resets: Resets): void {
+    const ids = [...resets.keys()].map(idOf);
+    const work = this.earlyResets.perform(resets).finally(() => {
+      for (const id of ids) this.busy.delete(id);
+      this.launched.delete(work);
+      this.timer.wakeIn(0);
+    });
+    for (const id of ids) this.busy.add(id);
     this.launched.add(work);
   }
 

@@ -39,12 +39,12 @@ export async function settleAll<T>(work: readonly Promise<T>[]): Promise<T[]> {
   return Promise.all(work);
 }
 
-/** The engine starts or stops containers little faster with more than this many at once. */
-export const AT_ONCE = 4;
-
-/** Maps items, with at most `AT_ONCE` under way. */
+/**
+ * Maps items four at a time, since the engine starts or stops containers little faster with more at
+ * once.
+ */
 export function mapLimited<T, R>(items: readonly T[], work: (item: T) => Promise<R>): Promise<R[]> {
-  const limit = pLimit(AT_ONCE);
+  const limit = pLimit(4);
   return Promise.all(items.map((item) => limit(work, item)));
 }
 

@@ -1,4 +1,5 @@
 // The rules about `status`, and about what is left at the end. held.ts has those about connections.
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { SessionInfo } from '../../src/model/api';
 import { holdings, idsOf, nft } from '../support/engine';
 import { must, words } from '../support/run';
@@ -75,6 +76,8 @@ async function watchStatus(
       wrong.push(`${path.title} gets ${others.join(' and ')}`);
     };
     await Promise.all(paths.map(check));
+    // Each reading runs programs in many sidecars, and would take a core from the repairs.
+    if (status.some(({ state }) => state === 'broken')) await sleep(500);
     return obstacles(status, wrong);
   });
 }

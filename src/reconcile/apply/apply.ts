@@ -7,10 +7,10 @@ import { stopSidecars } from '../../resets/stop-sidecars';
 import { refuseConflictingSessions } from '../../routing/conflicts';
 import { lockId, withLock, withLocks } from '../../state/locks';
 import { findStopMark } from '../../state/marks';
-import { AT_ONCE, groupBy, mapLimited } from '../../util/collections';
+import { groupBy, mapLimited } from '../../util/collections';
 import { withHealth } from '../observe/health';
 import { readListing, readSession } from '../observe/listing';
-import { sidecarsToReset, stopsContainers } from '../plan/operations';
+import { stopsContainers } from '../plan/operations';
 import { idOf, takesNewPort, type Plan, type Step } from '../plan/steps';
 import { applyChange } from './change';
 import { launchAll } from './launch';
@@ -122,18 +122,6 @@ function runningSidecarIds({ current }: Step): string[] {
   return containerIds(runningSidecars(current ? [current] : []));
 }
 
-/** Does the resets of a step that must wait for its turn, since peers wait for those. */
-async function resetAhead(context: Context, step: Step): Promise<void> {
-  const ids = containerIds(step.change ? sidecarsToReset(step.change) : []);
-  if (ids.length === 0 || step.yieldsAt) return;
-  const reset = async (): Promise<void> => {
-    const now = await readSession(context.engine, idOf(step));
-    if (stateOf(now) === stateOf(step.current)) await stopSidecars(withoutAbort(context), ids);
-  };
-  // The step itself tries again, and reports a failure.
-  await withLock(context, idOf(step), reset).catch(() => undefined);
-}
-
 async function applyWaves(context: Context, plan: Plan, onDone?: OnDone): Promise<Plan> {
   const done = new Map<Step, Step>();
   const yielding = plan.filter(({ yieldsAt }) => yieldsAt);
@@ -142,9 +130,7 @@ async function applyWaves(context: Context, plan: Plan, onDone?: OnDone): Promis
   )) {
     const due = yielding.filter((step) => (step.yieldsAt ?? 0) <= wave && !done.has(step));
     await stopSidecars(context, due.flatMap(runningSidecarIds));
-    const unbegun = new Set(steps);
     const apply = async (step: Step): Promise<void> => {
-      unbegun.delete(step);
       const result = await applyStep(context, { ...step, yielded: due.map(idOf) });
       done.set(step, result);
       onDone?.(result);
@@ -153,12 +139,7 @@ async function applyWaves(context: Context, plan: Plan, onDone?: OnDone): Promis
     // steps.
     const slow = steps.filter(({ change }) => change && stopsContainers(change));
     const quick = steps.filter((step) => !slow.includes(step));
-    const queued = quick.filter(({ change }) => change).slice(AT_ONCE);
-    await Promise.all([
-      ...slow.map(apply),
-      mapLimited(quick, apply),
-      mapLimited(queued, async (step) => unbegun.has(step) && resetAhead(context, step)),
-    ]);
+    await Promise.all([...slow.map(apply), mapLimited(quick, apply)]);
   }
   for (const step of yielding.filter((each) => done.get(each)?.error)) {
     await launchAll(withoutAbort(context), runningSidecarIds(step)).catch((error: unknown) =>

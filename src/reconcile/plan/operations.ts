@@ -95,10 +95,6 @@ export function newSidecarsOf({ operations }: Change): NewSidecar[] {
   return operations.flatMap((each) => (each.type === 'create' ? each.sidecars : []));
 }
 
-export function sidecarsToReset({ operations }: Change): Sidecar[] {
-  return operations.flatMap((each) => (each.type === 'reset' ? each.sidecars : []));
-}
-
 export function stopsContainers({ operations }: Change): boolean {
   return operations.some(({ type }) => type === 'stop-containers');
 }

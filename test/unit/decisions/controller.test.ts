@@ -143,7 +143,7 @@ describe('the controller', () => {
     expect(await all.states()).toEqual({ quick: 'ready', slow: 'ready' });
   });
 
-  test("a session's resets do not wait for the repairs of the sessions before it", async () => {
+  test('when many sessions break at once, all their resets come before any repair', async () => {
     const all = world();
     const names = [...'abcdefg'].map((letter) => `web-${letter}`);
     for (const name of names) all.memory.run(name);
@@ -151,23 +151,20 @@ describe('the controller', () => {
     await control(all);
     const { launch, stop } = all.memory;
     const stopped = new Set<string>();
-    let isHeld = true;
-    const slowly = async (id: string) => {
-      while (isHeld) await new Promise((done) => setTimeout(done, 50));
+    let beforeRepairs: string[] | undefined;
+    const starting = (id: string) => {
+      beforeRepairs ??= [...stopped].sort();
       return launch.call(all.memory, id);
     };
-    const noting = (id: string) => {
+    const stopping = (id: string) => {
       const { labels, name } = all.memory.get(id);
       if (name.includes('-in-')) stopped.add(labels['portside.managed.name']!);
       stop.call(all.memory, id);
     };
-    Object.assign(all.memory, { launch: slowly, stop: noting });
+    Object.assign(all.memory, { launch: starting, stop: stopping });
     for (const name of names) all.memory.restart(name);
-    await elapse(1000);
-    const early = [...stopped].sort();
-    isHeld = false;
     await elapse(2000);
-    expect(early).toEqual(names);
+    expect(beforeRepairs).toEqual(names);
     expect(Object.values(await all.states())).toEqual(names.map(() => 'ready'));
   });
 
