@@ -192,6 +192,7 @@ export class Controller {
     // The map is copied, since the work of earlier passes may still add to the old one.
     this.details = new Map([...this.details].filter(([id]) => !isResync && !this.changed.has(id)));
     this.changed.clear();
+    this.portWatch.beforeListing();
 
     // A session that is being changed now may be finished before the listing returns, which would
     // then be stale for it.

@@ -15,9 +15,15 @@ export class PortWatch {
   private counts: string | undefined;
   private checksSinceChange = 0;
   private nextCheckAt = 0;
+  private isListingStale = false;
 
   private read(): string | undefined {
     return this.listing && readSocketCounts(detailsOf(this.listing).filter(isRunning));
+  }
+
+  /** Call this before the engine is read for a check. */
+  beforeListing(): void {
+    this.isListingStale = false;
   }
 
   /**
@@ -26,6 +32,8 @@ export class PortWatch {
    */
   onCheck(listing: Listing, now: number): void {
     this.listing = listing;
+    // This check may not see the engine's last change, so the next one stays due.
+    if (this.isListingStale) return;
     this.counts = this.read();
     this.nextCheckAt = now + (PAUSES_MS[this.checksSinceChange++] ?? Infinity);
   }
@@ -33,6 +41,7 @@ export class PortWatch {
   /** Makes the next check due, since the engine has changed. */
   reset(): void {
     this.forgetCounts();
+    this.isListingStale = true;
     this.checksSinceChange = 0;
     this.nextCheckAt = 0;
   }
