@@ -25,6 +25,8 @@ const LAYERS = [
   'volumes/',
   'controller/',
   'connect/',
+  'dev/',
+  'isolate/',
   'capture/',
   'link/',
   'local-forward/',

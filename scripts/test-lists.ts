@@ -13,7 +13,7 @@ const TEXTS: Record<string, string> = {
     archives capture-alias compose compose-day daily exposed fault-packets filter forward haproxy-reset kernel
     link port-forms reused-address run-elsewhere source-ports tcp trace tunnel volumes wrong-container`,
   d: `
-    checkouts cut examples expose expose-faults handles images library manual ownership resolver run
+    checkouts cut dev examples expose expose-faults handles images isolate library manual ownership resolver run
     run-together run-warnings tls trace-stores tunnel-run upgrade working-sessions`,
   // These allow 15 s for a repair, so they get the machine to themselves afterwards.
   crossed: 'crossed crossed-mac',

@@ -3,7 +3,9 @@ import * as connections from './actions/connections';
 import * as containers from './actions/containers';
 import * as files from './actions/files';
 import { startWithHandle } from './actions/handles';
+import { isolate } from './actions/isolate';
 import * as repairs from './actions/repairs';
+import * as savedRuns from './actions/saved-runs';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
 import * as traces from './actions/traces';
@@ -22,6 +24,8 @@ import type * as Page from './trace/web';
 
 // Types and pure helpers that the command line needs, so that it imports nothing behind the facade.
 export type { ClientOptions } from './actions/client';
+export type { RunRequest } from './actions/connections';
+export type { NamedRun } from './actions/saved-runs';
 export type { Transfers } from './actions/volumes';
 export type { CaptureOutput, CaptureTally } from './capture/capture';
 export type { ExchangeInfo, TrafficSink } from './capture/http';
@@ -68,6 +72,10 @@ export function createOperator(options: ClientOptions) {
     withdraw: sessions.withdraw.bind(null, client),
 
     run: connections.run.bind(null, client),
+    savedRuns: savedRuns.savedRuns.bind(null, client),
+    savedRunFor: savedRuns.savedRunFor.bind(null, client),
+    runTogether: savedRuns.runTogether.bind(null, client),
+    isolate: isolate.bind(null, client),
     connect: connections.connect.bind(null, client),
     disconnect: connections.disconnect.bind(null, client),
     hosts: connections.hosts.bind(null, client),

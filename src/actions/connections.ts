@@ -19,6 +19,9 @@ export interface RunRequest extends ConnectRequest {
   line: string[];
   /** Whether to give the command the names of the project's containers. */
   names: boolean;
+  /** The folder from which the Compose project is found, and the command's own. Both are this process's by default. */
+  folder?: string;
+  dir?: string;
 }
 
 /** Closes the connection. Returns whether all that the user's process had sent was delivered. */
@@ -37,9 +40,10 @@ export function run(
     const { openConnection } = await import('../connect/connection');
     const { withLaunch } = await import('../connect/command');
     const beforeChange = (): Promise<void> => requestKeeper(client, context, { isAhead: true });
+    const invocation = { ...client.invocation, cwd: request.folder ?? client.invocation.cwd };
     const connection = await openConnection(
       context,
-      client.invocation,
+      invocation,
       { ...request, forCommand: true, beforeChange },
       { maker: await makerOf(client, context), attached: true },
     );
@@ -50,7 +54,7 @@ export function run(
       repairer.watchers.add((listing) => connection.tunnels?.follow(listing.sessions));
       repairer.watchers.add(watcher);
     };
-    const running = withLaunch(context, client.invocation, connection, request, watch, runCommand);
+    const running = withLaunch(context, invocation, connection, request, watch, runCommand);
     await Promise.allSettled([running]);
     const isDelivered = await closeConnection(client, connection);
     const status = await running;

@@ -126,7 +126,7 @@ export async function validate(
   client: Client,
   path: string | undefined,
   offline?: boolean,
-): Promise<SessionSet> {
+): Promise<LoadedFile> {
   const set = await load(client, path ?? requireFile(client.invocation));
   if (offline || !(await doesEngineAnswer(client))) {
     if (!offline) {

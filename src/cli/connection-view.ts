@@ -25,8 +25,10 @@ export function neighbourTable({ neighbours }: ConnectionInfo): string {
   return formatTable(['NAME', 'ADDRESS', 'PORTS', 'ALSO CALLED'], rows, terminalWidth());
 }
 
-function callersLine({ info: { service, sessions }, ports, stopped }: Launch): string | undefined {
+function callersLine({ info, ports, stopped, leavesCallers }: Launch): string | undefined {
+  const { service, sessions } = info;
   const meanwhile = stopped.length > 0 ? ` ${service ?? ''} is stopped meanwhile.` : '';
+  if (leavesCallers) return `${service ?? ''} keeps its callers.`;
   if (ports.length === 0) return meanwhile.trim() || undefined;
   const called = ports.map(
     ({ listen, protocol }) => `${service ?? ''}:${formatPort(Number(listen), protocol)}`,

@@ -7,8 +7,10 @@ import { addCert } from './commands/cert';
 import { addCompose } from './commands/compose';
 import { addConnect, addDisconnect, addHosts, addRun } from './commands/connect';
 import { addCarrier, addController, addKeeper } from './commands/controller';
+import { addDev } from './commands/dev';
 import { addEnv } from './commands/env';
 import { addFileCommands } from './commands/file';
+import { addIsolate } from './commands/isolate';
 import { addKinds, addRetarget, addStart } from './commands/kinds';
 import { addLogs } from './commands/logs';
 import { addMenu } from './commands/menu';
@@ -22,7 +24,15 @@ import { addVolume } from './commands/volume';
 
 const GROUPS = {
   'Start a session:': [addKinds],
-  'Work on a Compose service:': [addRun, addConnect, addDisconnect, addHosts, addCarrier],
+  'Work on a Compose service:': [
+    addRun,
+    addDev,
+    addConnect,
+    addDisconnect,
+    addHosts,
+    addIsolate,
+    addCarrier,
+  ],
   'See traffic:': [addTrace, addReplay, addCapture],
   'Manage sessions:': [addStatus, addLogs, addRetarget, addStop, addStart, addPrune],
   'Declare sessions:': [addFileCommands, addController, addKeeper, addCompose],

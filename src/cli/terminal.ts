@@ -5,10 +5,14 @@ import { messageOf, PortsideError, ProblemsError } from '../model/errors';
 import type { Progress } from '../operator';
 import { printable, printableJson } from '../util/text';
 
-export type Colour = 'red' | 'green' | 'yellow' | 'dim';
+export type Colour = 'red' | 'green' | 'yellow' | 'cyan' | 'magenta' | 'blue' | 'dim';
 
 function isFancy(stream: NodeJS.WriteStream): boolean {
   return stream.isTTY && process.env.TERM !== 'dumb';
+}
+
+export function canPaint(stream: NodeJS.WriteStream): boolean {
+  return isFancy(stream) && !process.env.NO_COLOR;
 }
 
 export function paint(
@@ -16,9 +20,7 @@ export function paint(
   text: string,
   stream: NodeJS.WriteStream = process.stdout,
 ): string {
-  return colour && isFancy(stream) && !process.env.NO_COLOR
-    ? styleText(colour, text, { validateStream: false })
-    : text;
+  return colour && canPaint(stream) ? styleText(colour, text, { validateStream: false }) : text;
 }
 
 let spinner: Spinner | undefined;

@@ -18,9 +18,13 @@ import type { NameSupport } from './variables/rewrite';
 export interface Launch {
   line: string[];
   env: NodeJS.ProcessEnv;
+  /** The command's folder, if that is not this process's. */
+  dir?: string;
   info: ConnectionInfo;
   /** The service's ports, and the command's own that they lead to. */
   ports: PortRequest[];
+  /** The command has only the service's variables and neighbours. */
+  leavesCallers?: true;
   /** The service's containers that are stopped meanwhile. */
   stopped: string[];
   support: NameSupport;
@@ -54,11 +58,11 @@ export async function withLaunch<T>(
   { progress, signal }: Context,
   invocation: Invocation,
   connection: OpenConnection,
-  { line, names: wantsNames }: { line: string[]; names: boolean },
+  { line, dir, names: wantsNames }: Pick<Launch, 'line' | 'dir'> & { names: boolean },
   watch: Watch,
   use: (launch: Launch) => Promise<T>,
 ): Promise<T> {
-  const { folder, service, overrides, ports, sessions } = connection.parts;
+  const { folder, service, overrides, ports, sessions, scope } = connection.parts;
   const hosts = wantsNames ? await PrivateHosts.open(folder, invocation) : undefined;
   const hooks = wantsNames ? new RuntimeHooks(join(folder, 'names.json')) : undefined;
   const reported = new Set<string>();
@@ -97,10 +101,12 @@ export async function withLaunch<T>(
     signal.throwIfAborted();
     const running = use({
       line: hosts?.wrap(line) ?? line,
-      env: { ...env, ...Object.fromEntries(hooks?.variables(env) ?? []) },
+      env: { ...env, ...Object.fromEntries(hooks?.variables(env) ?? []), ...(dir && { PWD: dir }) },
+      dir,
       info: connection.info,
       stopped: sessions.flatMap(({ stopped }) => stopped),
       ports,
+      leavesCallers: scope.leavesCallers,
       support,
       rewritten,
     });

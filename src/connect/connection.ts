@@ -57,6 +57,16 @@ function checkRequest(request: ConnectRequest): string[] {
   if (mappings.length > 0 && splitMappings(mappings).length === 0) {
     throw new InvalidError('the list of ports is empty');
   }
+  const forCallers = [
+    stop && '--stop',
+    mappings.length > 0 && 'ports',
+    filterOf(request) && 'a filter',
+  ].find(Boolean);
+  if (request.callers === false && forCallers) {
+    throw new InvalidError(
+      `--no-callers leaves the service alone, so it cannot go with ${forCallers}`,
+    );
+  }
   if (service !== undefined && !isDockerName(service)) {
     throw new InvalidError(
       `${quote(String(service))} is not a service's name`,
@@ -93,15 +103,21 @@ async function openOnRoute(
       : ((await readServiceFromContainer(context, listing, project, name)) ??
         (await readServiceFromConfig(context, project, name)));
 
+  const leavesCallers = (service && request.callers === false) || undefined;
   const earlier = makerOrigin.maker
     ? []
-    : earlierSessions(listing, project.name, tunnelOrigin, name);
+    : earlierSessions(
+        listing,
+        { project: project.name, service: name, leavesCallers },
+        tunnelOrigin,
+      );
   const filter = filterOf(request);
+  const taken = leavesCallers ? undefined : service;
   const standIn =
-    service &&
+    taken &&
     (filter
-      ? chooseFilteredStandIn(service, mappings, filter, listing.sessions)
-      : chooseStandIn(service, mappings, stop, listing.sessions, earlier));
+      ? chooseFilteredStandIn(taken, mappings, filter, listing.sessions)
+      : chooseStandIn(taken, mappings, stop, listing.sessions, earlier));
   const ports = standIn?.ports ?? [];
   const origin: Origin = {
     ...makerOrigin,
@@ -110,7 +126,15 @@ async function openOnRoute(
     relay: FASTEST_RELAY,
   };
   const variables = [...(service?.environment ?? []), ...overrides.set];
-  const scope = await neighbourhoodOf(context, listing, project, service, ports, variables);
+  const scope = await neighbourhoodOf(
+    context,
+    listing,
+    project,
+    service,
+    ports,
+    variables,
+    leavesCallers,
+  );
   const wanted = { scope, origin, service, standIn, stop, route, image: context.image };
 
   refuseSecondTaker(listing, wanted, earlier);
@@ -122,7 +146,7 @@ async function openOnRoute(
     forCommand: request.forCommand,
   };
   refuseReservedPorts(here, reservation, earlier);
-  if (standIn && request.forCommand) await refuseUnbindable(context, here, service, standIn);
+  if (standIn && request.forCommand) await refuseUnbindable(context, here, taken, standIn);
   if (standIn?.detail) context.progress.info(standIn.detail);
   if (standIn?.warning) context.progress.note(standIn.warning);
   await request.beforeChange?.();

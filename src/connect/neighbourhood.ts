@@ -54,12 +54,14 @@ export async function neighbourhoodOf(
   service?: Service,
   ports: PortRequest[] = [],
   variables: Variable[] = [],
+  leavesCallers?: true,
 ): Promise<Neighbourhood> {
   const lower = (text: string): string => text.toLowerCase();
   const links = Object.entries(service?.links ?? {}).filter(([name]) => isHostName(name));
   const scope: Neighbourhood = {
     project: project.name,
     service: service?.name,
+    leavesCallers,
     networks: service?.networks.toSorted(),
     links: Object.fromEntries(links.map(([name, to]) => [lower(name), lower(to)])),
     own: unique(ports.map(({ to }) => to)),

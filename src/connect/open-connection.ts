@@ -64,8 +64,9 @@ export class OpenConnection {
   }
 
   get knownHosts(): KnownHost[] {
-    const { service, ports } = this.parts;
-    return [...(service ? serviceHosts(service, ports) : []), ...this.neighbours];
+    const { service, ports, scope } = this.parts;
+    const hosts = service ? serviceHosts(service, ports) : [];
+    return [...hosts.filter(({ isSelf }) => !(isSelf && scope.leavesCallers)), ...this.neighbours];
   }
 
   async openTunnels(): Promise<void> {

@@ -7,7 +7,7 @@ import { isDockerName } from '../model/references';
 import type { Listing } from '../model/snapshot';
 import { findComposeProject, type ComposeProject } from '../spec/compose';
 import type { ComposeInvocation } from '../spec/compose/ask';
-import { isSameFolder } from '../spec/compose/locate';
+import { isSameFolder, withFiles } from '../spec/compose/locate';
 import type { Invocation } from '../spec/text-file';
 import { unique } from '../util/collections';
 import { quote, suggestion } from '../util/text';
@@ -33,10 +33,6 @@ export interface Project {
   invocation: ComposeInvocation;
   /** The services that have a container. */
   created: string[];
-}
-
-function withFiles({ cwd, env }: Invocation, files: string[]): Invocation {
-  return { cwd, env: { ...env, COMPOSE_FILE: files.join('\n'), COMPOSE_PATH_SEPARATOR: '\n' } };
 }
 
 function withName<T extends Invocation>(invocation: T, name: string | undefined): T {

@@ -11,6 +11,7 @@ import {
   requestedPorts,
   sessionId,
   type Declaration,
+  type Neighbourhood,
   type Origin,
 } from '../model/spec';
 import { removeSession } from '../reconcile/apply/remove';
@@ -46,12 +47,14 @@ function serviceOf({ spec }: Session): string | undefined {
 /** Returns the sessions of an earlier `connect` for the same service, which a second `connect` repairs or changes. */
 export function earlierSessions(
   listing: Listing,
-  project: string,
+  { project, service, leavesCallers }: Pick<Neighbourhood, 'project' | 'service' | 'leavesCallers'>,
   origin: Origin,
-  service?: string,
 ): Session[] {
   const isSame = (each: Session): boolean =>
-    !each.origin.maker && isSameMachine(each.origin, origin) && serviceOf(each) === service;
+    !each.origin.maker &&
+    isSameMachine(each.origin, origin) &&
+    serviceOf(each) === service &&
+    each.spec.neighbours?.leavesCallers === leavesCallers;
   return [...setsOf(listing, project).values()].find((all) => all.every(isSame)) ?? [];
 }
 
@@ -143,9 +146,9 @@ export async function startSet(
   wanted: WantedConnection,
 ): Promise<Session[]> {
   const { origin } = wanted;
-  const { project, service } = wanted.scope;
+  const { project } = wanted.scope;
   const earlierIn = (listing: Listing): string | undefined =>
-    (!origin.maker && earlierSessions(listing, project, origin, service)[0]?.set) || undefined;
+    (!origin.maker && earlierSessions(listing, wanted.scope, origin)[0]?.set) || undefined;
   let listing = seen;
   for (let number = 1; ; number++) {
     const set = earlierIn(listing) ?? `${project}@${number}`;

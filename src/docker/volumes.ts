@@ -22,6 +22,10 @@ export async function listManagedVolumes({ docker }: Engine): Promise<Volume[]> 
   return (volumes ?? []).map(toVolume).filter(isManaged);
 }
 
+export async function listVolumeNames({ docker }: Engine): Promise<string[]> {
+  return ((await docker.listVolumes()).Volumes as Docker.VolumeInspectInfo[] | null)?.map(({ Name }) => Name) ?? [];
+}
+
 export async function removeVolume({ docker }: Engine, name: string): Promise<void> {
   await ignoreStatus([404], docker.getVolume(name).remove());
 }

@@ -207,6 +207,8 @@ export interface ProjectOptions extends Abortable {
 export interface ConnectOptions extends ProjectOptions, FilterOptions {
   /** Stop the service's containers meanwhile. */
   stop?: boolean;
+  /** With false, take only the service's variables and neighbours, and leave its callers with its container. */
+  callers?: boolean;
   /** Carry the traffic over the engine's API. That is the default for an engine in a VM or on a server. */
   route?: 'tunnel';
   /** Write the environment to this file too. */

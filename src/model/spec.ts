@@ -51,6 +51,8 @@ export interface ExpectedPort {
 export interface Neighbourhood {
   project: string;
   service?: string;
+  /** The service keeps its callers, and so is a neighbour too. */
+  leavesCallers?: true;
   /**
    * The service's networks. With no service, the networks that the project's containers are on at the time are
    * used.

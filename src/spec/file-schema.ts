@@ -1,7 +1,10 @@
 import * as z from 'zod';
+import { savedRunSchema } from './saved-runs';
 import { nameSchema, specSchema } from './schema';
 
 export const MAX_SESSIONS = 1000;
+
+export const NO_SESSIONS = 'expected a map from names to sessions';
 
 const version = z.union([z.literal(1), z.literal('1')], {
   error: 'this release of Portside reads version 1 only',
@@ -17,7 +20,10 @@ export const fileSchema = z.strictObject(
     name: nameSchema
       .describe("The set that `up` and `down` touch. By default, the folder's name.")
       .optional(),
-    sessions: z.record(z.string(), z.unknown(), { error: 'expected a map from names to sessions' }),
+    sessions: z.record(z.string(), z.unknown(), { error: NO_SESSIONS }).optional(),
+    dev: z
+      .record(z.string(), z.unknown(), { error: 'expected a map from names to runs' })
+      .optional(),
   },
   { error: 'expected a map with the key "sessions"' },
 );
@@ -27,8 +33,10 @@ export function jsonSchema(): object {
   const session = specSchema.extend({
     ports_file: z.string().describe('A file with one port or mapping a line.').optional(),
   });
-  const sessions = z.record(z.string().regex(/^[\w.-]{1,64}$/), session);
-  const schema = z.toJSONSchema(fileSchema.extend({ sessions }), {
+  const name = z.string().regex(/^[\w.-]{1,64}$/);
+  const sessions = z.record(name, session).optional();
+  const dev = z.record(name, savedRunSchema).describe('The runs of `portside dev`.').optional();
+  const schema = z.toJSONSchema(fileSchema.extend({ sessions, dev }), {
     io: 'input',
     target: 'draft-7',
     override: ({ jsonSchema: node }) => {
@@ -44,5 +52,9 @@ export function jsonSchema(): object {
       }
     },
   });
-  return { title: 'portside.yaml', ...schema };
+  return {
+    title: 'portside.yaml',
+    ...schema,
+    anyOf: [{ required: ['sessions'] }, { required: ['dev'] }],
+  };
 }

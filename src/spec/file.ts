@@ -8,9 +8,10 @@ import { declare, type Declaration, type SessionSet } from '../model/spec';
 import { isRecord, unique } from '../util/collections';
 import { problemsOf, type Problem } from './check';
 import { variablesIn } from './dotenv';
-import { fileSchema, MAX_SESSIONS } from './file-schema';
+import { fileSchema, MAX_SESSIONS, NO_SESSIONS } from './file-schema';
 import { interpolate, type Variables } from './interpolate';
 import { fileIdentity, ownerFor, sessionsIn } from './outline';
+import { isCommandPath, readSavedRuns, type SavedRun } from './saved-runs';
 import { readSpec } from './session-input';
 import { findStructureMistake } from './structure-mistakes';
 import { openFile, UNDECODED, type Invocation } from './text-file';
@@ -24,6 +25,7 @@ const TOO_MANY_SESSIONS = `a file takes at most ${MAX_SESSIONS} sessions`;
 export interface LoadedFile extends SessionSet {
   /** The file's full path, or - for standard input. */
   path: string;
+  runs: SavedRun[];
   warnings: string[];
   /** The variables that the file took from the environment. */
   environment: Record<string, string>;
@@ -38,10 +40,10 @@ export interface LoadedFile extends SessionSet {
 function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
   const problems: Problem[] = [];
   let weight = 0;
-  const toText = (given: unknown, path: string[]): string | null => {
+  const toText = (given: unknown, path: string[], isLiteral: boolean): string | null => {
     try {
       if (typeof given !== 'string') throw new InvalidError('a value is missing');
-      const text = interpolate(given, variables);
+      const text = isLiteral ? given : interpolate(given, variables);
       if (!text.includes(UNDECODED)) return text;
       throw new InvalidError('this value is not UTF-8', 'Save the file as UTF-8.');
     } catch (error) {
@@ -59,7 +61,7 @@ function toValue(root: unknown, variables: Variables): [unknown, Problem[]] {
       throw new InvalidError(`aliases expand to more than ${MAX_VALUES} values`);
     }
     if (Array.isArray(given)) return given.map((item) => walk(item, path, depth + 1));
-    if (!isRecord(given)) return toText(given, path);
+    if (!isRecord(given)) return toText(given, path, depth === path.length && isCommandPath(path));
     const fields = Object.entries(given).filter(([key]) => !key.startsWith('x-'));
     return Object.fromEntries(
       fields.map(([key, value]) => [key.trim(), walk(value, [...path, key.trim()], depth + 1)]),
@@ -147,7 +149,7 @@ function parseFile(
   fileName: string,
   folder: string,
   variables: Variables,
-): Pick<SessionSet, 'name' | 'declarations'> {
+): Pick<LoadedFile, 'name' | 'declarations' | 'runs'> {
   const yaml = parseYaml(text, checkSize);
   const { faults, locate } = yaml;
   const isEmpty = 'the file is empty. To remove its sessions, run `portside down`.';
@@ -157,9 +159,13 @@ function parseFile(
   const [value, unreadable] = toValue(yaml.value, variables);
   const top = fileSchema.safeParse(value);
   const problems = top.success ? [] : problemsOf(top.error, Object.keys(fileSchema.shape));
+  if (isRecord(value) && !('sessions' in value || 'dev' in value)) {
+    problems.unshift({ path: ['sessions'], message: NO_SESSIONS });
+  }
   const name = top.data?.name ?? toSessionName(basename(folder));
   const mistake = findStructureMistake(value, problems);
   const declarations = mistake ? [] : readSessions(value, name, folder, problems);
+  const runs = mistake ? [] : readSavedRuns(value, folder, problems);
 
   // A lost indent also makes keys repeat, so only the mistake in the structure is reported.
   if (mistake) faults.length = 0;
@@ -174,7 +180,7 @@ function parseFile(
     });
   }
   if (faults.length > 0) throw report(faults, yaml, fileName);
-  return { name, declarations };
+  return { name, declarations, runs };
 }
 
 /** Reads and checks a portside.yaml. The path `-` means standard input. */
@@ -192,11 +198,12 @@ export function loadFile(path: string, invocation: Invocation): LoadedFile {
     [...unset].map((name) => `The variable ${name} is not set, so it is blank.`);
   try {
     const fileName = path === '-' ? '<stdin>' : path;
-    const { name, declarations } = parseFile(text, fileName, folder, variables);
+    const { name, declarations, runs } = parseFile(text, fileName, folder, variables);
     const owner = ownerFor(file, name, declarations);
     return {
       ...owner,
       path: file,
+      runs,
       declarations: declarations.map((each) => ({ ...each, origin: { file } })),
       warnings: warnings(),
       environment: Object.fromEntries(environment),

@@ -14,7 +14,7 @@ import { quote, suggestion } from '../util/text';
  * Turns a parser that throws into a zod step, so that flags, files and labels share its error
  * messages.
  */
-function parsedBy<In, Out>(parse: (value: In) => Out): z.ZodTransform<Out, In> {
+export function parsedBy<In, Out>(parse: (value: In) => Out): z.ZodTransform<Out, In> {
   return z.transform((value: In, context): Out => {
     try {
       return parse(value);
@@ -26,7 +26,7 @@ function parsedBy<In, Out>(parse: (value: In) => Out): z.ZodTransform<Out, In> {
   });
 }
 
-function text(check: (value: string) => unknown): z.ZodType<string> {
+export function text(check: (value: string) => unknown): z.ZodType<string> {
   return z.string({ error: 'expected a single value' }).pipe(
     parsedBy((value: string) => {
       check(value.trim());
@@ -41,7 +41,7 @@ function matching(pattern: RegExp, what: string): z.ZodType<string> {
   });
 }
 
-function word(words: string[]): z.ZodType<string> {
+export function word(words: string[]): z.ZodType<string> {
   const choices = words.join(', ');
   const error = ({ input }: { input: unknown }): string => {
     if (typeof input !== 'string') return `expected one of ${choices}`;
@@ -55,7 +55,7 @@ function word(words: string[]): z.ZodType<string> {
 }
 
 /** A schema for one value or a list of values. Unlike `list`, it does not split them. */
-function values<Out>(
+export function values<Out>(
   parse: (items: string[]) => Out,
   error: string = 'expected a value or a list of values',
 ): z.ZodType<Out> {
@@ -73,7 +73,7 @@ function list<Out>(parse: (items: string[]) => Out): z.ZodType<Out> {
  * A switch that is off becomes undefined, so that `capture: false` is the same session as no
  * `capture` at all.
  */
-const flag = z.union([z.boolean(), z.string()], { error: 'expected true or false' }).pipe(
+export const flag = z.union([z.boolean(), z.string()], { error: 'expected true or false' }).pipe(
   parsedBy((value: boolean | string): true | undefined => {
     const answer = String(value).trim().toLowerCase();
     if (['true', 'yes', 'on', '1'].includes(answer)) return true;

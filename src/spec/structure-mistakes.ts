@@ -9,7 +9,7 @@ import { sessionsIn } from './outline';
 export function findStructureMistake(value: unknown, problems: Problem[]): Problem | undefined {
   const unknown = problems.filter(({ atKey }) => atKey);
   const [first] = [...unknown.filter(({ message }) => message.includes('"sessions"')), ...unknown];
-  if (first && isRecord(value) && !isRecord(value.sessions)) {
+  if (first && isRecord(value) && !isRecord(value.sessions) && !isRecord(value.dev)) {
     const advice = first.message.endsWith('?')
       ? ''
       : '. Sessions go below "sessions", with an indent.';

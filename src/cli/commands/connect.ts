@@ -1,11 +1,10 @@
-import which from 'which';
+import { resolve } from 'node:path';
 import type { ConnectOptions, ProjectOptions } from '../../model/api';
-import { PortsideError } from '../../model/errors';
 import { fullName } from '../../model/session';
-import { portLines, type Launch } from '../../operator';
-import { quote } from '../../util/text';
+import { portLines, type Launch, type RunRequest } from '../../operator';
 import { collect, type Cli, type JsonOption } from '../command';
 import { neighbourTable, startLines } from '../connection-view';
+import { isProgram, NOT_FOUND_STATUS, unknownProgram } from '../programs';
 import { splitRunArguments, type RunArguments } from '../run-arguments';
 import { addFilterOptions } from '../session-options';
 import {
@@ -17,14 +16,13 @@ import {
   printStyled,
   stopSpinner,
 } from '../terminal';
+import { SAVED_PROGRAM_HINT } from './dev';
 
 interface Flags extends ConnectOptions, JsonOption {
   projectName?: string;
   names: boolean;
   verbose?: boolean;
 }
-
-const NOT_FOUND_STATUS = 127;
 
 function addProjectOptions(command: Cli): Cli {
   return command
@@ -45,6 +43,7 @@ function addConnectOptions(command: Cli): Cli {
     )
     .option('--unset <variable>', 'leave a variable out (repeatable)', collect)
     .option('--stop', "stop the service's container meanwhile")
+    .option('--no-callers', 'take only its variables and neighbours, as for a migration')
     .option('--route <tunnel>', "carry the traffic over the engine's API, as for a VM or a server")
     .option('--verbose', 'say each address, and each change to a variable')
     .imageOption()
@@ -52,19 +51,41 @@ function addConnectOptions(command: Cli): Cli {
 }
 
 function connectOptions(flags: Flags): ConnectOptions {
-  const { env, unset, stop, route, envFile, header, path } = flags;
-  return { ...projectOptions(flags), env, unset, stop, route, envFile, header, path };
+  const { env, unset, stop, callers, route, envFile, header, path } = flags;
+  return { ...projectOptions(flags), env, unset, stop, callers, route, envFile, header, path };
 }
 
-function isProgram(name: string): boolean {
-  return which.sync(name, { nothrow: true }) !== null;
+function programHint({ line, hasDashes }: RunArguments): string {
+  if (line.length === 0) return SAVED_PROGRAM_HINT;
+  return hasDashes
+    ? 'For a line of shell, write `-- sh -c "LINE"`.'
+    : "With no service, put -- before the command, or in PowerShell '--'.";
 }
 
-function unknownProgram({ line: [name = ''], hasDashes }: RunArguments): PortsideError {
-  const hint = hasDashes
-    ? 'Check its name and PATH. For a line of shell, write `-- sh -c "LINE"`.'
-    : "Check its name and PATH. With no service, put -- before the command, or in PowerShell '--'.";
-  return new PortsideError(`there is no command ${quote(name)} on this machine`, hint);
+/** The flags that are given take the place of a saved run's keys. Variables are added to its own. */
+function overSaved(saved: RunRequest, given: RunRequest): RunRequest {
+  const { ports, names, callers, file, env, unset } = given;
+  const both = (one: unknown, other: unknown): string[] =>
+    [one ?? [], other ?? []].flat() as string[];
+  const isGiven = ([, value]: [string, unknown]): boolean => value !== undefined;
+  return {
+    ...saved,
+    ...Object.fromEntries(Object.entries(given).filter(isGiven)),
+    ...(callers === false && {
+      ports: undefined,
+      stop: undefined,
+      header: undefined,
+      path: undefined,
+    }),
+    ...(callers && { ports: both(ports, []).length > 0 ? ports : saved.ports }),
+    service: saved.service,
+    line: saved.line,
+    file: file ? both(file, []).map((path) => resolve(path)) : saved.file,
+    names: names && saved.names,
+    callers: callers && saved.callers,
+    env: both(saved.env, env),
+    unset: both(saved.unset, unset),
+  };
 }
 
 /**
@@ -80,12 +101,14 @@ function printStart(launch: Launch, isVerbose: boolean): void {
 export function addRun(program: Cli): void {
   const command = program
     .engineCommand('run [service] [ports...]', 'run a Compose service on this machine')
-    .usage('[options] [service [ports...]] -- command...')
+    .usage('[options] [service [ports...]] [-- command...]')
     .examples(
       'run api -- npm run dev',
       'run api 80:3000 -- npm run dev   # callers use 80, your process 3000',
       'run api -e LOG_LEVEL=debug -- npm run dev',
       "run api --header 'x-dev: alice' -- npm run dev",
+      'run api --no-callers -- npm run migrate',
+      'run api                          # the command that portside.yaml saves',
       'run -- psql -h db                # only the names',
     );
   addConnectOptions(command).option(
@@ -102,20 +125,26 @@ export function addRun(program: Cli): void {
   };
 
   command.action(async (service: string | undefined, ports: string[], flags: Flags) => {
-    const { line } = words;
-    if (line[0] === undefined) {
-      command.error('error: give the command after --, as in `portside run api -- npm run dev`');
+    const { names, verbose = false } = flags;
+    const portside = command.portside();
+    let request: RunRequest = { ...connectOptions(flags), service, ports, names, line: words.line };
+    if (words.line.length === 0) {
+      const saved = service === undefined ? undefined : await portside.savedRunFor(service);
+      const usage = 'give the command after --, as in `portside run api -- npm run dev`';
+      request = overSaved(
+        saved ?? command.error(`error: ${usage}, or save it in portside.yaml`),
+        request,
+      );
     }
-    if (!isProgram(line[0] ?? '')) {
-      printError(unknownProgram(words));
+    const [name = ''] = request.line;
+    if (!isProgram(name, request.dir)) {
+      printError(unknownProgram(name, programHint(words)));
       process.exitCode = NOT_FOUND_STATUS;
       return;
     }
-    const { names, verbose = false } = flags;
     if (!verbose) hideDetails();
     const { runChild } = await import('../child');
-    const request = { ...connectOptions(flags), service, ports, names, line };
-    process.exitCode = await command.portside().run(request, (launch) => {
+    process.exitCode = await portside.run(request, (launch) => {
       printStart(launch, verbose);
       return runChild(launch);
     });

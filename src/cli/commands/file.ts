@@ -90,9 +90,16 @@ export function addFileCommands(program: Cli): void {
   command
     .option('--offline', 'check the file alone, and not against the engine')
     .action(async ({ file, json, offline }: Flags) => {
-      const { name, declarations } = await command.portsideForFile().validate(file, offline);
+      const { name, declarations, runs } = await command.portsideForFile().validate(file, offline);
       const sessions = Object.fromEntries(declarations.map((item) => [item.name, item.spec]));
-      if (json) printJson({ name, sessions });
-      else print(`The set ${name} is valid, with ${formatCount(declarations.length, 'session')}.`);
+      const dev = Object.fromEntries(
+        runs.map(({ name: key, service, dir, command }) => [key, { service, dir, command }]),
+      );
+      const andRuns = runs.length > 0 ? ` and ${formatCount(runs.length, 'run')}` : '';
+      if (json) printJson({ name, sessions, ...(andRuns && { dev }) });
+      else
+        print(
+          `The set ${name} is valid, with ${formatCount(declarations.length, 'session')}${andRuns}.`,
+        );
     });
 }

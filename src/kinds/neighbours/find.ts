@@ -113,7 +113,7 @@ function merged(reference: string, same: Candidate[]): Candidate {
  * same name, the one in the project gets it.
  */
 export function findNeighbours(listing: Listing, scope: Neighbourhood): Neighbour[] {
-  const { project, service, links, expected } = scope;
+  const { project, service, links, expected, leavesCallers } = scope;
   const networks = networksOf(listing, scope);
   const own = `service/${project}/`;
   const present = [
@@ -134,7 +134,7 @@ export function findNeighbours(listing: Listing, scope: Neighbourhood): Neighbou
     ({ name }) => name,
   );
   const isItself = ({ replicas, reference }: Candidate): boolean =>
-    [reference, ...replicas.map(referenceOf)].includes(own + (service ?? ''));
+    !leavesCallers && [reference, ...replicas.map(referenceOf)].includes(own + (service ?? ''));
   return all.flatMap((each) => {
     const sole = each.names.find((name) => bearers.get(name)?.length === 1);
     if (!sole || isItself(each)) return [];

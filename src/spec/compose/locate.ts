@@ -8,7 +8,7 @@ import { findUpward, readTextFile, type Invocation } from '../text-file';
 // Finds a project's files and variables by the rules of `docker compose`.
 
 const MAIN_FILES = ['compose.yaml', 'compose.yml', 'docker-compose.yml', 'docker-compose.yaml'];
-const OVERRIDE_FILES = [
+export const OVERRIDE_FILES = [
   'compose.override.yml',
   'compose.override.yaml',
   'docker-compose.override.yml',
@@ -39,6 +39,11 @@ export function asShellSeesIt({ cwd, env }: Invocation): Invocation {
   );
   const folder = linked && isSameFolder(linked, cwd) ? linked : cwd;
   return { cwd: folder, env: { ...env, PWD: folder } };
+}
+
+/** Returns an invocation in which Compose reads just these files. */
+export function withFiles({ cwd, env }: Invocation, files: string[]): Invocation {
+  return { cwd, env: { ...env, COMPOSE_FILE: files.join('\n'), COMPOSE_PATH_SEPARATOR: '\n' } };
 }
 
 /**
