@@ -5,10 +5,10 @@ import { readdirSync } from 'node:fs';
 const TEXTS: Record<string, string> = {
   a: `
     alias capture capture-everything connect detach fault-requests file haproxy host-users kept-address killed-run
-    locks project replay resets rootless stalled-commands stopped-container two-engines udp`,
+    locks project replay resets rootless serve stalled-commands stopped-container two-engines udp`,
   b: `
     capture-http connections controller events fault-sessions filter-traffic image-build install keeper labels
-    old-nft readiness redirect run-example run-projects soak terminal trace-page traffic volume-safety`,
+    old-nft readiness redirect run-example run-projects serve-browser soak terminal trace-page traffic volume-safety`,
   c: `
     archives capture-alias compose compose-day daily exposed fault-packets filter forward haproxy-reset kernel
     link port-forms reused-address run-elsewhere source-ports tcp trace tunnel volumes wrong-container`,

@@ -6,6 +6,7 @@ import { startWithHandle } from './actions/handles';
 import { isolate } from './actions/isolate';
 import * as repairs from './actions/repairs';
 import * as savedRuns from './actions/saved-runs';
+import { serve, serveMeanwhile } from './actions/serve';
 import * as sessions from './actions/sessions';
 import * as status from './actions/status';
 import * as traces from './actions/traces';
@@ -64,6 +65,8 @@ export function createOperator(options: ClientOptions) {
   return {
     start: sessions.start.bind(null, client),
     attach: (flags: SessionFlags) => startWithHandle(client, { ...flags, endsWithProcess: true }),
+    serve: serve.bind(null, client),
+    serveMeanwhile: serveMeanwhile.bind(null, client),
     retarget: sessions.retarget.bind(null, client),
     startAgain: sessions.startAgain.bind(null, client),
     stop: sessions.stop.bind(null, client),

@@ -20,6 +20,7 @@ import type {
   ProjectOptions,
   RunningFault,
   RunningSession,
+  ServeOptions,
   SessionInfo,
   SessionOptions,
   StatusOptions,
@@ -59,6 +60,11 @@ export class Portside {
   /** Records what arrives on a host port. */
   listen(ports: Ports, options?: SessionOptions): Promise<RunningSession> {
     return startWithHandle(this.client, { ...options, kind: 'listen', target: undefined, ports });
+  }
+
+  /** Gives a web service a URL under .localhost. With no port, the one that it listens on. */
+  serve(target: string, port?: number, options?: ServeOptions): Promise<RunningSession> {
+    return startWithHandle(this.client, { ...options, kind: 'serve', target, ports: port });
   }
 
   /** Makes a container slow, down or wrong for its callers. With no ports, on all that it listens on. */

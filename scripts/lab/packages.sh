@@ -10,9 +10,9 @@ INSTALLED=(docker.io iproute2 iptables nftables socat busybox-static ca-certific
   libicu72 libpq5 libxml2 luajit tcpdump musl-tools gcc make shellcheck lua-check python3
   libev4 libjemalloc2 libc-ares2 procps python3-uvloop python3-gevent python3-eventlet
   python3-psycopg python3-psycopg2 python3-asyncpg python3-pymysql python3-mysqldb python3-redis
-  libaio1 liburing2 libnuma1 libpmem1 chromium)
+  libaio1 liburing2 libnuma1 libpmem1 chromium libnss3-tools)
 UNPACKED_12=(nginx haproxy iperf3 docker-registry openssh-server postgresql-15 postgresql-client-15
-  nghttp2-client)
+  nghttp2-client caddy)
 UNPACKED_13=(socat libc6 libssl3t64 libzstd1 zlib1g)
 UNPACKED_ARM64=(qemu-user {luajit,libluajit-5.1-2,libc6,libgcc-s1}:arm64)
 UNPACKED_HAPROXY=(haproxy libc6 libcrypt1 libgcc-s1 libjemalloc2 liblua5.4-0 libpcre2-8-0 libssl3t64

@@ -16,6 +16,7 @@ import { addLogs } from './commands/logs';
 import { addMenu } from './commands/menu';
 import { addPlugin } from './commands/plugin';
 import { addReplay } from './commands/replay';
+import { addServe } from './commands/serve';
 import { addCompletion, addDoctor, addImage } from './commands/setup';
 import { addStatus } from './commands/status';
 import { addPrune, addStop } from './commands/stop';
@@ -23,7 +24,7 @@ import { addTrace } from './commands/trace';
 import { addVolume } from './commands/volume';
 
 const GROUPS = {
-  'Start a session:': [addKinds],
+  'Start a session:': [addKinds, addServe],
   'Work on a Compose service:': [
     addRun,
     addDev,

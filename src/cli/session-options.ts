@@ -13,7 +13,7 @@ export function addFilterOptions(command: Cli, areHidden: boolean = false): Cli 
   return command;
 }
 
-function addOwnOptions(command: Cli, { options = {} }: Kind): void {
+export function addOwnOptions(command: Cli, { options = {} }: Kind): void {
   for (const [key, { value, help, isList }] of Object.entries(options)) {
     const flags = value ? `--${key} <${value}>` : `--${key}`;
     if (isList) command.option(flags, `${help} (repeatable)`, collect);

@@ -46,12 +46,12 @@ function hostConfig(definition: Definition, lifetime: Lifetime): Docker.HostConf
         Target: path,
         ReadOnly: readOnly,
       })),
-      ...(definition.mounts ?? []).map(({ volume, path, readOnly }) => ({
+      ...(definition.mounts ?? []).map(({ volume, path, readOnly, labels }) => ({
         Type: 'volume' as const,
         Source: volume,
         Target: path,
         ReadOnly: readOnly,
-        VolumeOptions: { NoCopy: true } as Docker.MountSettings['VolumeOptions'],
+        VolumeOptions: { NoCopy: true, Labels: labels } as Docker.MountSettings['VolumeOptions'],
       })),
     ],
     ...(definition.processesOf && { PidMode: `container:${definition.processesOf}` }),

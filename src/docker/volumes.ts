@@ -23,7 +23,8 @@ export async function listManagedVolumes({ docker }: Engine): Promise<Volume[]> 
 }
 
 export async function listVolumeNames({ docker }: Engine): Promise<string[]> {
-  return ((await docker.listVolumes()).Volumes as Docker.VolumeInspectInfo[] | null)?.map(({ Name }) => Name) ?? [];
+  const listed = await docker.listVolumes();
+  return (listed.Volumes as typeof listed.Volumes | null)?.map(({ Name }) => Name) ?? [];
 }
 
 export async function removeVolume({ docker }: Engine, name: string): Promise<void> {

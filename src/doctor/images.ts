@@ -7,6 +7,7 @@ import { PortsideError } from '../model/errors';
 import { RELAYS } from '../relays';
 import { fault } from '../relays/fault';
 import { filter } from '../relays/filter';
+import { router } from '../relays/router';
 import { tunnel } from '../relays/tunnel';
 import { SIDECAR_RECIPE } from '../sidecar/image';
 import { namesOf } from '../util/collections';
@@ -24,6 +25,7 @@ const ABILITIES = [
   { name: 'tunnel', needs: tunnel.needs },
   { name: 'filters', needs: filter.needs },
   { name: 'faults', needs: fault.needs },
+  { name: 'serve', needs: router.needs },
 ];
 
 /**

@@ -14,9 +14,10 @@ import type { Kind } from './kind';
 import { listen } from './listen';
 import { neighboursKind } from './neighbours';
 import { redirect } from './redirect';
+import { serve } from './serve';
 
 /** The kinds that users can ask for. */
-export const KINDS: Kind[] = [expose, redirect, alias, forward, listen, fault];
+export const KINDS: Kind[] = [expose, redirect, alias, forward, listen, fault, serve];
 
 export function kindOf({ kind, neighbours }: Pick<Spec, 'kind' | 'neighbours'>): Kind {
   if (neighbours) return neighboursKind(neighbours);

@@ -87,6 +87,8 @@ export interface KindOption {
   value?: string;
   /** The key takes several values. */
   isList?: true;
+  /** It needs the user's state folder, so a label may not have it. */
+  readsStateFolder?: true;
   /** Returns a value in its normal form, or throws. A number comes only from the library. */
   parse?: (value: string | number) => string;
 }
@@ -102,7 +104,13 @@ export interface Kind {
    * The kind's help on the command line. `network` is the help of --network, which the kind takes only if this
    * is set.
    */
-  usage: { summary: string; examples: string[]; network?: string; menu?: string };
+  usage: {
+    summary: string;
+    examples: string[];
+    network?: string;
+    menu?: string;
+    hasOwnCommand?: true;
+  };
   /** Whether a container's labels may declare a session of this kind. */
   inLabels?: boolean;
   defaultName(target: string, port: number | undefined): (string | number | undefined)[];
@@ -141,7 +149,16 @@ export interface Kind {
   /** Finds the ports when the spec names none. A kind without this method requires ports. */
   findPorts?(resolved: ResolvedSpec): PortRequest[];
   /** Returns what the kind adds to a session's record. */
-  record?(resolved: ResolvedSpec): Pick<Session, 'callers' | 'endsAt'>;
+  record?(resolved: ResolvedSpec): Pick<Session, 'callers' | 'endsAt' | 'hostName' | 'authority'>;
+  /** A new session goes where its destination's callers go, also while an alias stands in for that. */
+  followsCallers?: true;
+  /** For a kind whose sessions share one host port: the ports to try in order, and who may have the port too. */
+  sharedPort?: {
+    candidates(resolved: ResolvedSpec): number[];
+    isSharedWith(spec: Spec, other: Spec): boolean;
+  };
+  /** The networks that the session's sidecars join, if the kind chooses them itself. */
+  attachments?(resolved: ResolvedSpec): Attachment[];
   /** The target's host ports that the session takes over. */
   takePorts?(resolved: ResolvedSpec, routes: Route[]): PublishedPort[];
   /** Throws if the session, as it is routed, must not start. */

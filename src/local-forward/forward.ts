@@ -13,15 +13,15 @@ import { requestedPorts, type Spec } from '../model/spec';
 import { LaunchError } from '../reconcile/apply/launch';
 import type { Listener } from '../machine/bind';
 import { resetSocket } from '../tunnel/reset-socket';
-import { firstReplica, type Forwarder } from './forwarder';
+import { firstReplica, type Forwarder, type Locate } from './forwarder';
 import { openExecForwarder } from './exec-forwarder';
-import { listenOn } from './listen';
+import { listenOn, listenOnFirst } from './listen';
 import { TunnelForwarder } from './tunnel-forwarder';
 
 export type LocalPort = Omit<PortInfo, 'relay'> & { listen: number; to: number };
 
 async function openForwarder(context: Context, reference: string): Promise<Forwarder> {
-  const forwarder = new TunnelForwarder(context, reference);
+  const forwarder = new TunnelForwarder(context, () => firstReplica(context.engine, reference));
   try {
     await forwarder.open();
     return forwarder;
@@ -61,18 +61,14 @@ function usablePorts(
   return usable;
 }
 
-/** Opens ports on this machine, and carries them over the engine's API until the context is aborted. */
-export async function forwardLocally(
-  context: Context,
-  spec: Spec,
+/** Serves each of the requests from a listener that `listen` opens, until the context is aborted. Closes the forwarder. */
+async function carryUntilAborted(
+  { progress, signal }: Context,
+  forwarder: Forwarder,
+  requests: () => PortRequest[],
+  listen: (request: PortRequest) => Promise<Listener>,
   onReady: (ports: LocalPort[]) => void,
 ): Promise<void> {
-  const { engine, progress, signal } = context;
-  const { reference } = requireTarget(await listUserContainers(engine), spec.target ?? '');
-  const named = requestedPorts(spec);
-  const requests = named ?? (await portsOf(context, reference));
-
-  const forwarder = await openForwarder(context, reference);
   const listeners: Listener[] = [];
   const clients = new Set<Socket>();
   const serve = (client: Socket, port: number): void => {
@@ -86,9 +82,9 @@ export async function forwardLocally(
   };
   try {
     const ports: LocalPort[] = [];
-    for (const request of usablePorts(forwarder, requests, Boolean(named))) {
+    for (const request of requests()) {
       const { protocol, to } = request;
-      const listener = await listenOn(request, !named);
+      const listener = await listen(request);
       listeners.push(listener);
       if (listener instanceof Server) listener.on('connection', (client) => serve(client, to));
       else forwarder.forwardDatagrams?.(listener, to);
@@ -102,4 +98,37 @@ export async function forwardLocally(
     for (const client of clients) resetSocket(client);
     await forwarder.close();
   }
+}
+
+/** Opens ports on this machine, and carries them over the engine's API until the context is aborted. */
+export async function forwardLocally(
+  context: Context,
+  spec: Spec,
+  onReady: (ports: LocalPort[]) => void,
+): Promise<void> {
+  const { reference } = requireTarget(await listUserContainers(context.engine), spec.target ?? '');
+  const named = requestedPorts(spec);
+  const requests = named ?? (await portsOf(context, reference));
+  const forwarder = await openForwarder(context, reference);
+  const usable = (): PortRequest[] => usablePorts(forwarder, requests, Boolean(named));
+  await carryUntilAborted(context, forwarder, usable, (each) => listenOn(each, !named), onReady);
+}
+
+/** The same for one TCP port of one of Portside's own containers, on the first of `candidates` that is free here. */
+export async function forwardToContainer(
+  context: Context,
+  locate: Locate,
+  to: number,
+  candidates: number[],
+  onReady: (port: number) => void,
+): Promise<void> {
+  const forwarder = new TunnelForwarder(context, locate);
+  await forwarder.open();
+  await carryUntilAborted(
+    context,
+    forwarder,
+    () => [{ protocol: 'tcp', listen: 'any', to }],
+    (request) => listenOnFirst(request, candidates, 'Name another with --port.'),
+    ([port]) => onReady(port?.listen ?? 0),
+  );
 }

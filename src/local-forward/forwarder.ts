@@ -13,6 +13,9 @@ export interface Forwarder {
   close(): Promise<void>;
 }
 
+/** Finds the container to enter, which may be another one after a while. */
+export type Locate = () => Promise<ContainerDetails>;
+
 export async function firstReplica(engine: Engine, reference: string): Promise<ContainerDetails> {
   const listing = await readListing(engine);
   const match = { reference, containers: containersOf(listing.containers, reference) };

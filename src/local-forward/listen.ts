@@ -16,10 +16,19 @@ function candidatePorts({ listen, to }: PortRequest, isImplied: boolean): number
   );
 }
 
-export async function listenOn(request: PortRequest, isImplied: boolean): Promise<Listener> {
-  const { protocol, to } = request;
+export function listenOn(request: PortRequest, isImplied: boolean): Promise<Listener> {
+  const remedy = `Take any free port with \`:${formatPort(request.to, request.protocol)}\`.`;
+  return listenOnFirst(request, candidatePorts(request, isImplied), remedy);
+}
+
+export async function listenOnFirst(
+  request: PortRequest,
+  ports: number[],
+  remedy: string,
+): Promise<Listener> {
+  const { protocol } = request;
   let failure = '';
-  for (const port of candidatePorts(request, isImplied)) {
+  for (const port of ports) {
     const wanted = { protocol, address: bindAddress(request), port };
     try {
       return await bind(wanted);
@@ -29,5 +38,5 @@ export async function listenOn(request: PortRequest, isImplied: boolean): Promis
       failure = `cannot listen on ${formatHostPort(wanted)}: ${cause}`;
     }
   }
-  throw new PortsideError(failure, `Take any free port with \`:${formatPort(to, protocol)}\`.`);
+  throw new PortsideError(failure, remedy);
 }

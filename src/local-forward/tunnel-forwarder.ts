@@ -5,7 +5,7 @@ import { messageOf, messageWithHint } from '../model/errors';
 import { toListener } from '../relays/tunnel';
 import { forwardDatagrams } from '../tunnel/udp-flows';
 import { attachTunnel, type AttachedTunnel } from './attach';
-import { firstReplica, type Forwarder } from './forwarder';
+import type { Forwarder, Locate } from './forwarder';
 
 /** Carries all ports through one tunnel. Once that has ended, the next client opens another. */
 export class TunnelForwarder implements Forwarder {
@@ -15,15 +15,12 @@ export class TunnelForwarder implements Forwarder {
 
   constructor(
     private readonly context: Context,
-    private readonly reference: string,
+    private readonly locate: Locate,
   ) {}
 
   private async attach(): Promise<AttachedTunnel> {
     const { context } = this;
-    const attached = await attachTunnel(
-      context,
-      await firstReplica(context.engine, this.reference),
-    );
+    const attached = await attachTunnel(context, await this.locate());
     void attached.tunnel.ended.then((reason) => {
       if (this.isClosed) return;
       context.progress.note(

@@ -67,6 +67,21 @@ export interface SessionOptions extends Abortable, FilterOptions, InProject {
   endsWithProcess?: boolean;
 }
 
+/** The flags of `portside serve`. */
+export interface ServeOptions extends Abortable, InProject {
+  name?: string;
+  image?: string;
+  /** The name before `.localhost`. By default, the service's and the project's. */
+  as?: string;
+  /** The host port, if not the one that all projects share. */
+  port?: number;
+  https?: boolean;
+  /** Make the URL work in the target's networks too. */
+  inside?: boolean;
+  /** Stop the session when this process ends, even if it is killed. This starts the keeper. */
+  endsWithProcess?: boolean;
+}
+
 /** The flags of `portside fault`. A time is a number of ms, or text with its unit, as in `'1.5s'`. */
 export interface FaultOptions extends Abortable, FilterOptions, InProject {
   name?: string;
@@ -171,6 +186,9 @@ export interface SessionInfo {
   filter?: { header: string[]; path: string[] };
   /** From `status`, for a session with a filter. */
   requests?: RequestCounts;
+  /** For `serve`: the session's URL, and with HTTPS the path of the certificate to trust. */
+  url?: string;
+  authority?: string;
   /** What a fault does, in words. The wording may change. */
   effect?: string;
   /** The keys that a fault was given, as a file would have them. */

@@ -1,4 +1,4 @@
-import type { PublishedPort } from './inventory';
+import type { Labels, PublishedPort } from './inventory';
 import { type Attachment } from './inventory';
 import type { Declaration } from './spec';
 
@@ -39,7 +39,8 @@ export interface Definition {
   args: string[];
   environment?: Record<string, string>;
   published?: PublishedPort[];
-  mounts?: { volume: string; path: string; readOnly?: boolean }[];
+  /** The engine creates a volume that is missing, with the `labels`. */
+  mounts?: { volume: string; path: string; readOnly?: boolean; labels?: Labels }[];
   /** Paths of the engine's host. Only the controller's container has any. */
   binds?: { source: string; path: string; readOnly?: boolean }[];
   /** The id of a sidecar whose process namespace this container shares. */

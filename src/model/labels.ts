@@ -79,6 +79,11 @@ export function isSplitter(container: Container): boolean {
   return managedField(container, 'type') === 'splitter';
 }
 
+/** A container that serves several sessions, and lasts as long as any of them. It has a volume of its own name. */
+export function isShared(item: Labelled): boolean {
+  return managedField(item, 'type') === 'shared';
+}
+
 /**
  * The labels that a container of `docker compose run` has from its service. They ask for the service's
  * sessions, and not for its own. Without a replica to compare with, all count as the service's.

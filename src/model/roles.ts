@@ -7,7 +7,7 @@ import type { Route } from './session';
 export const PLACEHOLDER = 'waiting';
 
 /** The role of a near end that listens on Docker networks, the default bridge or the host's network. */
-export function nearEndRole(near: Exclude<Route['near'], 'inside' | 'local'>): string {
+export function nearEndRole(near: Exclude<Route['near'], 'inside' | 'local' | 'shared'>): string {
   return near === 'network' ? 'front' : `front-${near}`;
 }
 

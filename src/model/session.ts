@@ -42,9 +42,9 @@ export interface Route {
   relay: string;
   /**
    * Where the route listens: on Docker networks, the default bridge, the host's network, in the target, or with
-   * `local` in Portside's own process.
+   * `local` in Portside's own process. With `shared`, a container that serves many sessions listens.
    */
-  near: 'network' | 'bridge' | 'host' | 'inside' | 'local';
+  near: 'network' | 'bridge' | 'host' | 'inside' | 'local' | 'shared';
   /** Where a second sidecar makes the connection, if the first one cannot. */
   far: 'container' | 'network' | 'bridge' | 'host' | 'inside' | null;
   via: Via;
@@ -99,6 +99,10 @@ export interface SessionRecord extends Identity {
   callers?: Callers;
   /** When the session ends by itself, in ms since 1970 by the engine's clock. */
   endsAt?: number;
+  /** The name by which clients ask for the session, where it shares its port. */
+  hostName?: string;
+  /** The certificate of the authority that signs the session's own, as a path on its user's machine. */
+  authority?: string;
 }
 
 export interface SidecarRecord {
@@ -208,6 +212,8 @@ export function recordOf(session: Session): SessionRecord {
     addresses,
     callers,
     endsAt,
+    hostName: session.hostName,
+    authority: session.authority,
   };
 }
 

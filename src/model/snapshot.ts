@@ -26,7 +26,7 @@ export interface Listing {
   readonly containers: Container[];
   readonly networks: Network[];
   readonly sessions: Session[];
-  /** Portside's other containers: helpers, anchors, splitters, and sidecars that leave or cannot be read. */
+  /** Portside's other containers: helpers, anchors, splitters, shared ones, and sidecars that leave or cannot be read. */
   readonly managed: Container[];
   /** A cache of the containers that were inspected, by id. Only `reconcile/observe/` adds to it. */
   readonly details: Map<string, ContainerDetails>;
@@ -66,6 +66,8 @@ export interface Snapshot extends Listing, Obstacles {
    * The keeper or a controller makes this plan, so a user may be running Compose at the same
    * moment.
    */
+  /** Where this user's authority has its certificate, or will have it. */
+  authority?: string;
   isUnattended?: boolean;
   /** The addresses of the engine's host, besides loopback. */
   hostAddresses: string[];

@@ -3,9 +3,11 @@ import type { FaultSettings } from './fault';
 import type { Filter } from './filter';
 import type { MacAddress } from './inventory';
 import { bindAddress, parsePorts, parseProtocol, type PortRequest } from './ports';
+import type { ServeSettings } from './served';
 
 /** What the user asked for, as every source gives it once it is checked. Stored in labels. */
-export interface Spec extends Filter, FaultSettings, Partial<Record<TlsFile, string>> {
+export interface Spec
+  extends Filter, FaultSettings, ServeSettings, Partial<Record<TlsFile, string>> {
   kind: string;
   target?: string;
   ports?: string[] | 'auto';

@@ -9,6 +9,7 @@ import { flow } from './flow';
 import { haproxy } from './haproxy';
 import { kernel } from './kernel';
 import type { Relay } from './relay';
+import { router } from './router';
 import { socat } from './socat';
 import { tunnel } from './tunnel';
 
@@ -16,7 +17,7 @@ import { tunnel } from './tunnel';
 export const RELAYS: [Relay, ...Relay[]] = [socat, haproxy, flow, kernel];
 
 /** With those that no user asks for by name. */
-export const ALL_RELAYS = [...RELAYS, tunnel, fault];
+export const ALL_RELAYS = [...RELAYS, tunnel, fault, router];
 
 /** The default of `run` and `connect`, whose traffic is a whole service's. */
 export const FASTEST_RELAY = haproxy.name;
@@ -79,6 +80,11 @@ export function nearEndOnlyListens(routes: Route[]): boolean {
   );
   const handsAllOver = mechanisms.every((each) => each === 'handover' || each === 'draining');
   return handsAllOver && mechanisms.includes('draining');
+}
+
+/** The name of the shared container that a session needs, if it needs one. */
+export function sharedNameOf(session: Pick<Session, 'spec' | 'routes'>): string | undefined {
+  return requiredRelay(session.spec)?.shared?.name(session);
 }
 
 /** Whether a session's old sidecars can go on until its new ones serve. */

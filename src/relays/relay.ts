@@ -2,6 +2,7 @@ import type { Kind, ResolvedSpec } from '../kinds/kind';
 import type { SessionInfo, Traffic } from '../model/api';
 import type { Definition } from '../model/definition';
 import type { Network } from '../model/inventory';
+import { managedLabels } from '../model/labels';
 import type { PortRequest, Protocol } from '../model/ports';
 import type { Path, Route, Session, SessionRecord } from '../model/session';
 import type { Spec, SpecRule, TlsFile } from '../model/spec';
@@ -47,6 +48,20 @@ export interface PathFinder {
 }
 
 export type Hits = Required<Pick<SessionInfo, 'hits' | 'dropped'>>;
+
+/**
+ * A container that serves several sessions. It starts with the first and goes with the last, and their sidecars
+ * mount its volume in the place of their own.
+ */
+export interface SharedContainer {
+  /** What users call it. */
+  what: string;
+  /** The name of the container and of its volume. Undefined while the session has no routes. */
+  name(session: Pick<Session, 'spec' | 'routes'>): string | undefined;
+  definition(resolved: ResolvedSpec, session: Session): Definition;
+  /** A script that makes the container forget a session. */
+  leaveScript(session: Session): string;
+}
 
 /** What the supervisor of a sidecar can run. */
 export interface SidecarProgram {
@@ -99,6 +114,8 @@ export interface Relay extends SidecarProgram {
    */
   leashScript?: string;
 
+  shared?: SharedContainer;
+
   /** Checks the options that are its own. */
   rules?(spec: Spec): SpecRule[];
   /** Why it cannot serve this port of a spec, whatever the engine holds. */
@@ -111,6 +128,10 @@ export interface Relay extends SidecarProgram {
 
 /** Where a session's volume is mounted. It holds the hop's sockets and the TLS files. */
 export const SHARED = '/run/portside';
+
+export function sharedMount(name: string): Definition['mounts'] {
+  return [{ volume: name, path: SHARED, labels: managedLabels(name, { type: 'shared' }) }];
+}
 
 export function secretName({ secretsDigest }: SessionRecord, file: string): string {
   return `${secretsDigest}-${file}.pem`;

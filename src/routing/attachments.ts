@@ -6,6 +6,7 @@ import { uniqueBy } from '../util/collections';
 /** The networks that the listening sidecar joins, should any port take the direct route. */
 export function chooseAttachments(resolved: ResolvedSpec): Attachment[] {
   const { spec, kind, snapshot, target, destination, current } = resolved;
+  if (kind.attachments) return kind.attachments(resolved);
   const plain = (network: string): Attachment => ({ network, aliases: [] });
   const needed = destination.type === 'address' && destination.network ? [destination.network] : [];
   if (kind.listens === 'target') return [];

@@ -1,8 +1,8 @@
-import { listensOnHost } from '../kinds';
+import { kindOf, listensOnHost } from '../kinds';
 import type { Destination } from '../kinds/kind';
 import { isHostName } from '../model/addresses';
 import { NotUpError, PortsideError, UnknownNameError } from '../model/errors';
-import type { Network } from '../model/inventory';
+import { isRunning, type Network } from '../model/inventory';
 import {
   hasContainers,
   nearTarget,
@@ -22,7 +22,7 @@ import {
 import type { Spec } from '../model/spec';
 import { quote, formatList } from '../util/text';
 import { type Matches } from './matches';
-import { findStandIn, isDestinationRunning } from './stand-ins';
+import { findStandIn, isDestinationRunning, standInOf } from './stand-ins';
 
 /**
  * Returns a Swarm service as a destination. The name `tasks.NAME` gives the tasks themselves, in either endpoint
@@ -105,6 +105,9 @@ export function findDestination(matches: Matches, snapshot: Snapshot): Destinati
   }
   const standIn = sameDestination && findStandIn(sameDestination, snapshot);
   if (standIn && !isDestinationRunning(sameDestination, snapshot)) return standIn;
+  const isAway = match && kindOf(spec).followsCallers && !match.containers.some(isRunning);
+  const firstStandIn = isAway && standInOf(match.reference, snapshot);
+  if (firstStandIn) return firstStandIn;
   const isPinned = match && match.reference === sameDestination?.destination;
   // A service that is only declared may be deployed as a stack.
   const isElsewhere = written.type !== 'address' && !isPinned && !hasContainers(match);

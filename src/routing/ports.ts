@@ -73,7 +73,7 @@ function asOccupant(session: Session): PortOccupant {
 /** Returns a function that finds what uses a host port, apart from this session and the containers that it stops. */
 export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const machine = machineOfPorts(resolved);
-  const { spec, target, destination, snapshot, others } = resolved;
+  const { spec, kind, target, destination, snapshot, others } = resolved;
   const asked = {
     spec,
     target: target.reference,
@@ -83,6 +83,7 @@ export function portOccupants(resolved: ResolvedSpec): OccupantOf {
   const isRival = ({ session, route }: Holding): boolean =>
     others.includes(session) &&
     machineOfPorts(session) === machine &&
+    !kind.sharedPort?.isSharedWith(spec, session.spec) &&
     !(route && yieldsTo(asked, route, snapshot.containers));
   const byContainers = new PortIndex<PortOccupant>();
   for (const { name, published } of machine ? [] : remainingContainers(resolved)) {
@@ -111,13 +112,21 @@ function seedOf(resolved: ResolvedSpec): number {
   return parseInt(sessionId(resolved), 16);
 }
 
+function firstShared(candidates: number[], occupantOf: OccupantOf): number {
+  const at = (port: number): HostPort => ({ protocol: 'tcp', address: '127.0.0.1', port });
+  const port = candidates.find((each) => !occupantOf(at(each))) ?? candidates.at(-1) ?? 0;
+  requireFree(at(port), occupantOf, 'name another with --port');
+  return port;
+}
+
 /**
  * The host port of each request. Portside picks free ports itself, because one that Docker picks
  * changes at each restart.
  */
 export function allocateHostPorts(resolved: ResolvedSpec, requests: PortRequest[]): number[] {
-  const { spec, current } = resolved;
+  const { spec, kind, current } = resolved;
   const occupantOf = portOccupants(resolved);
+  if (kind.sharedPort) return [firstShared(kind.sharedPort.candidates(resolved), occupantOf)];
   const seed = seedOf(resolved);
   // A port that was chosen once stays.
   const before = current && listensOnHost(current.spec) ? current.routes : [];

@@ -102,11 +102,16 @@ export function routeSession(resolved: ResolvedSpec): Routed {
   }
   const addresses = addressesToRestore(resolved);
   const joinsNetworks =
+    kind.attachments !== undefined ||
     spec.ports === 'auto' ||
     isPortless(spec) ||
     routes.some(({ near, far }) => near === 'network' || far === 'network');
-  const keepsCertificate =
-    spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;
+  const own = kind.record?.(resolved);
+  const keepsCertificate = own?.authority
+    ? current?.hostName === own.hostName &&
+      current?.authority === own.authority &&
+      current.routes[0]?.listen === routes[0]?.listen
+    : spec.tls && !spec.tls_cert && current?.secretsDigest === resolved.secretsDigest;
   const session: Session = {
     ...newSession({ ...resolved, spec: same?.spec ?? spec }),
     routes,
@@ -116,8 +121,8 @@ export function routeSession(resolved: ResolvedSpec): Routed {
     addresses: addresses.length > 0 ? addresses : undefined,
     destination: 'reference' in destination ? (destination.reference ?? null) : null,
     attachments: joinsNetworks ? attachments : [],
-    certificate: keepsCertificate ? current.certificate : null,
-    ...kind.record?.(resolved),
+    certificate: (keepsCertificate && current?.certificate) || null,
+    ...own,
   };
   refuseConflicts(resolved, session);
   const inside = routesWithinReplicas(resolved, routes);

@@ -21,7 +21,11 @@ export function callsStandIn({ asCaller, far }: Route): boolean {
 }
 
 /** Whether an alias has the name of a session's destination. */
-export function standsFor(alias: Session, { destination }: Session, listing: Listing): boolean {
+export function standsFor(
+  alias: Session,
+  { destination }: Pick<Session, 'destination'>,
+  listing: Listing,
+): boolean {
   const replicas = containersOf(listing.containers, alias.target);
   return alias.target === destination || containersOf(replicas, destination).length > 0;
 }
@@ -29,10 +33,15 @@ export function standsFor(alias: Session, { destination }: Session, listing: Lis
 /** Where a session that follows callers finds the alias that has its destination's name, if one has. */
 export function findStandIn(session: Session, listing: Listing): Destination | undefined {
   const { destination } = session;
-  if (!destination || !followsCallers(session)) return undefined;
+  return destination && followsCallers(session) ? standInOf(destination, listing) : undefined;
+}
+
+export function standInOf(destination: string, listing: Listing): Destination | undefined {
   const name = shortName(destination);
   const names = listing.sessions
-    .filter((each) => hasStarted(each) && takesName(each) && standsFor(each, session, listing))
+    .filter(
+      (each) => hasStarted(each) && takesName(each) && standsFor(each, { destination }, listing),
+    )
     .flatMap(({ attachments }) => attachments.filter(({ aliases }) => aliases.includes(name)))
     .map(({ network }) => network);
   const networks = networksNamed(listing, names);

@@ -28,8 +28,8 @@ import {
 } from '../model/session';
 import { networksNamed } from '../model/snapshot';
 import { isPortless } from '../model/spec';
-import { nearEndOnlyListens, ALL_RELAYS, requiredRelay, sysctlsFor } from '../relays';
-import { SHARED, type Relay, type RelayJob } from '../relays/relay';
+import { nearEndOnlyListens, ALL_RELAYS, requiredRelay, sharedNameOf, sysctlsFor } from '../relays';
+import { SHARED, sharedMount, type Relay, type RelayJob } from '../relays/relay';
 import { digest, groupBy, uniqueBy } from '../util/collections';
 import { supervisorFor } from './supervisor';
 
@@ -40,6 +40,8 @@ export function sessionVolume(id: string): string {
 }
 
 function mountsOf({ id, spec }: Session, routes: Route[]): Definition['mounts'] {
+  const shared = sharedNameOf({ spec, routes });
+  if (shared) return sharedMount(shared);
   const shares =
     routes.some(({ near, far }) => far && near !== 'local') || (spec.tls ?? spec.to_tls);
   return shares ? [{ volume: sessionVolume(id), path: SHARED }] : [];
@@ -140,6 +142,17 @@ function nearParts(job: RelayJob, near: Route['near']): Part[] {
   const { resolved, session, routes } = job;
   const { kind, target } = resolved;
   if (near === 'local') return [];
+  if (near === 'shared') {
+    // The shared container listens on the host, so a sidecar is needed only for names on networks.
+    if (!session.attachments.some(({ aliases }) => aliases.length > 0)) return [];
+    return [
+      {
+        role: nearEndRole('network'),
+        routes,
+        definition: { ...networkFront(job, false), published: [] },
+      },
+    ];
+  }
   if (near !== 'inside') {
     const definition =
       near === 'host' ? supervised(job, { type: near }) : networkFront(job, near === 'bridge');

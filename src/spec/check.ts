@@ -30,7 +30,9 @@ export function mappingReader(input: Record<string, unknown>): Kind['readMapping
 function withWholeMappings(input: unknown): unknown {
   if (!isRecord(input)) return input;
   const read = mappingReader(input);
-  const items = [input.ports].flat();
+  const items = [input.ports]
+    .flat()
+    .map((item) => (typeof item === 'number' ? String(item) : item));
   if (!read || !items.every((item) => typeof item === 'string')) return input;
   return { ...input, ports: splitMappings(items).map(read) };
 }

@@ -13,7 +13,15 @@ const SHORT_LABELS = LABEL_KINDS.map((kind) => LABEL_PREFIX + kind);
  * Keys that a label may not set, since they would reach the host's files, other code or other
  * networks.
  */
-const FORBIDDEN_KEYS = [...TLS_FILES, 'ports_file', 'image', 'network'];
+const FORBIDDEN_KEYS = [
+  ...TLS_FILES,
+  ...KINDS.flatMap(({ options = {} }) => Object.entries(options)).flatMap(([key, option]) =>
+    option.readsStateFolder ? key : [],
+  ),
+  'ports_file',
+  'image',
+  'network',
+];
 
 export interface LabelledSessions {
   declarations: Declaration[];

@@ -8,6 +8,7 @@ import { bindAddress, formatPort, portsClash, type HostPort } from '../model/por
 import { requestedPorts, type Spec, type SpecRule } from '../model/spec';
 import { relayNamed, RELAYS } from '../relays';
 import { groupBy } from '../util/collections';
+import { suggestion } from '../util/text';
 
 export interface Problem {
   path: string[];
@@ -35,18 +36,20 @@ function shapeRules(spec: Spec, kind: Kind): SpecRule[] {
 /** The keys that a session takes even if it relays nothing. */
 const BASIC_KEYS = ['kind', 'target', 'ports', 'image', 'header', 'path'];
 
-/** Refuses the keys that are another kind's own, and those about relaying where nothing is relayed. */
-function foreignKeyRules(spec: Spec, { name, sendsTo, options = {} }: Kind): SpecRule[] {
+/** Refuses the keys that are another kind's own, and those about relaying where a user has no choice. */
+function foreignKeyRules(spec: Spec, { name, sendsTo, relay, options = {} }: Kind): SpecRule[] {
   const given = Object.entries(spec).flatMap(([key, value]) => (value === undefined ? [] : key));
   return given.flatMap((key): SpecRule[] => {
     if (key in options || BASIC_KEYS.includes(key)) return [];
     const owner = KINDS.find((each) => each.options && key in each.options);
-    const why = owner ? `it is for a ${owner.name}` : 'it relays nothing';
+    const ownWay = sendsTo === 'nowhere' ? 'it relays nothing' : 'it has a relay of its own';
+    const why = owner ? `it is for a ${owner.name}` : ownWay;
+    const meant = owner && suggestion(key, BASIC_KEYS);
     return [
       [
         key as keyof Spec,
-        owner ?? sendsTo === 'nowhere',
-        `${name} does not take this, since ${why}`,
+        owner ?? relay,
+        `${name} does not take this, since ${why}${meant ? `. ${meant}` : ''}`,
       ],
     ];
   });

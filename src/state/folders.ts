@@ -48,6 +48,11 @@ export function stateFolderId(folder: string): string {
   return digest([machine || host, folder]);
 }
 
+/** The certificate of the authority that signs the names under .localhost. Its key is beside it. */
+export function authorityPath(folder: string): string {
+  return join(folder, 'authority', 'portside-localhost.crt');
+}
+
 /** Makes a folder within the state folder, which no other user can open. */
 export function makePrivateFolder(path: string): void {
   try {

@@ -30,7 +30,7 @@ import {
 //      takes, by id, those that release theirs.
 //   3. The sessions of neighbours that must give up a port to that session, by id.
 //   4. The addresses of networks, by the network's name.
-//   5. The names and ports that only one session may have.
+//   5. The names and ports that only one session may have, or a shared container.
 //   6. The turn to break a lock, or to confirm one that was renewed late.
 // The locks of users' volumes (by id), of the keeper and of the controller's container are held with
 // none of 1 to 5.

@@ -17,7 +17,15 @@ interface RunFlags extends JsonOption, ProjectOption {
 }
 
 /** The flags that say how to run the command. Every other flag is the session's. */
-const COMMAND_FLAGS = ['json', 'attach', 'local', 'keeper', 'host', 'context', 'projectName'];
+export const COMMAND_FLAGS = [
+  'json',
+  'attach',
+  'local',
+  'keeper',
+  'host',
+  'context',
+  'projectName',
+];
 
 function printSession(portside: Operator, session: SessionInfo, json?: boolean): void {
   const remoteHost = portside.remoteHost();
@@ -96,7 +104,7 @@ async function start(
 }
 
 export function addKinds(program: Cli): void {
-  for (const kind of KINDS) {
+  for (const kind of KINDS.filter(({ usage }) => !usage.hasOwnCommand)) {
     const { name, usage, listens, sendsTo } = kind;
     const targetOperand = listens === 'network' ? '<name>' : '<target>';
     const operand = takesTarget(kind) ? targetOperand : '';

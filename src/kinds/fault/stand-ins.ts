@@ -16,6 +16,7 @@ export function aliasesOf(target: string | null, listing: Listing): Session[] {
   const replicas = containersOf(listing.containers, target);
   return listing.sessions.filter(
     (each) =>
+      !each.hostName &&
       each.attachments.some(({ aliases }) => aliases.length > 0) &&
       (each.target === target || containersOf(replicas, each.target).length > 0),
   );

@@ -6,16 +6,18 @@ import { bindAddress, portsClash } from '../../model/ports';
 import type { Route, SessionRecord } from '../../model/session';
 import { requestedPorts } from '../../model/spec';
 
-type Exposure = Pick<SessionRecord, 'spec' | 'target' | 'destination'> & { routes?: Route[] };
+type Exposure = Pick<SessionRecord, 'spec' | 'target' | 'destination' | 'hostName'> & {
+  routes?: Route[];
+};
 export type NeighbourPort = Pick<Route, 'neighbour' | 'protocol' | 'address' | 'to'>;
 
 /** Whether a session takes the calls to a neighbour's real port at its address, and passes them on to that very port. */
 export function exposes(
-  { spec, target, destination, routes }: Exposure,
+  { spec, target, destination, routes, hostName }: Exposure,
   { neighbour, protocol, address, to }: NeighbourPort,
   containers: Container[],
 ): boolean {
-  const changesTraffic = spec.tls ?? spec.to_tls ?? spec.to_proto ?? spec.allow;
+  const changesTraffic = spec.tls ?? spec.to_tls ?? spec.to_proto ?? spec.allow ?? hostName;
   if (spec.neighbours || target || changesTraffic) return false;
   const isOnPort = (routes ?? requestedPorts(spec) ?? []).some(
     (own) =>

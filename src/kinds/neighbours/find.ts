@@ -86,7 +86,9 @@ function containerCandidates(listing: Listing, project: string, networks: string
 }
 
 function aliasCandidates({ sessions }: Listing, networks: string[]): Candidate[] {
-  return sessions.flatMap(({ attachments, target, routes }) => {
+  return sessions.flatMap(({ attachments, target, routes, hostName }) => {
+    // A name under .localhost works on this machine already.
+    if (hostName) return [];
     const names = attachments.flatMap(({ network, aliases }) =>
       networks.includes(network) ? aliases : [],
     );

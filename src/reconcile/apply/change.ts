@@ -13,6 +13,7 @@ import { LEAVE_SCRIPT } from '../../sidecar/supervisor';
 import { giveBack } from '../../state/give-back';
 import { settleAll } from '../../util/collections';
 import type { Change, CleanUp } from '../plan/operations';
+import { leaveShared } from './shared';
 import { Transaction, type Exclusively } from './transaction';
 
 function markOutdated(engine: Engine, { container: { id, name } }: Sidecar): Promise<void> {
@@ -45,6 +46,8 @@ async function perform(context: Context, session: Session, operation: CleanUp): 
       return settleAll(containerIds(operation.sidecars).map((id) => removeContainer(engine, id)));
     case 'remove-volume':
       return removeVolume(engine, sessionVolume(session.id));
+    case 'leave-shared':
+      return leaveShared(context, operation.session);
   }
 }
 

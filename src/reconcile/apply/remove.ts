@@ -12,6 +12,7 @@ import { sessionVolume } from '../../sidecar/layout';
 import { giveBack } from '../../state/give-back';
 import { removeFolder, sessionFolder } from '../../state/session-files';
 import { settleAll } from '../../util/collections';
+import { leaveShared } from './shared';
 
 function containersOf({ sidecars, leaving = [] }: Session): Container[] {
   return [...sidecars, ...leaving].map(({ container }) => container);
@@ -41,6 +42,7 @@ async function removeParts(context: Context, session: Session): Promise<void> {
   if (containers.some(({ volumes }) => volumes.length > 0)) {
     await removeVolume(engine, sessionVolume(session.id));
   }
+  await leaveShared(context, session);
   if (session.source === 'connect') await removeFolder(await sessionFolder(context, session));
 }
 

@@ -16,7 +16,8 @@ import {
   networksOfAddresses,
   type NetworkAddress,
 } from '../../model/inventory';
-import { containerIds, recordOf, type Session } from '../../model/session';
+import { containerIds, recordOf, type Session, type SessionRecord } from '../../model/session';
+import type { Secrets } from '../../model/spec';
 import { secretName, SHARED } from '../../relays/relay';
 import { stopSidecars } from '../../resets/stop-sidecars';
 import type { Issued } from '../../sidecar/certificates';
@@ -30,15 +31,38 @@ import { settleAll } from '../../util/collections';
 import { readSessions } from '../observe/listing';
 import type { Create, Operation, Start } from '../plan/operations';
 import { launchAll } from './launch';
+import { leaveShared, startShared } from './shared';
 
 const CERTIFICATE_DAYS = 825;
 
 /** Runs the creation of sidecars while no other process can take their names or redirected ports. */
 export type Exclusively = (create: () => Promise<void>) => Promise<void>;
 
-async function issueCertificate(names: string[]): Promise<Issued> {
+async function issueCertificate(
+  { home }: Context,
+  session: Session,
+  names: string[],
+): Promise<Issued> {
+  if (session.authority) {
+    const { issueWithAuthority } = await import('../../state/authority');
+    return issueWithAuthority(home, names, CERTIFICATE_DAYS);
+  }
   const { issueServer } = await import('../../sidecar/certificates');
   return issueServer(names, CERTIFICATE_DAYS);
+}
+
+/** The files for a session's volume, by name. A shared volume has one file for each host name. */
+function secretFiles(
+  record: SessionRecord,
+  secrets?: Secrets,
+  issued?: Issued,
+): [string, string][] {
+  if (issued && record.hostName)
+    return [[`${record.hostName}.pem`, issued.certificate + issued.key]];
+  return Object.entries({
+    ...secrets,
+    ...(issued && { tls_cert: issued.certificate, tls_key: issued.key }),
+  }).map(([file, text]) => [secretName(record, file), text]);
 }
 
 /** Runs one session's operations, and records how to undo each. */
@@ -87,6 +111,8 @@ export class Transaction {
           : this.create(operation);
       case 'start-splitters':
         return this.startSplitters(operation.splitters);
+      case 'start-shared':
+        return startShared(context, operation.shared);
       case 'stop':
         return this.stop(containerIds(operation.sidecars), operation.addresses);
       case 'stop-containers':
@@ -112,7 +138,9 @@ export class Transaction {
   private async create({ sidecars, secrets, certificateNames }: Create): Promise<void> {
     const { session, created } = this;
     const { engine, unattended } = this.context;
-    const issued = certificateNames && (await issueCertificate(certificateNames));
+    const issued =
+      certificateNames && (await issueCertificate(this.context, session, certificateNames));
+    this.undo.push(() => leaveShared(this.context, session));
     const record = recordOf({
       ...session,
       certificate: issued?.fingerprint ?? session.certificate,
@@ -132,10 +160,7 @@ export class Transaction {
         created.set(role, id);
       }),
     );
-    const files = Object.entries({
-      ...secrets,
-      ...(issued && { tls_cert: issued.certificate, tls_key: issued.key }),
-    }).map(([file, text]) => [secretName(record, file), text] as const);
+    const files = secretFiles(record, secrets, issued);
     const mounting = sidecars.find(({ definition }) => definition.mounts?.length);
     const id = mounting && created.get(mounting.role);
     if (id && files.length > 0) {

@@ -94,7 +94,7 @@ export function unreadableSidecars({ managed }: Listing): Container[] {
   return managed.filter(
     (container) =>
       !isLeaving(container) &&
-      !['helper', 'anchor', 'controller', 'splitter'].includes(
+      !['helper', 'anchor', 'controller', 'splitter', 'shared'].includes(
         managedField(container, 'type') ?? '',
       ),
   );

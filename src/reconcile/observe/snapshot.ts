@@ -13,6 +13,7 @@ import { hasContainers, type Match } from '../../model/names';
 import { detailsOf, type Listing, type Obstacles, type Snapshot } from '../../model/snapshot';
 import { requestedPorts } from '../../model/spec';
 import { matchNames } from '../../routing/matches';
+import { authorityPath } from '../../state/folders';
 import { transportOf } from '../../transports';
 import { mapLimited, unique } from '../../util/collections';
 import type { Step } from '../plan/steps';
@@ -97,7 +98,7 @@ export async function readForStep(
 
 /** Starts a Snapshot with what all steps share. `readForStep` adds the rest. */
 export async function beginSnapshot(
-  { engine, unattended }: Context,
+  { engine, unattended, home }: Context,
   listing: Listing,
   steps: Step[],
   obstacles: Obstacles,
@@ -111,6 +112,7 @@ export async function beginSnapshot(
     ...obstacles,
     sockets: new Map(listing.sockets),
     platform: await readPlatform(engine),
+    authority: authorityPath(home),
     isUnattended: Boolean(unattended),
     askedOnIpv6: askedPorts.filter(({ address }) => familyOf(address) === 6),
     hostAddresses: unique([...hostAddresses(engine), ...gateways]),

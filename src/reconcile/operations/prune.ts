@@ -6,11 +6,12 @@ import { holderState } from '../../docker/holder';
 import { findVolume, listManagedVolumes, removeVolume } from '../../docker/volumes';
 import type { SessionInfo } from '../../model/api';
 import { isRunning, type Container, type Volume } from '../../model/inventory';
-import { isLeaving, isSplitter, isWriter, managedField } from '../../model/labels';
+import { isLeaving, isShared, isSplitter, isWriter, managedField } from '../../model/labels';
 import { containersOf } from '../../model/names';
 import { isPlaceholder, runningSidecars, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { isSameStart, sessionId } from '../../model/spec';
+import { sharedNameOf } from '../../relays';
 import { awaitExpiries, isAbandoned, withLock } from '../../state/locks';
 import { clearStopMark } from '../../state/marks';
 import { endOutage } from '../../state/outages';
@@ -18,6 +19,7 @@ import { findAbandonedFolders, removeFolder } from '../../state/session-files';
 import { hasLink } from '../../transports';
 import { digest, namesOf, filterAsync, unique } from '../../util/collections';
 import { removeSession } from '../apply/remove';
+import { removeUnused } from '../apply/shared';
 import { withHealth } from '../observe/health';
 import { readListing, readSession, readSessions, unreadableSidecars } from '../observe/listing';
 import { makerState } from '../observe/orphans';
@@ -74,6 +76,7 @@ export async function findStrays(engine: Engine, listing: Listing): Promise<Stra
     ...listing.sessions.map(({ id }) => id),
     ...unreadableSidecars(listing).map((sidecar) => managedField(sidecar, 'id')),
   ]);
+  const shared = listing.sessions.map(sharedNameOf);
   const helpers = await findAbandonedHelpers(engine, listing);
   const left = listing.managed.filter(
     (each) => isLeaving(each) && !(isRunning(each) && inUse.has(managedField(each, 'id'))),
@@ -83,6 +86,7 @@ export async function findStrays(engine: Engine, listing: Listing): Promise<Stra
     if (field('type') === 'lock') return isAbandoned(engine, volume);
     if (field('type') === 'claim') return (await holderState(engine, field('holder'))) === 'dead';
     if (field('type') === 'outage') return isLeftBehind(engine, volume, Number(field('since')));
+    if (isShared(volume)) return !shared.includes(volume.name);
     if (field('type') === 'session') return !inUse.has(field('id'));
     return (
       field('source') === 'label' && !listing.containers.some(({ id }) => id === field('version'))
@@ -103,6 +107,10 @@ export async function removeStrays(context: Context, listing: Listing): Promise<
     await removeContainer(engine, helper.id);
   }
   for (const volume of strays.volumes) {
+    if (isShared(volume)) {
+      await removeUnused(context, volume.name);
+      continue;
+    }
     const id = volume.name.slice(-8);
     // Taking a lock clears an abandoned one, and waits for a session that is only just being made.
     await withLock(context, id, async () => {

@@ -13,15 +13,26 @@ import {
 } from '../../model/session';
 import { hasSplitter, type Snapshot } from '../../model/snapshot';
 import { fingerprint, isSameSpec } from '../../model/spec';
-import { canFinishConnections, canOverlap, nearEndOnlyListens } from '../../relays';
+import { canFinishConnections, canOverlap, nearEndOnlyListens, sharedNameOf } from '../../relays';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
 import { digest, namesOf, unique } from '../../util/collections';
-import { disconnectedSidecars, hasLostConnections, isStranded, sidecarFault } from './health';
+import {
+  disconnectedSidecars,
+  hasLostConnections,
+  isSharedRunning,
+  isStranded,
+  sidecarFault,
+} from './health';
+import type { Shared } from './operations';
 
 export interface Difference {
   session: Session;
   create: NewSidecar[];
   splitters: Splitter[];
+  /** The shared container that must run. */
+  shared?: Shared;
+  /** The session as it was, if a shared container must forget that. */
+  forgotten?: Session;
   remove: Sidecar[];
   /** Far ends that finish their open connections before they go. */
   leave: Sidecar[];
@@ -80,6 +91,7 @@ export function differenceTo(
   snapshot: Snapshot,
   stopContainers: string[] = [],
   allSplitters: Splitter[] = [],
+  anyShared?: Shared,
 ): Difference | undefined {
   const existing = current?.sidecars ?? [];
   const sidecars = planSidecars(
@@ -93,7 +105,13 @@ export function differenceTo(
   );
   const disconnected = current ? disconnectedSidecars(current, snapshot) : [];
   const work = [sidecars.create, sidecars.remove, stopContainers, splitters, disconnected];
-  if (work.every(({ length }) => length === 0)) return undefined;
+  // A shared container that runs may be about to go with another session, so a new sidecar does not count on it.
+  const isSharedDue =
+    anyShared && (sidecars.create.length > 0 || !isSharedRunning(anyShared.name, snapshot));
+  if (work.every(({ length }) => length === 0) && !isSharedDue) return undefined;
+  const hasMoved =
+    current &&
+    (sharedNameOf(current) !== sharedNameOf(session) || current.hostName !== session.hostName);
   const mounted = existing.flatMap(({ container }) => namesOf(container.volumes));
   const keptNearEnds = existing.filter(
     (each) => !sidecars.remove.includes(each) && !isFarEnd(each) && nearEndOnlyListens(each.routes),
@@ -117,6 +135,8 @@ export function differenceTo(
     stopContainers,
     create: sidecars.create,
     splitters,
+    shared: isSharedDue ? anyShared : undefined,
+    forgotten: hasMoved && sharedNameOf(current) ? current : undefined,
     remove: [...replaced, ...left],
     leave,
     outdate: keptNearEnds.filter((nearEnd) => !isOutdated(nearEnd) && isMoved(nearEnd)),
@@ -132,7 +152,9 @@ export function differenceTo(
     },
     volume: {
       exists: mounted.includes(sessionVolume(session.id)),
-      needed: wanted.some(({ definition }) => definition.mounts?.length),
+      needed: wanted.some(({ definition }) =>
+        definition.mounts?.some(({ volume }) => volume === sessionVolume(session.id)),
+      ),
     },
   };
 }

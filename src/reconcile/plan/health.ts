@@ -39,6 +39,7 @@ import {
   otherContainersNamed,
   type Listing,
 } from '../../model/snapshot';
+import { requiredRelay } from '../../relays';
 import { matchNames, writtenDestination } from '../../routing/matches';
 import {
   callsStandIn,
@@ -227,6 +228,18 @@ export function networksOfNames(session: Session, listing: Listing): string[] {
   return usesNames ? [...attachments.map(({ network }) => network), ...inside] : [];
 }
 
+export function isSharedRunning(name: string, { managed }: Listing): boolean {
+  return managed.some((each) => each.name === name && isRunning(each));
+}
+
+function sharedFault(session: Session, listing: Listing): string | undefined {
+  const { shared } = requiredRelay(session.spec) ?? {};
+  const name = shared?.name(session);
+  return shared && name && !isSharedRunning(name, listing)
+    ? `its ${shared.what} is not running`
+    : undefined;
+}
+
 function standInFault(session: Session, listing: Listing): string | undefined {
   const name = shortName(session.destination ?? '');
   if (hasLostStandIn(session, listing)) return `the alias of ${name} that it leads to has ended`;
@@ -270,6 +283,7 @@ function stateOf(session: Session, listing: Listing): Health {
     standInFault(session, listing) ??
     sidecars.map((sidecar) => sidecarFault(sidecar, sidecars, listing)).find(Boolean) ??
     layoutFault(session, listing) ??
+    sharedFault(session, listing) ??
     kindOf(spec).whyBroken?.(session, listing) ??
     intakeOf(spec).whyBroken?.(session, listing) ??
     nameFault(session, listing);

@@ -1,4 +1,5 @@
 import type { Splitter } from '../../intakes/intake';
+import type { Definition } from '../../model/definition';
 import type { NetworkAddress } from '../../model/inventory';
 import type { NewSidecar, Session, Sidecar } from '../../model/session';
 import type { Secrets } from '../../model/spec';
@@ -28,6 +29,18 @@ export interface Create {
 interface StartSplitters {
   type: 'start-splitters';
   splitters: Splitter[];
+}
+
+/** A container that serves several sessions. */
+export interface Shared {
+  name: string;
+  definition: Definition;
+}
+
+/** Starts a shared container, unless it runs. */
+interface StartShared {
+  type: 'start-shared';
+  shared: Shared;
 }
 
 /** Stops old sidecars. If this is undone, the networks of `addresses` are locked while they start again. */
@@ -64,7 +77,15 @@ export interface Start {
 }
 
 export type Operation = { cause: string } & (
-  Reset | CreateVolume | Create | StartSplitters | Stop | StopContainers | LockAddresses | Start
+  | Reset
+  | CreateVolume
+  | Create
+  | StartSplitters
+  | StartShared
+  | Stop
+  | StopContainers
+  | LockAddresses
+  | Start
 );
 
 export type CleanUp = { cause: string } & (
@@ -72,6 +93,7 @@ export type CleanUp = { cause: string } & (
   | ({ type: 'start-containers' } & Pick<Session, 'stopped' | 'attachments' | 'addresses'>)
   | { type: 'remove'; sidecars: Sidecar[]; running: Sidecar[] }
   | { type: 'remove-volume' }
+  | { type: 'leave-shared'; session: Session }
 );
 
 /** What is done to the engine for one session, in order. */
@@ -101,6 +123,7 @@ export function stopsContainers({ operations }: Change): boolean {
 
 function subjectsOf(operation: Operation | CleanUp): string[] {
   if ('sidecars' in operation) return operation.sidecars.map(({ role }) => role);
+  if (operation.type === 'start-shared') return [operation.shared.name];
   if (operation.type === 'start') return operation.roles;
   if (operation.type === 'stop-containers') return operation.names;
   return operation.type === 'start-containers' ? operation.stopped : [];

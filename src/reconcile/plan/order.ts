@@ -29,6 +29,7 @@ function onlyIf<T>(isNeeded: boolean, operation: T): T[] {
  */
 function certificateNames(session: Session): string[] | undefined {
   const { spec, certificate, routes, attachments } = session;
+  if (session.authority && session.hostName && !certificate) return [session.hostName];
   if (!spec.tls || spec.tls_cert || certificate || routes.length === 0) return undefined;
   const addresses = routes.map(({ address }) => address).filter((address) => !isWildcard(address));
   const names = attachments.flatMap(({ aliases }) => aliases);
@@ -99,7 +100,7 @@ function switchOver(difference: Difference, { cause, kept }: Circumstances): Ope
 }
 
 function operationsFor(difference: Difference, circumstances: Circumstances): Operation[] {
-  const { session, disconnected, volume, create, splitters } = difference;
+  const { session, disconnected, volume, create, splitters, shared } = difference;
   const { cause, secrets } = circumstances;
   return [
     // Peers wait for these resets, so the resets do not wait for the new sidecars.
@@ -125,12 +126,16 @@ function operationsFor(difference: Difference, circumstances: Circumstances): Op
       cause: 'the session shares its ports with the container',
       splitters,
     }),
+    ...(shared
+      ? [{ type: 'start-shared', cause: 'it listens for the session', shared } as const]
+      : []),
     ...switchOver(difference, circumstances),
   ];
 }
 
 function cleanUpFor(difference: Difference): CleanUp[] {
   const { outdate, leave, remove, displaced, disconnected, startContainers, volume } = difference;
+  const { forgotten } = difference;
   const stopped = [...displaced, ...disconnected];
   return [
     ...onlyIf<CleanUp>(outdate.length > 0, {
@@ -158,6 +163,9 @@ function cleanUpFor(difference: Difference): CleanUp[] {
       type: 'remove-volume',
       cause: 'no sidecar needs it',
     }),
+    ...(forgotten
+      ? [{ type: 'leave-shared', cause: 'the session has moved', session: forgotten } as const]
+      : []),
   ];
 }
 

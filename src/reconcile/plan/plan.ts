@@ -15,6 +15,7 @@ import {
 } from '../../model/session';
 import type { Snapshot } from '../../model/snapshot';
 import { isSameSpec } from '../../model/spec';
+import { requiredRelay } from '../../relays';
 import { resolveSpec } from '../../routing/resolve';
 import { routeSession } from '../../routing/routes';
 import { othersThat } from '../../routing/session-index';
@@ -22,6 +23,7 @@ import { layOut, placeholder } from '../../sidecar/layout';
 import { namesOf } from '../../util/collections';
 import { differenceTo, stopDisconnected, type Difference } from './difference';
 import { lostDestination } from './health';
+import type { Shared } from './operations';
 import { putInOrder } from './order';
 import { idOf, isUndecided, type Plan, type Step } from './steps';
 
@@ -61,6 +63,12 @@ function mayWait({ declaration, current, mustStart }: Step, error: unknown): err
   return error instanceof NotUpError && !mustStart && !isLikelyTypo;
 }
 
+function sharedFor(resolved: ResolvedSpec, session: Session): Shared | undefined {
+  const { shared } = requiredRelay(session.spec) ?? {};
+  const name = shared?.name(session);
+  return shared && name ? { name, definition: shared.definition(resolved, session) } : undefined;
+}
+
 function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Draft {
   const { declaration, current } = step;
   try {
@@ -76,7 +84,16 @@ function decideStep(step: Step, snapshot: Snapshot, others: Session[]): Draft {
     const wanted = layOut(resolved, session, inside);
     const stopping = namesOf(resolved.target.stopping);
     const splitters = intakeOf(session.spec).splitters?.(resolved);
-    const difference = differenceTo(session, wanted, current, snapshot, stopping, splitters);
+    const shared = sharedFor(resolved, session);
+    const difference = differenceTo(
+      session,
+      wanted,
+      current,
+      snapshot,
+      stopping,
+      splitters,
+      shared,
+    );
     const inTheWay = difference && sessionsInTheWay(session, resolved);
     return { ...step, session, notes, difference, inTheWay, waitsFor: undefined };
   } catch (error) {

@@ -55,7 +55,7 @@ export function toSessionInfo(
     ...kind.info?.(session),
     ...(session.endsAt && { endsAt: new Date(session.endsAt).toISOString() }),
     ...(spec.tls && { tls: true }),
-    ...(certificate && { fingerprint: certificate }),
+    ...(certificate && !session.authority && { fingerprint: certificate }),
   };
 }
 
@@ -93,6 +93,8 @@ export function portLines(session: SessionInfo, asLinks: boolean = false): strin
     if (run && follows(port, run.last)) run.last = port;
     else runs.push({ first: port, last: port });
   }
+  if (session.url)
+    return [`${session.url} -> ${session.destination ?? ''}:${session.ports[0]?.to ?? ''}`];
   if (session.effect) {
     const ports = runs.map(listenSpan).join(',');
     return [`${session.target ?? ''}${ports && `:${ports}`} (${session.effect})`];

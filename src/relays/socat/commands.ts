@@ -118,16 +118,16 @@ function needsConnectScript(job: RelayJob, route: Route): boolean {
 }
 
 /** socat's address for a route's Unix socket. UDP uses SOCK_SEQPACKET (type 5), which keeps datagrams whole. */
-function socketAddress(verb: string, route: Route): string {
+function socketAddress(verb: string, route: Route, given?: string): string {
   const port = route.neighbour ? `${route.address}-${route.listen}` : route.to;
-  const path = `${route.far ? SHARED : '/tmp'}/${route.protocol}-${port}.sock`;
+  const path = given ?? `${route.far ? SHARED : '/tmp'}/${route.protocol}-${port}.sock`;
   return `UNIX-${verb}:${path}${route.protocol === 'udp' ? ',type=5' : ''}`;
 }
 
 /** The supervisor directive that takes a route's traffic from its Unix socket to the destination. */
-export function farRelay(job: RelayJob, route: Route): string[] {
+export function farRelay(job: RelayJob, route: Route, socket?: string): string[] {
   const { spec } = job.session;
-  const listen = `${socketAddress('LISTEN', route)},fork,${BACKLOG},unlink-early,unlink-close=0`;
+  const listen = `${socketAddress('LISTEN', route, socket)},fork,${BACKLOG},unlink-early,unlink-close=0`;
   const relay = [flags(job.resolved, route, true), listen, connectAddress(job, route)];
   if (!needsConnectScript(job, route)) return ['relay', ...relay];
   if (job.resolved.kind.sendsTo === 'log') {
