@@ -16,6 +16,12 @@ export const INSIDE_SOCKET = `unix@${SHARED}/inside.sock`;
 /** With `strict-sni`, HAProxy starts without a certificate. */
 const TLS = ' ssl crt-list /tmp/certificates strict-sni alpn h2,http/1.1';
 
+/** Only a known name gets this far, so the page can show it as it is. */
+const ERRORS = [502, 503].map(
+  (status) =>
+    `  http-error status ${status} content-type text/html lf-file /tmp/down.html hdr cache-control no-store`,
+);
+
 function definition({ snapshot }: ResolvedSpec, session: Session): Definition {
   const { spec } = session;
   const route = session.routes[0] as Route;
@@ -35,7 +41,7 @@ function definition({ snapshot }: ResolvedSpec, session: Session): Definition {
     environment: {
       FOLDER: SHARED,
       SCHEME: schemeOf(spec),
-      HAPROXY_CONFIG: config.replace('%binds%', binds.join('\n')),
+      HAPROXY_CONFIG: config.replace('%binds%', binds.join('\n')).replaceAll('%errors%', ERRORS.join('\n')),
       DOWN_PAGE: downPage,
       LIST_SCRIPT: listScript,
     },
