@@ -25,19 +25,18 @@ const CLIENTS = 10;
 const H2LOAD = labProgram('h2load');
 
 /** Sends HTTP/1.1 requests on kept-alive connections, and returns how many a second were answered. */
-async function load(
-  container: string,
+export async function load(
+  address: string,
   flags: string,
   path = '/',
 ): Promise<{ rate: number; count: number }> {
-  const address = await addressOf(container);
   const report = await run(H2LOAD, `--h1 -c ${CLIENTS} ${flags} http://${address}${path}`);
   const [, rate, count] = /([\d.]+) req\/s[^]*?(\d+) succeeded, 0 failed/.exec(report) ?? [];
   if (!rate) throw new Error(`requests failed: ${report}`);
   return { rate: Number(rate), count: Number(count) };
 }
 
-function startNginx(name: string): Promise<string> {
+export function startNginx(name: string): Promise<string> {
   return serve(
     name,
     '--network bench-net',
@@ -64,16 +63,17 @@ interface Rates {
 async function ratesOf(start: (name: string) => Promise<unknown>, path: string): Promise<Rates> {
   for (const name of ['bench-plain', 'bench-filtered']) {
     await start(name);
-    await until(() => load(name, '-n 20000', path).then(Boolean, () => false));
+    const address = await addressOf(name);
+    await until(() => load(address, '-n 20000', path).then(Boolean, () => false));
   }
   await portside('redirect bench-filtered 80:3000 --header x-dev:one --name bench-filter');
   const splitter = await docker('ps -lq --filter name=portside-splitter');
   const pid = Number(/(\d+) +luajit/.exec(await docker(`top ${splitter} -o pid,comm`))![1]);
   let requests = 0;
   const rates = await interleave({
-    plain: async () => (await load('bench-plain', '-D 2', path)).rate,
+    plain: async () => (await load(await addressOf('bench-plain'), '-D 2', path)).rate,
     async filtered() {
-      const { rate, count } = await load('bench-filtered', '-D 2', path);
+      const { rate, count } = await load(await addressOf('bench-filtered'), '-D 2', path);
       requests += count;
       return rate;
     },
@@ -107,7 +107,7 @@ export async function captureHttp(): Promise<void> {
   // A hundredth more, so that the rate is not just under the one that is wanted.
   const each = (1.01 * CAPTURED_RATE) / CLIENTS;
   const { rate, count } = await load(
-    'bench-app',
+    await addressOf('bench-app'),
     `--rps ${each} -n ${CAPTURED_RATE * CAPTURED_SECONDS}`,
   );
   const ended = performance.now();

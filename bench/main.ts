@@ -10,6 +10,7 @@ import { lasting } from './lasting';
 import { cleanUp, docker, SIDECAR } from './measure';
 import { runTraffic } from './run-traffic';
 import { scale } from './scale';
+import { serve } from './serve';
 import { commands, startup } from './startup';
 import { toHost } from './to-host';
 import { trace } from './trace';
@@ -30,6 +31,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
   trace,
   filter,
   fault,
+  serve,
   files,
   scale,
   keeper,

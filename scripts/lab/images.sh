@@ -49,7 +49,13 @@ add_socat-1.8() {
   done
 }
 
-add_node() { add_program "$(command -v node)"; }
+add_node() {
+  local librt
+  add_program "$(command -v node)"
+  # Vite's native modules need this too.
+  librt=/lib/$(uname -m)-linux-gnu/librt.so.1
+  install -D "$librt" "$root$librt"
+}
 
 # It takes the same variables as the official image.
 add_postgres() {

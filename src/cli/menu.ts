@@ -22,6 +22,13 @@ import { checkSpec } from '../spec/check';
 import { printable, shellWord, formatList } from '../util/text';
 import { paint, stopSpinner } from './terminal';
 
+const FAULTS = [
+  { value: '--delay 500ms', label: 'A delay of 500 ms' },
+  { value: '--down', label: 'Refused connections' },
+  { value: '--hang', label: 'No answer' },
+  { value: '--status 503', label: 'HTTP status 503' },
+];
+
 class Cancelled extends Error {}
 
 function answer<T>(value: T): Exclude<T, symbol> {
@@ -89,6 +96,8 @@ async function askForSession(
       ? [{ value: 'connect', label: 'Connect', hint: 'let this machine be the service' }]
       : []),
     ...(service ? [{ value: 'trace', label: 'Trace', hint: 'show its calls and queries' }] : []),
+    { value: 'serve', label: 'Serve', hint: 'give it a URL under .localhost' },
+    { value: 'fault', label: 'Fault', hint: 'make it slow, down or wrong' },
     { value: 'capture', label: 'Capture', hint: 'show its traffic' },
   ]);
   const other = {
@@ -97,9 +106,12 @@ async function askForSession(
     capture: [container.name],
   }[kind];
   if (other) return [kind, ...other];
+  const whole = service ? `service/${service.project}/${service.name}` : container.name;
+  if (kind === 'serve') return [kind, whole];
+  if (kind === 'fault')
+    return [kind, whole, ...(await choose('What should its callers see?', FAULTS)).split(' ')];
   const takesCallers = !listensOnHost({ kind });
-  const target =
-    takesCallers && service ? `service/${service.project}/${service.name}` : container.name;
+  const target = takesCallers ? whole : container.name;
   const [first] = servedPorts(details, sockets, listing.sessions, takesCallers);
   const usual = first && formatPort(first.port, first.protocol);
   const faultIn = (input: object): string | undefined =>

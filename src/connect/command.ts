@@ -63,7 +63,9 @@ export async function withLaunch<T>(
   use: (launch: Launch) => Promise<T>,
 ): Promise<T> {
   const { folder, service, overrides, ports, sessions, scope } = connection.parts;
-  const hosts = wantsNames ? await PrivateHosts.open(folder, invocation) : undefined;
+  // The command takes its folder from the shell that holds the hosts file.
+  const where = { ...invocation, cwd: dir ?? invocation.cwd };
+  const hosts = wantsNames ? await PrivateHosts.open(folder, where) : undefined;
   const hooks = wantsNames ? new RuntimeHooks(join(folder, 'names.json')) : undefined;
   const reported = new Set<string>();
   const named = service && hostsIn([...service.environment, ...overrides.set]);

@@ -66,6 +66,22 @@ async function expose(scene: Scene): Promise<Use> {
   };
 }
 
+/** A URL follows its service as an exposed port does. The router passes a reset on as a close, as Docker's proxy does. */
+async function serve({ first, machine }: Scene): Promise<Use> {
+  const { api } = first.services;
+  const listen = await freePort();
+  const start = () =>
+    machine.portside(`serve api ${api.port} --as api --port ${listen} --name served`, first.folder);
+  await start();
+  const headers = { host: 'api.localhost' };
+  return {
+    concerns: [api],
+    paths: [{ ...exposed(api, api.port, listen, 'served'), headers, isPublished: true }],
+    startAgain: start,
+    end: () => machine.portside('stop served'),
+  };
+}
+
 export async function startController({ machine }: Scene) {
   const controller = await machine.start('portside controller', [...machine.program, 'controller']);
   await controller.until('watch', () => controller.output().stderr.includes('watching the engine'));
@@ -200,6 +216,7 @@ export const ACTIONS: Record<string, Action> = {
   'run-stop': onApi((scene, api) => run(scene, api, { ...anyRoute(scene), stop: true })),
   'run-filter': onApi((scene, api) => run(scene, api, { ...anyRoute(scene), filter: true })),
   connect: onApi(connect),
+  dev: onApi((scene, api) => run(scene, api, { ...anyRoute(scene), isSaved: true })),
   'second-run': {
     slot: 'first/worker',
     begin: (scene) => run(scene, scene.first.services.worker, anyRoute(scene)),
@@ -210,6 +227,7 @@ export const ACTIONS: Record<string, Action> = {
   },
   file: { slot: 'file', begin: file },
   expose: { slot: 'expose', begin: expose },
+  serve: { slot: 'serve', begin: serve },
   labels: { slot: 'labels', begin: labels },
   filter: { slot: 'filter', begin: filter },
   'slow-fault': { slot: 'slow-fault', begin: slowFault },

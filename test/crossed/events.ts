@@ -13,7 +13,15 @@ export interface Event {
   happen(scene: Scene, use: Use, slot: string): Promise<unknown>;
 }
 
-const RUNS = ['run', 'run-tunnel', 'run-stop', 'run-filter', 'second-run', 'second-checkout'];
+const RUNS = [
+  'run',
+  'dev',
+  'run-tunnel',
+  'run-stop',
+  'run-filter',
+  'second-run',
+  'second-checkout',
+];
 
 /** A service that some use depends on. */
 function victim({ uses, first, pick }: Scene, fits: (service: Service) => boolean = () => true) {

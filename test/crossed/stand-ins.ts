@@ -1,4 +1,5 @@
 // `run` and `connect`: a command that takes a service's callers, and calls its neighbours.
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { SessionInfo } from '../../src/model/api';
 import { words } from '../support/run';
@@ -12,6 +13,8 @@ interface RunOptions {
   filter?: boolean;
   /** The command's port, if it is not the service's. */
   listen?: number;
+  /** It is saved in a file, and `portside dev` starts it. */
+  isSaved?: boolean;
 }
 
 interface StandIn {
@@ -76,10 +79,14 @@ export async function run(scene: Scene, service: Service, options: RunOptions): 
     filter && '--header x-dev:alice',
   ];
   const line = ['run', service.name, ...flags.filter(Boolean)].join(' ');
-  const title = `portside ${line} (${use.command})`;
+  const title = `portside ${options.isSaved ? `dev, for ${line}` : line} (${use.command})`;
   journal.note(`  ${title}`);
   const command = [process.execPath, ...hub.command(use.command, [listen])];
-  const all = [...machine.program, ...words(line), '--', ...command];
+  const file = join(service.checkout.folder, 'dev.yaml');
+  const saved = { command, stop, route: tunnel ? 'tunnel' : undefined };
+  if (options.isSaved) writeFileSync(file, JSON.stringify({ dev: { [service.name]: saved } }));
+  const asked = options.isSaved ? ['dev', '-f', file] : [...words(line), '--', ...command];
+  const all = [...machine.program, ...asked];
   const running = await machine.start(title, all, service.checkout.folder);
   await running.until('start its command', () => hub.named(use.command).length > 0);
   return {
@@ -88,7 +95,9 @@ export async function run(scene: Scene, service: Service, options: RunOptions): 
     stops: stop ? service : undefined,
     async end() {
       const status = await running.end('TERM');
-      if (status !== 0) throw new Stuck('recovers', `${title} gave ${status}, and its command 0`);
+      // `dev` has no one command whose status it could pass on.
+      if (status !== (options.isSaved ? 143 : 0))
+        throw new Stuck('recovers', `${title} gave ${status}, and its command 0`);
     },
   };
 }

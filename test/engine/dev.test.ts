@@ -5,7 +5,15 @@ import { expect } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { macWithDesktop } from '../support/desktop';
-import { fetchFrom, holdings, ownEngineTest, refused, serve, sessions, tidyTest } from '../support/engine';
+import {
+  fetchFrom,
+  holdings,
+  ownEngineTest,
+  refused,
+  serve,
+  sessions,
+  tidyTest,
+} from '../support/engine';
 import { background, CLI, ok, portside, portsideInBackground } from '../support/run';
 import { freePort } from '../support/traffic';
 
@@ -21,73 +29,109 @@ setInterval(ask, 200);`;
 
 async function project() {
   const [api, worker] = [await freePort(), await freePort()];
-  const own = (name: string, PORT: number) => service([serve.greeting(name, PORT)], { environment: { PORT } });
+  const own = (name: string, PORT: number) =>
+    service([serve.greeting(name, PORT)], { environment: { PORT } });
   const shop = await composeProject({
     services: { api: own('container', api), worker: own('container', worker), web: service([]) },
   });
   mkdirSync(join(shop.folder, 'src'));
   writeFileSync(join(shop.folder, 'src/peer.cjs'), PEER);
   const dev = {
-    api: { dir: 'src', env: { LOG: 'debug' }, command: `node peer.cjs "my-api-on-$PORT" worker:${worker}` },
-    jobs: { service: 'worker', stop: true, command: ['node', 'src/peer.cjs', 'my $$worker', `api:${api}`] },
+    api: {
+      dir: 'src',
+      env: { LOG: 'debug' },
+      command: `node peer.cjs "my-api-on-$PORT" worker:${worker}`,
+    },
+    jobs: {
+      service: 'worker',
+      stop: true,
+      command: ['node', 'src/peer.cjs', 'my $$worker', `api:${api}`],
+    },
   };
-  const save = (runs: object) => writeFileSync(join(shop.folder, 'portside.yaml'), JSON.stringify({ dev: runs }));
+  const save = (runs: object) =>
+    writeFileSync(join(shop.folder, 'portside.yaml'), JSON.stringify({ dev: runs }));
   save(dev);
-  const call = (name: 'api' | 'worker') => fetchFrom(shop.replica('web'), `${name}:${{ api, worker }[name]}`);
+  const call = (name: 'api' | 'worker') =>
+    fetchFrom(shop.replica('web'), `${name}:${{ api, worker }[name]}`);
   return { ...shop, cwd: shop.folder, api, dev, save, call };
 }
 
 for (const machine of ['Linux', 'the Mac stand-in']) {
-  ownEngineTest(`on ${machine}, dev starts the saved runs, which reach each other, and one Ctrl-C ends all`, async () => {
-    const { cwd, api, call } = await project();
-    const before = await holdings();
-    const enter = machine === 'Linux' ? [] : (await macWithDesktop()).enter(join(cwd, 'src'));
-    // The stand-in has process ids of its own.
-    const [program, ...args] = [...enter, 'sh', '-c', '"$@" & read -r _; kill -INT $!; wait $!', '-', process.execPath, CLI, 'dev'];
-    const running = background(program!, args, { cwd: join(cwd, 'src') });
-    const lines = () => [...new Set(running.output().stdout.split('\n'))].sort();
-    await expect.poll(() => lines().filter((line) => line.includes('met')).length >= 2 || running.output().stderr).toBe(true);
-    expect([await call('api'), await call('worker')]).toEqual([`my-api-on-${api}`, 'my $worker']);
-    running.child.stdin.end('\n');
-    const { status, stderr } = await running.done;
-    expect(status).toBe(130);
-    expect(lines()).toEqual([
-      'api  | bye',
-      'api  | in src debug',
-      'api  | met my $worker',
-      'jobs | bye',
-      expect.stringMatching(/^jobs \| in portside-test-\w+ undefined$/),
-      `jobs | met my-api-on-${api}`,
-    ]);
-    expect(stderr).toContain(`api  | Calls to api:${api} reach your command`);
-    expect(stderr).toContain('jobs | a complaint');
-    await expect.poll(() => call('worker')).toBe('container');
-    await expect.poll(holdings).toEqual(before);
-  });
+  ownEngineTest(
+    `on ${machine}, dev starts the saved runs, which reach each other, and one Ctrl-C ends all`,
+    async () => {
+      const { cwd, api, call } = await project();
+      const before = await holdings();
+      const enter = machine === 'Linux' ? [] : (await macWithDesktop()).enter(join(cwd, 'src'));
+      // The stand-in has process ids of its own.
+      const [program, ...args] = [
+        ...enter,
+        'sh',
+        '-c',
+        '"$@" & trap "kill $!" TERM; read -r _; kill -INT $!; wait $!',
+        '-',
+        process.execPath,
+        CLI,
+        'dev',
+      ];
+      const running = background(program!, args, { cwd: join(cwd, 'src') });
+      const lines = () => [...new Set(running.output().stdout.split('\n'))].sort();
+      await expect
+        .poll(
+          () =>
+            lines().filter((line) => line.includes('met')).length >= 2 || running.output().stderr,
+        )
+        .toBe(true);
+      expect([await call('api'), await call('worker')]).toEqual([`my-api-on-${api}`, 'my $worker']);
+      running.child.stdin.end('\n');
+      const { status, stderr } = await running.done;
+      expect(status).toBe(130);
+      expect(lines()).toEqual([
+        'api  | bye',
+        'api  | in src debug',
+        'api  | met my $worker',
+        'jobs | bye',
+        expect.stringMatching(/^jobs \| in portside-test-\w+ undefined$/),
+        `jobs | met my-api-on-${api}`,
+      ]);
+      expect(stderr).toContain(`api  | Calls to api:${api} reach your command`);
+      expect(stderr).toContain('jobs | a complaint');
+      await expect.poll(() => call('worker')).toBe('container');
+      await expect.poll(holdings).toEqual(before);
+    },
+  );
 }
 
-tidyTest('dev starts no command unless it can start all, and the others outlast one that ends', async () => {
-  const { cwd, api, dev, save, call } = await project();
-  const marks = { command: 'echo >ran' };
-  save({ api: marks, other: marks });
-  await refused('dev', /other: .*no service named "other"/, { cwd });
-  await refused('dev apy', /saves no run named "apy".*Did you mean "api"/s, { cwd });
-  save({ api: marks, worker: { ...marks, dir: 'gone' } });
-  await refused('dev', /the run worker needs the folder .*gone/, { cwd });
-  save({ api: marks, worker: { command: ['no-such-program'] } });
-  await refused('dev', /worker: there is no command "no-such-program"/, { cwd, status: 127 });
-  for (const line of ['up', 'plan', 'validate', 'status', 'down']) await ok(line, { cwd });
-  expect([existsSync(join(cwd, 'ran')), await sessions()]).toEqual([false, []]);
+tidyTest(
+  'dev starts no command unless it can start all, and the others outlast one that ends',
+  async () => {
+    const { cwd, api, dev, save, call } = await project();
+    const marks = { command: 'echo >ran' };
+    save({ api: marks, other: marks });
+    await refused('dev', /other: .*no service named "other"/, { cwd });
+    await refused('dev apy', /saves no run named "apy".*Did you mean "api"/s, { cwd });
+    save({ api: marks, worker: { ...marks, dir: 'gone' } });
+    await refused('dev', /the run worker needs the folder .*gone/, { cwd });
+    save({ api: marks, worker: { command: ['no-such-program'] } });
+    await refused('dev', /worker: there is no command "no-such-program"/, { cwd, status: 127 });
+    for (const line of ['up', 'plan', 'validate', 'status', 'down']) await ok(line, { cwd });
+    expect([existsSync(join(cwd, 'ran')), await sessions()]).toEqual([false, []]);
 
-  save({ ...dev, migrate: { service: 'api', no_callers: true, command: 'sleep 600 & echo $! >left; exit 3' } });
-  const running = portsideInBackground('dev api migrate', { cwd });
-  await expect.poll(() => running.output().stderr).toContain('migrate | The command has ended with status 3.');
-  expect(existsSync(`/proc/${readFileSync(join(cwd, 'left'), 'utf8').trim()}/cwd`)).toBe(false);
-  await expect.poll(() => call('api')).toBe(`my-api-on-${api}`);
-  running.child.kill();
-  expect((await running.done).status).toBe(143);
-  expect([await call('api'), await sessions()]).toEqual(['container', []]);
-});
+    save({
+      ...dev,
+      migrate: { service: 'api', no_callers: true, command: 'sleep 600 & echo $! >left; exit 3' },
+    });
+    const running = portsideInBackground('dev api migrate', { cwd });
+    await expect
+      .poll(() => running.output().stderr)
+      .toContain('migrate | The command has ended with status 3.');
+    expect(existsSync(`/proc/${readFileSync(join(cwd, 'left'), 'utf8').trim()}/cwd`)).toBe(false);
+    await expect.poll(() => call('api')).toBe(`my-api-on-${api}`);
+    running.child.kill();
+    expect((await running.done).status).toBe(143);
+    expect([await call('api'), await sessions()]).toEqual(['container', []]);
+  },
+);
 
 tidyTest('run with no command takes the saved one, with the flags that are given', async () => {
   const { cwd, save } = await project();
@@ -101,7 +145,10 @@ tidyTest('--no-callers leaves the service alone, and works beside a run of it', 
   const { cwd, api, call } = await project();
   const migration = await runShell('api --no-callers', cwd);
   expect(migration.output().stderr).toContain('api keeps its callers.');
-  expect([await call('api'), await migration.ask('echo $PORT')]).toEqual(['container', String(api)]);
+  expect([await call('api'), await migration.ask('echo $PORT')]).toEqual([
+    'container',
+    String(api),
+  ]);
   expect(await migration.call(`api:${api}`)).toBe('container');
 
   for (const flags of ['', '--stop']) {

@@ -32,50 +32,60 @@ async function checkouts() {
     mkdirSync(cwd, { recursive: true });
     writeFileSync(join(cwd, 'compose.yaml'), JSON.stringify(model));
     onTestFinished(async () => void (await run('docker', words('compose down -v -t 0'), { cwd })));
-    return { cwd, compose: (line: string, ...more: string[]) => must('docker', ['compose', ...words(line), ...more], { cwd }) };
+    return {
+      cwd,
+      compose: (line: string, ...more: string[]) =>
+        must('docker', ['compose', ...words(line), ...more], { cwd }),
+    };
   };
   return { name, port, first: checkout('one'), second: checkout('two') };
 }
 
-tidyTest('with the override, a second checkout runs beside the first, and shares only what is external', async () => {
-  const { name, port, first, second } = await checkouts();
-  const { cwd } = second;
-  await first.compose('up -d');
-  await first.compose('exec web touch /data/mine /outer/shared');
-  const ids = await first.compose('ps -q');
+tidyTest(
+  'with the override, a second checkout runs beside the first, and shares only what is external',
+  async () => {
+    const { name, port, first, second } = await checkouts();
+    const { cwd } = second;
+    await first.compose('up -d');
+    await first.compose('exec web touch /data/mine /outer/shared');
+    const ids = await first.compose('ps -q');
 
-  const printed = await portside('isolate', { cwd });
-  expect(printed.stderr).toContain('save it with `portside isolate -o compose.override.yaml`');
-  expect(printed.stderr).toContain(`The project is then named two-${name}`);
-  expect(printed.stderr).toContain(`The data in ${name}-data stays there`);
-  const written = await portside('isolate -o compose.override.yaml', { cwd });
-  expect([written.stdout, written.status]).toEqual(['', 0]);
-  const text = () => readFileSync(join(cwd, 'compose.override.yaml'), 'utf8');
-  expect(text().trim()).toBe(printed.stdout);
+    const printed = await portside('isolate', { cwd });
+    expect(printed.stderr).toContain('save it with `portside isolate -o compose.override.yaml`');
+    expect(printed.stderr).toContain(`The project is then named two-${name}`);
+    expect(printed.stderr).toContain(`The data in ${name}-data stays there`);
+    const written = await portside('isolate -o compose.override.yaml', { cwd });
+    expect([written.stdout, written.status]).toEqual(['', 0]);
+    const text = () => readFileSync(join(cwd, 'compose.override.yaml'), 'utf8');
+    expect(text().trim()).toBe(printed.stdout);
 
-  await second.compose('up -d');
-  expect(await first.compose('ps -q')).toBe(ids);
-  const [address, own] = (await second.compose('port web 80')).split(':');
-  expect([address, Number(own) === port]).toEqual(['127.0.0.1', false]);
-  await expect.poll(() => greeting(Number(own))).toBe('web');
-  expect(await second.compose('exec web find /data /outer -type f')).toBe('/outer/shared');
-  const addresses = await second.compose('exec web hostname -i');
-  expect(await second.compose('exec yes hostname -i')).toBe(addresses);
-  expect(await second.compose(`exec caller nc ${name}-front 80`)).toBe('web');
-  expect(await second.compose('--profile tools config')).not.toContain('container_name');
+    await second.compose('up -d');
+    expect(await first.compose('ps -q')).toBe(ids);
+    const [address, own] = (await second.compose('port web 80')).split(':');
+    expect([address, Number(own) === port]).toEqual(['127.0.0.1', false]);
+    await expect.poll(() => greeting(Number(own))).toBe('web');
+    expect(await second.compose('exec web find /data /outer -type f')).toBe('/outer/shared');
+    const addresses = await second.compose('exec web hostname -i');
+    expect(await second.compose('exec yes hostname -i')).toBe(addresses);
+    expect(await second.compose(`exec caller nc ${name}-front 80`)).toBe('web');
+    expect(await second.compose('--profile tools config')).not.toContain('container_name');
 
-  // A second run sees through its own override.
-  await portside('isolate -o compose.override.yaml', { cwd });
-  expect(text().trim()).toBe(printed.stdout);
-  appendFileSync(join(cwd, 'compose.override.yaml'), '# mine\n');
-  await refused('isolate -o compose.override.yaml', /is not as Portside wrote it/, { cwd });
-  await refused('isolate -o compose.yaml', /is not as Portside wrote it/, { cwd });
-});
+    // A second run sees through its own override.
+    await portside('isolate -o compose.override.yaml', { cwd });
+    expect(text().trim()).toBe(printed.stdout);
+    appendFileSync(join(cwd, 'compose.override.yaml'), '# mine\n');
+    await refused('isolate -o compose.override.yaml', /is not as Portside wrote it/, { cwd });
+    await refused('isolate -o compose.yaml', /is not as Portside wrote it/, { cwd });
+  },
+);
 
 tidyTest("beside the user's own override, it says how to have Compose read both", async () => {
   const { second } = await checkouts();
   const { cwd } = second;
-  const own = { services: { caller: { ports: ['18999:81'] } }, networks: { default: { ipam: { config: [{ subnet: '10.98.0.0/24' }] } } } };
+  const own = {
+    services: { caller: { ports: ['18999:81'] } },
+    networks: { default: { ipam: { config: [{ subnet: '10.98.0.0/24' }] } } },
+  };
   writeFileSync(join(cwd, 'compose.override.yaml'), JSON.stringify(own));
   expect((await portside('isolate', { cwd })).stderr).toContain('-o compose.isolated.yaml');
   const { stderr } = await portside('isolate -o compose.isolated.yaml -p feature', { cwd });
@@ -84,6 +94,8 @@ tidyTest("beside the user's own override, it says how to have Compose read both"
   const config = await second.compose('config');
   expect(config).toMatch(/^name: feature$[^]*target: 81/m);
   expect(config).not.toContain('published');
-  expect((await portside('isolate -o compose.isolated.yaml', { cwd })).stderr).toMatch(/now reads.*named feature/s);
+  expect((await portside('isolate -o compose.isolated.yaml', { cwd })).stderr).toMatch(
+    /now reads.*named feature/s,
+  );
   await refused('isolate', /no Compose file/, { cwd: folderWith() });
 });

@@ -12,9 +12,15 @@ const VITE = `${MODULES}/vite/bin/vite.js`;
 
 /** A checkout of a Vite project. Its server listens on the container's loopback, as Vite does by default. */
 async function checkout() {
-  const app = folderWith({ 'index.html': '<h1></h1><script type="module" src="/main.js"></script>', 'main.js': '' });
+  const app = folderWith({
+    'index.html': '<h1></h1><script type="module" src="/main.js"></script>',
+    'main.js': '',
+  });
   const edit = (title: string) =>
-    writeFileSync(join(app, 'main.js'), `document.querySelector('h1').textContent = '${title}'; import.meta.hot.accept();`);
+    writeFileSync(
+      join(app, 'main.js'),
+      `document.querySelector('h1').textContent = '${title}'; import.meta.hot.accept();`,
+    );
   const web = {
     image: await nodeImage(),
     init: true,
@@ -49,7 +55,10 @@ ownEngineTest(
         checkouts.map(async ({ host, edit }) => {
           edit(`${host} before ${round}`);
           const page = await context.newPage();
-          const isConnected = page.waitForEvent('console', (message) => message.text() === '[vite] connected.');
+          const isConnected = page.waitForEvent(
+            'console',
+            (message) => message.text() === '[vite] connected.',
+          );
           await page.goto(`${scheme}://${host}`);
           await isConnected;
           await page.evaluate(`document.cookie = 'owner=${host}'; window.isSamePage = true`);
@@ -60,7 +69,10 @@ ownEngineTest(
       for (const [index, page] of pages.entries()) {
         const { host } = checkouts[index]!;
         await expect.poll(() => page.textContent('h1')).toBe(`${host} after ${round}`);
-        expect(await page.evaluate('[document.cookie, window.isSamePage]')).toEqual([`owner=${host}`, true]);
+        expect(await page.evaluate('[document.cookie, window.isSamePage]')).toEqual([
+          `owner=${host}`,
+          true,
+        ]);
         await page.close();
       }
     }
@@ -69,13 +81,23 @@ ownEngineTest(
 
     const [{ cwd, app, host }] = checkouts;
     const port = await freePort();
-    const dev = { web: { ports: `5173:${port}`, dir: app, command: ['node', VITE, '--port', port, '--base', '/mine/'] } };
+    const dev = {
+      web: {
+        ports: `5173:${port}`,
+        dir: app,
+        command: ['node', VITE, '--port', port, '--base', '/mine/'],
+      },
+    };
     writeFileSync(join(cwd, 'portside.yaml'), JSON.stringify({ dev }));
     const running = portsideInBackground('dev', { cwd });
-    await expect.poll(() => running.output().stdout || running.output().stderr).toContain('ready in');
+    await expect
+      .poll(() => running.output().stdout || running.output().stderr)
+      .toContain('ready in');
     // Only the process on this machine has that base.
     const page = await context.newPage();
-    await expect.poll(async () => (await page.goto(`https://${host}`))!.url()).toBe(`https://${host}/mine/`);
+    await expect
+      .poll(async () => (await page.goto(`https://${host}`))!.url())
+      .toBe(`https://${host}/mine/`);
     await visitBoth('https', 'dev');
     running.child.kill();
     await running.done;

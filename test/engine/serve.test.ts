@@ -8,7 +8,17 @@ import { expect } from 'vitest';
 import { composeProject, service } from '../support/compose';
 import { startController } from '../support/controller';
 import { macWithDesktop } from '../support/desktop';
-import { engineSocket, holdings, nodeImage, ownEngineTest, refused, serve, sessions, start, stateOf } from '../support/engine';
+import {
+  engineSocket,
+  holdings,
+  nodeImage,
+  ownEngineTest,
+  refused,
+  serve,
+  sessions,
+  start,
+  stateOf,
+} from '../support/engine';
 import { HTTP_SERVICE, hostHttpService, httpClient, httpService, webSocket } from '../support/http';
 import { Portside } from '../support/library';
 import { apiOverSsh } from '../support/remote';
@@ -20,7 +30,11 @@ import { withoutRoot } from '../support/user';
 const MIRROR = {
   image: 'portside-test-node',
   init: true,
-  command: ['node', '-e', `http.createServer((asked, answer) => answer.end(JSON.stringify(asked.headers))).listen(3000, '127.0.0.1')`],
+  command: [
+    'node',
+    '-e',
+    `http.createServer((asked, answer) => answer.end(JSON.stringify(asked.headers))).listen(3000, '127.0.0.1')`,
+  ],
   healthcheck: { test: 'wget -qO- 127.0.0.1:3000', interval: '500ms', retries: 60 },
 };
 const healthcheck = { test: 'wget -qO- 127.0.0.1', interval: '500ms', retries: 60 };
@@ -33,7 +47,10 @@ async function project(more: object = {}) {
     db: service([serve.echo(5432)]),
     ...more,
   };
-  const shop = await composeProject({ services, networks: { inner: { internal: true } } }, '--wait');
+  const shop = await composeProject(
+    { services, networks: { inner: { internal: true } } },
+    '--wait',
+  );
   return { ...shop, cwd: shop.folder, host: (name: string) => `${name}-${shop.name}.localhost` };
 }
 
@@ -42,103 +59,143 @@ async function curl(url: string, ...flags: string[]) {
   return (await run('curl', ['-s', '-m', '20', '-w', ' %{http_code}', ...flags, url])).stdout;
 }
 
-ownEngineTest('each web service gets a URL on loopback, and a stop leaves nothing', async () => {
-  const { cwd, host } = await project();
-  const before = await holdings();
-  const { stdout, stderr } = await portside('serve', { cwd });
-  const [office, web] = [`http://${host('back-office')}`, `http://${host('web')}`];
-  expect(stdout.replace(/ +/g, ' ')).toBe(`${office} -> back_office:3000\n${web} -> web:80`);
-  expect(stderr).toContain('Took port 80 of web, which also has 81.');
-  expect(stderr).toContain('Left out db (no web port).');
-  expect(await curl(web)).toBe('container 200');
-  const origin = 'https://elsewhere.test';
-  expect(JSON.parse(await must('curl', ['-s', '-H', `Origin: ${origin}`, office]))).toMatchObject({
-    host: host('back-office'),
-    origin,
-    'x-forwarded-proto': 'http',
-  });
-  expect(await ok('serve', { cwd })).toBe(stdout);
-  const listeners = await must('ss', words('-Hltn sport = :80'));
-  expect(listeners.match(/\S+:80\b/g)!.sort()).toEqual(['127.0.0.1:80', '[::1]:80']);
+ownEngineTest(
+  'each web service gets a URL on loopback, and a stop leaves nothing',
+  async () => {
+    const { cwd, host } = await project();
+    const before = await holdings();
+    const { stdout, stderr } = await portside('serve', { cwd });
+    const [office, web] = [`http://${host('back-office')}`, `http://${host('web')}`];
+    expect(stdout.replace(/ +/g, ' ')).toBe(`${office} -> back_office:3000\n${web} -> web:80`);
+    expect(stderr).toContain('Took port 80 of web, which also has 81.');
+    expect(stderr).toContain('Left out db (no web port).');
+    expect(await curl(web)).toBe('container 200');
+    const origin = 'https://elsewhere.test';
+    expect(JSON.parse(await must('curl', ['-s', '-H', `Origin: ${origin}`, office]))).toMatchObject(
+      {
+        host: host('back-office'),
+        origin,
+        'x-forwarded-proto': 'http',
+      },
+    );
+    expect(await ok('serve', { cwd })).toBe(stdout);
+    const listeners = await must('ss', words('-Hltn sport = :80'));
+    expect(listeners.match(/\S+:80\b/g)!.sort()).toEqual(['127.0.0.1:80', '[::1]:80']);
 
-  const unknown = await curl('http://other.localhost');
-  expect(unknown).toMatch(/ 404$/);
-  expect(unknown.match(/(?<=href="\/\/)[^/]+/g)).toEqual([host('back-office'), host('web')]);
-  for (const name of ['127.0.0.1', 'example.test', `${host('web')}.example.test`, `${host('web')}:80@a`.replace('.localhost', '')])
-    expect(await curl('http://127.0.0.1', '-H', `Host: ${name}`)).toMatch(/^This port serves only.* 421$|400$/s);
+    const unknown = await curl('http://other.localhost');
+    expect(unknown).toMatch(/ 404$/);
+    expect(unknown.match(/(?<=href="\/\/)[^/]+/g)).toEqual([host('back-office'), host('web')]);
+    for (const name of [
+      '127.0.0.1',
+      'example.test',
+      `${host('web')}.example.test`,
+      `${host('web')}:80@a`.replace('.localhost', ''),
+    ])
+      expect(await curl('http://127.0.0.1', '-H', `Host: ${name}`)).toMatch(
+        /^This port serves only.* 421$|400$/s,
+      );
 
-  await refused(`serve back_office --as ${host('web')}`, /the name web-shop-\w+.localhost is taken by session web-serve/, { cwd });
-  await refused('serve db', /db has no web port, since 5432 is usually PostgreSQL/, { cwd });
-  await refused('serve web --as a_b', /not one DNS label.*as in a-b/s, { cwd });
-  await refused('expose web 80:80', /in use by session/, { cwd });
-  expect(await curl(web)).toBe('container 200');
-  await ok('stop web-serve');
-  expect(await curl(web)).toMatch(/no such name.* 404$/s);
-  await ok('stop --all');
-  expect(await holdings()).toEqual(before);
-}, { tags: ['docker-20', 'remapped'] });
+    await refused(
+      `serve back_office --as ${host('web')}`,
+      /the name web-shop-\w+.localhost is taken by session web-serve/,
+      { cwd },
+    );
+    await refused('serve db', /db has no web port, since 5432 is usually PostgreSQL/, { cwd });
+    await refused('serve web --as a_b', /not one DNS label.*as in a-b/s, { cwd });
+    await refused('expose web 80:80', /in use by session/, { cwd });
+    expect(await curl(web)).toBe('container 200');
+    await ok('stop web-serve');
+    expect(await curl(web)).toMatch(/no such name.* 404$/s);
+    await ok('stop --all');
+    expect(await holdings()).toEqual(before);
+  },
+  { tags: ['docker-20', 'remapped'] },
+);
 
-ownEngineTest('streams, WebSockets, HTTP/2 and uploads pass, while other names come and go', async () => {
-  const { cwd, host } = await project();
-  await start('serve web', { cwd });
-  await start('serve web 81 --as rpc', { cwd });
-  const headers = { host: host('web') };
-  const [say, keptAlive] = [await webSocket(80, headers), httpClient(80)];
-  const stream = await httpClient(80).open('/stream', headers);
-  expect(String((await once(stream, 'data'))[0])).toBe('container begins\n');
-  const rest = text(stream);
-  expect(await keptAlive('/', headers)).toBe('container');
+ownEngineTest(
+  'streams, WebSockets, HTTP/2 and uploads pass, while other names come and go',
+  async () => {
+    const { cwd, host } = await project();
+    await start('serve web', { cwd });
+    await start('serve web 81 --as rpc', { cwd });
+    const headers = { host: host('web') };
+    const [say, keptAlive] = [await webSocket(80, headers), httpClient(80)];
+    const stream = await httpClient(80).open('/stream', headers);
+    expect(String((await once(stream, 'data'))[0])).toBe('container begins\n');
+    const rest = text(stream);
+    expect(await keptAlive('/', headers)).toBe('container');
 
-  await ok(`stop ${(await start('serve back_office', { cwd })).name}`);
-  expect(await say('a')).toBe('container got a');
-  expect([await keptAlive('/finish', headers), keptAlive.connections()]).toEqual(['container', 1]);
-  expect(await rest).toBe('container ends\n');
+    await ok(`stop ${(await start('serve back_office', { cwd })).name}`);
+    expect(await say('a')).toBe('container got a');
+    expect([await keptAlive('/finish', headers), keptAlive.connections()]).toEqual([
+      'container',
+      1,
+    ]);
+    expect(await rest).toBe('container ends\n');
 
-  const upload = randomBytes(50_000_000);
-  const echoed = await run('curl', ['-s', '-T', '-', `http://${host('web')}/echo`], { input: upload });
-  expect(echoed.bytes.equals(upload)).toBe(true);
+    const upload = randomBytes(50_000_000);
+    const echoed = await run('curl', ['-s', '-T', '-', `http://${host('web')}/echo`], {
+      input: upload,
+    });
+    expect(echoed.bytes.equals(upload)).toBe(true);
 
-  const session = connect('http://127.0.0.1');
-  const call = session.request({ ':method': 'POST', ':authority': 'rpc.localhost', ':path': '/test.Talk/Chat', 'content-type': 'application/grpc', te: 'trailers' });
-  const trailers = once(call.end(Buffer.from('\0\0\0\0\x01a')), 'trailers');
-  expect(await text(call)).toContain('container got a');
-  expect((await trailers)[0]['grpc-status']).toBe('0');
-  session.destroy();
-});
+    const session = connect('http://127.0.0.1');
+    const call = session.request({
+      ':method': 'POST',
+      ':authority': 'rpc.localhost',
+      ':path': '/test.Talk/Chat',
+      'content-type': 'application/grpc',
+      te: 'trailers',
+    });
+    const trailers = once(call.end(Buffer.from('\0\0\0\0\x01a')), 'trailers');
+    expect(await text(call)).toContain('container got a');
+    expect((await trailers)[0]['grpc-status']).toBe('0');
+    session.destroy();
+  },
+);
 
-ownEngineTest('a URL follows restarts, a filter, a fault and a run, and says when its service is down', async () => {
-  const { cwd, host, compose, target } = await project();
-  const url = `http://${host('web')}`;
-  const { name } = await start('serve web', { cwd });
-  for (const line of ['restart -t 0 web', 'up -d --force-recreate -t 0 web']) {
-    await compose(line);
+ownEngineTest(
+  'a URL follows restarts, a filter, a fault and a run, and says when its service is down',
+  async () => {
+    const { cwd, host, compose, target } = await project();
+    const url = `http://${host('web')}`;
+    const { name } = await start('serve web', { cwd });
+    for (const line of ['restart -t 0 web', 'up -d --force-recreate -t 0 web']) {
+      await compose(line);
+      await expect.poll(() => curl(url)).toBe('container 200');
+    }
+    await docker('rm -f portside-router-http-80');
     await expect.poll(() => curl(url)).toBe('container 200');
-  }
-  await docker('rm -f portside-router-http-80');
-  await expect.poll(() => curl(url)).toBe('container 200');
-  {
-    const mine = await hostHttpService('mine');
-    const filter = await start(`redirect ${target('web')} 80:${mine.http} --header x-dev:one`);
-    await using _ = await new Portside().fault(target('web'), 80, { status: 418, path: '/tea' });
-    await expect.poll(() => curl(url, '-H', 'x-dev: one')).toBe('mine 200');
-    expect([await curl(url), await curl(`${url}/tea`)]).toEqual(['container 200', '418']);
-    await ok(`stop ${filter.name}`);
-  }
-  for (const flags of ['', '--stop']) {
-    const port = await freePort();
-    const running = portsideInBackground(`run web 80:${port} ${flags} -- node ${HTTP_SERVICE} mine ${port}`, { cwd });
-    await expect.poll(() => curl(url)).toBe('mine 200');
-    const late = await start('serve web --as late', { cwd });
-    expect(await curl('http://late.localhost')).toBe('mine 200');
-    running.child.kill();
-    await running.done;
-    for (const each of [url, 'http://late.localhost']) await expect.poll(() => curl(each)).toBe('container 200');
-    await ok(`stop ${late.name}`);
-  }
-  await compose('stop -t 0 web');
-  await expect.poll(() => curl(url)).toMatch(new RegExp(`<h1>${host('web')} is not answering.* 50[23]$`, 's'));
-  expect(await stateOf(name)).toBe('waiting');
-});
+    {
+      const mine = await hostHttpService('mine');
+      const filter = await start(`redirect ${target('web')} 80:${mine.http} --header x-dev:one`);
+      await using _ = await new Portside().fault(target('web'), 80, { status: 418, path: '/tea' });
+      await expect.poll(() => curl(url, '-H', 'x-dev: one')).toBe('mine 200');
+      expect([await curl(url), await curl(`${url}/tea`)]).toEqual(['container 200', '418']);
+      await ok(`stop ${filter.name}`);
+    }
+    for (const flags of ['', '--stop']) {
+      const port = await freePort();
+      const running = portsideInBackground(
+        `run web 80:${port} ${flags} -- node ${HTTP_SERVICE} mine ${port}`,
+        { cwd },
+      );
+      await expect.poll(() => curl(url)).toBe('mine 200');
+      const late = await start('serve web --as late', { cwd });
+      expect(await curl('http://late.localhost')).toBe('mine 200');
+      running.child.kill();
+      await running.done;
+      for (const each of [url, 'http://late.localhost'])
+        await expect.poll(() => curl(each)).toBe('container 200');
+      await ok(`stop ${late.name}`);
+    }
+    await compose('stop -t 0 web');
+    await expect
+      .poll(() => curl(url))
+      .toMatch(new RegExp(`<h1>${host('web')} is not answering.* 50[23]$`, 's'));
+    expect(await stateOf(name)).toBe('waiting');
+  },
+);
 
 ownEngineTest('where port 80 is taken, all share a high one, also without root', async () => {
   const { cwd, host, target } = await project();
@@ -154,50 +211,79 @@ ownEngineTest('where port 80 is taken, all share a high one, also without root',
   await ok('stop --all');
 });
 
-ownEngineTest('HTTPS has an authority that can sign only .localhost, and --inside reaches one name', async () => {
-  const { cwd, host, replica } = await project({ app: { image: 'portside-test-node', init: true, command: 'sleep 600' } });
-  const { stderr, stdout } = await portside('serve web --https --inside --json', { cwd });
-  const { url, authority } = JSON.parse(stdout);
-  expect([url, stderr]).toEqual([`https://${host('web')}`, expect.not.stringContaining('error')]);
-  expect(await curl(url, '--cacert', authority, '-w', ' %{http_version}')).toBe('container 2');
-  expect(statSync(join(dirname(authority), 'key.pem')).mode & 0o077).toBe(0);
-  expect((await portside('serve back_office --https', { cwd })).stderr).toContain(`-i ${authority}`);
-  expect(await curl(`https://${host('back-office')}`, '--cacert', authority)).toContain('"x-forwarded-proto":"https"');
-  const key = readFileSync(join(dirname(authority), 'key.pem'), 'utf8').split('\n')[2]!;
-  expect(await docker('exec portside-router-https-443 sh -c', 'cat /run/portside/*.pem')).not.toContain(key);
+ownEngineTest(
+  'HTTPS has an authority that can sign only .localhost, and --inside reaches one name',
+  async () => {
+    const { cwd, host, replica } = await project({
+      app: { image: 'portside-test-node', init: true, command: 'sleep 600' },
+    });
+    const { stderr, stdout } = await portside('serve web --https --inside --json', { cwd });
+    const { url, authority } = JSON.parse(stdout);
+    expect([url, stderr]).toEqual([`https://${host('web')}`, expect.not.stringContaining('error')]);
+    expect(await curl(url, '--cacert', authority, '-w', ' %{http_version}')).toBe('container 2');
+    expect(statSync(join(dirname(authority), 'key.pem')).mode & 0o077).toBe(0);
+    expect((await portside('serve back_office --https', { cwd })).stderr).toContain(
+      `-i ${authority}`,
+    );
+    expect(await curl(`https://${host('back-office')}`, '--cacert', authority)).toContain(
+      '"x-forwarded-proto":"https"',
+    );
+    const key = readFileSync(join(dirname(authority), 'key.pem'), 'utf8').split('\n')[2]!;
+    expect(
+      await docker('exec portside-router-https-443 sh -c', 'cat /run/portside/*.pem'),
+    ).not.toContain(key);
 
-  const { issueWithAuthority } = await import('../../src/state/authority');
-  const verdicts = [];
-  for (const name of ['a.localhost', 'example.test', 'notlocalhost', '127.0.0.1']) {
-    const { certificate } = await issueWithAuthority(dirname(dirname(authority)), [name], 1);
-    expect(new X509Certificate(certificate).subjectAltName).toContain(name);
-    verdicts.push((await run('openssl', ['verify', '-CAfile', authority], { input: certificate })).status === 0);
-  }
-  expect(verdicts).toEqual([true, false, false, false]);
+    const { issueWithAuthority } = await import('../../src/state/authority');
+    const verdicts = [];
+    for (const name of ['a.localhost', 'example.test', 'notlocalhost', '127.0.0.1']) {
+      const { certificate } = await issueWithAuthority(dirname(dirname(authority)), [name], 1);
+      expect(new X509Certificate(certificate).subjectAltName).toContain(name);
+      verdicts.push(
+        (await run('openssl', ['verify', '-CAfile', authority], { input: certificate })).status ===
+          0,
+      );
+    }
+    expect(verdicts).toEqual([true, false, false, false]);
 
-  await start('serve web --as login --inside', { cwd });
-  const ask = (address: string, asked: string) =>
-    docker(['exec', '-e', `CA=${readFileSync(authority, 'utf8')}`, replica('app'), 'node', '-e',
-      `const url = new URL('${address}');
+    await start('serve web --as login --inside', { cwd });
+    const ask = (address: string, asked: string) =>
+      docker([
+        'exec',
+        '-e',
+        `CA=${readFileSync(authority, 'utf8')}`,
+        replica('app'),
+        'node',
+        '-e',
+        `const url = new URL('${address}');
       require(url.protocol.slice(0, -1)).get(url, { ca: process.env.CA, servername: url.host, headers: { host: '${asked}' } },
-        (answer) => console.log(answer.resume().statusCode))`]);
-  expect(await ask('http://login.localhost', 'login.localhost')).toBe('200');
-  expect(await ask(url, host('web'))).toBe('200');
-  expect(await ask(url, host('back-office'))).toBe('421');
-  await ok('stop --all');
-});
+        (answer) => console.log(answer.resume().statusCode))`,
+      ]);
+    expect(await ask('http://login.localhost', 'login.localhost')).toBe('200');
+    expect(await ask(url, host('web'))).toBe('200');
+    expect(await ask(url, host('back-office'))).toBe('421');
+    await ok('stop --all');
+  },
+);
 
 ownEngineTest('a label and a file declare URLs', async () => {
-  const { cwd, host, compose } = await project({ labelled: httpService({ healthcheck, labels: { 'portside.serve': 'auto' } }) });
+  const { cwd, host, compose } = await project({
+    labelled: httpService({ healthcheck, labels: { 'portside.serve': 'auto' } }),
+  });
   await startController();
   await expect.poll(() => curl(`http://${host('labelled')}`)).toBe('container 200');
   const save = (as: string) =>
-    writeFileSync(join(cwd, 'portside.yaml'), `sessions:\n  a: { kind: serve, target: web, ports: 80, as: ${as} }\n  b: { kind: serve, target: labelled, ports: 80, as: b }`);
+    writeFileSync(
+      join(cwd, 'portside.yaml'),
+      `sessions:\n  a: { kind: serve, target: web, ports: 80, as: ${as} }\n  b: { kind: serve, target: labelled, ports: 80, as: b }`,
+    );
   save('one');
   expect(await ok('up', { cwd })).toContain('http://one.localhost -> web:80');
   save('two');
   await ok('up', { cwd });
-  expect([await curl('http://two.localhost'), await curl('http://one.localhost')]).toEqual(['container 200', expect.stringMatching(/ 404$/)]);
+  expect([await curl('http://two.localhost'), await curl('http://one.localhost')]).toEqual([
+    'container 200',
+    expect.stringMatching(/ 404$/),
+  ]);
   save('b');
   await refused('up', /the name b.localhost with http is used by the session a too/, { cwd });
   await ok('down', { cwd });

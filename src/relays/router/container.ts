@@ -41,7 +41,9 @@ function definition({ snapshot }: ResolvedSpec, session: Session): Definition {
     environment: {
       FOLDER: SHARED,
       SCHEME: schemeOf(spec),
-      HAPROXY_CONFIG: config.replace('%binds%', binds.join('\n')).replaceAll('%errors%', ERRORS.join('\n')),
+      HAPROXY_CONFIG: config
+        .replace('%binds%', binds.join('\n'))
+        .replaceAll('%errors%', ERRORS.join('\n')),
       DOWN_PAGE: downPage,
       LIST_SCRIPT: listScript,
     },
