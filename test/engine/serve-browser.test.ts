@@ -21,6 +21,7 @@ async function checkout() {
       join(app, 'main.js'),
       `document.querySelector('h1').textContent = '${title}'; import.meta.hot.accept();`,
     );
+  edit('at first');
   const web = {
     image: await nodeImage(),
     init: true,
@@ -52,8 +53,7 @@ ownEngineTest(
 
     async function visitBoth(scheme: string, round: string) {
       const pages = await Promise.all(
-        checkouts.map(async ({ host, edit }) => {
-          edit(`${host} before ${round}`);
+        checkouts.map(async ({ host }) => {
           const page = await context.newPage();
           const isConnected = page.waitForEvent(
             'console',
@@ -61,7 +61,8 @@ ownEngineTest(
           );
           await page.goto(`${scheme}://${host}`);
           await isConnected;
-          await page.evaluate(`document.cookie = 'owner=${host}'; window.isSamePage = true`);
+          await page.waitForSelector('h1:not(:empty)');
+          await page.evaluate(`document.cookie = 'owner=${host}; path=/'; window.isSamePage = true`);
           return page;
         }),
       );
