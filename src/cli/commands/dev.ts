@@ -15,7 +15,7 @@ export const SAVED_PROGRAM_HINT =
 
 export function addDev(program: Cli): void {
   const command = program
-    .engineCommand('dev [names...]', 'start the runs that portside.yaml saves under dev')
+    .engineCommand('dev [runs...]', 'start the runs that portside.yaml saves under dev')
     .examples('dev', 'dev api worker')
     .option('-f, --file <file>', 'the file (default: portside.yaml)')
     .option('--verbose', 'say each change to a variable')

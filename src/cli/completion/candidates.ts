@@ -109,7 +109,8 @@ async function candidates(at: Position, typed: string): Promise<string[]> {
     (open ? /<([^<>]*)>/.exec(open.flags)?.[1] : argument?.name().replace(/^name$/, 'target')) ??
     '';
   if (value.includes('|')) return value.split('|');
-  if (value === 'ports') return inTime(portsOfTarget(at, typed));
+  if (value === 'runs') return namesOf(await operatorFor(at).savedRuns([], at.flags.file));
+  if (value === 'ports' || value === 'target-port') return inTime(portsOfTarget(at, typed));
   const live = LIVE[value];
   if (!live) return [];
   return inTime(

@@ -12,6 +12,7 @@ import type { Listing, Snapshot } from '../../model/snapshot';
 import { isSameSpec, type Declaration } from '../../model/spec';
 import { whyNotHttp } from '../../model/usual-ports';
 import { digest } from '../../util/collections';
+import { aliasesOf } from '../aliased';
 import type { Kind, ResolvedSpec, Target } from '../kind';
 import { findTarget as findReplicas } from '../redirect';
 import { NoPortsError, servedPorts, unservedNote, usablePorts } from '../served-ports';
@@ -20,7 +21,7 @@ import { describeFault } from './describe';
 import { faultNotes } from './notes';
 import { OPTIONS } from './options';
 import { faultRules } from './rules';
-import { aliasesOf, standInsOf } from './stand-ins';
+import { standInsOf } from './stand-ins';
 import { msOf } from './values';
 
 /** About how long a sidecar takes to start, which must not count against the fault's time. */

@@ -2,24 +2,14 @@
 import { composeService, hasOwnNamespace, type Container } from '../../model/inventory';
 import { containersOf } from '../../model/names';
 import { isFarEndRole } from '../../model/roles';
-import { runningSidecars, type Session } from '../../model/session';
+import { runningSidecars } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
+import { aliasesOf } from '../aliased';
 
 /** The references of a target itself, and of its service if it is one container of a service. */
 function referencesOf(target: string | null, { containers }: Listing): (string | null)[] {
   const services = containersOf(containers, target).flatMap((each) => composeService(each) ?? []);
   return [target, ...services.map(({ project, name }) => `service/${project}/${name}`)];
-}
-
-/** The sessions that have taken a target's names on its networks. */
-export function aliasesOf(target: string | null, listing: Listing): Session[] {
-  const replicas = containersOf(listing.containers, target);
-  return listing.sessions.filter(
-    (each) =>
-      !each.hostName &&
-      each.attachments.some(({ aliases }) => aliases.length > 0) &&
-      (each.target === target || containersOf(replicas, each.target).length > 0),
-  );
 }
 
 /** The sidecars that a target's callers reach in its place. */

@@ -5,7 +5,7 @@ import { isSameSpec } from '../../model/spec';
 import { WEB_PORTS, whyNotHttp } from '../../model/usual-ports';
 import { unique } from '../../util/collections';
 import { formatList } from '../../util/text';
-import { aliasesOf } from '../fault/stand-ins';
+import { aliasesOf } from '../aliased';
 import type { ResolvedSpec } from '../kind';
 import { NoPortsError, servedPorts } from '../served-ports';
 
