@@ -45,19 +45,22 @@ async function serveAll(
   flags: SessionFlags,
   origin: Origin,
 ): Promise<[Session[], string[]]> {
-  if (flags.target !== undefined)
+  if (flags.target !== undefined) {
     return [[await startFromFlags(client, context, flags, origin)], []];
+  }
   const leftOut: string[] = [];
   const problems: string[] = [];
   const start = (target: string): Promise<Session | []> =>
     startFromFlags(client, context, { ...flags, target }, origin).catch((error: unknown) => {
       // A wrong flag is wrong for every service.
       if (error instanceof ProblemsError || context.signal.aborted) throw error;
-      if (error instanceof NotUpError)
+      if (error instanceof NotUpError) {
         leftOut.push(
           `${shortName(target)} (${error instanceof NoPortsError ? 'no web port' : 'not running'})`,
         );
-      else problems.push(`${shortName(target)}: ${messageWithHint(error)}`);
+      } else {
+        problems.push(`${shortName(target)}: ${messageWithHint(error)}`);
+      }
       return [];
     });
   const sessions = (
@@ -119,8 +122,8 @@ export function serveMeanwhile(
       });
       if (problems.length > 0) throw new ProblemsError(problems);
       await repairInProcess(client, context, sessions);
-      if (isLocal) return await bringHere(context, sessions, onReady);
-      onReady(sessions.map((each) => toSessionInfo(each)));
+      if (isLocal) await bringHere(context, sessions, onReady);
+      else onReady(sessions.map((each) => toSessionInfo(each)));
       await untilAborted(context.signal);
     } finally {
       const own = (await readListing(context.engine)).sessions.filter(

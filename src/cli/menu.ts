@@ -22,13 +22,6 @@ import { checkSpec } from '../spec/check';
 import { printable, shellWord, formatList } from '../util/text';
 import { paint, stopSpinner } from './terminal';
 
-const FAULTS = [
-  { value: '--delay 500ms', label: 'A delay of 500 ms' },
-  { value: '--down', label: 'Refused connections' },
-  { value: '--hang', label: 'No answer' },
-  { value: '--status 503', label: 'HTTP status 503' },
-];
-
 class Cancelled extends Error {}
 
 function answer<T>(value: T): Exclude<T, symbol> {
@@ -96,8 +89,6 @@ async function askForSession(
       ? [{ value: 'connect', label: 'Connect', hint: 'let this machine be the service' }]
       : []),
     ...(service ? [{ value: 'trace', label: 'Trace', hint: 'show its calls and queries' }] : []),
-    { value: 'serve', label: 'Serve', hint: 'give it a URL under .localhost' },
-    { value: 'fault', label: 'Fault', hint: 'make it slow, down or wrong' },
     { value: 'capture', label: 'Capture', hint: 'show its traffic' },
   ]);
   const other = {
@@ -107,9 +98,11 @@ async function askForSession(
   }[kind];
   if (other) return [kind, ...other];
   const whole = service ? `service/${service.project}/${service.name}` : container.name;
-  if (kind === 'serve') return [kind, whole];
-  if (kind === 'fault')
-    return [kind, whole, ...(await choose('What should its callers see?', FAULTS)).split(' ')];
+  const { presets } = kindOf({ kind }).usage;
+  if (presets) {
+    const options = Object.entries(presets).map(([label, value]) => ({ label, value }));
+    return [kind, whole, ...(await choose('How?', options)).split(' ').filter(Boolean)];
+  }
   const takesCallers = !listensOnHost({ kind });
   const target = takesCallers ? whole : container.name;
   const [first] = servedPorts(details, sockets, listing.sessions, takesCallers);

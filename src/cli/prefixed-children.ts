@@ -61,6 +61,10 @@ export class PrefixedChildren {
     return `${paint(colour, `${name.padEnd(width)} |`, stream)} `;
   }
 
+  private hasBeenEnded(): boolean {
+    return this.endedBy !== undefined;
+  }
+
   /** Says something of Portside's own about one command. */
   say(name: string, text: string): void {
     process.stderr.write(this.prefixOf(name, process.stderr));
@@ -82,7 +86,7 @@ export class PrefixedChildren {
 
   /** Returns the command's status, as a shell would. */
   async run(name: string, { line: [program = '', ...args], env, dir }: Launch): Promise<number> {
-    if (this.endedBy || interruptSignal.aborted) return 1;
+    if (interruptSignal.aborted || this.hasBeenEnded()) return 1;
     if (this.giveBack.length === 0) {
       this.giveBack = [lendTerminal(), lendSignals(ENDING, (signal) => this.end(signal))];
     }
@@ -103,7 +107,7 @@ export class PrefixedChildren {
       const status = await statusOf(child);
       if (leadsGroup && child.pid !== undefined) {
         // Nothing else could end what the command has left in its group.
-        if (!this.endedBy) signalGroup(child.pid, 'SIGTERM');
+        if (!this.hasBeenEnded()) signalGroup(child.pid, 'SIGTERM');
         await endGroup(child.pid);
       }
       await Promise.race([copying, sleep(DRAIN_MS, undefined, { ref: false })]);

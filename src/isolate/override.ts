@@ -29,9 +29,10 @@ function filled(parts: [string, unknown][]): Section | undefined {
 function freePorts(service: Section): YAMLSeq | undefined {
   const ports = listOf(service.ports).map(mapOf);
   if (!ports.some(({ published }) => published && published !== '0')) return undefined;
-  const free = ports.map(({ published: _, mode, ...rest }) => ({
-    ...rest,
-    ...(mode !== 'ingress' && { mode }),
+  const free = ports.map((port) => ({
+    ...port,
+    published: undefined,
+    mode: port.mode === 'ingress' ? undefined : port.mode,
   }));
   return replacing(uniqueBy(free, (port) => JSON.stringify(port)));
 }
@@ -49,7 +50,7 @@ function serviceOverride(
   serviceOf: Map<unknown, string>,
 ): Section | undefined {
   const byService = (text: unknown, prefix: string): string | undefined => {
-    const [, name, rest = ''] = /^container:([^:]+)(.*)$/.exec(String(text)) ?? [];
+    const [, name, rest = ''] = /^container:([^:]+)(:\w+)?$/.exec(String(text)) ?? [];
     return serviceOf.has(name) ? `${prefix}${serviceOf.get(name) ?? ''}${rest}` : undefined;
   };
   const sources = listOf(service.volumes_from);

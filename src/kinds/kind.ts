@@ -102,13 +102,14 @@ export interface Kind {
   sendsTo: 'target' | 'to' | 'log' | 'nowhere';
   /**
    * The kind's help on the command line. `network` is the help of --network, which the kind takes only if this
-   * is set.
+   * is set. With `presets`, the menu offers those flags by their titles, and asks for no ports.
    */
   usage: {
     summary: string;
     examples: string[];
     network?: string;
     menu?: string;
+    presets?: Record<string, string>;
     hasOwnCommand?: true;
   };
   /** Whether a container's labels may declare a session of this kind. */

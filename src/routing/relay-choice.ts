@@ -40,8 +40,9 @@ function withFarEnd(request: PathRequest, path: Path): Path {
     path.via.type !== 'name' &&
     destination.type === 'containers' &&
     target.replicas.length > 1;
-  if (path.far || path.near === 'shared' || destination.type === 'log' || staysWithinEachReplica)
+  if (path.far || path.near === 'shared' || destination.type === 'log' || staysWithinEachReplica) {
     return path;
+  }
   return { ...path, near: defaultNearEnd(request), far: path.near };
 }
 

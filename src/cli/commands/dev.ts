@@ -39,8 +39,9 @@ export function addDev(program: Cli): void {
       for (const line of startLines(launch, verbose)) children.say(name, line);
       const status = await children.run(name, launch);
       const after = launch.leavesCallers ? '' : ` ${service} goes back to what it was.`;
-      if (!children.endedBy)
+      if (!children.endedBy) {
         children.say(name, `The command has ended with status ${status}.${after}`);
+      }
       return status;
     };
     const statuses = await portside.runTogether(runs, runOne);

@@ -96,10 +96,12 @@ export function addFileCommands(program: Cli): void {
         runs.map(({ name: key, service, dir, command }) => [key, { service, dir, command }]),
       );
       const andRuns = runs.length > 0 ? ` and ${formatCount(runs.length, 'run')}` : '';
-      if (json) printJson({ name, sessions, ...(andRuns && { dev }) });
-      else
+      if (json) {
+        printJson({ name, sessions, ...(andRuns && { dev }) });
+      } else {
         print(
           `The set ${name} is valid, with ${formatCount(declarations.length, 'session')}${andRuns}.`,
         );
+      }
     });
 }

@@ -64,8 +64,9 @@ export function addServe(program: Cli): void {
       if (json) printJson(target === undefined ? sessions : sessions[0]);
       else printUrls(sessions);
       const remoteHost = portside.remoteHost();
-      if (remoteHost && !local)
+      if (remoteHost && !local) {
         note(`The URLs work on the remote host ${remoteHost}. For this machine, add --local.`);
+      }
       if (attach ?? local) note('Press Ctrl-C to stop.');
       if (open) opening.push(...sessions.map(({ url = '' }) => openInBrowser(url)));
     };

@@ -117,6 +117,13 @@ export const fault: Kind = {
       'fault cache --down --for 30s',
       'fault api --status 503 --path /orders --first 2',
     ],
+    menu: 'make it slow, down or wrong',
+    presets: {
+      'A delay of 500 ms': '--delay 500ms',
+      'Refused connections': '--down',
+      'No answer': '--hang',
+      'HTTP status 503': '--status 503',
+    },
   },
   defaultName: (target) => [target, 'fault'],
   options: OPTIONS,

@@ -15,8 +15,9 @@ import { chooseWebPort, webPorts } from './web-port';
 
 function parsePort(value: string | number): string {
   const text = String(value).trim();
-  if (/^\d{1,5}$/.test(text) && Number(text) >= 1 && Number(text) <= 65535)
+  if (/^\d{1,5}$/.test(text) && Number(text) >= 1 && Number(text) <= 65535) {
     return String(Number(text));
+  }
   throw new InvalidError(`${quote(text)} is not a port`, 'Write a number from 1 to 65535.');
 }
 
@@ -102,6 +103,8 @@ export const serve: Kind = {
   usage: {
     summary: "give a project's web services URLs under .localhost",
     examples: ['serve', 'serve web --as shop --https', 'serve login 8080 --inside'],
+    menu: 'give it a URL under .localhost',
+    presets: { 'With HTTP': '', 'With HTTPS': '--https' },
     hasOwnCommand: true,
   },
   inLabels: true,

@@ -57,8 +57,9 @@ function secretFiles(
   secrets?: Secrets,
   issued?: Issued,
 ): [string, string][] {
-  if (issued && record.hostName)
+  if (issued && record.hostName) {
     return [[`${record.hostName}.pem`, issued.certificate + issued.key]];
+  }
   return Object.entries({
     ...secrets,
     ...(issued && { tls_cert: issued.certificate, tls_key: issued.key }),

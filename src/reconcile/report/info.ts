@@ -93,8 +93,9 @@ export function portLines(session: SessionInfo, asLinks: boolean = false): strin
     if (run && follows(port, run.last)) run.last = port;
     else runs.push({ first: port, last: port });
   }
-  if (session.url)
+  if (session.url) {
     return [`${session.url} -> ${session.destination ?? ''}:${session.ports[0]?.to ?? ''}`];
+  }
   if (session.effect) {
     const ports = runs.map(listenSpan).join(',');
     return [`${session.target ?? ''}${ports && `:${ports}`} (${session.effect})`];
