@@ -62,7 +62,9 @@ ownEngineTest(
           await page.goto(`${scheme}://${host}`);
           await isConnected;
           await page.waitForSelector('h1:not(:empty)');
-          await page.evaluate(`document.cookie = 'owner=${host}; path=/'; window.isSamePage = true`);
+          await page.evaluate(
+            `document.cookie = 'owner=${host}; path=/'; window.isSamePage = true`,
+          );
           return page;
         }),
       );
