@@ -62,7 +62,7 @@ async function curl(url: string, ...flags: string[]) {
 ownEngineTest(
   'each web service gets a URL on loopback, and a stop leaves nothing',
   async () => {
-    const { cwd, host } = await project();
+    const { cwd, host, name } = await project();
     const before = await holdings();
     const { stdout, stderr } = await portside('serve', { cwd });
     const [office, web] = [`http://${host('back-office')}`, `http://${host('web')}`];
@@ -85,13 +85,13 @@ ownEngineTest(
     const unknown = await curl('http://other.localhost');
     expect(unknown).toMatch(/ 404$/);
     expect(unknown.match(/(?<=href="\/\/)[^/]+/g)).toEqual([host('back-office'), host('web')]);
-    for (const name of [
+    for (const foreign of [
       '127.0.0.1',
       'example.test',
       `${host('web')}.example.test`,
       `${host('web')}:80@a`.replace('.localhost', ''),
     ])
-      expect(await curl('http://127.0.0.1', '-H', `Host: ${name}`)).toMatch(
+      expect(await curl('http://127.0.0.1', '-H', `Host: ${foreign}`)).toMatch(
         /^This port serves only.* 421$|400$/s,
       );
 
@@ -106,7 +106,8 @@ ownEngineTest(
     expect(await curl(web)).toBe('container 200');
     await ok('stop web-serve');
     expect(await curl(web)).toMatch(/no such name.* 404$/s);
-    await ok('stop --all');
+    await refused('stop -p another', /no session matches/);
+    expect(await ok(`stop -p ${name}`)).toMatch(/^Stopped back_office-serve \S+$/);
     expect(await holdings()).toEqual(before);
   },
   { tags: ['docker-20', 'remapped'] },

@@ -7,10 +7,16 @@ import { note, print, printError, printJson } from '../terminal';
 export function addStop(program: Cli): void {
   const command = program
     .engineCommand('stop [sessions...]', 'stop sessions, and put back what they changed')
-    .examples('stop web-8080', 'stop --port 53/udp', 'stop --target api', 'stop --all')
+    .examples(
+      'stop web-8080',
+      'stop --port 53/udp',
+      'stop --target api',
+      'stop -p shop',
+      'stop --all',
+    )
     .option('--port <port>', 'those that listen on this port, such as 8080 or 53/udp')
     .option('--target <target>', 'those that concern this container or service')
-    .projectOption('only those of this Compose project')
+    .projectOption('those of this Compose project')
     .option('--all', 'every session on the engine')
     .option('--json', 'print the stopped sessions as JSON');
   command.action(
@@ -19,12 +25,12 @@ export function addStop(program: Cli): void {
       flags: Omit<Selection, 'names'> & JsonOption & ProjectOption & { all?: boolean },
     ) => {
       const isNarrowed = names.length > 0 || flags.port !== undefined || flags.target !== undefined;
-      if (!isNarrowed && !flags.all) {
-        command.error('error: name a session, or give --port, --target or --all');
+      if (!isNarrowed && !flags.all && flags.projectName === undefined) {
+        command.error('error: name a session, or give --port, --target, -p or --all');
       }
       const portside = command.portside();
       const sessions = await portside.select({ ...flags, names, project: flags.projectName });
-      if (sessions.length === 0 && isNarrowed) {
+      if (sessions.length === 0 && (isNarrowed || !flags.all)) {
         throw new PortsideError('no session matches', 'List them with `portside status`.');
       }
       if (sessions.length === 0) note('There are no sessions.');
