@@ -20,6 +20,9 @@ import { neverAborted } from './handles';
 import { repairInProcess } from './repairs';
 import { startFromFlags, stop } from './sessions';
 
+/** A service that has just started is watched for more ports, and those waits should overlap. */
+const AT_ONCE = 16;
+
 /** The services of the project that the command means, each as an explicit TARGET. */
 async function servicesOfProject(
   client: Client,
@@ -64,7 +67,7 @@ async function serveAll(
       return [];
     });
   const sessions = (
-    await mapLimited(await servicesOfProject(client, context, flags.project), start)
+    await mapLimited(await servicesOfProject(client, context, flags.project), start, AT_ONCE)
   ).flat();
   if (leftOut.length > 0) context.progress.note(`Left out ${formatList(leftOut.sort(), 20)}.`);
   if (sessions.length + problems.length > 0) return [sessions, problems];

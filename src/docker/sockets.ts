@@ -121,6 +121,9 @@ export async function readSockets(
         ? lookedAt - since >= QUIET_MS || age > YOUNG_MS
         : age > START_UP_MS || (awaited !== 'all' && awaited.every((port) => ports.includes(port)));
     if (isDone) return sockets;
-    await sleep(20, undefined, { signal: context.signal });
+    // Each look makes the kernel walk all sockets of the machine, and a late port shows in the next one anyway.
+    const isSettling = awaited === 'all' && ports.length > 0;
+    const pauseMs = isSettling ? Math.max(since + QUIET_MS - Date.now(), 1) : 20;
+    await sleep(pauseMs, undefined, { signal: context.signal });
   }
 }

@@ -40,11 +40,15 @@ export async function settleAll<T>(work: readonly Promise<T>[]): Promise<T[]> {
 }
 
 /**
- * Maps items four at a time, since the engine starts or stops containers little faster with more at
+ * Maps a few items at a time. The engine starts or stops containers little faster with more than four at
  * once.
  */
-export function mapLimited<T, R>(items: readonly T[], work: (item: T) => Promise<R>): Promise<R[]> {
-  const limit = pLimit(4);
+export function mapLimited<T, R>(
+  items: readonly T[],
+  work: (item: T) => Promise<R>,
+  atOnce = 4,
+): Promise<R[]> {
+  const limit = pLimit(atOnce);
   return Promise.all(items.map((item) => limit(work, item)));
 }
 
