@@ -1,6 +1,7 @@
 import type { Launch, Watch } from '../connect/command';
 import type { ConnectRequest } from '../connect/connection';
 import type { OpenConnection } from '../connect/open-connection';
+import type { Progress } from '../docker/context';
 import type {
   Connection,
   ConnectionInfo,
@@ -35,8 +36,10 @@ export function run(
   client: Client,
   request: RunRequest,
   runCommand: (launch: Launch) => Promise<number>,
+  progress: Progress = client.progress,
 ): Promise<number> {
-  return withContext(client, {}, async (context) => {
+  return withContext(client, {}, async (shared) => {
+    const context = { ...shared, progress };
     const { openConnection } = await import('../connect/connection');
     const { withLaunch } = await import('../connect/command');
     const beforeChange = (): Promise<void> => requestKeeper(client, context, { isAhead: true });
@@ -50,7 +53,7 @@ export function run(
     // `watch` runs after the command has started, since the command needs neither the keeper nor the repairer.
     const watch: Watch = async (watcher) => {
       await requestKeeper(client, context);
-      const repairer = await repairInProcess(client, context, connection.parts.sessions);
+      const repairer = await repairInProcess(client, shared, connection.parts.sessions);
       repairer.watchers.add((listing) => connection.tunnels?.follow(listing.sessions));
       repairer.watchers.add(watcher);
     };

@@ -128,6 +128,10 @@ export async function validate(
   offline?: boolean,
 ): Promise<LoadedFile> {
   const set = await load(client, path ?? requireFile(client.invocation));
+  const { warnOfUnknownServices } = await import('../dev/check');
+  for (const text of await warnOfUnknownServices(set.runs, client.invocation)) {
+    client.progress.note(`Warning: ${text}`);
+  }
   if (offline || !(await doesEngineAnswer(client))) {
     if (!offline) {
       client.progress.note('No engine answers, so ports and targets were not checked against one.');

@@ -13,6 +13,7 @@ import type { Spec } from '../model/spec';
 import { projectOf } from '../reconcile/report/select';
 import type { ComposeProject } from '../spec/compose';
 import { isSameFolder, locateComposeFiles } from '../spec/compose/locate';
+import { otherCheckoutWarning } from '../spec/compose/other-checkout';
 import type { Invocation } from '../spec/text-file';
 import { namesOf, unique } from '../util/collections';
 import { formatList, quote, suggestion } from '../util/text';
@@ -45,6 +46,7 @@ function workingFolder({ labels }: Container): string | undefined {
 /** Qualifies the names that one command is given, so that each means the service of the right project. */
 export class ProjectNames {
   private local: Promise<ComposeProject | undefined> | undefined;
+  private hasWarned = false;
 
   constructor(
     private readonly context: Context,
@@ -114,11 +116,18 @@ export class ProjectNames {
     }
   }
 
-  /** Warns if the current folder's project declares the service too, but only `project` has a container of it. */
+  /** Warns if the current folder's project declares the service too, but the container that is meant is another checkout's. */
   private async noteOtherCheckout(name: string, project: string): Promise<void> {
     if (!this.isOfOtherFolder(project)) return;
     const local = await this.readLocal().catch(() => undefined);
-    if (!local?.services.includes(name) || (await this.folderProject([project]))) return;
+    if (!local?.services.includes(name)) return;
+    if (await this.folderProject([project])) {
+      const isNamed = Boolean(this.invocation.env.COMPOSE_PROJECT_NAME);
+      const warning = !isNamed && otherCheckoutWarning(local, this.inventory.containers);
+      if (warning && !this.hasWarned) this.context.progress.note(warning);
+      this.hasWarned = true;
+      return;
+    }
     this.context.progress.note(
       `This folder's project, ${local.project}, has no container of ${name}, so the one of ${project} is meant.`,
     );
@@ -140,7 +149,7 @@ export class ProjectNames {
     if (this.project !== undefined) return `service/${this.project}/${name}`;
     if (second === undefined) return this.noteOtherCheckout(name, first).then(() => text);
     const own = await this.folderProject(projects);
-    if (own) return `service/${own}/${name}`;
+    if (own) return this.noteOtherCheckout(name, own).then(() => `service/${own}/${name}`);
     throw new PortsideError(
       `${quote(name)} is ambiguous`,
       `Name one of ${formatList(projects.map((each) => `service/${each}/${name}`))}, or its project with -p.`,

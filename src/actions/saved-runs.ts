@@ -1,6 +1,7 @@
 import type { Launch } from '../connect/command';
 import { chooseRuns, lineOf, runFor } from '../dev/choose';
 import { together } from '../dev/together';
+import type { Progress } from '../docker/context';
 import { messageWithHint, ProblemsError } from '../model/errors';
 import type { SavedRun } from '../spec/saved-runs';
 import { findFile, requireFile } from '../spec/text-file';
@@ -20,7 +21,7 @@ async function readRuns(client: Client, path: string): Promise<SavedRun[]> {
 }
 
 function toRequest({ invocation }: Client, saved: SavedRun): NamedRun {
-  return { ...saved, line: lineOf(saved, invocation.env) };
+  return { ...saved, line: lineOf(saved, invocation.env), isSaved: true };
 }
 
 /** The runs of a file that are named, or else all of them. */
@@ -42,6 +43,16 @@ export async function savedRunFor(client: Client, service: string): Promise<Name
   return saved && toRequest(client, saved);
 }
 
+/** The runs share one terminal, so each note says whose it is. */
+function named(progress: Progress, name: string): Progress {
+  return {
+    step: (text) => progress.step(text),
+    detail: (text) => progress.detail(text),
+    note: (text) => progress.note(`${name}: ${text}`),
+    info: (text) => progress.info(`${name}: ${text}`),
+  };
+}
+
 /** `portside dev`: starts all runs or none, and returns their exit statuses when the last has ended. */
 export async function runTogether(
   client: Client,
@@ -49,7 +60,12 @@ export async function runTogether(
   runCommand: (request: NamedRun, launch: Launch) => Promise<number>,
 ): Promise<number[]> {
   const results = await together(requests, (request, wait) =>
-    run(client, request, async (launch) => ((await wait()) ? runCommand(request, launch) : 1)),
+    run(
+      client,
+      request,
+      async (launch) => ((await wait()) ? runCommand(request, launch) : 1),
+      named(client.progress, request.name),
+    ),
   );
   const problems = results.flatMap((result, index) =>
     result.status === 'rejected'

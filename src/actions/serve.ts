@@ -3,7 +3,13 @@ import { inspectContainer } from '../docker/containers';
 import type { Context } from '../docker/context';
 import { NoPortsError } from '../kinds/served-ports';
 import type { SessionInfo } from '../model/api';
-import { messageWithHint, NotUpError, PortsideError, ProblemsError } from '../model/errors';
+import {
+  messageWithHint,
+  NotUpError,
+  PortsideError,
+  ProblemsError,
+  TakenError,
+} from '../model/errors';
 import { composeService, type ContainerDetails } from '../model/inventory';
 import { shortName } from '../model/references';
 import { SHARED_PORTS, schemeOf, urlOf } from '../model/served';
@@ -18,6 +24,7 @@ import { formatList } from '../util/text';
 import { makerOf, withContext, type Client } from './client';
 import { neverAborted } from './handles';
 import { repairInProcess } from './repairs';
+import { serveAgain } from './serve-again';
 import { startFromFlags, stop } from './sessions';
 
 /** A service that has just started is watched for more ports, and those waits should overlap. */
@@ -41,6 +48,20 @@ async function servicesOfProject(
   return unique(references.filter((each) => each.startsWith(`service/${project}/`))).sort();
 }
 
+function serveOne(
+  client: Client,
+  context: Context,
+  flags: SessionFlags,
+  origin: Origin,
+): Promise<Session> {
+  return startFromFlags(client, context, flags, origin).catch(async (error: unknown) => {
+    const holder = error instanceof TakenError && error.bySession;
+    const session = holder && (await serveAgain(client, context, flags, holder, !origin.attached));
+    if (!session) throw error;
+    return session;
+  });
+}
+
 /** Serves the target, or else each web service of the project. One that fails does not stop the others. */
 async function serveAll(
   client: Client,
@@ -49,12 +70,12 @@ async function serveAll(
   origin: Origin,
 ): Promise<[Session[], string[]]> {
   if (flags.target !== undefined) {
-    return [[await startFromFlags(client, context, flags, origin)], []];
+    return [[await serveOne(client, context, flags, origin)], []];
   }
   const leftOut: string[] = [];
   const problems: string[] = [];
   const start = (target: string): Promise<Session | []> =>
-    startFromFlags(client, context, { ...flags, target }, origin).catch((error: unknown) => {
+    serveOne(client, context, { ...flags, target }, origin).catch((error: unknown) => {
       // A wrong flag is wrong for every service.
       if (error instanceof ProblemsError || context.signal.aborted) throw error;
       if (error instanceof NotUpError) {
@@ -124,7 +145,8 @@ export function serveMeanwhile(
         attached: true,
       });
       if (problems.length > 0) throw new ProblemsError(problems);
-      await repairInProcess(client, context, sessions);
+      const made = sessions.filter(({ origin }) => origin.maker === maker);
+      if (made.length > 0) await repairInProcess(client, context, made);
       if (isLocal) await bringHere(context, sessions, onReady);
       else onReady(sessions.map((each) => toSessionInfo(each)));
       await untilAborted(context.signal);

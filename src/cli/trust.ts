@@ -1,4 +1,16 @@
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 import { shellWord } from '../util/text';
+
+/** Chrome uses the first of these that exists. Before version 146 it knows only the first. */
+const CHROME_STORES = ['.pki/nssdb', '.local/share/pki/nssdb'] as const;
+
+function chromeCommand(file: string): string {
+  const found = CHROME_STORES.find((path) => existsSync(join(homedir(), path)));
+  const store = `$HOME/${found ?? CHROME_STORES[0]}`;
+  return `${found ? '' : `mkdir -p ${store} && `}certutil -d sql:${store} -A -t C,, -n portside -i ${file}`;
+}
 
 /** The commands with which a user trusts an authority. Portside never runs them. */
 export function trustCommands(path: string, system: NodeJS.Platform): string[] {
@@ -8,7 +20,7 @@ export function trustCommands(path: string, system: NodeJS.Platform): string[] {
     return [`security add-trusted-cert -k ~/Library/Keychains/login.keychain-db ${file}`];
   }
   return [
-    `certutil -d sql:$HOME/.pki/nssdb -A -t C,, -n portside -i ${file}  # for Chrome`,
+    `${chromeCommand(file)}  # for Chrome`,
     `sudo cp ${file} /usr/local/share/ca-certificates && sudo update-ca-certificates  # for curl on Debian`,
   ];
 }

@@ -70,7 +70,8 @@ export async function withLaunch<T>(
   const reported = new Set<string>();
   const named = service && hostsIn([...service.environment, ...overrides.set]);
   const publish = (): void => {
-    const { knownHosts, neighbours } = connection;
+    const { neighbours } = connection;
+    const knownHosts = [...connection.knownHosts, ...connection.sessionHosts];
     hosts?.set(addressesByName(knownHosts));
     hooks?.set(knownHosts);
     const known = byName(neighbours);

@@ -13,6 +13,7 @@ import { LaunchError } from '../reconcile/apply/launch';
 import { readListing, readSessions } from '../reconcile/observe/listing';
 import { listingWithoutOrphans } from '../reconcile/operations/start';
 import { FASTEST_RELAY } from '../relays';
+import { otherCheckoutWarning } from '../spec/compose/other-checkout';
 import type { Invocation } from '../spec/text-file';
 import { sessionFolder } from '../state/session-files';
 import { quote } from '../util/text';
@@ -37,6 +38,8 @@ export interface ConnectRequest extends ConnectOptions {
   ports?: Ports;
   /** The connection is for a command that is yet to bind its ports. */
   forCommand?: boolean;
+  /** The request comes from portside.yaml, which is then where to change it. */
+  isSaved?: boolean;
   /** Called once the request is found valid, before its sessions start. */
   beforeChange?: () => Promise<void>;
 }
@@ -97,6 +100,8 @@ async function openOnRoute(
     routing,
   ]);
   requireUp(project, listing);
+  const warning = otherCheckoutWarning((await chosen).local, listing.containers);
+  if (warning) context.progress.note(warning);
   const service =
     name === undefined
       ? undefined
@@ -146,7 +151,9 @@ async function openOnRoute(
     forCommand: request.forCommand,
   };
   refuseReservedPorts(here, reservation, earlier);
-  if (standIn && request.forCommand) await refuseUnbindable(context, here, taken, standIn);
+  if (standIn && request.forCommand) {
+    await refuseUnbindable(context, here, taken, standIn, request.isSaved);
+  }
   if (standIn?.detail) context.progress.info(standIn.detail);
   if (standIn?.warning) context.progress.note(standIn.warning);
   await request.beforeChange?.();

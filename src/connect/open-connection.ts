@@ -15,6 +15,7 @@ import { SessionTunnels } from '../tunnel/session-tunnels';
 import {
   describeNeighbours,
   serviceHosts,
+  sessionHosts,
   toNeighbourInfo,
   type KnownHost,
 } from './names/known-hosts';
@@ -41,6 +42,8 @@ export interface ConnectionParts {
 /** A set of sessions that lets a process on this machine be one of a Compose project's services. */
 export class OpenConnection {
   neighbours: KnownHost[] = [];
+  /** A variable that has one of these names is never rewritten, since the name tells the services apart. */
+  sessionHosts: KnownHost[] = [];
   /** Set if this process holds the connection's tunnels itself, and no carrier does. */
   tunnels: SessionTunnels | undefined;
   /** Why each port has another number here. Finding a port's occupant is slow, so each is looked up once. */
@@ -114,6 +117,7 @@ export class OpenConnection {
     );
     for (const each of neighbours) each.whyMoved = await this.whyMoved(each, listing, own);
     this.neighbours = neighbours;
+    this.sessionHosts = sessionHosts(listing.sessions);
   }
 
   /** Returns the service's variables, adapted to this machine. With no service, `otherwise` is used instead. */

@@ -82,11 +82,15 @@ export async function refuseUnbindable(
   listing: Listing,
   { name }: Service,
   { ports, freed }: StandIn,
+  isSaved = false,
 ): Promise<void> {
   for (const { protocol, listen, to: port } of ports) {
     const fault = await commandBindFault(listing, { protocol, port }, process.platform);
     const other = formatPort(anotherPort(port), protocol);
-    const remedy = `Give it another, as in \`portside run ${name} ${Number(listen)}:${other} -- COMMAND\`.`;
+    const mapping = `${Number(listen)}:${other}`;
+    const remedy = isSaved
+      ? `Give the saved run another, as in \`ports: '${mapping}'\`.`
+      : `Give it another, as in \`portside run ${name} ${mapping} -- COMMAND\`.`;
     const what = `your command could not bind port ${formatPort(port, protocol)}`;
     if (fault === 'EACCES') throw new PortsideError(`${what}: that takes root`, remedy);
     if (fault !== 'EADDRINUSE' || freed.some((own) => own.port === port)) continue;

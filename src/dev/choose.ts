@@ -25,10 +25,17 @@ export function chooseRuns(runs: SavedRun[], names: string[], path: string): Sav
   return (named.length > 0 ? named : runs).map(withFolder);
 }
 
-/** Returns the run of this name, or else the only one that takes this service's callers. */
+/** Returns the run of this name, or else the only one that takes this service's callers. Throws if a run's name is mistyped. */
 export function runFor(runs: SavedRun[], service: string): SavedRun | undefined {
   const [only, other] = runs.filter((each) => each.service === service && each.callers);
   const run = runs.find(({ name }) => name === service) ?? (other ? undefined : only);
+  const hint = (run ?? only) ? undefined : suggestion(service, namesOf(runs));
+  if (hint) {
+    throw new UnknownNameError(
+      `no command is given, and no run named ${quote(service)} is saved`,
+      hint,
+    );
+  }
   return run && withFolder(run);
 }
 

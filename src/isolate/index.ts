@@ -13,6 +13,7 @@ import {
   type ComposeLocation,
 } from '../spec/compose/locate';
 import type { ComposeModel } from '../spec/compose/model';
+import { otherFoldersOf } from '../spec/compose/other-checkout';
 import { readTextFile, type Invocation } from '../spec/text-file';
 import { formatList, shellWord } from '../util/text';
 import { overrideFor } from './override';
@@ -106,6 +107,11 @@ export async function isolate(
   const forced = location.variables.get('COMPOSE_PROJECT_NAME');
   const present = earlier && /^name: "?([\w-]+)/m.exec(readTextFile(earlier))?.[1];
   const name = options.project ?? nameFor(location.folder, present, existing.containers);
+  const [other] = otherFoldersOf(name, location.folder, existing.containers);
+  if (other) {
+    const message = `the project ${name} was started from ${other}`;
+    throw new PortsideError(message, 'Choose another name, or leave out -p.', 'CONFLICT');
+  }
   const body = overrideFor(model, name);
   if (output) OVERRIDE.write(output, body);
   const left = earlier

@@ -1,6 +1,6 @@
 import { basename, dirname } from 'node:path';
-import { composeService, type Container } from '../model/inventory';
-import { isSameFolder } from '../spec/compose/locate';
+import type { Container } from '../model/inventory';
+import { otherFoldersOf } from '../spec/compose/other-checkout';
 import { digest } from '../util/collections';
 
 /** The name that Compose makes of a folder's. */
@@ -20,12 +20,7 @@ export function nameFor(
   present: string | undefined,
   containers: Container[],
 ): string {
-  const isTaken = (name: string): boolean =>
-    containers.some(
-      (each) =>
-        composeService(each)?.project === name &&
-        !isSameFolder(each.labels['com.docker.compose.project.working_dir'] ?? folder, folder),
-    );
+  const isTaken = (name: string): boolean => otherFoldersOf(name, folder, containers).length > 0;
   const own = asName(folder) || 'project';
   const parent = asName(dirname(folder));
   const names = [present, own, parent && `${parent}-${own}`];

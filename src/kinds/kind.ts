@@ -127,7 +127,7 @@ export interface Kind {
   /** Returns the fields that the kind adds to a session's JSON. */
   info?(session: Session): Partial<SessionInfo>;
 
-  /** Expands a short form of a port mapping that only this kind accepts. */
+  /** Expands a short form of a port mapping that only this kind accepts. Throws for one that it does not accept. */
   readMapping?: (mapping: string) => string;
   rules?(spec: Spec): SpecRule[];
   /**
@@ -166,6 +166,8 @@ export interface Kind {
   refuse?(resolved: ResolvedSpec, session: Session): void;
   /** Describes what this session needs that another of the same kind already has. */
   conflictWith?(session: Session, other: Session, containers: Container[]): string | undefined;
+  /** What a user can do about such a conflict, other than stop that session. */
+  conflictRemedy?: string;
   notes?(resolved: ResolvedSpec, session: Session): Note[];
 
   /** The supervisor's directives that bring the target's traffic to the relays. */

@@ -51,7 +51,8 @@ export class SignedFormat {
       throw fileError('write', path, error);
     }
     const message = `${path} exists, and is not as Portside wrote it`;
-    throw new PortsideError(message, 'Name another file, or remove that one.', 'CONFLICT');
+    const hint = `Name another file${this.hasWritten(path) ? ', or remove that one' : ''}.`;
+    throw new PortsideError(message, hint, 'CONFLICT');
   }
 
   write(path: string, body: string): void {

@@ -135,8 +135,8 @@ export function refuseConflictingSessions(
     if (!what) continue;
     const { user } = other.origin;
     const { sharingFlags } = intakeOf(other.spec);
-    const orShare = sharingFlags ? `, or share the port with ${sharingFlags}` : '';
-    const hint = `Stop it with \`portside stop ${fullName(other)}\`${orShare}.`;
+    const remedy = sharingFlags ? `share the port with ${sharingFlags}` : kind.conflictRemedy;
+    const hint = `Stop it with \`portside stop ${fullName(other)}\`${remedy ? `, or ${remedy}` : ''}.`;
     throw new TakenError(
       `${what} is taken by session ${other.name} (${other.id})${user ? ` of ${user}` : ''}`,
       hint,

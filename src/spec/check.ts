@@ -1,6 +1,7 @@
 import type * as z from 'zod';
 import { kindOf, KINDS } from '../kinds';
 import type { Kind } from '../kinds/kind';
+import { messageWithHint } from '../model/errors';
 import { splitMappings } from '../model/ports';
 import type { Spec } from '../model/spec';
 import { isRecord } from '../util/collections';
@@ -52,7 +53,12 @@ function withImplied(spec: Spec): Spec {
 
 /** Every spec passes this check, whatever its source. It reports all problems at once. */
 export function checkSpec(given: unknown): { spec?: Spec; problems: Problem[] } {
-  const input = withWholeMappings(given);
+  let input: unknown;
+  try {
+    input = withWholeMappings(given);
+  } catch (error) {
+    return { problems: [{ path: ['ports'], message: messageWithHint(error) }] };
+  }
   const parsed = specSchema.safeParse(input);
   if (parsed.success) {
     const spec = withImplied(parsed.data);

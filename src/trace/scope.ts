@@ -5,6 +5,7 @@ import { projectsWithService } from '../model/names';
 import { shortName } from '../model/references';
 import type { Listing } from '../model/snapshot';
 import { readListing } from '../reconcile/observe/listing';
+import { otherCheckoutWarning } from '../spec/compose/other-checkout';
 import type { Invocation } from '../spec/text-file';
 import { unique } from '../util/collections';
 import { serviceOf } from './parties';
@@ -20,7 +21,7 @@ export interface Scope {
  * project has will do. Throws if the project is not up, or lacks one of the services.
  */
 export async function findScope(
-  { engine, signal }: Context,
+  { engine, signal, progress }: Context,
   invocation: Invocation,
   named: string | undefined,
   services: string[],
@@ -36,6 +37,8 @@ export async function findScope(
   const [listing, { name: project, local }] = await Promise.all([reading, choosing]);
   const created = unique(listing.containers.flatMap((each) => serviceOf(each, project) ?? []));
   requireUp({ name: project, file: local, invocation, created }, listing);
+  const warning = otherCheckoutWarning(local, listing.containers);
+  if (warning) progress.note(warning);
   const standIns = listing.sessions.flatMap(({ target }) =>
     target?.startsWith(`service/${project}/`) ? shortName(target) : [],
   );

@@ -109,6 +109,10 @@ tidyTest(
     const marks = { command: 'echo >ran' };
     save({ api: marks, other: marks });
     await refused('dev', /other: .*no service named "other"/, { cwd });
+    expect((await portside('validate', { cwd })).stderr).toMatch(
+      /other: .*no service named "other"/,
+    );
+    await refused('run apy', /no run named "apy".*Did you mean "api"/s, { cwd });
     await refused('dev apy', /saves no run named "apy".*Did you mean "api"/s, { cwd });
     save({ api: marks, worker: { ...marks, dir: 'gone' } });
     await refused('dev', /the run worker needs the folder .*gone/, { cwd });

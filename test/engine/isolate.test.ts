@@ -50,6 +50,16 @@ tidyTest(
     await first.compose('exec web touch /data/mine /outer/shared');
     const ids = await first.compose('ps -q');
 
+    // Until then, this folder means the first checkout's containers.
+    const warning = `The project ${name} was started from ${first.cwd}`;
+    for (const line of ['run caller --no-callers -- true', 'expose web :80 --name borrowed']) {
+      const { stderr } = await portside(line, { cwd });
+      expect(stderr.split(warning)).toHaveLength(2);
+      expect((await portside(line, { cwd: first.cwd })).stderr).not.toContain('was started from');
+    }
+    await portside('stop borrowed');
+    await refused(`isolate -p ${name}`, /was started from .*one/, { cwd });
+
     const printed = await portside('isolate', { cwd });
     expect(printed.stderr).toContain('save it with `portside isolate -o compose.override.yaml`');
     expect(printed.stderr).toContain(`The project is then named two-${name}`);
@@ -75,7 +85,9 @@ tidyTest(
     expect(text().trim()).toBe(printed.stdout);
     appendFileSync(join(cwd, 'compose.override.yaml'), '# mine\n');
     await refused('isolate -o compose.override.yaml', /is not as Portside wrote it/, { cwd });
-    await refused('isolate -o compose.yaml', /is not as Portside wrote it/, { cwd });
+    await refused('isolate -o compose.yaml', /is not as Portside wrote it\s+Name another file\.$/m, {
+      cwd,
+    });
   },
 );
 

@@ -1,4 +1,4 @@
-import { mkdirSync, realpathSync, writeFileSync } from 'node:fs';
+import { realpathSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { expect, onTestFinished } from 'vitest';
@@ -38,15 +38,14 @@ ownEngineTest(
   'in Chromium, two checkouts have their own cookies and hot reload, also over HTTPS and under dev',
   async () => {
     const checkouts = await Promise.all([checkout(), checkout()]);
+    const env = { ...process.env, HOME: folderWith() };
     let advice = '';
     for (const { cwd } of checkouts) {
       await ok('serve', { cwd });
-      advice = (await portside('serve --https', { cwd })).stderr;
+      advice = (await portside('serve --https', { cwd, env: { HOME: env.HOME } })).stderr;
     }
     // The browser trusts the authority by the command that Portside has printed.
-    const env = { ...process.env, HOME: folderWith() };
-    mkdirSync(join(env.HOME, '.pki/nssdb'), { recursive: true });
-    await must('sh', ['-c', /certutil .*/.exec(advice)![0]], { env });
+    await must('sh', ['-c', /.*certutil .*/.exec(advice)![0]], { env });
     const browser = await chromium.launch({ executablePath: '/usr/bin/chromium', env });
     onTestFinished(() => browser.close());
     const context = await browser.newContext();

@@ -104,9 +104,9 @@ ownEngineTest(
     await refused('serve web --as a_b', /not one DNS label.*as in a-b/s, { cwd });
     await refused('expose web 80:80', /in use by session/, { cwd });
     expect(await curl(web)).toBe('container 200');
-    await ok('stop web-serve');
+    await ok(`stop ${host('web')}`);
     expect(await curl(web)).toMatch(/no such name.* 404$/s);
-    await refused('stop -p another', /no session matches/);
+    await refused('stop -p another', /no Compose project named/);
     expect(await ok(`stop -p ${name}`)).toMatch(/^Stopped back_office-serve \S+$/);
     expect(await holdings()).toEqual(before);
   },
@@ -246,7 +246,13 @@ ownEngineTest(
     }
     expect(verdicts).toEqual([true, false, false, false]);
 
-    await start('serve web --as login --inside', { cwd });
+    // A second command adds what the session lacks, and a third takes nothing away.
+    const login = await start('serve web --as login', { cwd });
+    for (const flags of ['--inside', ''])
+      expect((await start(`serve web --as login ${flags}`, { cwd })).id).toBe(login.id);
+    const call = `fetch(process.env.ISSUER).then((answer) => answer.text()).then(console.log)`;
+    const line = words('run app --no-callers -e ISSUER=http://login.localhost -- node -e');
+    expect(await ok([...line, call], { cwd })).toBe('container');
     const ask = (address: string, asked: string) =>
       docker([
         'exec',
@@ -262,16 +268,21 @@ ownEngineTest(
     expect(await ask('http://login.localhost', 'login.localhost')).toBe('200');
     expect(await ask(url, host('web'))).toBe('200');
     expect(await ask(url, host('back-office'))).toBe('421');
+    expect(await ok(`stop ${url}/`)).toMatch(/^Stopped web-serve \S+$/);
     await ok('stop --all');
   },
 );
 
 ownEngineTest('a label and a file declare URLs', async () => {
-  const { cwd, host, compose } = await project({
+  const { cwd, host, compose, name } = await project({
     labelled: httpService({ healthcheck, labels: { 'portside.serve': 'auto' } }),
   });
   await startController();
   await expect.poll(() => curl(`http://${host('labelled')}`)).toBe('container 200');
+  expect(await ok('serve labelled', { cwd })).toBe(
+    `http://${host('labelled')} -> ${name}-labelled-1:80`,
+  );
+  await refused('serve labelled --inside', /is taken by session.*--as/s, { cwd });
   const save = (as: string) =>
     writeFileSync(
       join(cwd, 'portside.yaml'),

@@ -49,7 +49,7 @@ test('`run` takes the saved run of that name, or the only one with the callers',
     b: { service: api, no_callers: true, command: b }
     c: { service: web, command: c }
     d: { service: web, command: d }`);
-  expect(['api', 'b', 'web', 'db'].map((name) => runFor(runs, name)?.name)).toEqual([
+  expect(['api', 'b', 'web', 'cache'].map((name) => runFor(runs, name)?.name)).toEqual([
     'a',
     'b',
     undefined,

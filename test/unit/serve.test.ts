@@ -28,11 +28,18 @@ test.for([
   [{ ports: '80,81' }, /takes one TCP port/],
   [{ ports: '8080:80' }, /takes one TCP port/],
   [{ ports: '53/udp' }, /takes one TCP port/],
+  [{ ports: 'api' }, /"api" is not a port.*--port/s],
   [{ tls: true }, /has a relay of its own/],
   [{ kind: 'expose', port: 80 }, /Did you mean "ports"/],
 ] as const)('%j is refused', ([input, message]) => {
   const { problems } = checkSpec({ kind: 'serve', target: 'web', ...input });
   expect(problems.map((each) => each.message)).toEqual([expect.stringMatching(message)]);
+});
+
+test('a name may be written as its URL', () => {
+  expect(checkSpec({ kind: 'serve', target: 'web', as: 'http://Shop.localhost/' }).spec!.as).toBe(
+    'shop',
+  );
 });
 
 function listening(name: string, ...ports: number[]) {

@@ -11,6 +11,7 @@ import { COMMAND_FLAGS } from './kinds';
 interface Flags extends JsonOption, ProjectOption {
   name?: string;
   as?: string;
+  inside?: boolean;
   attach?: boolean;
   local?: boolean;
   open?: boolean;
@@ -63,6 +64,9 @@ export function addServe(program: Cli): void {
     const onReady = (sessions: SessionInfo[]): void => {
       if (json) printJson(target === undefined ? sessions : sessions[0]);
       else printUrls(sessions);
+      if (given.inside) {
+        note('`docker compose down` cannot remove the networks until you stop this.');
+      }
       const remoteHost = portside.remoteHost();
       if (remoteHost && !local) {
         note(`The URLs work on the remote host ${remoteHost}. For this machine, add --local.`);

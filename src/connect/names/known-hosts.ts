@@ -146,6 +146,17 @@ export function serviceHosts(service: Service, ports: PortRequest[]): KnownHost[
   return [...extra, itself];
 }
 
+/** The host names that sessions answer to on this machine's loopback, where not every system sends them by itself. */
+export function sessionHosts(sessions: Session[]): KnownHost[] {
+  return unique(sessions.flatMap(({ hostName }) => hostName ?? [])).map((name) => ({
+    name,
+    names: [name],
+    address: HERE,
+    ports: [],
+    isOpen: true,
+  }));
+}
+
 /** Whether all of a host's ports keep their numbers on this machine, so that only its name needs translating. */
 export function keepsPorts({ ports, isOpen }: KnownHost): boolean {
   return (

@@ -87,7 +87,7 @@ function containerCandidates(listing: Listing, project: string, networks: string
 
 function aliasCandidates({ sessions }: Listing, networks: string[]): Candidate[] {
   return sessions.flatMap(({ attachments, target, routes, hostName }) => {
-    // A name under .localhost works on this machine already.
+    // Such a name leads to this machine's loopback, and needs no relay.
     if (hostName) return [];
     const names = attachments.flatMap(({ network, aliases }) =>
       networks.includes(network) ? aliases : [],

@@ -65,16 +65,19 @@ function attachments(resolved: ResolvedSpec): Attachment[] {
   );
 }
 
+const ONE_PORT =
+  'serve takes one TCP port of one target, as in 3000. The port of the URL is --port, or `port` in a file.';
+
+function readMapping(mapping: string): string {
+  if (mapping.toLowerCase() === 'auto') return mapping;
+  const [, port] = /^:?(\d+)(?:\/tcp)?$/i.exec(mapping) ?? [];
+  if (port) return `:${port}`;
+  throw new InvalidError(`${quote(mapping)} is not a port`, ONE_PORT);
+}
+
 function rules(spec: Spec): SpecRule[] {
   const ports = requestedPorts(spec) ?? [];
-  return [
-    [
-      'ports',
-      ports.length > 1 ||
-        ports.some((each) => each.protocol !== 'tcp' || each.listen !== 'any' || each.address),
-      'serve takes one TCP port of the target, as in 3000. For the port of the URL, give port.',
-    ],
-  ];
+  return [['ports', ports.length > 1, ONE_PORT]];
 }
 
 function notes(resolved: ResolvedSpec, { routes: [route] }: Session): Note[] {
@@ -114,7 +117,7 @@ export const serve: Kind = {
   followsCallers: true,
   // A name leads to one port, which the session keeps.
   implies: ({ ports }) => (ports === 'auto' ? { ports: undefined } : {}),
-  readMapping: (mapping) => mapping.replace(/^\d+$/, ':$&'),
+  readMapping,
   info,
   rules,
   exclusive: (spec) => (spec.as ? [`the name ${spec.as}${DOMAIN} with ${schemeOf(spec)}`] : []),
@@ -138,6 +141,7 @@ export const serve: Kind = {
     session.hostName === other.hostName && session.routes[0]?.listen === other.routes[0]?.listen
       ? `the name ${session.hostName ?? ''}`
       : undefined,
+  conflictRemedy: 'choose another name with --as',
   notes,
   needsKeeping: () => true,
 };

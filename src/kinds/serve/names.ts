@@ -23,7 +23,7 @@ export function parseLabel(value: string | number): string {
   const label = String(value)
     .trim()
     .toLowerCase()
-    .replace(/\.localhost$/, '');
+    .replace(/^https?:\/\/|\.localhost\/?$/g, '');
   if (label && toLabel(label) === label) return label;
   const meant = toLabel(label) && `, as in ${toLabel(label)}`;
   throw new InvalidError(

@@ -93,8 +93,10 @@ export function portLines(session: SessionInfo, asLinks: boolean = false): strin
     if (run && follows(port, run.last)) run.last = port;
     else runs.push({ first: port, last: port });
   }
-  if (session.url) {
-    return [`${session.url} -> ${session.destination ?? ''}:${session.ports[0]?.to ?? ''}`];
+  if (kindOf(session).sharedPort) {
+    const to = [session.destination, session.ports[0]?.to].filter(Boolean).join(':');
+    // A session has its URL only once it has started.
+    return [`${session.url ?? 'a URL'} -> ${to}`];
   }
   if (session.effect) {
     const ports = runs.map(listenSpan).join(',');

@@ -10,6 +10,7 @@ import type { Listing } from '../../model/snapshot';
 import { requestedPorts } from '../../model/spec';
 import { unique } from '../../util/collections';
 import { formatList, quote } from '../../util/text';
+import { toSessionInfo } from './info';
 
 export interface Selection {
   names: string[];
@@ -18,9 +19,21 @@ export interface Selection {
   project?: string;
 }
 
+/** Whether the text is the session's host name or its URL, which unlike its own name tell one checkout from another. */
+function answersTo(session: Session, text: string): boolean {
+  const { hostName } = session;
+  return (
+    Boolean(hostName) && [hostName, toSessionInfo(session).url].includes(text.replace(/\/$/, ''))
+  );
+}
+
 export function isNamed(session: Session, text: string): boolean {
   const { id, name, set } = session;
-  return [id, name, `${set ?? ''}/${name}`].includes(text) || isOfConnection(session, text);
+  return (
+    [id, name, `${set ?? ''}/${name}`].includes(text) ||
+    isOfConnection(session, text) ||
+    answersTo(session, text)
+  );
 }
 
 /**
@@ -68,13 +81,13 @@ export function findSession(
   throw unknownSession(sessions, text, containers);
 }
 
-/** The session that a text names, or all those of a connection such as `shop@1`. */
+/** The session that a text names, or all those of a connection such as `shop@1`, or of a host name. */
 export function findSessions(
   sessions: Session[],
   text: string,
   containers?: Container[],
 ): Session[] {
-  const members = sessions.filter((session) => isOfConnection(session, text));
+  const members = sessions.filter((each) => isOfConnection(each, text) || answersTo(each, text));
   return members.length > 0 ? members : [findSession(sessions, text, containers)];
 }
 
