@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { load, startNginx } from './http';
 import {
   addressOf,
@@ -12,6 +13,7 @@ import {
   portside,
   recipe,
   seconds,
+  SIDECAR,
   table,
   temporaryFolder,
   until,
@@ -73,6 +75,9 @@ async function startGoal(): Promise<Goal> {
   const path = join(temporaryFolder(), 'compose.yaml');
   writeFileSync(path, JSON.stringify({ name: 'bench-serve', services }));
   await docker(`compose -f ${path} up -d`);
+  // Portside watches a younger container for more ports, which is a wait and no work.
+  await sleep(15_000);
+  const sidecars = Object.keys(services).map((name) => `bench-serve-${name}`);
   const timed =
     (start: () => Promise<unknown>, stop: () => Promise<unknown>) => (): Promise<number> =>
       seconds(start).finally(stop);
@@ -80,6 +85,17 @@ async function startGoal(): Promise<Goal> {
     bare: timed(
       () => recipe('bench-recipe', 15100, 'bench-app', 80),
       () => docker('rm -f bench-recipe'),
+    ),
+    sidecars: timed(
+      () =>
+        Promise.all(
+          sidecars.map((name) =>
+            docker(
+              `run -d --name ${name} --network container:${name}-1 --entrypoint sleep ${SIDECAR} 60`,
+            ),
+          ),
+        ),
+      () => docker(`rm -f ${sidecars.join(' ')}`),
     ),
     serve: timed(
       () => portside('serve -p bench-serve'),
@@ -90,6 +106,7 @@ async function startGoal(): Promise<Goal> {
     ['The start', 's'],
     [
       ['A bare `docker run -d`', time.bare],
+      [`${SERVICES} of them at once, each in a service's network`, time.sidecars],
       [`\`serve\` for ${SERVICES} services`, time.serve],
     ],
   );
