@@ -85,9 +85,13 @@ tidyTest(
     expect(text().trim()).toBe(printed.stdout);
     appendFileSync(join(cwd, 'compose.override.yaml'), '# mine\n');
     await refused('isolate -o compose.override.yaml', /is not as Portside wrote it/, { cwd });
-    await refused('isolate -o compose.yaml', /is not as Portside wrote it\s+Name another file\.$/m, {
-      cwd,
-    });
+    await refused(
+      'isolate -o compose.yaml',
+      /is not as Portside wrote it\s+Name another file\.$/m,
+      {
+        cwd,
+      },
+    );
   },
 );
 
