@@ -4,8 +4,9 @@ import { readdirSync } from 'node:fs';
 
 const TEXTS: Record<string, string> = {
   a: `
-    alias capture capture-everything connect detach fault-requests file haproxy host-users kept-address killed-run
-    locks project replay resets rootless serve stalled-commands stopped-container two-engines udp`,
+    alias capture capture-everything connect cut detach fault-requests file haproxy host-users images isolate
+    kept-address killed-run locks project replay resets rootless serve stalled-commands stopped-container
+    tls two-engines udp`,
   b: `
     capture-http connections controller events fault-sessions filter-traffic image-build install keeper labels
     old-nft readiness redirect run-example run-projects serve-browser soak terminal trace-page traffic volume-safety`,
@@ -13,9 +14,9 @@ const TEXTS: Record<string, string> = {
     archives capture-alias compose compose-day daily exposed fault-packets filter forward haproxy-reset kernel
     link port-forms reused-address run-elsewhere source-ports tcp trace tunnel volumes wrong-container`,
   d: `
-    checkouts cut dev examples expose expose-faults handles images isolate library manual ownership resolver run
-    run-together run-warnings tls trace-stores tunnel-run upgrade working-sessions`,
-  // These allow 15 s for a repair, so they get the machine to themselves afterwards.
+    checkouts dev examples expose expose-faults handles library manual ownership resolver run
+    run-together run-warnings trace-stores tunnel-run upgrade working-sessions`,
+  // These allow 15 s for a repair, so no other engine runs beside them.
   crossed: 'crossed crossed-mac',
 };
 

@@ -45,7 +45,7 @@ then_list() {
 }
 
 workers=()
-then_list a npx vitest run test/unit --coverage &
+run_list a &
 workers+=($!)
 then_list b run_tagged remapped remapped &
 workers+=($!)
@@ -57,7 +57,11 @@ workers+=($!)
 
 status=0
 for worker in "${workers[@]}"; do wait "$worker" || status=1; done
+# The crossed rounds leave about one core idle.
+nice npx vitest run test/unit --coverage --maxWorkers 1 &
+unit=$!
 run_list crossed || status=1
+wait $unit || { status=1 && printf 'The unit tests failed.\n\n' >>"$PORTSIDE_TEST_FAILURES"; }
 
 [[ ! -s $PORTSIDE_TEST_FAILURES ]] || printf '\nThese failed:\n\n%s\n' "$(<"$PORTSIDE_TEST_FAILURES")"
 exit $status

@@ -41,6 +41,12 @@ start_daemon() {
   wait_for docker version
 }
 
+# Each read of /proc/net/tcp walks the machine's whole table of sockets, unless the container has a smaller one of its own.
+# This size still allows more closed connections than a test makes. Linux has the setting from 6.1 on.
+shrink_socket_tables() {
+  nsenter --net="$folder/net" sh -c 'echo 65536 >/proc/sys/net/ipv4/tcp_child_ehash_entries' 2>/dev/null || true
+}
+
 stop_daemon() {
   daemon_is_gone || kill "$(<"$folder/daemon.pid")"
   wait_for daemon_is_gone
@@ -64,6 +70,7 @@ case $action in
     echo '{ "shutdown-timeout": 2 }' >"$folder/daemon.json"
     touch "$folder/net"
     unshare --net="$folder/net" ip link set lo up
+    [[ ! ${QUICK_ENGINE:-} ]] || shrink_socket_tables
     start_daemon
     bash "$here/images.sh" app socat-1.7 socat-1.8
     ;;
