@@ -1,7 +1,6 @@
 // Finds the connections that stopping some sidecars would cut, and who has their sockets.
 import type { Engine } from '../docker/client';
 import { inspectContainer, listContainers } from '../docker/containers';
-import { sharesPorts } from '../intakes';
 import { isLoopback } from '../model/addresses';
 import {
   hasOwnNamespace,
@@ -14,7 +13,7 @@ import { isSplitter, managedField } from '../model/labels';
 import { hasOutlivedOwner } from '../reconcile/plan/health';
 import { resetsWhenKilled } from '../relays';
 import { readSidecar } from '../state/sidecars';
-import { settleAll } from '../util/collections';
+import { settleAll, unique } from '../util/collections';
 import { readConnections, readLastConnections, type TcpConnection } from './connections';
 
 /** One of Portside's containers whose network namespace has connections. */
@@ -42,8 +41,8 @@ export interface Affected {
   handedOver: [Container, number[]][];
   /** The connections whose peers no packet from a sidecar will reach any more. */
   outOfReach: TcpConnection[];
-  /** The ids of the splitters in a namespace with no network, which would wait for their callers for ever. */
-  splitters: string[];
+  /** The ids of the containers that have left a splitter behind, in a namespace with no network. */
+  splitterOwners: string[];
   running: Container[];
   /** An image for the helpers. */
   image: string;
@@ -87,11 +86,6 @@ function outOfReach({ container, connections, isStranded }: Busy): TcpConnection
   );
 }
 
-function usesSplitter(container: Container): boolean {
-  const sidecar = readSidecar(container);
-  return sidecar !== undefined && sharesPorts(sidecar.session);
-}
-
 /**
  * Returns the containers that keep running, and may share connections with one that is being
  * stopped.
@@ -99,13 +93,7 @@ function usesSplitter(container: Container): boolean {
 function relatedTo(going: Busy, others: Container[]): Container[] {
   const { container, isStranded } = going;
   if (!isStranded && !isRelaying(going)) return [];
-  const beside = others.filter((each) => namespaceOwner(each) === namespaceOwner(container));
-  // Only a session that uses a splitter can reset the connections that its far end has from there.
-  const stopsSplitters = isStranded && (usesSplitter(container) || !beside.some(usesSplitter));
-  return [
-    ...others.filter((each) => isOfSameSession(each, container)),
-    ...(stopsSplitters ? beside.filter(isSplitter) : []),
-  ];
+  return others.filter((each) => isOfSameSession(each, container));
 }
 
 /**
@@ -125,14 +113,16 @@ export async function readAffected(engine: Engine, ids: string[]): Promise<Affec
   // A stranded sidecar that keeps running is read now too, since a far end's sockets in its
   // namespace are lost with that namespace.
   const related = await readBusy(engine, [...relatedIds], readConnections);
-  const splitters = related.filter((each) => each.isStranded && isSplitter(each.container));
-  const staying = related.filter((each) => !isSplitter(each.container) && isRelaying(each));
+  const staying = related.filter(isRelaying);
+  const lostOwners = going.flatMap(
+    (each) => (each.isStranded && namespaceOwner(each.container)) || [],
+  );
   const sharesWith = ({ container }: Busy): Busy[] =>
     going.filter((each) => isOfSameSession(each.container, container));
   const foreignInodes = ({ connections, isStranded }: Busy): number[] =>
     connections.flatMap(({ inode, isOwn }) => (isStranded && !isOwn && inode ? inode : []));
   return {
-    relaying: [...going, ...splitters].filter(isRelaying).map(({ container }) => container),
+    relaying: going.filter(isRelaying).map(({ container }) => container),
     partners: staying
       .filter((each) => sharesWith(each).some(isRelaying))
       .map(({ container }) => container),
@@ -143,7 +133,9 @@ export async function readAffected(engine: Engine, ids: string[]): Promise<Affec
       ])
       .filter(([, inodes]) => inodes.length > 0),
     outOfReach: [...going, ...related.filter(({ isStranded }) => isStranded)].flatMap(outOfReach),
-    splitters: splitters.map(({ container }) => container.id),
+    splitterOwners: unique(lostOwners).filter((id) =>
+      running.some((each) => isSplitter(each) && namespaceOwner(each) === id),
+    ),
     running,
     image: first.container.imageId,
   };

@@ -7,6 +7,7 @@ import { containersByAddress, hasNamespace, type Container } from '../model/inve
 import { groupBy, settleAll, unique } from '../util/collections';
 import { readAffected, type Affected } from './affected';
 import { resetAtPeer, resetNow, resetOnExit, resetOnHangUp, type Close } from './programs';
+import { stopStrandedSplitters } from './stranded-splitters';
 
 /** Runs the helpers that reset connections during one call of `stopSidecars`. */
 class Resets {
@@ -88,9 +89,10 @@ export async function stopSidecars(context: Context, ids: string[]): Promise<voi
     await resets.beforeStop();
     // A diverted caller gets its reset only while the near end still holds the table that translates it.
     const first = affected.relaying.map(({ id }) => id);
-    const rest = [...ids, ...affected.splitters].filter((id) => !first.includes(id));
+    const rest = ids.filter((id) => !first.includes(id));
     await stopAll(context, first);
     await settleAll([stopAll(context, rest), resets.closeHelpers(), resets.afterStop()]);
+    await settleAll(affected.splitterOwners.map((id) => stopStrandedSplitters(context.engine, id)));
   };
   try {
     await settleAll([stop(), resets.resetAtPeers()]);

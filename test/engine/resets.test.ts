@@ -10,7 +10,16 @@ import {
   idleServerHere,
   tickingServerHere,
 } from '../support/endings';
-import { addressOf, container, holdings, network, serve, start, tidyTest } from '../support/engine';
+import {
+  addressOf,
+  container,
+  holdings,
+  idsOf,
+  network,
+  serve,
+  start,
+  tidyTest,
+} from '../support/engine';
 import { withoutKeeper } from '../support/keeper';
 import { docker, ok, portside } from '../support/run';
 import { freePort, greeting } from '../support/traffic';
@@ -178,7 +187,7 @@ tidyTest(
   },
 );
 
-for (const flags of ['--relay haproxy', '--path /mine']) {
+for (const flags of ['--relay haproxy', '--path /mine', '--path /mine --relay haproxy']) {
   tidyTest(
     `a destination that is sending when the target restarts is reset too, with ${flags}`,
     async () => {
@@ -186,10 +195,13 @@ for (const flags of ['--relay haproxy', '--path /mine']) {
       const api = await container(`--network ${net}`, [serve.greeting('container')]);
       const caller = await container(`--network ${net}`);
       const { endings } = await tickingServerHere(port);
-      // The exposed port's sidecar must go first, while the splitter is still there.
+      // The other sessions' sidecars must go first, while the splitter is still there.
       withoutKeeper();
       const exposed = await start(`expose ${api} :80 --route hop`);
       const redirect = `redirect ${api} 80:${port} ${flags}`;
+      const others = [exposed];
+      if (flags.includes('--path'))
+        others.push(await start(`fault ${api} 80 --status 503 --path /other`));
       await start(redirect);
       const count = 40;
       const request =
@@ -198,10 +210,14 @@ for (const flags of ['--relay haproxy', '--path /mine']) {
       await docker(`exec -d ${caller} sh -c`, `for n in $(seq ${count}); do ${call} & done; wait`);
       await expect.poll(endings).toEqual(Array(count).fill('open'));
       await docker(`restart -t 0 ${api}`);
-      await ok(`stop ${exposed.id}`);
+      const splitters = await idsOf({ name: ['portside-splitter'] });
+      for (const { id } of others) await ok(`stop ${id}`);
       await ok(redirect);
       await expect.poll(endings).not.toContain('open');
       expect(endings()).toEqual(Array(count).fill('reset'));
+      const left = async () =>
+        (await idsOf({ name: ['portside-splitter'] })).filter((id) => splitters.includes(id));
+      await expect.poll(left).toEqual([]);
     },
   );
 }
