@@ -2,6 +2,7 @@ import { ignoreStatus, type Engine } from '../docker/client';
 import { runScript } from '../docker/streams';
 import { decodeAddress } from '../model/listeners';
 import script from './connections.sh?raw';
+import letGo from './let-go.sh?raw';
 import pause from './pause.sh?raw';
 
 export interface SocketAddress {
@@ -64,5 +65,5 @@ export function readConnections(engine: Engine, id: string): Promise<TcpConnecti
  * so that they accept no more connections.
  */
 export function readLastConnections(engine: Engine, id: string): Promise<TcpConnection[]> {
-  return read(engine, id, `${pause}\n${script}`);
+  return read(engine, id, `${letGo}\n${pause}\n${script}`);
 }

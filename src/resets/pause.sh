@@ -1,5 +1,3 @@
-# A program that holds traffic back leaves a script with which to let that go.
-[ ! -e /tmp/end.sh ] || sh /tmp/end.sh
 # Pauses the supervisor's programs, which are those of its session. Pausing an exec that is just starting
 # would keep the engine from stopping the sidecar.
 kill -STOP $(cat /proc/[0-9]*/stat | awk '$6 == 1 && $1 != 1 { print $1 }') 2>/dev/null

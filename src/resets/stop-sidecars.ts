@@ -6,6 +6,7 @@ import { messageOf } from '../model/errors';
 import { containersByAddress, hasNamespace, type Container } from '../model/inventory';
 import { groupBy, settleAll, unique } from '../util/collections';
 import { readAffected, type Affected } from './affected';
+import { releaseGuests } from './guests';
 import { resetAtPeer, resetNow, resetOnExit, resetOnHangUp, type Close } from './programs';
 import { stopStrandedSplitters } from './stranded-splitters';
 
@@ -82,7 +83,8 @@ async function stopAll({ engine }: Context, ids: string[]): Promise<void> {
 
 /** Stops sidecars that go together, and resets their connections. Some may have ended already, or never started. */
 export async function stopSidecars(context: Context, ids: string[]): Promise<void> {
-  const affected = await readAffected(context.engine, ids);
+  const { engine } = context;
+  const [affected] = await Promise.all([readAffected(engine, ids), releaseGuests(engine, ids)]);
   if (!affected) return stopAll(context, ids);
   const resets = new Resets(context, affected);
   const stop = async (): Promise<void> => {
@@ -92,7 +94,7 @@ export async function stopSidecars(context: Context, ids: string[]): Promise<voi
     const rest = ids.filter((id) => !first.includes(id));
     await stopAll(context, first);
     await settleAll([stopAll(context, rest), resets.closeHelpers(), resets.afterStop()]);
-    await settleAll(affected.splitterOwners.map((id) => stopStrandedSplitters(context.engine, id)));
+    await settleAll(affected.splitterOwners.map((id) => stopStrandedSplitters(engine, id)));
   };
   try {
     await settleAll([stop(), resets.resetAtPeers()]);

@@ -44,7 +44,7 @@ async function shopWithRun(flags: string) {
   const db = shop.replica('db');
   /** Opens a connection each way. The result tells how each of the four ends sees it. */
   const hold = async () => {
-    await expect.poll(() => ok('status')).toMatch(/redirect +ready.*forward +ready/s);
+    await expect.poll(() => ok('status')).toMatch(/(redirect|alias) +ready.*forward +ready/s);
     const toDb = await idleFromHere(5432, address);
     const toApi = await idleFromContainer(db, `api:${port}`);
     return async () => ({
@@ -82,6 +82,14 @@ for (const [route, flags] of ROUTES) {
       expect(await holdings()).toEqual(before);
     },
   );
+
+  tidyTest(`a fault does not hold back the resets of a stand-in that stops, ${route}`, async () => {
+    const { shop, shell, hold } = await shopWithRun(`--stop ${flags}`);
+    const endings = await hold();
+    await start(`fault ${shop.target('api')} --delay 5s`);
+    await shell.end();
+    await expect.poll(endings).toMatchObject({ callerToApi: 'reset' });
+  });
 
   tidyTest(`containers see a reset when a run is killed, ${route}`, async () => {
     const { shell, hold, before } = await shopWithRun(flags!);
