@@ -195,6 +195,30 @@ tidyTest(
   },
 );
 
+for (const [family, flags] of [
+  ['TCP4', ''],
+  ['TCP6', '--ipv6 --subnet fd00:77:1::/64'],
+]) {
+  tidyTest(
+    `a reset that a fault still holds when its container stops is not lost (${family})`,
+    async () => {
+      const net = await network(flags);
+      // With this option the server's exit resets its connections.
+      const lingerZero = 'setsockopt=1:13:x0100000000000000';
+      const server = `socat TCP6-LISTEN:80,fork,${lingerZero} 'SYSTEM:echo host; sleep 99' &`;
+      const api = await container(`--network ${net}`, [server]);
+      const ending = await idleFromContainer(
+        await container(`--network ${net}`),
+        `${api}:80`,
+        family,
+      );
+      await start(`fault ${api} 80 --delay 5s`);
+      await docker(`stop -t 0 ${api}`);
+      await expect.poll(ending, { timeout: 15_000 }).toBe('reset');
+    },
+  );
+}
+
 for (const flags of ['--relay haproxy', '--path /mine', '--path /mine --relay haproxy']) {
   tidyTest(
     `a destination that is sending when the target restarts is reset too, with ${flags}`,
