@@ -5,7 +5,7 @@ import { requiredRelay } from '../../relays';
 
 /** What a sidecar knows of its link to Portside's own process. */
 export interface LinkState {
-  /** Whether the link's program has ended, or has not been started. */
+  /** Whether the link's program has ended, or has yet to finish starting. */
   isAbsent: boolean;
   /** For how long the sidecar has heard nothing from Portside. NaN if the sidecar did not say. */
   silentSeconds: number;

@@ -28,7 +28,7 @@ export const tunnel: Relay = {
   canFinishConnections: true,
   resetsWhenKilled: true,
   needs: { luajit: 'luajit' },
-  linkScript: `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && echo running || echo absent
+  linkScript: `[ -e "/proc/$(cat /tmp/tunnel.pid 2>/dev/null || echo 0)" ] && [ ! -e /tmp/tunnel-starting ] && echo running || echo absent
 echo $(($(date +%s) - $(cat /tmp/tunnel-heard)))`,
   script: `${lua.script}\n${script}`,
   environment: { ...lua.environment, PORTSIDE_ATTACH: attach },

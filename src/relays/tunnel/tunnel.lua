@@ -40,6 +40,7 @@ local function on_frame(number, type, payload, size)
 end
 
 callers.start(channels)
+os.remove(system.SCRATCH .. '/tunnel-starting')
 stream.start(on_frame, function()
   for _, channel in pairs(channels) do
     if channel.resume then channel:resume() end
