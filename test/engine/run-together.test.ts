@@ -6,7 +6,16 @@ import type { ConnectionInfo } from '../../src/model/api';
 import { composeProject, service } from '../support/compose';
 import { runShell } from '../support/connection';
 import { macWithDesktop } from '../support/desktop';
-import { fetchFrom, holdings, ownEngineTest, refused, serve, tidyTest } from '../support/engine';
+import {
+  fetchFrom,
+  holdings,
+  idsOf,
+  ownEngineTest,
+  refused,
+  serve,
+  sessions,
+  tidyTest,
+} from '../support/engine';
 import { watchKeeper, withoutKeeper } from '../support/keeper';
 import {
   background,
@@ -141,9 +150,18 @@ tidyTest(
     ];
     const carrier = async () =>
       Number(/background\s+process\s+\(pid\s+(\d+)/.exec((await portside('status')).stderr)?.[1]);
+    // The tunnel's program is held up as it starts, as on a busy machine, and is not ready meanwhile.
+    const [nearEnd] = await idsOf({ name: ['portside-api-in-'] });
+    const inside = (script: string) => docker(`exec ${nearEnd} sh -c`, script);
+    const holdUp = 'touch /tmp/held; until [ -e /tmp/go ]; do sleep 0.05; done';
+    await inside(`sed -i "1i os.execute '${holdUp}'" /tmp/tunnel.lua`);
     for (const signal of ['SIGKILL', 'SIGTERM']) {
       const pid = await carrier();
+      await inside('rm -f /tmp/held /tmp/go');
       process.kill(pid, signal);
+      await expect.poll(() => inside('ls /tmp')).toMatch(/^held$/m);
+      expect((await sessions(info.sessions[0]!.id))[0]!.state).not.toBe('ready');
+      await inside('touch /tmp/go');
       await expect.poll(async () => ![NaN, pid].includes(await carrier())).toBe(true);
       await expect.poll(calls).toEqual(['host', 'db']);
     }
