@@ -80,6 +80,24 @@ const oddRequests = (mark: string) => [
   withBody(mark + CHUNKED, '1 \na\n000\r\nTrailer: 1\r\n\r\n'),
 ];
 
+test('a new splitter does not begin with the source port of the one before it', async () => {
+  const ports: number[] = [];
+  const server = http.createServer(({ socket }, response) => {
+    ports.push(socket.remotePort!);
+    // After a reset, the port is free for the next splitter.
+    response.socket!.resetAndDestroy();
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  const { port: container } = server.address() as AddressInfo;
+  for (const count of [1, 2]) {
+    const { port } = await splitterBetween(container, container, { header: ['x-dev: one'] });
+    rawCaller(port).send(get('Host: app\r\n'));
+    await expect.poll(() => ports, { timeout: 30_000 }).toHaveLength(count);
+  }
+  expect(ports[1]).not.toBe(ports[0]);
+});
+
 test('odd requests pass unchanged, first or later, and the next one is judged again', async () => {
   const { container, mine, call, turn } = await split();
   for (const [mark, server, otherMark, other] of [

@@ -16,7 +16,9 @@ local low, high = system.read('/proc/sys/net/ipv4/ip_local_port_range'):match '(
 local port_count = math.min(MAX_SOURCE_PORTS, math.ceil((high - low + 1) / 8))
 local last_port = math.min(LAST_SOURCE_PORT, tonumber(high))
 local has_reserved_ports = (system.read '/proc/sys/net/ipv4/ip_local_reserved_ports' or ''):find '%d'
-local turn = 0
+-- For 10 s the kernel would take a new connection for a reset one with the same ports, and not apply a redirect that
+-- has come since. So each splitter begins where the clock says, and not with the ports of the one before it.
+local turn = math.floor(system.now() * 100) % port_count
 
 local function bind_next_port(fd, address)
   if has_reserved_ports then return false end
