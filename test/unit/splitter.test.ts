@@ -81,21 +81,16 @@ const oddRequests = (mark: string) => [
 ];
 
 test('a new splitter does not begin with the source port of the one before it', async () => {
-  const ports: number[] = [];
-  const server = http.createServer(({ socket }, response) => {
-    ports.push(socket.remotePort!);
-    // After a reset, the port is free for the next splitter.
-    response.socket!.resetAndDestroy();
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void server.close());
-  const { port: container } = server.address() as AddressInfo;
-  for (const count of [1, 2]) {
-    const { port } = await splitterBetween(container, container, { header: ['x-dev: one'] });
-    rawCaller(port).send(get('Host: app\r\n'));
-    await expect.poll(() => ports, { timeout: 30_000 }).toHaveLength(count);
-  }
-  expect(ports[1]).not.toBe(ports[0]);
+  // On a machine with reserved ports, the kernel would pick them all.
+  const printFirstPort = `local system = require 'system'
+    local read, make_address = system.read, system.make_address
+    system.read = function(path) return not path:find 'reserved' and read(path) or nil end
+    system.make_address = function(ip, port) print(port) return make_address(ip, port) end
+    require 'dial'(make_address(system.parse_ip '127.0.0.1', ${await freePort()}))`;
+  const first = await luaSidecar().evaluate(printFirstPort);
+  await sleep(20);
+  expect(first).toMatch(/^\d+$/);
+  expect(await luaSidecar().evaluate(printFirstPort)).not.toBe(first);
 });
 
 test('odd requests pass unchanged, first or later, and the next one is judged again', async () => {
