@@ -17,12 +17,17 @@ import { requestKeeper } from './repairs';
 
 const ENGINE_WAIT_MS = 5000;
 
-async function load(client: Client, path: string): Promise<LoadedFile> {
+/** Reads a file and passes on its warnings. Compose is not asked. */
+export async function loadAlone(client: Client, path: string): Promise<LoadedFile> {
   const { loadFile } = await import('../spec/file');
-  const { withComposeProject } = await import('../spec/file-project');
   const file = loadFile(path, client.invocation);
   for (const warning of file.warnings) client.progress.note(warning);
-  return withComposeProject(file, client.invocation);
+  return file;
+}
+
+async function load(client: Client, path: string): Promise<LoadedFile> {
+  const { withComposeProject } = await import('../spec/file-project');
+  return withComposeProject(await loadAlone(client, path), client.invocation);
 }
 
 /** Warns of names in the file that match no container or service. Without a context, the engine is not asked. */

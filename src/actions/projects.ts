@@ -4,7 +4,7 @@ import type { Context } from '../docker/context';
 import { listNetworks } from '../docker/networks';
 import { listensOnHost } from '../kinds';
 import { InvalidError, PortsideError, tryOrUndefined, UnknownNameError } from '../model/errors';
-import { composeService, type Container } from '../model/inventory';
+import { composeService, projectLabel } from '../model/inventory';
 import { parseDestination, parseTarget, projectsIn, projectsWithService } from '../model/names';
 import { isDockerName } from '../model/references';
 import type { Session } from '../model/session';
@@ -37,10 +37,6 @@ export function requireProject(inventory: Inventory, project: string): void {
     suggestion(project, known),
     'List them with `docker compose ls`.',
   );
-}
-
-function workingFolder({ labels }: Container): string | undefined {
-  return labels['com.docker.compose.project.working_dir'];
 }
 
 /** Qualifies the names that one command is given, so that each means the service of the right project. */
@@ -96,7 +92,7 @@ export class ProjectNames {
     const member = this.inventory.containers.find(
       (each) => composeService(each)?.project === project,
     );
-    const folder = member && workingFolder(member);
+    const folder = projectLabel(member, 'working_dir');
     const here = folder && tryOrUndefined(() => locateComposeFiles(this.invocation))?.folder;
     return Boolean(folder && here && !isSameFolder(here, folder));
   }

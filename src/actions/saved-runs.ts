@@ -7,15 +7,14 @@ import type { SavedRun } from '../spec/saved-runs';
 import { findFile, requireFile } from '../spec/text-file';
 import type { Client } from './client';
 import { run, type RunRequest } from './connections';
+import { loadAlone } from './files';
 
 export interface NamedRun extends RunRequest {
   name: string;
 }
 
 async function readRuns(client: Client, path: string): Promise<SavedRun[]> {
-  const { loadFile } = await import('../spec/file');
-  const { runs, warnings } = loadFile(path, client.invocation);
-  for (const warning of warnings) client.progress.note(warning);
+  const { runs } = await loadAlone(client, path);
   client.options.onFileRead?.();
   return runs;
 }

@@ -36,7 +36,7 @@ async function servicesOfProject(
   context: Context,
   named?: string,
 ): Promise<string[]> {
-  const { findScope } = await import('../trace/scope');
+  const { findScope } = await import('../connect/scope');
   const { project, listing } = await findScope(context, client.invocation, named, []);
   const references = [
     ...listing.containers
@@ -109,7 +109,7 @@ export function serve(client: Client, flags: SessionFlags, onReady: OnServed): P
   });
 }
 
-/** Opens the router's port on this machine too. Returns the sessions with the URLs that they have here. */
+/** Opens the router's port on this machine too. `onReady` gets the sessions with the URLs that they have here. */
 async function bringHere(context: Context, sessions: Session[], onReady: OnServed): Promise<void> {
   const [first] = sessions as [Session];
   const { forwardToContainer } = await import('../local-forward/forward');

@@ -26,7 +26,7 @@ export function trace(
     }
     const { slow, failed, full = false, headers = full, har = false, isGrouped } = options;
     const slowMs = slow === undefined ? undefined : parseDuration(slow, 'slow');
-    const { findScope } = await import('../trace/scope');
+    const { findScope } = await import('../connect/scope');
     const { project } = await findScope(context, client.invocation, options.project, services);
     const module = await import('../trace/trace');
     const detail = { full, headers, har };

@@ -2,11 +2,10 @@
 import { resolve, sep } from 'node:path';
 import type { Engine } from '../docker/client';
 import { glanceAtSockets } from '../docker/sockets';
-import { composeService, isRunning, type Container } from '../model/inventory';
+import { composeService, isRunning, projectLabel, type Container } from '../model/inventory';
 import { detailsOf, type Listing } from '../model/snapshot';
 import { readDetails } from '../reconcile/observe/listing';
 import { mapLimited } from '../util/collections';
-import { projectLabel } from './project';
 
 function isLikelyMember(container: Container, cwd: string, project: string | undefined): boolean {
   if (project !== undefined) return composeService(container)?.project === project;

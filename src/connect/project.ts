@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { ProjectOptions } from '../model/api';
 import { InvalidError, NotUpError, PortsideError } from '../model/errors';
-import { composeService, type Container } from '../model/inventory';
+import { composeService, projectLabel, type Container } from '../model/inventory';
 import { isDockerName } from '../model/references';
 import type { Listing } from '../model/snapshot';
 import { findComposeProject, type ComposeProject } from '../spec/compose';
@@ -64,10 +64,6 @@ export async function chooseProject(
     throw new PortsideError(message, NAME_IT, 'NOT_FOUND');
   }
   return { name, invocation, local, hasFiles };
-}
-
-export function projectLabel(container: Container | undefined, key: string): string | undefined {
-  return container?.labels[`com.docker.compose.project.${key}`];
 }
 
 interface Start {

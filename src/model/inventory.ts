@@ -149,6 +149,18 @@ export function composeService({ labels }: Container): { project: string; name: 
   return isReplica && isDockerName(project) && isDockerName(name) ? { project, name } : null;
 }
 
+/** The service of a replica, or of a container of `docker compose run`, if it is of this project. */
+export function serviceOf({ labels }: Container, project: string): string | undefined {
+  const isOwn =
+    labels['com.docker.compose.project'] === project && 'com.docker.compose.oneoff' in labels;
+  return isOwn ? labels['com.docker.compose.service'] : undefined;
+}
+
+/** What Compose recorded of how it started the container's project, such as `working_dir`. */
+export function projectLabel(container: Container | undefined, key: string): string | undefined {
+  return container?.labels[`com.docker.compose.project.${key}`];
+}
+
 /** The container whose network namespace this one is in. */
 export function namespaceOf(container: Container, containers: Container[]): Container {
   const shared = namespaceOwner(container);

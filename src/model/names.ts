@@ -2,7 +2,7 @@ import { groupBy, namesOf, unique } from '../util/collections';
 import { quote, formatList, suggestion } from '../util/text';
 import { isHostName, isLoopback, isWildcard, normalAddress } from './addresses';
 import { InvalidError, PortsideError, UnknownNameError } from './errors';
-import { composeService, type Container } from './inventory';
+import { composeService, projectLabel, type Container } from './inventory';
 import { isDockerName } from './references';
 import type { Declaration } from './spec';
 
@@ -117,7 +117,7 @@ export interface Search {
 /** The Compose projects that were started in a folder. */
 export function projectsIn(containers: Container[], folder: string | undefined): string[] {
   return containers
-    .filter(({ labels }) => folder && labels['com.docker.compose.project.working_dir'] === folder)
+    .filter((container) => folder && projectLabel(container, 'working_dir') === folder)
     .flatMap((container) => composeService(container)?.project ?? []);
 }
 

@@ -1,11 +1,11 @@
 import { resolve } from 'node:path';
+import { findScope } from '../connect/scope';
 import type { Context } from '../docker/context';
 import { bracketed } from '../model/addresses';
 import { isSecretHeader } from '../model/headers';
 import { composeService } from '../model/inventory';
 import { readDetails } from '../reconcile/observe/listing';
 import type { Invocation } from '../spec/text-file';
-import { findScope } from '../trace/scope';
 import { unique } from '../util/collections';
 import { formatList } from '../util/text';
 import { Caller } from './caller';

@@ -1,7 +1,7 @@
 // Who is behind each address of the engine, as far as a project's trace is concerned. This is pure.
 import { listensOnHost } from '../kinds';
 import { isWildcard } from '../model/addresses';
-import { namespaceOwner, type Container, type Network } from '../model/inventory';
+import { namespaceOwner, serviceOf, type Container, type Network } from '../model/inventory';
 import { containersOf } from '../model/names';
 import { shortName } from '../model/references';
 import { hostPortsOf, routeKey, type Route, type Session, type Sidecar } from '../model/session';
@@ -34,13 +34,6 @@ export interface Entrance {
 
 const standIn = (name: string): Party => ({ name, isService: true });
 const addressesOf = ({ networks }: Container): string[] => Object.values(networks).flat();
-
-/** The service of a replica, or of a container of `docker compose run`, if it is of this project. */
-export function serviceOf({ labels }: Container, project: string): string | undefined {
-  const isOwn =
-    labels['com.docker.compose.project'] === project && 'com.docker.compose.oneoff' in labels;
-  return isOwn ? labels['com.docker.compose.service'] : undefined;
-}
 
 /** The networks on which the project's containers call each other. */
 export function networksOf({ containers, networks }: Listing, project: string): Network[] {

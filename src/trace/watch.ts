@@ -4,11 +4,11 @@ import { isTransient } from '../capture/tap';
 import type { Context } from '../docker/context';
 import { watchEngine } from '../docker/events';
 import { watchHealthChecks } from '../docker/health-checks';
-import { hasNamespace, namespaceOf } from '../model/inventory';
+import { hasNamespace, namespaceOf, serviceOf } from '../model/inventory';
 import type { Listing } from '../model/snapshot';
 import { readDetails, readListing } from '../reconcile/observe/listing';
 import type { Directory } from './directory';
-import { networksOf, serviceOf } from './parties';
+import { networksOf } from './parties';
 
 const RETRY_MS = 500;
 /** How often, and how far apart, the engine is asked about an address that nothing seems to have. */

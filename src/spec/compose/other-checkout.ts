@@ -1,13 +1,18 @@
 // Two checkouts whose files give one project name are one project to Compose, so either folder means the same containers.
 import { existsSync } from 'node:fs';
-import { composeService, type ComposeFile, type Container } from '../../model/inventory';
+import {
+  composeService,
+  projectLabel,
+  type ComposeFile,
+  type Container,
+} from '../../model/inventory';
 import { isSameFolder } from './locate';
 
 /** The folders other than `folder` from which the project's containers were started. */
 export function otherFoldersOf(project: string, folder: string, containers: Container[]): string[] {
   return containers
     .filter((each) => composeService(each)?.project === project)
-    .map(({ labels }) => labels['com.docker.compose.project.working_dir'] ?? folder)
+    .map((each) => projectLabel(each, 'working_dir') ?? folder)
     .filter((each) => !isSameFolder(each, folder));
 }
 

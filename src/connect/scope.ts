@@ -1,6 +1,6 @@
-import { chooseProject, requireUp } from '../connect/project';
 import type { Context } from '../docker/context';
 import { unknownService } from '../model/errors';
+import { serviceOf } from '../model/inventory';
 import { projectsWithService } from '../model/names';
 import { shortName } from '../model/references';
 import type { Listing } from '../model/snapshot';
@@ -8,9 +8,9 @@ import { readListing } from '../reconcile/observe/listing';
 import { otherCheckoutWarning } from '../spec/compose/other-checkout';
 import type { Invocation } from '../spec/text-file';
 import { unique } from '../util/collections';
-import { serviceOf } from './parties';
+import { chooseProject, requireUp } from './project';
 
-/** The project that a trace or a replay is about. */
+/** The project that a command is about, with all that the engine has. */
 export interface Scope {
   project: string;
   listing: Listing;
