@@ -189,6 +189,12 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
       status: ['running', 'paused', 'restarting'],
     });
   const squatters: string[] = [];
+  // A call that has looked a name up sends its SYN again after a second, to whoever has the address by then.
+  // That happens without Portside too, so the client must finish its call before a stranger comes.
+  const clientFinishesCall = async () => {
+    const calledSoFar = await docker(`logs ${client}`);
+    await expect.poll(() => docker(`logs ${client}`), { timeout: 30_000 }).not.toBe(calledSoFar);
+  };
   /** `some` picks the victims: all of them, or one at random. A fault that hits nothing gives false. */
   type Fault = (some: (victims: string[]) => string[]) => Promise<unknown>;
   const faults: Record<string, [weight: number, inflict: Fault]> = {
@@ -205,6 +211,7 @@ async function wiredUp(keptBy: keyof typeof KEPT_BY) {
       async (some) => {
         for (const name of some([...flags.keys()])) {
           await docker(`rm -f ${name}`);
+          if (name === redirected) await clientFinishesCall();
           const squatter = await container(
             name === hop ? '' : `--network ${net}`,
             servers('stranger'),
