@@ -1,7 +1,7 @@
 import { serve } from '../../kinds/serve';
 import type { SessionInfo } from '../../model/api';
-import { messageOf } from '../../model/errors';
 import { portLines } from '../../operator';
+import { openInBrowser } from '../browser';
 import type { Cli, JsonOption, ProjectOption } from '../command';
 import { addOwnOptions } from '../session-options';
 import { note, print, printJson, progress } from '../terminal';
@@ -15,11 +15,6 @@ interface Flags extends JsonOption, ProjectOption {
   attach?: boolean;
   local?: boolean;
   open?: boolean;
-}
-
-async function openInBrowser(url: string): Promise<void> {
-  const { default: open } = await import('open');
-  await open(url).catch((error: unknown) => note(`Cannot open a browser: ${messageOf(error)}`));
 }
 
 function printUrls(sessions: SessionInfo[]): void {
