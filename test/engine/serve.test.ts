@@ -1,6 +1,6 @@
 import { randomBytes, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:http2';
 import { dirname, join } from 'node:path';
 import { text } from 'node:stream/consumers';
@@ -22,7 +22,17 @@ import {
 import { HTTP_SERVICE, hostHttpService, httpClient, httpService, webSocket } from '../support/http';
 import { Portside } from '../support/library';
 import { apiOverSsh } from '../support/remote';
-import { CLI, docker, must, ok, portside, portsideInBackground, run, words } from '../support/run';
+import {
+  CLI,
+  docker,
+  folderWith,
+  must,
+  ok,
+  portside,
+  portsideInBackground,
+  run,
+  words,
+} from '../support/run';
 import { freePort, hostServer } from '../support/traffic';
 import { withoutRoot } from '../support/user';
 
@@ -323,4 +333,24 @@ ownEngineTest('it works on the Mac stand-in, and with --local on a remote engine
   running.child.kill();
   await running.done;
   await expect.poll(holdings).toEqual(before);
+});
+
+ownEngineTest('--open gives the URL to the opener, and a failure of that is a note', async () => {
+  const { cwd, host } = await project();
+  const url = `http://${host('web')}`;
+  const PATH = folderWith();
+  symlinkSync(await must('which', ['docker']), join(PATH, 'docker'));
+  const open = async (script?: string) => {
+    if (script) writeFileSync(join(PATH, 'xdg-open'), `#!/bin/sh\n${script}`, { mode: 0o755 });
+    const { status, stderr } = await portside('serve web 80 --open', { cwd, env: { PATH } });
+    expect(status, stderr).toBe(0);
+    return stderr;
+  };
+  expect(await open()).toContain(`Cannot open ${url} in a browser: spawn xdg-open ENOENT`);
+  expect(await open('exit 3')).toContain('xdg-open exited with 3');
+  // This opener stays for as long as the command that started it.
+  const staying = `echo "$1" >"$PATH/opened"; while kill -0 $PPID; do /bin/sleep 0.1; done`;
+  expect(await open(staying)).not.toContain('Cannot open');
+  await expect.poll(() => must('cat', [join(PATH, 'opened')])).toBe(url);
+  expect(await curl(url)).toBe('container 200');
 });

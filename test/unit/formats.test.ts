@@ -11,9 +11,16 @@ import { ROOT } from '../support/run';
 
 // What released versions stored. These files never change; a new format gets a folder of its own.
 const stored = (format: string, name: string) => join(ROOT, `test/fixtures/format-${format}`, name);
-const storedSidecars = (format: string): Container[] =>
-  JSON.parse(readFileSync(stored(format, 'sidecars.json'), 'utf8'));
+const storedSidecars = (format: string, name = 'sidecars.json'): Container[] =>
+  JSON.parse(readFileSync(stored(format, name), 'utf8'));
 const [sidecars, filterSidecars] = [storedSidecars('1'), storedSidecars('1+filter')];
+const [ofWorker, ofServe, ofFault] = [
+  storedSidecars('1+portless'),
+  storedSidecars('1', 'serve.json'),
+  storedSidecars('1', 'fault.json'),
+];
+const sessionsOf = (containers: Container[]) =>
+  containers.map((container) => readSidecar(container)?.session);
 
 test('a session in format 1 opens whole, and the same command still finds it', () => {
   const { spec } = checkSpec({ kind: 'alias', target: 'api', ports: ['80:3000'] });
@@ -55,11 +62,45 @@ test('a session with a filter opens whole, and keeps its place among the filters
   }
 });
 
+test("a stopped worker's connection opens whole, with what it must give back", () => {
+  const neighbours = {
+    set: 'shop@1',
+    spec: { neighbours: { project: 'shop', service: 'worker' } },
+  };
+  expect(sessionsOf(ofWorker)).toMatchObject([
+    neighbours,
+    neighbours,
+    {
+      target: 'service/shop/worker',
+      spec: { kind: 'alias', ports: [], keepsStopped: true },
+      stopped: ['shop-worker-1'],
+      addresses: [{ container: 'shop-worker-1', address: '172.18.0.2' }],
+    },
+  ]);
+});
+
+test('a served name opens whole', () => {
+  expect(sessionsOf(ofServe)).toMatchObject([
+    { spec: { kind: 'serve' }, destination: 'service/shop/web', hostName: 'web-shop.localhost' },
+  ]);
+});
+
+test('a fault opens whole, with its callers', () => {
+  expect(sessionsOf(ofFault)).toMatchObject([
+    {
+      target: 'service/shop/web',
+      spec: { kind: 'fault', delay: '300ms', from: ['service/shop/worker'] },
+      callers: { endpoints: [{ addresses: ['172.18.0.2'] }] },
+    },
+  ]);
+});
+
 test('what is read is written again as the same labels', () => {
-  for (const container of [...sidecars, ...filterSidecars]) {
+  for (const container of [sidecars, filterSidecars, ofWorker, ofServe, ofFault].flat()) {
     const written = sidecarLabels(container.name, readSidecar(container)!);
     for (const [key, value] of Object.entries(container.labels)) {
-      if (/session|links/.test(key)) expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
+      if (/session|links|origin/.test(key))
+        expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
       else if (!key.endsWith('.network')) expect(written[key], key).toBe(value);
     }
   }
