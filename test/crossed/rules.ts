@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SessionInfo } from '../../src/model/api';
 import { holdings, idsOf, nft } from '../support/engine';
+import { runningInBackground } from '../support/keeper-processes';
 import { must, words } from '../support/run';
 import { ANSWER_MS } from './held';
 import { until, type Rule } from './journal';
@@ -144,7 +145,7 @@ export async function inventory({ machine }: Scene) {
 
 /** Ends every use, and compares the engine and the machine with `before`. */
 export async function checkAfterwards(scene: Scene, before: string[]) {
-  const { uses, services, held, machine, journal } = scene;
+  const { uses, services, held, journal } = scene;
   for (const slot of [...uses.keys()]) await scene.end(slot);
   await settle(scene, 'asBefore');
   await held.release();
@@ -156,13 +157,14 @@ export async function checkAfterwards(scene: Scene, before: string[]) {
   const usersOwn = before.filter((item) => !item.startsWith('portside-'));
   await until('asBefore', async () => {
     const now = await inventory(scene);
-    const keepers = new Set(machine.keeperLog().match(/(?<="pid":)\d+/g));
-    const running = [];
-    for (const pid of keepers) if (await machine.signal('0', Number(pid))) running.push(pid);
+    // The pids in the keeper's log will not do, since a long round uses each number many times.
+    const running = (['keeper', 'carrier'] as const).flatMap((command) =>
+      runningInBackground(command).map((pid) => `the ${command} ${pid} runs on`),
+    );
     return [
       ...now.filter((item) => !before.includes(item)).map((item) => `${item} is left`),
       ...usersOwn.filter((item) => !now.includes(item)).map((item) => `${item} is gone`),
-      ...running.map((pid) => `the keeper ${pid} runs on`),
+      ...running,
     ];
   });
   const containers = await idsOf({ label: [`com.docker.compose.project=${scene.first.project}`] });
