@@ -99,8 +99,7 @@ test('what is read is written again as the same labels', () => {
   for (const container of [sidecars, filterSidecars, ofWorker, ofServe, ofFault].flat()) {
     const written = sidecarLabels(container.name, readSidecar(container)!);
     for (const [key, value] of Object.entries(container.labels)) {
-      if (/session|links|origin/.test(key))
-        expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
+      if (/session|links/.test(key)) expect(JSON.parse(written[key]!)).toEqual(JSON.parse(value));
       else if (!key.endsWith('.network')) expect(written[key], key).toBe(value);
     }
   }
