@@ -149,6 +149,11 @@ export function composeService({ labels }: Container): { project: string; name: 
   return isReplica && isDockerName(project) && isDockerName(name) ? { project, name } : null;
 }
 
+/** Whether `docker compose run` has made the container. */
+export function isOneOff({ labels }: Container): boolean {
+  return labels['com.docker.compose.oneoff'] === 'True';
+}
+
 /** The service of a replica, or of a container of `docker compose run`, if it is of this project. */
 export function serviceOf({ labels }: Container, project: string): string | undefined {
   const isOwn =

@@ -1,4 +1,11 @@
-import { composeService, isActive, type Container, type Labels } from './inventory';
+import {
+  composeService,
+  isActive,
+  isOneOff,
+  serviceOf,
+  type Container,
+  type Labels,
+} from './inventory';
 
 /** The labels' format version. Raise it, and migrate in state/sidecars.ts, when a stored field changes its meaning. */
 export const LABEL_FORMAT = '1';
@@ -88,14 +95,11 @@ export function isShared(item: Labelled): boolean {
  * The labels that a container of `docker compose run` has from its service. They ask for the service's
  * sessions, and not for its own. Without a replica to compare with, all count as the service's.
  */
-export function labelsOfService({ labels }: Container, containers: Container[]): Labels {
-  if (labels['com.docker.compose.oneoff'] !== 'True') return {};
+export function labelsOfService(container: Container, containers: Container[]): Labels {
+  if (!isOneOff(container)) return {};
   const replica = containers.find((each) => {
     const service = composeService(each);
-    return (
-      service?.project === labels['com.docker.compose.project'] &&
-      service?.name === labels['com.docker.compose.service']
-    );
+    return service !== null && serviceOf(container, service.project) === service.name;
   });
-  return replica?.labels ?? labels;
+  return (replica ?? container).labels;
 }

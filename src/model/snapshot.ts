@@ -66,9 +66,9 @@ export interface Snapshot extends Listing, Obstacles {
    * The keeper or a controller makes this plan, so a user may be running Compose at the same
    * moment.
    */
+  isUnattended?: boolean;
   /** Where this user's authority has its certificate, or will have it. */
   authority?: string;
-  isUnattended?: boolean;
   /** The addresses of the engine's host, besides loopback. */
   hostAddresses: string[];
   /** The IPv6 host ports that the plan's sessions ask for explicitly. */

@@ -1,7 +1,13 @@
 // Who the callers of `from` are, and which addresses they have at present.
 import { PortsideError } from '../../model/errors';
 import type { Callers } from '../../model/fault';
-import { hasNamespace, namespaceOf, type Container } from '../../model/inventory';
+import {
+  hasNamespace,
+  isOneOff,
+  namespaceOf,
+  serviceOf,
+  type Container,
+} from '../../model/inventory';
 import { containersOf, lookUp, parseTarget, searchFor, unknownTarget } from '../../model/names';
 import { shortName } from '../../model/references';
 import type { Listing } from '../../model/snapshot';
@@ -12,11 +18,9 @@ import { sidecarsCallingAs } from './stand-ins';
 
 /** A caller's containers. A service's include those of `docker compose run`. */
 export function containersCalling(reference: string, { containers }: Listing): Container[] {
+  const [type, project = '', service = ''] = reference.split('/');
   const oneOffs = containers.filter(
-    ({ labels }) =>
-      labels['com.docker.compose.oneoff'] === 'True' &&
-      reference ===
-        `service/${labels['com.docker.compose.project'] ?? ''}/${labels['com.docker.compose.service'] ?? ''}`,
+    (each) => type === 'service' && isOneOff(each) && serviceOf(each, project) === service,
   );
   return [...containersOf(containers, reference), ...oneOffs];
 }

@@ -3,6 +3,7 @@ import {
   composeService,
   hasDns,
   isActive,
+  isOneOff,
   isRunning,
   type Container,
   type ContainerDetails,
@@ -66,7 +67,7 @@ function containerCandidates(listing: Listing, project: string, networks: string
   const members = detailsOf(listing).filter(
     (each) =>
       namesOn(each).length > 0 &&
-      each.labels['com.docker.compose.oneoff'] !== 'True' &&
+      !isOneOff(each) &&
       (isActive(each) || composeService(each)?.project === project),
   );
   return [...groupBy(members, referenceOf)].flatMap(([reference, replicas]) => {
