@@ -1,7 +1,7 @@
 // The rules for imports, which `npm run lint` checks.
 
 /** The parts of src/ from the bottom up. Each may import only those that stand before it. */
-const LAYERS = [
+export const LAYERS = [
   'util/',
   'model/',
   'tar/',
