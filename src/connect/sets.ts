@@ -95,7 +95,7 @@ export function refuseSecondTaker(
       'CONFLICT',
     );
   }
-  const maker = describeMaker(rival, origin.attached ? '`portside run`' : 'a program');
+  const maker = describeMaker(rival, origin.attached ? '`portside run` or `dev`' : 'a program');
   throw new PortsideError(
     `${name} is taken by ${maker ?? '`portside connect`'}, as ${set ?? ''}`,
     share || (maker ? 'End that first.' : `End that with \`portside disconnect ${name}\`.`),

@@ -63,7 +63,7 @@ function connectionLines(sessions: Session[]): string[] {
   const members = sessions.filter(({ source }) => source === 'connect');
   return [...groupBy(members, ({ set }) => set ?? '')].map(([set, [{ origin }]]) =>
     origin.attached
-      ? `${set} is a \`portside run\`, and ends with its command.`
+      ? `${set} belongs to \`portside run\` or \`dev\`, and ends with its command.`
       : `${set} is a connection. End it with \`portside disconnect -p ${set.replace(/@.*/, '')}\`.`,
   );
 }

@@ -144,7 +144,9 @@ describe('taking the callers', () => {
     const second = await during(() =>
       during(kindsOf, { ports: [`${port}:${port + 1000}`] }).catch((error) => error),
     );
-    expect(second.message).toMatch(/^api is taken by `portside run` \(pid \d+.*\), as shop@1$/);
+    expect(second.message).toMatch(
+      /^api is taken by `portside run` or `dev` \(pid \d+.*\), as shop@1$/,
+    );
 
     await start({ kind: 'expose', target: 'api', ports: port, name: 'mine' });
     await hostServer('the relay', { port });
