@@ -19,7 +19,8 @@ export class CallLog {
     private readonly onCall: (call: EndedCall) => void,
   ) {}
 
-  begin(way: Way, request: Request, time: number): Call {
+  begin(ofConnection: Way, request: Request, time: number): Call {
+    const way = ofConnection.onwards?.(request.host, time) ?? ofConnection;
     const cause = request.isPushed ? undefined : this.causes.causeOf(way.from, request.traceId);
     const hasManyCauses = !cause && !request.isPushed && this.causes.hasSeveralOpen(way.from);
     const nearest = cause?.isShown ? cause : cause?.parent;
@@ -30,7 +31,7 @@ export class CallLog {
       request,
       startTime: request.startTime ?? time,
       outcome: undefined,
-      isShown: this.shows(way),
+      isShown: !way.onwards && this.shows(way),
       hasManyCauses,
       parent,
       root: parent?.root ?? parent,

@@ -17,6 +17,8 @@ export interface Way {
   from: Party;
   to: Party;
   port: number;
+  /** Set on a connection to the router. Returns the way of one request, or undefined if its name is not the project's. */
+  onwards?: (host: string | undefined, time: number) => Way | undefined;
 }
 
 export interface Call {

@@ -3,10 +3,10 @@ import type { End } from '../capture/packets';
 import { bracketed, familyOf, isLoopback } from '../model/addresses';
 import type { Subnet } from '../model/inventory';
 import type { Listing } from '../model/snapshot';
-import { groupBy } from '../util/collections';
 import type { Party, Way } from './call';
+import { Entrances, filtersOfEntrances } from './entrances';
 import { FaultLog } from './faults';
-import { HOST, networksOf, Parties, type Entrance, type Owner } from './parties';
+import { HOST, networksOf, Parties, type Owner } from './parties';
 
 const MAX_OWNERS_PER_ADDRESS = 4;
 /** The engine notes a start a moment after the container's first packet may have left. */
@@ -23,16 +23,6 @@ function filterOfSubnet({ cidr, gateway }: Subnet): string {
   return `(inbound and src net ${cidr}) or (outbound and dst net ${cidr} and (${fromElsewhere}))`;
 }
 
-/** tcpdump's filters for the entrances. Many ports of one address become one range, since a filter's size is limited. */
-function filtersOfEntrances(entrances: Entrance[]): string[] {
-  return [...groupBy(entrances, ({ address }) => address)].flatMap(([address, same]) => {
-    const ports = same.map(({ port }) => port);
-    const range = `portrange ${Math.min(...ports)}-${Math.max(...ports)}`;
-    const terms = ports.length > 8 ? [range] : ports.map((port) => `port ${port}`);
-    return terms.map((term) => (address ? `host ${address} and ${term}` : term));
-  });
-}
-
 /** Names the two ends of a connection. Packets are read late, so it remembers who had each address when. */
 export class Directory {
   /** tcpdump's filters for all that concerns the project at present. */
@@ -42,8 +32,7 @@ export class Directory {
   private current = new Map<string, Owner>();
   private gateways = new Set<string>();
   private subnets = new BlockList();
-  /** An entrance is kept when its session stops, since its last packets are still to be read. */
-  private readonly entrances = new Map<string, Entrance>();
+  private readonly entrances = new Entrances();
 
   constructor(private readonly project: string) {}
 
@@ -79,7 +68,7 @@ export class Directory {
     const entrances = parties.entrances();
     this.faults.learn(listing);
     this.filters = [...this.learnNetworks(listing), ...filtersOfEntrances(entrances)];
-    for (const each of entrances) this.entrances.set(`${each.address ?? ''} ${each.port}`, each);
+    this.entrances.learn(entrances, listing);
     this.current = parties.owners();
     for (const [address, owner] of this.current) {
       const past = this.history.get(address) ?? [];
@@ -113,12 +102,8 @@ export class Directory {
     const caller = this.ownerAt(client.address, time);
     const callee = this.ownerAt(server.address, time);
     const from = caller?.caller ?? this.stranger(client.address);
-    const entrance =
-      this.entrances.get(`${server.address} ${server.port}`) ??
-      (callee ? undefined : this.entrances.get(` ${server.port}`));
-    if (entrance && !callee?.server) {
-      return { from, to: entrance.server, port: entrance.serverPort };
-    }
+    const entered = callee?.server ? undefined : this.entrances.wayOf(from, server, !callee, time);
+    if (entered) return entered;
     const to = callee ? callee.server : this.stranger(server.address);
     if (!to || (!from.isService && !to.isService)) return 'other';
     if (caller && caller === callee) return 'own';

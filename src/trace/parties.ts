@@ -2,13 +2,16 @@
 import { listensOnHost } from '../kinds';
 import { isWildcard } from '../model/addresses';
 import { namespaceOwner, serviceOf, type Container, type Network } from '../model/inventory';
+import { isShared } from '../model/labels';
 import { containersOf } from '../model/names';
 import { shortName } from '../model/references';
 import { hostPortsOf, routeKey, type Route, type Session, type Sidecar } from '../model/session';
 import type { Listing } from '../model/snapshot';
+import { sharedNameOf } from '../relays';
 import { takesName } from '../routing/stand-ins';
 import { isFarEnd } from '../sidecar/layout';
 import type { Party } from './call';
+import type { Entrance } from './entrances';
 
 export const HOST: Party = { name: 'host', isService: false };
 
@@ -21,15 +24,6 @@ export interface Owner {
   server?: Party;
   /** Whether a call from the address to one outside the project only passes on a call that was seen already. */
   passesOn: (port: number) => boolean;
-}
-
-/** A port whose sidecar calls a service from within, which no network shows. The call is seen as it enters the port. */
-export interface Entrance {
-  /** Undefined stands for every address of the host. */
-  address: string | undefined;
-  port: number;
-  server: Party;
-  serverPort: number;
 }
 
 const standIn = (name: string): Party => ({ name, isService: true });
@@ -112,13 +106,14 @@ export class Parties {
     return owners;
   }
 
-  private entrancesOf(session: Session, { container }: Sidecar, route: Route): Entrance[] {
+  /** `near` is the container that listens. */
+  private entrancesOf(session: Session, near: Container, route: Route): Entrance[] {
     const service = this.serviceNamed(session.destination);
     if (!service || route.far !== 'container' || route.protocol !== 'tcp') return [];
     const addresses =
-      route.near === 'host'
+      near.networkMode === 'host'
         ? hostPortsOf(route).map(({ address }) => (isWildcard(address) ? undefined : address))
-        : addressesOf(container);
+        : addressesOf(near);
     // The sidecar that calls from within shares the network of one replica.
     const [instance] = session.sidecars.flatMap((each) =>
       each.routes.some((own) => routeKey(own) === routeKey(route))
@@ -126,11 +121,23 @@ export class Parties {
         : [],
     );
     return addresses.map((address) => ({
+      sessionId: session.id,
       address,
       port: route.inner,
+      hostName: isShared(near) ? session.hostName : undefined,
       server: { name: service, instance, isService: true },
       serverPort: route.to,
     }));
+  }
+
+  /** The containers that listen for a session: its own, and any that it shares with others. */
+  private nearEndsOf(session: Session): { container: Container; routes: Route[] }[] {
+    const name = sharedNameOf(session);
+    const shared = this.listing.managed.filter((each) => each.name === name);
+    return [
+      ...session.sidecars.filter((sidecar) => !isFarEnd(sidecar)),
+      ...shared.map((container) => ({ container, routes: session.routes })),
+    ];
   }
 
   entrances(): Entrance[] {
@@ -138,11 +145,9 @@ export class Parties {
     return this.listing.sessions
       .filter(({ spec }) => listensOnHost(spec) && !spec.neighbours)
       .flatMap((session) =>
-        session.sidecars
-          .filter((sidecar) => !isFarEnd(sidecar))
-          .flatMap((near) =>
-            near.routes.flatMap((route) => this.entrancesOf(session, near, route)),
-          ),
+        this.nearEndsOf(session).flatMap(({ container, routes }) =>
+          routes.flatMap((route) => this.entrancesOf(session, container, route)),
+        ),
       );
   }
 }

@@ -89,7 +89,7 @@ export class Tally {
       [
         losses.lateStarts,
         'time',
-        (n) => `A new network or exposed port came ${n}, and its first second may be missing.`,
+        (n) => `A new network, URL or exposed port came ${n}, and its first second may be missing.`,
       ],
     ];
     return sentences.flatMap(([amount, noun, text]) =>

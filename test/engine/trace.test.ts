@@ -136,6 +136,47 @@ tidyTest(
 );
 
 ownEngineTest(
+  "a trace shows each request to a URL or an exposed port once, and none to another project's URL",
+  async () => {
+    const [shop, other] = [await callingShop(), await callingShop()];
+    const { cwd } = shop;
+    const port = await freePort();
+    for (const each of [shop, other]) await ok(`serve api 80 --port ${port}`, { cwd: each.cwd });
+    await ok(`serve stock 80 --port ${port} --inside`, { cwd });
+    const exposed = await start(`expose ${shop.target('api')} 0:80`);
+    const trace = await tracing('--json', { cwd });
+    // One connection asks for several names.
+    const router = httpClient(port);
+    const ask = (name: string, path: string) => router(path, { host: `${name}.localhost:${port}` });
+
+    expect(await ask(`api-${other.name}`, '/foreign')).toBe('container');
+    await ask('unknown', '/unknown');
+    expect(await ask(`API-${shop.name}`, '/order?call=http://stock/')).toBe('container');
+    await trace.shows('host > api:80 GET /order 200', 'api > stock:80 GET / 200');
+    const [child, parent] = trace.calls();
+    expect(child!.parent).toBe(parent!.id);
+    await ask(`stock-${shop.name}`, '/');
+    await shop.fetch(`http://stock-${shop.name}.localhost:${port}/`);
+    await trace.shows('host > stock:80 GET / 200', 'web > stock:80 GET / 200');
+
+    // While the container is stopped, these calls cross a network too.
+    for (const flags of ['--stop', '']) {
+      const own = await freePort();
+      const line = `run api 80:${own} ${flags} -- node ${CALLING_SERVICE} process ${own}`;
+      const running = portsideInBackground(line, { cwd });
+      await expect.poll(() => running.output().bytes.length, { interval: 50 }).toBeGreaterThan(0);
+      await ok('status --wait');
+      expect(await ask(`api-${shop.name}`, '/url'), flags).toBe('process');
+      expect(await httpClient(exposed.port)('/port'), flags).toBe('process');
+      await trace.shows('host > api:80 GET /url 200', 'host > api:80 GET /port 200');
+      running.child.kill();
+      await running.done;
+    }
+    expect(await trace.interrupt()).toContain('Traced 8 calls');
+  },
+);
+
+ownEngineTest(
   'a trace works on the Mac stand-in and over ssh, and leaves nothing when it is killed',
   async () => {
     const shop = await callingShop();
@@ -144,14 +185,24 @@ ownEngineTest(
     const mac = await macWithDesktop();
     const ssh = await apiOverSsh({ address: '127.0.0.1', host: `unix://${await engineSocket()}` });
     ssh.trust();
+    const [program, ...enter] = mac.enter(cwd);
+    const { url } = JSON.parse(
+      await must(program!, [...enter, process.execPath, CLI, ...words('serve api 80 --json')]),
+    );
     const remote = await tracing('--json', { cwd, env: ssh.env });
     const onMac = await tracing('--json', {}, [...mac.enter(cwd), CLI]);
     // nsenter passes no signal on.
     onTestFinished(async () => void (await mac.shell('kill -9 -1')));
     await shop.fetch(CHAIN);
     await mac.shell(`curl -s 127.0.0.1:${shop.published}/mine`);
+    await mac.shell(`curl -s ${url}/named`);
     for (const trace of [remote, onMac])
-      await trace.shows(...CHAIN_CALLS, 'host > api:80 GET /mine 200');
+      await trace.shows(
+        ...CHAIN_CALLS,
+        'host > api:80 GET /mine 200',
+        'host > api:80 GET /named 200',
+      );
+    await ok('stop --all');
     remote.child.kill('SIGKILL');
     await mac.shell('kill -9 -1');
     await expect.poll(holdings).toEqual(before);
