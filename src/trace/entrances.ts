@@ -70,7 +70,7 @@ export class Entrances {
     // What has no name, such as a WebSocket's traffic, goes where the request before it went.
     let name: string | undefined;
     const onwards: Way['onwards'] = (host, at) => {
-      name = host?.toLowerCase().replace(/\.+$/, '') ?? name;
+      name = host?.toLowerCase().replace(/\.$/, '') ?? name;
       return name ? wayThrough(name, at) : undefined;
     };
     return { from, to: ROUTER, port, onwards };
