@@ -91,6 +91,11 @@ async function readOnce(
   return { listing, reports: meant, sessions, orphans };
 }
 
+/** A session with a link is repaired by the process at that link's end. */
+function hasUnlinked({ sessions }: Listing): boolean {
+  return sessions.some((each) => !hasLink(each));
+}
+
 async function readSessionInfos(
   client: Client,
   context: Context,
@@ -99,7 +104,15 @@ async function readSessionInfos(
 ): Promise<Found> {
   const read = (): Promise<Found> => readOnce(client, context, name, options);
   const { wait, waitTimeout } = options;
-  return wait || waitTimeout !== undefined ? untilSettled(context, read, waitTimeout) : read();
+  if (!wait && waitTimeout === undefined) return read();
+  const describeKeeping = async ({ listing }: Found): Promise<string> => {
+    const keeping = await readKeeperStatus(context.engine, listing, client.invocation.env);
+    return (
+      describeKeeperStatus(keeping, hasUnlinked(listing)).join(' ') ||
+      '`portside status` says more.'
+    );
+  };
+  return untilSettled(context, read, describeKeeping, waitTimeout);
 }
 
 export function status(
@@ -184,12 +197,11 @@ export function overview(
     const { listing, reports, sessions, orphans } = found;
     const keeping = await readKeeperStatus(context.engine, listing, client.invocation.env);
     const shown = sessions.flatMap(([session]) => (orphans.has(session.id) ? [] : session));
-    const hasOthers = listing.sessions.some((each) => !hasLink(each));
     const remarks = [
       ...(await describeRequests(context, shown)),
       ...(await describeHits(context, shown)),
       ...(await describeLinks(context, shown)),
-      ...describeKeeperStatus(keeping, hasOthers),
+      ...describeKeeperStatus(keeping, hasUnlinked(listing)),
     ];
     return {
       sessions,

@@ -15,10 +15,11 @@ function describeUnsettled(session: SessionInfo): string {
   return `${fullName(session)} (${warning ?? reason ?? 'a change is under way'})`;
 }
 
-/** Reads the sessions until all have settled, and returns that reading. */
+/** Reads the sessions until all have settled, and returns that reading. `describeKeeping` says what repairs them. */
 export async function untilSettled<T extends { sessions: [Session, SessionInfo][] }>(
   { signal, progress }: Context,
   read: () => Promise<T>,
+  describeKeeping: (found: T) => Promise<string>,
   seconds: number = DEFAULT_SECONDS,
 ): Promise<T> {
   if (typeof seconds !== 'number' || !(seconds >= 0 && seconds <= MAX_SECONDS)) {
@@ -32,7 +33,7 @@ export async function untilSettled<T extends { sessions: [Session, SessionInfo][
     if (performance.now() >= deadline) {
       throw new PortsideError(
         `not settled after ${seconds} s: ${formatList(unsettled.map(describeUnsettled))}`,
-        '`portside status` says what repairs the sessions, if anything does.',
+        await describeKeeping(found),
         'TIMEOUT',
       );
     }

@@ -1,7 +1,7 @@
 // The processes that could repair a session, in the order of their turns.
 import type { Context } from '../docker/context';
-import { holderState, parseHolder } from '../docker/holder';
-import { isSuspended, type ProcessState } from '../machine/processes';
+import { holderState, isHolderSuspended } from '../docker/holder';
+import type { ProcessState } from '../machine/processes';
 import type { Session } from '../model/session';
 import { makerHolder } from '../reconcile/observe/orphans';
 import { listControllers, WHOLE_ENGINE, type RunningController } from '../state/claims';
@@ -24,7 +24,7 @@ export const SELF: Candidate = { state: 'self' };
 async function toCandidate(id: string | undefined, state: ProcessState): Promise<Candidate> {
   if (state === 'self') return SELF;
   if (state === 'unknown') return { state: 'unseen', id };
-  const isGone = state === 'dead' || (await isSuspended(parseHolder(id ?? '')));
+  const isGone = state === 'dead' || (await isHolderSuspended(id));
   return { state: isGone ? 'gone' : 'running', id };
 }
 

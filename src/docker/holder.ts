@@ -3,6 +3,7 @@ import { MANAGED } from '../model/labels';
 import type { Engine } from './client';
 import { inspectContainer, listContainers } from './containers';
 import {
+  isSuspended,
   processState,
   readSystemFile,
   thisProcess,
@@ -62,6 +63,11 @@ async function hasEnded(engine: Engine, id: string, startedAt: number): Promise<
     ({ networkMode, labels }) =>
       networkMode === `container:${id}` && !(`${MANAGED}owner` in labels),
   );
+}
+
+/** Whether the holder is stopped, as by Ctrl-Z. It still has what it holds, but does no work. */
+export function isHolderSuspended(holder: string = ''): Promise<boolean> {
+  return isSuspended(parseHolder(holder));
 }
 
 export async function holderState(engine: Engine, holder: string = ''): Promise<ProcessState> {

@@ -1,6 +1,12 @@
 import { version } from '../../package.json';
 import type { Engine } from '../docker/client';
-import { describeHolder, holderContainer, holderState, thisHolder } from '../docker/holder';
+import {
+  describeHolder,
+  holderContainer,
+  holderState,
+  isHolderSuspended,
+  thisHolder,
+} from '../docker/holder';
 import {
   createRecordVolume,
   findVolume,
@@ -10,6 +16,7 @@ import {
 import type { ProcessState } from '../machine/processes';
 import type { Container, Volume } from '../model/inventory';
 import { managedField } from '../model/labels';
+import { filterAsync } from '../util/collections';
 import { compareVersions } from './keeper-record';
 import { lockId } from './locks';
 
@@ -113,8 +120,12 @@ export async function listControllers(engine: Engine): Promise<RunningController
     .sort((a, b) => Number(b.isDetached) - Number(a.isDetached));
 }
 
+/** Finds a controller that is at work, which a suspended one is not. */
 export async function findController(engine: Engine): Promise<RunningController | undefined> {
-  const found = (await listControllers(engine)).filter(({ set }) => set === WHOLE_ENGINE);
+  const found = await filterAsync(
+    await listControllers(engine),
+    async ({ set, holder }) => set === WHOLE_ENGINE && !(await isHolderSuspended(holder)),
+  );
   const seen = found.filter(({ isSeen }) => isSeen);
   return seen.find(({ isOutdated }) => !isOutdated) ?? seen[0] ?? found[0];
 }

@@ -1,6 +1,7 @@
 import { readdirSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Engine } from '../docker/client';
+import { isHolderSuspended } from '../docker/holder';
 import { readPlatform } from '../docker/platform';
 import { thisProcess } from '../machine/processes';
 import { tryOrUndefined } from '../model/errors';
@@ -53,11 +54,13 @@ export class KeeperRecordFile extends RecordFile<KeeperRecord> {
     );
   }
 
+  /** A suspended keeper does not count. If another has taken its place when it wakes, it exits. */
   override async readIfAlive(engine: Engine): Promise<KeeperRecord | undefined> {
     const touchedAt = tryOrUndefined(() => statSync(this.path).mtimeMs) ?? 0;
     const record =
       Date.now() - touchedAt > SILENCE_MS ? undefined : await super.readIfAlive(engine);
-    return typeof record?.version === 'string' ? record : undefined;
+    if (typeof record?.version !== 'string') return undefined;
+    return (await isHolderSuspended(record.holder)) ? undefined : record;
   }
 
   touch(): void {

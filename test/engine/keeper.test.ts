@@ -21,6 +21,7 @@ import {
   labScript,
   network,
   ownEngineTest,
+  refused,
   serve,
   sessions,
   sidecars,
@@ -265,6 +266,45 @@ tidyTest(
     expect((await controller.done).stderr).toMatch(STARTED);
     await docker(`restart ${app}`);
     await expect.poll(() => greeting(port)).toBe('hello');
+  },
+);
+
+tidyTest(
+  'a suspended keeper or controller keeps nothing, and a new keeper takes over',
+  async () => {
+    const keeper = watchKeeper();
+    const app = await container('', hello);
+    const line = `expose ${app} :80`;
+    const { port } = await start(line);
+    async function replaceWhileSuspended(pid: number) {
+      // No lock is held then, which the next command would have to wait out.
+      await ok('status --wait');
+      process.kill(pid, 'SIGSTOP');
+      try {
+        await expect.poll(async () => (await portside('status')).stderr).toContain('Nothing keeps');
+        await docker(`restart ${app}`);
+        await refused('status --wait-timeout 0', /not settled.*\n.*Nothing keeps/);
+        expect((await start(line)).stderr).toMatch(STARTED);
+        await docker(`restart ${app}`);
+        await expect.poll(() => greeting(port)).toBe('hello');
+      } finally {
+        process.kill(pid, 'SIGCONT');
+      }
+    }
+
+    const [first] = await keeper.pids();
+    await expect.poll(keeper.log).toHaveLength(1);
+    await replaceWhileSuspended(first!);
+    await expect.poll(keeper.pids).toEqual([expect.toSatisfy((pid) => pid !== first)]);
+
+    const controller = await startController();
+    await expect.poll(keeper.pids).toEqual([]);
+    await replaceWhileSuspended(controller.child.pid!);
+    // The keeper sees that the controller is back at the engine's next event.
+    await docker(`restart ${app}`);
+    await expect.poll(keeper.pids).toEqual([]);
+    controller.child.kill();
+    await controller.done;
   },
 );
 

@@ -1,6 +1,5 @@
 // A session's sidecars can be sound while the user's end of it is away.
-import { parseHolder } from '../../docker/holder';
-import { isSuspended } from '../../machine/processes';
+import { isHolderSuspended } from '../../docker/holder';
 import { runningSidecars, type Session } from '../../model/session';
 import { describeLink } from '../../transports';
 import { makerHolder } from './orphans';
@@ -21,7 +20,7 @@ export async function readInterruption(
   const { origin, routes } = session;
   const link = describeLink(session);
   const isDown = link && (await readLinks(runningSidecars([session]))).some(isLinkDown);
-  const isStopped = origin.attached && (await isSuspended(parseHolder(makerHolder(session) ?? '')));
+  const isStopped = origin.attached && (await isHolderSuspended(makerHolder(session)));
   // Sidecars alone carry a plain `--attach`, but the command of a `run` is suspended with it.
   const cause =
     isStopped && (link !== undefined || session.source === 'connect')
