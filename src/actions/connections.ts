@@ -71,6 +71,9 @@ export function connect(client: Client, request: ConnectRequest): Promise<Connec
   return withContext(client, {}, async (context) => {
     const { connectWithEnvironment } = await import('../connect/connection');
     const [connection] = await connectWithEnvironment(context, client.invocation, request, {});
+    if (connection.parts.sessions.some(({ stopped }) => stopped.length > 0)) {
+      context.progress.note(`${connection.info.service ?? ''} is stopped meanwhile.`);
+    }
     await requestKeeper(client, context);
     return connection.info;
   });

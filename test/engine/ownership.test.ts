@@ -13,7 +13,7 @@ import {
   tidyTest,
 } from '../support/engine';
 import { watchKeeper } from '../support/keeper';
-import { docker, ok } from '../support/run';
+import { docker, ok, portside } from '../support/run';
 import { freePort, greeting, hostServer } from '../support/traffic';
 
 const repairsIn = (log: { msg?: unknown }[]) => log.filter(({ msg }) => msg === 'mended').length;
@@ -100,3 +100,16 @@ for (const flags of ['', '--route tunnel']) {
     expect(await isRunning(shop.replica('worker'))).toBe(true);
   });
 }
+
+tidyTest('connect says when it has stopped the service', async () => {
+  const { folder: cwd } = await composeProject({
+    services: { worker: service([]), db: service([]) },
+  });
+  const says = async (flags: string) => {
+    const { stderr } = await portside(`connect worker ${flags}`, { cwd });
+    await ok('disconnect', { cwd });
+    return stderr;
+  };
+  expect(await says('--stop')).toContain('worker is stopped meanwhile.');
+  expect(await says('--no-callers')).not.toContain('is stopped');
+});
