@@ -71,10 +71,17 @@ async function checkStrays({ engine }: Context): Promise<string> {
   const broken = listing.sessions.filter(
     (session) => healthOf(session, listing).state === 'broken',
   );
-  const names = [...broken, ...containers, ...volumes].map(({ name }) => name);
-  const remedy = 'Run `portside prune`, or repair a session by starting it again.';
-  if (names.length > 0) {
-    throw new PortsideError(`broken or left behind: ${formatList(names)}`, remedy);
+  const found = [
+    ...namesOf(broken).map((name) => `the session ${name}`),
+    ...namesOf(containers).map((name) => `the container ${name}`),
+    ...namesOf(volumes).map((name) => `the volume ${name}`),
+  ];
+  if (found.length > 0) {
+    const remedy =
+      broken.length > 0
+        ? 'To repair a session, start it again. `portside prune` removes all of these.'
+        : 'A command or a controller was killed. Run `portside prune`.';
+    throw new PortsideError(`broken or left behind: ${formatList(found)}`, remedy);
   }
   const later = formatList(namesOf(unreadableSidecars(listing)));
   if (later) {

@@ -96,7 +96,11 @@ tidyTest('doctor passes a sound set-up, and gives a remedy for each fault', asyn
   expect((await findings('')).map(({ status }) => status)).toEqual(Array(10).fill('ok'));
   expect(await failed('--host unix:///nowhere')).toEqual(['engine']);
   const app = await container('', [serve.greeting('hello')]);
-  await start(`expose ${app} :80`);
+  const { name } = await start(`expose ${app} :80`);
   await docker(`restart ${app}`);
   expect(await failed('--image portside-test-socat-1.7')).toEqual(['nft', 'strays']);
+  expect((await findings('')).find(({ check }) => check === 'strays')).toMatchObject({
+    detail: expect.stringContaining(`broken or left behind: the session ${name}`),
+    remedy: expect.stringMatching(/^To repair a session/),
+  });
 });
