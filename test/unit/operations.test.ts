@@ -39,9 +39,9 @@ test('a replacement creates the new sidecars first, and removes the old ones las
   const direct = { kind: 'expose', route: 'direct', relay: 'socat' };
   const before = afterwards(planFor({ ...direct, ports: '8080:80' }));
   expect(linesOf({ ...direct, ports: '8081:80' }, before)).toEqual([
-    'create front: another spec is asked for',
+    'create front: the session has other settings',
     'stop front: the new sidecars may need their ports',
-    'start front: another spec is asked for',
+    'start front: the session has other settings',
     'remove front: they are broken, or no longer what the session needs',
   ]);
 });

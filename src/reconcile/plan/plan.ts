@@ -122,7 +122,7 @@ function withFinalAction(step: Step): Step {
 
 function causeOf({ declaration, current, cause, waitsFor }: Step): string {
   if (!current) return waitsFor ?? 'the session is new';
-  if (!isSameSpec(current, declaration)) return 'another spec is asked for';
+  if (!isSameSpec(current, declaration)) return 'the session has other settings';
   return cause ?? 'its target has changed';
 }
 
