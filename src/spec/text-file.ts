@@ -84,12 +84,15 @@ export interface Invocation {
   env: NodeJS.ProcessEnv;
 }
 
+/** The names under which a file needs no `-f`. */
+export const FILE_NAMES = ['portside.yaml', 'portside.yml'];
+
 /**
  * Returns the relative path of the nearest portside.yaml, searching upward as Compose does for its
  * own file.
  */
 export function findFile({ cwd }: Invocation): string | undefined {
-  const path = findUpward(['portside.yaml', 'portside.yml'], cwd);
+  const path = findUpward(FILE_NAMES, cwd);
   return path && relative(cwd, path);
 }
 

@@ -12,14 +12,16 @@ import { isPlaceholder, runningSidecars, type Health, type Session } from '../..
 import type { Listing } from '../../model/snapshot';
 import { isSameStart, sessionId } from '../../model/spec';
 import { sharedNameOf } from '../../relays';
+import { readReports } from '../../state/controller-reports';
 import { awaitExpiries, isAbandoned, withLock } from '../../state/locks';
-import { clearStopMark } from '../../state/marks';
+import { clearStopMark, listStopMarks, markName } from '../../state/marks';
 import { endOutage } from '../../state/outages';
 import { findAbandonedFolders, removeFolder } from '../../state/session-files';
 import { hasLink } from '../../transports';
 import { digest, namesOf, filterAsync, unique } from '../../util/collections';
 import { removeSession } from '../apply/remove';
 import { removeUnused } from '../apply/shared';
+import { hasLostFile } from '../observe/gone-files';
 import { withHealth } from '../observe/health';
 import { readListing, readSession, readSessions, unreadableSidecars } from '../observe/listing';
 import { makerState } from '../observe/orphans';
@@ -198,6 +200,18 @@ function inOrderOfRemoval(a: Session, b: Session): number {
   return a.stopped.length - b.stopped.length || runs(a) - runs(b);
 }
 
+/**
+ * Removes the stop marks of files that are gone, and returns their names. A controller does not do this, since a
+ * file may be away only while another branch is checked out.
+ */
+async function removeMarksOfGoneFiles(context: Context): Promise<string[]> {
+  const { engine } = context;
+  const [marks, reports] = await Promise.all([listStopMarks(engine), readReports(engine)]);
+  const lost = marks.filter(({ session }) => session && hasLostFile(context, session, reports));
+  for (const { id } of lost) await withLock(context, id, () => clearStopMark(engine, id));
+  return lost.map(({ id }) => markName(id));
+}
+
 export interface Pruned {
   sessions: SessionInfo[];
   containers: string[];
@@ -222,11 +236,12 @@ export async function prune(context: Context): Promise<Pruned> {
   await followAliases(context, dead);
   const listing = await readListing(context.engine);
   const { containers, volumes } = await removeStrays(context, listing);
+  const marks = await removeMarksOfGoneFiles(context);
   const folders = await removeAbandonedFiles(context, listing);
   return {
     sessions,
     containers: namesOf(containers),
-    volumes: namesOf(volumes),
+    volumes: [...namesOf(volumes), ...marks],
     ...(folders.length > 0 && { folders }),
   };
 }

@@ -1,14 +1,17 @@
+import { basename } from 'node:path';
 import type { Engine } from '../../docker/client';
 import type { Context } from '../../docker/context';
 import { NotUpError } from '../../model/errors';
 import { fullName, newSession, type Health, type Session } from '../../model/session';
 import type { Listing } from '../../model/snapshot';
 import { sessionId, type Declaration } from '../../model/spec';
+import { FILE_NAMES } from '../../spec/text-file';
 import type { ControllerReport } from '../../state/controller-reports';
 import type { ReadChanges } from '../../state/locks';
 import { listStoppedSessions } from '../../state/marks';
 import { uniqueBy } from '../../util/collections';
-import { formatCount } from '../../util/text';
+import { formatCount, shellWord } from '../../util/text';
+import { hasLostFile } from '../observe/gone-files';
 import { withHealth } from '../observe/health';
 import { unreadableSidecars } from '../observe/listing';
 import { healthOf } from '../plan/health';
@@ -29,12 +32,13 @@ async function listStopped(
   );
 }
 
-function stoppedHealth({ source, name }: Session, isInHand: boolean): Health {
-  const byFile = `\`portside up\`${isInHand ? '' : " in its file's folder"} starts it`;
-  return {
-    state: 'stopped',
-    reason: source === 'file' ? byFile : `\`portside start ${name}\` starts it`,
-  };
+/** Says how to start a stopped session. `isInHand` means that the current folder's file declares it. */
+function howToStart({ source, name, origin: { file } }: Session, isInHand: boolean): string {
+  if (source !== 'file') return `\`portside start ${name}\` starts it`;
+  if (isInHand) return '`portside up` starts it';
+  const flag =
+    file && !FILE_NAMES.includes(basename(file)) ? ` -f ${shellWord(basename(file))}` : '';
+  return `\`portside up${flag}\` in its file's folder starts it`;
 }
 
 export interface StatusQuery {
@@ -86,9 +90,12 @@ export async function readStatus(
       const health = { ...healthOf(session, observed), settled: !unsettled.has(session.id) };
       return [session, { ...health, ...(failure && { warning: failure }) }];
     }
+    const reason = hasLostFile(context, session, reports)
+      ? 'its file is gone, and `portside prune` forgets it'
+      : howToStart(session, inHandIds.has(session.id));
     const health: Health = failure
       ? { state: 'broken', reason: failure }
-      : stoppedHealth(session, inHandIds.has(session.id));
+      : { state: 'stopped', reason };
     if (all) return [session, health];
     throw new NotUpError(`${fullName(session)} is ${health.state}: ${health.reason ?? ''}`);
   });

@@ -1,9 +1,11 @@
-import { writeFileSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { down, plan, up } from '../../../src/actions/files';
 import type { StepInfo } from '../../../src/model/api';
 import { prune } from '../../../src/reconcile/operations/prune';
+import { claimSet } from '../../../src/state/claims';
+import { EMPTY_REPORT, publishReport } from '../../../src/state/controller-reports';
 import { EXPOSE, world } from '../../support/world';
 
 const actions = (steps: StepInfo[]) =>
@@ -104,4 +106,32 @@ test('a plan shows the ports of each step, what a replacement changes, and why',
     { action: 'mend', reason: expect.stringContaining('restarted') },
     { action: 'start', session: null },
   ]);
+});
+
+test('prune forgets a stopped session only when nothing has its file any more', async () => {
+  const { memory, engine, client, context, cwd, write, states } = withFile({});
+  const file = join(cwd, 'my other.yaml');
+  write({ a: on(18001) }, 'my other.yaml');
+  await up(client, { file });
+  await claimSet(engine, 'set');
+  await down(client, { file });
+  const prunedBy = async (who = context) => (await prune(who)).volumes;
+  expect(await prunedBy()).toEqual([]);
+  expect(await states()).toEqual({
+    a: "stopped: `portside up -f 'my other.yaml'` in its file's folder starts it",
+  });
+
+  rmSync(file);
+  expect(await prunedBy({ ...context, home: '/another/user' })).toEqual([]);
+  const followed = { path: '/mounted/my other.yaml', set: 'set', environment: {}, problems: [] };
+  await publishReport(engine, { ...EMPTY_REPORT, file: followed });
+  expect(await prunedBy()).toEqual([]);
+
+  await publishReport(engine, EMPTY_REPORT);
+  expect(await states()).toEqual({
+    a: 'stopped: its file is gone, and `portside prune` forgets it',
+  });
+  expect(await prunedBy()).toEqual([expect.stringMatching(/^portside-stopped-/)]);
+  expect(await states()).toEqual({});
+  expect(memory.volumes.map(({ name }) => name).join()).not.toContain('stopped');
 });
