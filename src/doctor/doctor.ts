@@ -80,7 +80,7 @@ async function checkStrays({ engine }: Context): Promise<string> {
     const remedy =
       broken.length > 0
         ? 'To repair a session, start it again. `portside prune` removes all of these.'
-        : 'A command or a controller was killed. Run `portside prune`.';
+        : 'Run `portside prune`.';
     throw new PortsideError(`broken or left behind: ${formatList(found)}`, remedy);
   }
   const later = formatList(namesOf(unreadableSidecars(listing)));
