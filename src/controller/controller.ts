@@ -14,7 +14,8 @@ import { readListing } from '../reconcile/observe/listing';
 import { isOrphan } from '../reconcile/observe/orphans';
 import { removeStrays } from '../reconcile/operations/prune';
 import { healthOf } from '../reconcile/plan/health';
-import { idOf, type Step } from '../reconcile/plan/steps';
+import { decideResets } from '../reconcile/plan/plan';
+import { idOf, isReset, type Step } from '../reconcile/plan/steps';
 import { claimSet, releaseSet } from '../state/claims';
 import type { ControllerReport } from '../state/controller-reports';
 import { beginWatchingChanges } from '../state/locks';
@@ -46,6 +47,12 @@ function canBegin(steps: Step[], busy: Set<string>): (step: Step) => boolean {
   const holdsUpStarts = steps.filter(isOfLabel).some(isLeaving);
   return (step) =>
     !busy.has(idOf(step)) && !(holdsUpStarts && step.action === 'start' && isOfLabel(step));
+}
+
+/** Each of these gets a plan of its own, so that no reset waits for a repair, and no repair for a check. */
+function batchOf(step: Step): 'resets' | 'checks' | 'changes' {
+  if (isReset(step)) return 'resets';
+  return step.action === 'check' ? 'checks' : 'changes';
 }
 
 export interface LoopOptions extends Scope {
@@ -215,9 +222,7 @@ export class Controller {
     const resets = this.earlyResets.choose(changes, listing, this.busy.size);
     if (resets.size > 0) this.launchResets(resets);
     const rest = due.filter((step) => !resets.has(step));
-    for (const batch of groupBy(rest, ({ action }) => action === 'check').values()) {
-      this.launch(listing, batch);
-    }
+    for (const batch of groupBy(rest, batchOf).values()) this.launch(listing, batch);
     for (const { container } of sessions.flatMap(({ leaving = [] }) => leaving)) {
       if (!isRunning(container)) await removeContainer(engine, container.id);
     }
@@ -322,7 +327,10 @@ export class Controller {
       this.busy.delete(idOf(result));
       this.timer.wakeIn(SETTLE_MS);
     };
-    const work = makePlan(this.context, listing, steps)
+    const planned = steps.every(isReset)
+      ? Promise.resolve(decideResets(steps, listing))
+      : makePlan(this.context, listing, steps);
+    const work = planned
       .then((plan) => applyPlan(this.context, plan, finish))
       .then((results) => {
         // A check may need a probe container, which is slow. Checks get at most a tenth of the

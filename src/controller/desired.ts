@@ -13,6 +13,7 @@ import {
 import {
   compare,
   idOf,
+  isReset,
   protectOtherFiles,
   withoutExpired,
   type Step,
@@ -130,7 +131,7 @@ export class DesiredState {
    * hold up the repair after a quick restart.
    */
   private withoutEarlyResets(steps: Step[]): Step[] {
-    const resets = steps.filter(({ action, waitsFor }) => action === 'mend' && waitsFor);
+    const resets = steps.filter(isReset);
     const lasting = this.disconnected.update(resets.map(idOf), Date.now());
     return steps.filter((step) => !resets.includes(step) || lasting.has(idOf(step)));
   }

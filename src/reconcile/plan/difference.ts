@@ -11,7 +11,7 @@ import {
   type Session,
   type Sidecar,
 } from '../../model/session';
-import { hasSplitter, type Snapshot } from '../../model/snapshot';
+import { hasSplitter, type Listing, type Snapshot } from '../../model/snapshot';
 import { fingerprint, isSameSpec } from '../../model/spec';
 import { canFinishConnections, canOverlap, nearEndOnlyListens, sharedNameOf } from '../../relays';
 import { isFarEnd, sessionVolume } from '../../sidecar/layout';
@@ -163,8 +163,8 @@ export function differenceTo(
  * Returns a Difference that only stops a waiting session's disconnected sidecars, if it has any. They stay, as
  * its record.
  */
-export function stopDisconnected(session: Session, snapshot: Snapshot): Difference | undefined {
-  const disconnected = disconnectedSidecars(session, snapshot);
+export function stopDisconnected(session: Session, listing: Listing): Difference | undefined {
+  const disconnected = disconnectedSidecars(session, listing);
   if (disconnected.length === 0) return undefined;
   // A near end with no far end would take clients, and never answer them.
   const roles = disconnected.filter(isFarEnd).flatMap(({ peers }) => peers);

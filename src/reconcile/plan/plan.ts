@@ -13,7 +13,7 @@ import {
   type Route,
   type Session,
 } from '../../model/session';
-import type { Snapshot } from '../../model/snapshot';
+import type { Listing, Snapshot } from '../../model/snapshot';
 import { isSameSpec } from '../../model/spec';
 import { requiredRelay } from '../../relays';
 import { resolveSpec } from '../../routing/resolve';
@@ -135,6 +135,18 @@ function withChange({ difference, inTheWay = [], ...step }: Draft, kept: Network
   const circumstances = { cause: causeOf(step), secrets: step.declaration.secrets, kept };
   const { session } = difference;
   return { ...step, change: { session, inTheWay, ...putInOrder(difference, circumstances) } };
+}
+
+/**
+ * Plans steps that are `isReset`, from the listing alone. A Snapshot might find the target back, and the reset would
+ * then wait for a whole repair to be planned and to get its turn.
+ */
+export function decideResets(steps: Step[], listing: Listing): Plan {
+  return steps.map((step) => {
+    const { current } = step;
+    const difference = current && stopDisconnected(current, listing);
+    return withChange({ ...step, session: current, difference }, []);
+  });
 }
 
 function blockerOf({ error }: Step): string {

@@ -87,6 +87,11 @@ export function compare(declared: Declaration[], sessions: Session[], listing: L
   return [...removals, ...steps];
 }
 
+/** Whether a step only resets the lost connections of a session that waits for its target. */
+export function isReset({ action, waitsFor }: Step): boolean {
+  return action === 'mend' && Boolean(waitsFor);
+}
+
 /** Leaves out the repairs of sessions whose time is over. Only a user starts those again. */
 export function withoutExpired(steps: Step[], { now }: Listing): Step[] {
   return steps.filter(

@@ -143,29 +143,63 @@ describe('the controller', () => {
     expect(await all.states()).toEqual({ quick: 'ready', slow: 'ready' });
   });
 
-  test('when many sessions break at once, all their resets come before any repair', async () => {
-    const all = world();
+  describe('with many sessions', () => {
     const names = [...'abcdefg'].map((letter) => `web-${letter}`);
-    for (const name of names) all.memory.run(name);
-    for (const name of names) await all.start({ ...REDIRECT, target: name, name });
-    await control(all);
-    const { launch, stop } = all.memory;
-    const stopped = new Set<string>();
-    let beforeRepairs: string[] | undefined;
-    const starting = (id: string) => {
-      beforeRepairs ??= [...stopped].sort();
-      return launch.call(all.memory, id);
-    };
-    const stopping = (id: string) => {
-      const { labels, name } = all.memory.get(id);
-      if (name.includes('-in-')) stopped.add(labels['portside.managed.name']!);
-      stop.call(all.memory, id);
-    };
-    Object.assign(all.memory, { launch: starting, stop: stopping });
-    for (const name of names) all.memory.restart(name);
-    await elapse(2000);
-    expect(beforeRepairs).toEqual(names);
-    expect(Object.values(await all.states())).toEqual(names.map(() => 'ready'));
+
+    /** `beforeRepairs` gives the sessions whose old sidecars had stopped when the first new one started. */
+    async function controlMany(flags = {}) {
+      const all = world();
+      for (const name of names) all.memory.run(name);
+      for (const name of names) await all.start({ ...REDIRECT, ...flags, target: name, name });
+      const { messages } = await control(all);
+      const { launch, stop } = all.memory;
+      const stopped = new Set<string>();
+      let beforeRepairs: string[] | undefined;
+      const starting = (id: string) => {
+        beforeRepairs ??= [...stopped].sort();
+        return launch.call(all.memory, id);
+      };
+      const stopping = (id: string) => {
+        const { labels, name } = all.memory.get(id);
+        if (name.includes('-in-')) stopped.add(labels['portside.managed.name']!);
+        stop.call(all.memory, id);
+      };
+      Object.assign(all.memory, { launch: starting, stop: stopping });
+      return { ...all, messages, beforeRepairs: () => beforeRepairs };
+    }
+
+    test('all resets come before any repair', async () => {
+      const { memory, states, beforeRepairs } = await controlMany();
+      for (const name of names) memory.restart(name);
+      await elapse(2000);
+      expect(beforeRepairs()).toEqual(names);
+      expect(Object.values(await states())).toEqual(names.map(() => 'ready'));
+    });
+
+    test('so they do if the targets return between the listing and the plan', async () => {
+      const { memory, states, beforeRepairs } = await controlMany();
+      for (const name of names) memory.remove(name);
+      await elapse(500);
+      // The sessions have now waited long enough for their resets, but no timer has fired.
+      vi.setSystemTime(Date.now() + 1000);
+      for (const name of names) memory.stop(memory.run(name).id);
+      // The first inspection follows the listing.
+      vi.spyOn(memory, 'find').mockImplementationOnce((id) => {
+        for (const name of names) memory.start(name);
+        return memory.find(id);
+      });
+      await elapse(2000);
+      expect(beforeRepairs()).toEqual(names);
+      expect(Object.values(await states())).toEqual(names.map(() => 'ready'));
+    });
+
+    test('each that waits says so once, and keeps no sidecar that would take clients', async () => {
+      const { memory, messages } = await controlMany({ kind: 'expose', ports: ':80' });
+      for (const name of names) memory.stop(name);
+      await elapse(5000);
+      expect(messages().filter((text) => text === 'waiting')).toHaveLength(names.length);
+      expect(memory.sidecars.filter(({ state }) => state === 'running')).toEqual([]);
+    });
   });
 
   test('a swap of ports holds the lock of the session that releases its own', async () => {
