@@ -1,6 +1,7 @@
 import { ignoreStatus, type Engine } from '../docker/client';
 import { runScript } from '../docker/streams';
 import { decodeAddress } from '../model/listeners';
+import { uniqueBy } from '../util/collections';
 import script from './connections.sh?raw';
 import letGo from './let-go.sh?raw';
 import pause from './pause.sh?raw';
@@ -33,8 +34,9 @@ function toSocketAddress(text: string): SocketAddress {
   return { address: decodeAddress(address), port: parseInt(port, 16) };
 }
 
-function parseConnections(lines: string[]): TcpConnection[] {
-  return lines.flatMap((line) => {
+export function parseConnections(lines: string[]): TcpConnection[] {
+  // The kernel repeats a row if a socket is added while the table is read.
+  return uniqueBy(lines, (line) => line.split(' ', 2).join()).flatMap((line) => {
     const [, local, remote = '', state, unsent = '', unread = '', inode, isOwn] =
       LINE.exec(line) ?? [];
     if (!local) return [];

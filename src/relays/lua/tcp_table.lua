@@ -14,11 +14,14 @@ end
 --- `remote_ip`, `remote_port`, its `state` as the kernel writes it, and the count of its `unsent` bytes.
 return function()
   local text = system.read '/proc/net/tcp' .. (system.read '/proc/net/tcp6' or '')
-  local connections, listens = {}, {}
+  local connections, listens, seen = {}, {}, {}
   for ip, port, remote_ip, remote_port, state, unsent in text:gmatch '%d: (%x+):(%x+) (%x+):(%x+) (%x+) (%x+)' do
+    -- The kernel repeats a row if a socket is added while the table is read.
+    local key = ip .. port .. remote_ip .. remote_port
     if state == LISTENING then
       listens[tonumber(port, 16)] = true
-    else
+    elseif not seen[key] then
+      seen[key] = true
       connections[#connections + 1] = {
         ip = ip_of_hex(ip), port = tonumber(port, 16),
         remote_ip = ip_of_hex(remote_ip), remote_port = tonumber(remote_port, 16),
